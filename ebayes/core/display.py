@@ -1,0 +1,123 @@
+"""Fits and tables as text and as HTML."""
+
+import html
+import math
+import textwrap
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from ebayes.core.result import Fit
+
+_ON_DATA_SCALE = ("observed", "se", "raw", "estimate", "sd", "lower", "upper")
+_SHOWN = 12
+
+
+def number(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        if math.isnan(value):
+            return ""
+        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+    return printable(value)
+
+
+def printable(value: Any) -> str:
+    """Users' text, with line breaks and terminal controls spelled out."""
+    text = str(value)
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() or c == "\xa0" else repr(c)[1:-1] for c in text)
+
+
+def formatted(frame: pd.DataFrame, also: tuple[str, ...] = ()) -> pd.DataFrame:
+    """Cells as text. Columns on the data's scale share decimals that suit the errors."""
+    errors = frame["se"].to_numpy() if "se" in frame else np.empty(0)
+    errors = errors[np.isfinite(errors) & (errors > 0)]
+    decimals = 2 - math.floor(math.log10(np.median(errors))) if len(errors) else None
+
+    def cells(name: str) -> list[str]:
+        values = frame[name]
+        if name in _ON_DATA_SCALE + also and decimals is not None and -6 < decimals < 10:
+            places = max(decimals, 0)
+        elif name == "shrinkage" or name.startswith("p_"):
+            places = 3
+        else:
+            return [number(value) for value in values]
+        return ["" if math.isnan(value) else f"{value:z.{places}f}" for value in values]
+
+    return pd.DataFrame({printable(name): cells(name) for name in frame.columns})
+
+
+def table_text(frame: pd.DataFrame, most: int | None = None, also: tuple[str, ...] = ()) -> str:
+    cells = formatted(frame if most is None else frame.head(most), also)
+    columns = [[name, *cells[name]] for name in cells.columns]
+    widths = [max(map(len, column)) for column in columns]
+    aligns = [str.ljust if dtype.kind == "O" else str.rjust for dtype in frame.dtypes]
+    lines = [
+        "  ".join(
+            align(cell, width) for cell, width, align in zip(row, widths, aligns, strict=True)
+        )
+        for row in zip(*columns, strict=True)
+    ]
+    if len(frame) > len(cells):
+        lines.append(f"... and {len(frame) - len(cells):,} more rows")
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def paragraph(text: str, indent: str = "") -> str:
+    return textwrap.fill(printable(text), 96, subsequent_indent=indent, break_on_hyphens=False)
+
+
+def describe(values: Mapping[Any, Any]) -> str:
+    """A prior or diagnostics on one line, each value with its error and interval."""
+    parts = []
+    for name, value in values.items():
+        if name == "coef":
+            parts += [f"{printable(term)} {number(coef)}" for term, coef in value.items()]
+        elif not name.endswith(("_se", "_lower", "_upper")) and np.ndim(value) == 0:
+            detail = ""
+            if f"{name}_lower" in values:
+                se, low, high = (
+                    number(values[f"{name}_{end}"]) for end in ("se", "lower", "upper")
+                )
+                detail = f" ({f'se {se}, ' if se else ''}interval {low} to {high})"
+            parts.append(f"{name} {number(value)}{detail}")
+    return ", ".join(parts)
+
+
+def heading(fit: "Fit") -> list[str]:
+    kind = "posterior" if fit.method in ("quadrature", "pymc") else fit.interval
+    lines = [f"{printable(fit.model)} by {fit.method}, with {100 * fit.level:g}% {kind} intervals"]
+    if fit.model.rows.groups is None:
+        lines.append(f"Prior: {describe(fit.prior)}")
+    else:
+        groups = list(fit.prior)
+        lines += [f"Prior of {printable(g)}: {describe(fit.prior[g])}" for g in groups[:_SHOWN]]
+        if len(groups) > _SHOWN:
+            lines.append(f"... and {len(groups) - _SHOWN:,} more groups")
+    flat = {name: v for name, v in fit.diagnostics.items() if not isinstance(v, Mapping)}
+    if flat:
+        lines.append(f"Diagnostics: {describe(flat)}")
+    return lines
+
+
+def as_text(fit: "Fit") -> str:
+    lines = [*heading(fit), *(f"Warning: {text}" for text in fit.warnings)]
+    top = "\n".join(paragraph(line, "  ") for line in lines)
+    return f"{top}\n\n{table_text(fit.to_frame(), _SHOWN)}"
+
+
+def as_html(fit: "Fit") -> str:
+    return notebook_html(
+        [*heading(fit), *(f"Warning: {text}" for text in fit.warnings)], fit.to_frame()
+    )
+
+
+def notebook_html(lines: list[str], frame: pd.DataFrame, also: tuple[str, ...] = ()) -> str:
+    text = "<br>".join(html.escape(line) for line in lines)
+    table = formatted(frame.head(_SHOWN), also).to_html(index=False, border=0)
+    rest = f"<p>... and {len(frame) - _SHOWN:,} more rows</p>" if len(frame) > _SHOWN else ""
+    return f'<div class="tex2jax_ignore mathjax_ignore"><p>{text}</p>{table}{rest}</div>'

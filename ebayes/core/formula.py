@@ -1,0 +1,129 @@
+"""Model matrices from formulas such as "~ x + C(region)", through formulaic."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ebayes.core import expressions
+from ebayes.core.arrays import Array
+from ebayes.core.errors import InputError, unknown
+from ebayes.core.rows import Rows
+
+FUNCTIONS = ("C", "I", "center", "scale", "poly", "bs", "cr", *expressions.FUNCTIONS)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A formula with the levels and scalings that it learned from its first table."""
+
+    names: tuple[str, ...]
+    spec: Any = None  # None is the intercept alone, which needs no table
+    columns: tuple[str, ...] = ()
+    argument: str = "mean"
+
+    def matrix(self, rows: Rows) -> Array:
+        if self.spec is None:
+            return np.ones((len(rows), 1))
+        for column in self.columns:
+            if column not in rows.frame.columns:
+                raise rows.error(
+                    f"`{self.argument}=` needs the column {column!r}. Pass it in `data=`."
+                )
+        return _materialize(self.spec, rows, self.columns, self.argument)[0]
+
+
+def is_formula(value: object) -> bool:
+    return isinstance(value, str) and "~" in value
+
+
+def build_terms(formula: str, rows: Rows, argument: str = "mean") -> tuple[Terms, Array]:
+    if formula.replace(" ", "") == "~1":
+        terms = Terms(("Intercept",))
+        return terms, terms.matrix(rows)
+    parsed, columns = _parse(formula, rows, argument)
+    matrix, spec = _materialize(parsed, rows, columns, argument)
+    return Terms(tuple(spec.column_names), spec, columns, argument), matrix
+
+
+def _parse(formula: str, rows: Rows, argument: str) -> tuple[Any, tuple[str, ...]]:
+    import formulaic
+
+    place = rows.about(argument)
+    left, _, right = formula.partition("~")
+    if left.strip():
+        raise InputError(f"{place}: a formula has no left side here. Write '~{right}'.")
+    try:
+        parsed = formulaic.Formula(right)
+        factors = [factor for term in parsed for factor in term.factors]
+    except (formulaic.errors.FormulaicError, AttributeError, SyntaxError, ValueError):
+        raise InputError(
+            f"{place}: cannot read the formula {formula!r}. Write it as in '~ x + C(region)'."
+        ) from None
+    columns: dict[str, None] = {}
+    for factor in factors:
+        if factor.eval_method.value == "python":
+            variables = expressions.parse(factor.expr, rows.frame.columns, place, FUNCTIONS)[1]
+            columns.update(dict.fromkeys(variables.values()))
+        elif factor.eval_method.value == "lookup":
+            if rows.frame.columns.empty:
+                raise InputError(f"{place} needs the column {factor.expr!r}. Pass it in `data=`.")
+            if factor.expr not in rows.frame.columns:
+                raise unknown("column", factor.expr, rows.frame.columns, place)
+            _refuse_stray_text(rows, factor.expr)
+            columns[factor.expr] = None
+    return parsed, tuple(columns)
+
+
+def _refuse_stray_text(rows: Rows, column: str) -> None:
+    """One mistyped number would otherwise turn a covariate into categories."""
+    values = rows.frame[column]
+    if values.dtype.kind == "O" and not isinstance(values.dtype, pd.CategoricalDtype):
+        numeric = pd.to_numeric(values, errors="coerce").notna().to_numpy()
+        if numeric.mean() > 0.5:
+            rows.refuse(
+                ~numeric & values.notna().to_numpy(),
+                lambda i: f"column {column!r} holds {values.iloc[i]!r} among numbers",
+                f"Correct it, or write C({column}) if the column holds categories.",
+            )
+
+
+def _materialize(
+    spec: Any, rows: Rows, columns: tuple[str, ...], argument: str
+) -> tuple[Array, Any]:
+    import formulaic
+
+    frame = rows.frame[list(columns)].reset_index(drop=True)
+    missing = frame.isna().to_numpy(dtype=bool)
+    rows.refuse(
+        np.asarray(missing.any(axis=1)),
+        lambda i: f"the covariate {columns[missing[i].argmax()]!r} is missing",
+        f"Fill it in, or take it out of `{argument}=`.",
+    )
+    for column in columns:
+        if isinstance(frame[column].dtype, pd.CategoricalDtype):
+            frame[column] = frame[column].cat.remove_unused_categories()
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+            result = spec.get_model_matrix(frame, context=expressions.NAMESPACE, na_action="ignore")
+        matrix = np.asarray(result, dtype=float).reshape(len(rows), len(result.columns))
+    except (
+        formulaic.errors.FormulaicError,
+        formulaic.errors.DataMismatchWarning,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise InputError(
+            f"{rows.about(argument)}: {str(error).partition('. They')[0].rstrip('.')}. Check the "
+            "formula's columns; new units can only have categories that the fit has seen."
+        ) from None
+    names, bad = result.model_spec.column_names, ~np.isfinite(matrix)
+    rows.refuse(
+        np.asarray(bad.any(axis=1)),
+        lambda i: f"the term {names[bad[i].argmax()]} is not finite",
+        f"Correct the value, or change `{argument}=`.",
+    )
+    return matrix, result.model_spec

@@ -1,0 +1,128 @@
+"""The one kind of result that every method returns."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ebayes.core import display
+from ebayes.core.errors import InputError
+from ebayes.core.protocol import Model, Posterior, Settings, Solution
+from ebayes.core.rows import is_table
+
+
+class FrozenDict(dict[Any, Any]):
+    """A dict that prints, pickles and serialises as usual, but cannot be changed."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("A fit cannot be changed. Copy this mapping with dict() first.")
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FrozenDict, (dict(self),)
+
+
+def _frozen(mapping: Mapping[Any, Any]) -> FrozenDict:
+    return FrozenDict({k: _frozen(v) if isinstance(v, Mapping) else v for k, v in mapping.items()})
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """Estimates for every unit, the prior behind them, and how far to trust both."""
+
+    model: Model
+    method: str
+    units: xr.Dataset
+    """`observed`, `se`, `estimate`, `sd`, `lower`, `upper` and `shrinkage`, in input order."""
+    prior: Mapping[Any, Any]
+    log_marginal: float
+    """The log density of the data under `prior`, all constants included."""
+    boundary: bool
+    """Whether the fitted prior has no spread, so that units are pooled completely."""
+    converged: bool
+    warnings: tuple[str, ...]
+    diagnostics: Mapping[str, Any]
+    level: float
+    interval: str
+    idata: Any
+    """ArviZ's container after `sample`; otherwise None."""
+    _posterior: Posterior
+
+    def to_frame(self) -> pd.DataFrame:
+        """`units` as a table with one row a unit."""
+        return as_table(self.units)
+
+    def predict(self, *values: Any, data: Any = None, **arguments: Any) -> pd.DataFrame:
+        """Estimates for new units under the fitted prior, which they do not change.
+
+        Takes the data arguments of the model's constructor, and `unit=`, `by=` and `mean=`.
+        In a table, the columns that the model was built from are found by name. A unit without
+        an observation gets the prior's prediction; so does the one unit of `predict()`.
+        """
+        if values and data is None and is_table(values[0]):
+            data, values = values[0], values[1:]
+        if len(values) > 2:
+            raise InputError("predict takes at most two values by position. Name the others.")
+        given = {**dict(zip(self.model.arguments, values, strict=False)), **arguments}
+        rows = self.model.new_rows(data, given)
+        summary = self._posterior.for_rows(rows).summary(self.level)
+        return as_table(_label(self.model.with_rows(rows, self.model.design), summary))
+
+    def __repr__(self) -> str:
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
+
+
+def assemble(
+    model: Model, method: str, solution: Solution, settings: Settings, idata: Any = None
+) -> Fit:
+    if not solution.converged:
+        message = f"{method} did not converge. " + " ".join(solution.warnings)
+        warnings.warn(message, UserWarning, stacklevel=3)
+    return Fit(
+        model=model,
+        method=method,
+        units=_label(model, solution.posterior.summary(settings.level)),
+        prior=_frozen(solution.prior),
+        log_marginal=solution.log_marginal,
+        boundary=solution.boundary,
+        converged=solution.converged,
+        warnings=(*solution.warnings, *model.notes()),
+        diagnostics=_frozen(solution.diagnostics),
+        level=settings.level,
+        interval="adjusted" if settings.adjusted else "plug-in",
+        idata=idata,
+        _posterior=solution.posterior,
+    )
+
+
+def _label(model: Model, summary: Mapping[str, Any]) -> xr.Dataset:
+    columns = {"observed": model.observed, "se": model.se, **summary}
+    for values in columns.values():
+        values.flags.writeable = False
+    coords: dict[str, Any] = {"unit": model.rows.labels.rename("unit")}
+    if model.rows.groups is not None:
+        coords["group"] = ("unit", np.asarray(model.rows.groups))
+    return xr.Dataset({name: ("unit", values) for name, values in columns.items()}, coords)
+
+
+def as_table(units: xr.Dataset) -> pd.DataFrame:
+    """A flat table with the labels first."""
+    frame = units.to_dataframe().reset_index()
+    labels = [name for name in ("unit", "category", "group") if name in frame]
+    return frame[labels + [name for name in frame.columns if name not in labels]]
+
+
+def check_fit(fit: object) -> None:
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"Expected a fit, got a {type(fit).__name__}. Call eb.fit or eb.sample on the model."
+        )

@@ -1,0 +1,78 @@
+"""`fit`: any method on any model."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from ebayes.core.errors import InputError, check_choice, check_share
+from ebayes.core.protocol import Model, Settings, Solution, check_model
+from ebayes.core.result import Fit, assemble
+from ebayes.families.grouped import solve_by_group
+
+INTERVALS = ("adjusted", "plug-in")
+
+
+def fit(
+    model: Model,
+    method: str | None = None,
+    *,
+    level: float = 0.95,
+    interval: str = "adjusted",
+    hyperprior: Any = "default",
+    **options: Any,
+) -> Fit:
+    """Estimate the prior from the data, and every unit with its help.
+
+    Parameters
+    ----------
+    model
+        The data and the form of the prior, such as `Normal(y, se=se)`.
+    method
+        `reml` (the default for `Normal`), `ml` (the default for counts), `moments`, `adm`;
+        a closed-form rule, `james-stein`, `efron-morris` or `carter-rolph`; or `quadrature`,
+        which is full Bayes without sampling.
+    level
+        The coverage of the equal-tailed intervals.
+    interval
+        `adjusted` allows for the error of the fitted prior; `plug-in` takes it as known.
+    hyperprior
+        For `quadrature`; see `sample`.
+    options
+        The method's own, such as `positive_part=False` for `james-stein`.
+    """
+    check_model(model)
+    methods = model.methods()
+    name = model.default_method if method is None else method
+    estimator = methods[check_choice(f"method for {type(model).__name__}", name, methods)]
+    for option in options:
+        _check_option(option, name, methods)
+    check_choice("interval", interval, INTERVALS)
+    settings = Settings(check_share("level", level, 0.95), interval == "adjusted", hyperprior)
+
+    solution = solve_by_group(model, lambda part: estimator(part, settings, **options))[0]
+    unused = None
+    if name == "quadrature" and not settings.adjusted:
+        unused = "Full Bayes has no plug-in intervals; these allow for the prior's error."
+        settings = replace(settings, adjusted=True)
+    elif name != "quadrature" and not (isinstance(hyperprior, str) and hyperprior == "default"):
+        unused = f"The hyperprior was not used: it is for quadrature and sample, not {name}."
+    if unused:
+        solution = replace(solution, warnings=(*solution.warnings, unused))
+    return assemble(model, name, solution, settings)
+
+
+def options_of(estimator: Callable[..., Solution]) -> list[str]:
+    parameters = inspect.signature(estimator).parameters.values()
+    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+
+
+def _check_option(option: str, name: str, methods: Any) -> None:
+    owners = [method for method in methods if option in options_of(methods[method])]
+    if owners and name not in owners:
+        raise InputError(
+            f"`{option}=` is an option of {' and '.join(owners)}, not of {name}. "
+            "Change `method=`, or leave the option out."
+        )
+    known = ["level", "interval", "hyperprior", *options_of(methods[name])]
+    check_choice("option", option, known, name)

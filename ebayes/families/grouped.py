@@ -1,0 +1,168 @@
+"""A separate prior for each group."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ebayes.core.arrays import ALL, Array, Positions, Selection
+from ebayes.core.errors import InputError, counted, listing
+from ebayes.core.priors import Priors
+from ebayes.core.protocol import Model, Posterior, Solution
+from ebayes.core.rows import Rows
+
+S = TypeVar("S", bound=Solution)
+_FAILURES = (InputError, ArithmeticError, np.linalg.LinAlgError)
+
+
+def split(rows: Rows) -> dict[Hashable, Positions]:
+    """Each group's positions, in order of first appearance; without groups, all under None."""
+    if rows.groups is None:
+        return {None: np.arange(len(rows))}
+    codes, names = rows.groups.factorize()
+    order = np.argsort(codes, kind="stable")
+    parts = np.split(order, np.cumsum(np.bincount(codes))[:-1])
+    return dict(zip(names.tolist(), parts, strict=True))
+
+
+@dataclass(frozen=True)
+class GroupedPosterior(Posterior):
+    """`own` holds the groups that have their own prior; `pooled` serves every other."""
+
+    rows: Rows
+    own: Mapping[Hashable, Posterior]
+    pooled: Posterior | None
+    parts: tuple[tuple[Positions, Posterior], ...] = ()
+
+    def for_rows(self, rows: Rows) -> "GroupedPosterior":
+        if rows.groups is None:
+            raise rows.error("The fit has a prior for each group. Give `by=` for these units too.")
+        groups = split(rows)
+        known = {name: at for name, at in groups.items() if name in self.own}
+        parts = [(at, self.own[name].for_rows(rows.take(at))) for name, at in known.items()]
+        return self._with_parts(rows, parts)
+
+    def _with_parts(
+        self, rows: Rows, parts: list[tuple[Positions, Posterior]]
+    ) -> "GroupedPosterior":
+        grouped = replace(self, rows=rows)
+        rest = np.flatnonzero(grouped._fallback())
+        if len(rest):
+            if self.pooled is None:
+                raise InputError(
+                    f"{rows.place(rest[0])}: the fit has no prior for this group. "
+                    f"Use one of: {listing(self.own)}."
+                )
+            parts = [*parts, (rest, self.pooled.for_rows(rows.take(rest)))]
+        return replace(grouped, parts=tuple(parts))
+
+    def _fallback(self) -> Any:
+        assert self.rows.groups is not None
+        return ~self.rows.groups.isin(list(self.own))
+
+    def summary(self, level: float) -> dict[str, Array]:
+        columns: dict[str, Array] = {}
+        for at, part in self.parts:
+            for name, values in part.summary(level).items():
+                if name not in columns:
+                    columns[name] = np.full(len(self.rows), np.nan)
+                columns[name][at] = values
+        return {**columns, "fallback": self._fallback()}
+
+    def plug_in(self) -> list[tuple[Positions, Model, Priors]]:
+        return [
+            (at[inside], model, prior)
+            for at, part in self.parts
+            for inside, model, prior in part.plug_in()
+        ]
+
+    def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
+        wanted = pd.Index(np.arange(len(self.rows))[units])
+        draws = np.empty((count, len(wanted)))
+        for at, part in self.parts:
+            column = wanted.get_indexer(pd.Index(at))
+            inside = np.flatnonzero(column >= 0)
+            if len(inside):
+                draws[:, column[inside]] = part.draw(count, rng, inside)
+        return draws
+
+
+def posterior_of(posterior: Posterior, group: Hashable) -> Posterior:
+    """The part of a posterior that serves one group."""
+    if not isinstance(posterior, GroupedPosterior):
+        return posterior
+    part = posterior.own.get(group, posterior.pooled)
+    assert part is not None
+    return part
+
+
+def solve_by_group(model: Model, solve: Callable[[Model], S]) -> tuple[Solution, dict[Hashable, S]]:
+    """One solution for all the rows, and the one that serves each group.
+
+    A group that cannot be fitted, or is first met in `predict`, falls back on the prior of all
+    the units together.
+    """
+    if model.rows.groups is None:
+        solution = solve(model)
+        return solution, {None: solution}
+    groups = split(model.rows)
+    own: dict[Hashable, S] = {}
+    failures: dict[Hashable, Exception] = {}
+    for name, at in groups.items():
+        try:
+            own[name] = solve(model.take(at))
+        except _FAILURES as error:
+            failures[name] = error
+    try:
+        pooled = solve(model.with_rows(replace(model.rows, groups=None), model.design))
+    except _FAILURES:
+        if failures:
+            raise
+        pooled, serving = None, own
+    else:
+        serving = {name: own.get(name, pooled) for name in groups}
+
+    posterior = GroupedPosterior(
+        model.rows,
+        {name: solution.posterior for name, solution in own.items()},
+        None if pooled is None else pooled.posterior,
+    )._with_parts(model.rows, [(groups[name], s.posterior) for name, s in own.items()])
+    log_marginal = sum(s.log_marginal for s in own.values())
+    if failures:
+        _, rest, prior = posterior.parts[-1][1].plug_in()[0]
+        log_marginal += float(rest.log_marginal(prior)[0]) if rest.informative.any() else 0.0
+    diagnostics = {name: s.diagnostics for name, s in serving.items() if s.diagnostics}
+    return Solution(
+        posterior,
+        prior={name: s.prior for name, s in serving.items()},
+        log_marginal=log_marginal,
+        boundary=any(s.boundary for s in serving.values()),
+        converged=all(s.converged for s in serving.values()),
+        warnings=_warnings(serving, failures),
+        diagnostics={"groups": diagnostics} if diagnostics else {},
+    ), serving
+
+
+def _warnings(
+    serving: Mapping[Hashable, Solution], failures: Mapping[Hashable, Exception]
+) -> tuple[str, ...]:
+    """Each distinct warning once, with the groups that it is about."""
+    about: dict[str, list[Hashable]] = {}
+    for name, solution in serving.items():
+        for text in solution.warnings:
+            about.setdefault(text, []).append(name)
+    notes = [f"In {_groups(names)}: {text}" for text, names in about.items()]
+    if failures:
+        name, error = next(iter(failures.items()))
+        notes.insert(
+            0,
+            f"No separate prior could be fitted in {_groups(list(failures))}. Those rows use the "
+            f"prior of all units together, and are marked in the column fallback. In {name}: {error}",
+        )
+    return tuple(notes)
+
+
+def _groups(names: list[Hashable]) -> str:
+    return f"{counted(len(names), 'group')} ({listing(names, most=5)})"

@@ -1,0 +1,80 @@
+"""Quadrature over a prior's spread."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+from scipy.special import logsumexp, ndtri, softmax
+
+from ebayes.core.arrays import Array
+from ebayes.core.priors import Priors
+from ebayes.families.search import Function
+
+Nodes: TypeAlias = Callable[[Array], tuple[Priors, Array]]
+"""For J spreads: J × Q priors that integrate the other parameters, and their log masses (J, Q)."""
+
+_DEPTH = 23.0  # a density this far below the peak's, in logs, is left out
+_STEP = 0.25
+
+
+def spread_grid(log_density: Function, low: float, high: float, points: int) -> tuple[Array, Array]:
+    """At least `points` spreads that cover a density, and the log width of each.
+
+    This is the midpoint rule in u, with spread = low·sinh²u: even steps in the prior's sd near
+    zero and in its logarithm beyond, which converges exponentially for smooth densities. The
+    grid closes in until the density's bulk is resolved.
+    """
+    start, stop = 0.0, float(np.arcsinh(np.sqrt(high / low)))
+    count = max(points, int(stop / _STEP))
+    while True:
+        step = (stop - start) / count
+        u = start + step * (np.arange(count) + 0.5)
+        spread, log_width = low * np.sinh(u) ** 2, np.log(step * low * np.sinh(2 * u))
+        mass = log_density(spread) + log_width
+        first, last = np.flatnonzero(mass >= mass.max() - _DEPTH)[[0, -1]]
+        if last - first + 1 >= points or step < 1e-12 * stop:
+            return spread[first : last + 1], log_width[first : last + 1]
+        start, stop = max(start, u[first] - step), min(stop, u[last] + step)
+        count = points + points // 2
+
+
+def integrate(nodes: Nodes, spread: Array, log_width: Array, floor: float | None = None) -> Priors:
+    """The posterior of the hyperparameters on a grid from `spread_grid`.
+
+    Given `floor`, the smallest spread at which any unit's shrinkage changes much, a narrow
+    posterior is replaced by the few Gauss points that have the same moments.
+    """
+    priors, log_mass = nodes(spread)
+    weight = softmax(logsumexp(log_mass, axis=1) + log_width)
+    if floor is not None:
+        position = np.log1p(spread / floor)
+        width = np.sqrt(weight @ (position - weight @ position) ** 2)
+        if 0 < width < 0.25:
+            count = 2 if width < 0.005 else 4 if width < 0.08 else 7
+            position, weight = _gauss_points(position, weight, count)
+            priors, log_mass = nodes(floor * np.expm1(position))
+    weight = (weight[:, None] * softmax(log_mass, axis=1)).ravel()
+    kept = replace(priors, weight=weight).take(np.flatnonzero(weight > 1e-13))
+    return replace(kept, weight=kept.weight / kept.weight.sum())
+
+
+def _gauss_points(x: Array, weight: Array, count: int) -> tuple[Array, Array]:
+    """The Gauss rule of a discrete distribution, by the Lanczos method of Golub and Welsch."""
+    mean = weight @ x
+    vectors = np.sqrt(weight)[:, None]
+    for _ in range(count - 1):
+        vectors = np.linalg.qr(np.column_stack([vectors, (x - mean) * vectors[:, -1]]))[0]
+    points, rotation = np.linalg.eigh(vectors.T @ ((x - mean)[:, None] * vectors))
+    return mean + points, rotation[0] ** 2
+
+
+def weighted_quantiles(values: Array, weight: Array, probabilities: list[float]) -> Array:
+    """Quantiles of a positive quantity from grid points or draws, each the middle of a cell."""
+    points, cell = np.unique(values, return_inverse=True)
+    if len(points) == 1:
+        return np.full(len(probabilities), points[0])
+    mass = np.bincount(cell, weight)
+    edges = np.log(points[:-1] * points[1:]) / 2
+    below = np.clip(np.cumsum(mass)[:-1], 1e-15, 1 - 1e-15)
+    return np.exp(np.interp(ndtri(probabilities), ndtri(below), edges))

@@ -1,0 +1,75 @@
+"""The posterior of the normal prior's parameters, by quadrature."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import logsumexp, roots_hermitenorm
+
+from ebayes.core.arrays import Array
+from ebayes.core.hyperprior import Hyperprior
+from ebayes.core.priors import Priors
+from ebayes.families.integration import integrate, spread_grid
+from ebayes.families.normal.likelihood import Likelihood
+
+# Flat in A is improper with few units. It fades out at this multiple of the data's variance.
+_FADE = 1000
+
+
+def flat_belief(likelihood: Likelihood) -> Priors:
+    """The likelihood of A as a distribution, which the adjusted intervals average over."""
+    return _posterior(likelihood, None)
+
+
+def bayes_belief(likelihood: Likelihood, hyperprior: Hyperprior) -> Priors:
+    return _posterior(likelihood, hyperprior)
+
+
+def _posterior(likelihood: Likelihood, hyperprior: Hyperprior | None) -> Priors:
+    def nodes(ratio: Array) -> tuple[Priors, Array]:
+        return _nodes(likelihood, hyperprior, ratio)
+
+    flat = hyperprior is None
+    spread, log_width = spread_grid(
+        lambda ratio: logsumexp(nodes(ratio)[1], axis=1),
+        low=1e-3 * likelihood.smallest / np.sqrt(likelihood.k),
+        high=(100 * _FADE if flat else 1e14) * likelihood.data_variance,
+        points=24 if flat else 120,
+    )
+    return integrate(nodes, spread, log_width, likelihood.smallest if flat else None)
+
+
+def _nodes(
+    likelihood: Likelihood, hyperprior: Hyperprior | None, ratio: Array
+) -> tuple[Priors, Array]:
+    """Given A = ratio·σ², b is integrated exactly, and log σ² by the Gauss-Hermite rule."""
+    fit = likelihood.regression(ratio)
+    scale, log_mass = np.ones((1, len(ratio))), np.zeros((1, 1))
+    if likelihood.df is not None:
+        z, weight = roots_hermitenorm(15)
+        step = np.sqrt(2 / likelihood.dimension(True))
+        scale = likelihood.scale(fit, True) * np.exp(step * z[:, None])
+        log_mass = (np.log(weight) + z**2 / 2)[:, None]
+    spread = ratio * scale
+    log_mass = log_mass + likelihood.log_density(fit, scale, True)
+
+    coef, coef_cov = likelihood.coefficients(fit)
+    coef_cov = coef_cov * scale[:, :, None, None]
+    coef = np.broadcast_to(coef, coef_cov.shape[:-1])
+    if hyperprior is None:
+        log_mass -= spread / (_FADE * likelihood.data_variance)
+    else:
+        log_mass += hyperprior.log_density(spread) + np.log(scale)
+        if likelihood.p and not hyperprior.coef_flat:
+            total = coef_cov + hyperprior.coef_root @ hyperprior.coef_root.T
+            inverse, gap = np.linalg.inv(total), hyperprior.coef_shift - coef
+            log_mass -= np.linalg.slogdet(total)[1] / 2
+            log_mass -= np.einsum("...p,...pq,...q->...", gap, inverse, gap) / 2
+            gain = coef_cov @ inverse
+            coef = coef + np.einsum("...pq,...q->...p", gain, gap)
+            coef_cov = coef_cov - gain @ coef_cov
+
+    def listed(values: Array) -> Array:
+        return values.swapaxes(0, 1).reshape(spread.size, *values.shape[2:])
+
+    priors = Priors(np.ones(spread.size), listed(coef), listed(spread), listed(coef_cov))
+    return (priors if likelihood.df is None else replace(priors, scale=listed(scale))), log_mass.T

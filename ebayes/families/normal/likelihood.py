@@ -1,0 +1,145 @@
+"""The marginal likelihood of x ~ N(Xb, σ²(A + D)), as a function of A.
+
+σ² is 1 unless the sampling variances were estimated on some degrees of freedom. Then it is
+profiled out along with b, and the prior's variance is σ²A.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln
+
+from ebayes.core.arrays import Array
+from ebayes.families.normal.sums import compress
+from ebayes.families.search import ladder
+
+_EXACT = 1e-12  # an exact measurement has this share of the smallest other variance
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Weighted least squares at each of several values of A, with W = 1/(A + D)."""
+
+    weights: Array  # W at the nodes
+    coef: Array
+    inverse: Array  # (X′WX)⁻¹
+    contrast: Array  # (−coef, 1), which turns z = (X, x) into a residual
+    rss: Array
+    log_det: Array  # of A + D
+    log_det_gram: Array  # of X′WX
+
+
+class Likelihood:
+    def __init__(self, x: Array, variance: Array, basis: Array, df: float | None = None) -> None:
+        self.k, self.p = basis.shape
+        self.df = df
+        smallest, largest = float(variance.min()), float(variance.max())
+        self.exact = smallest == 0
+        if self.exact:
+            others = [*variance[variance > 0], float(np.var(x)) or 1.0]
+            smallest = _EXACT * min(others)
+            variance = np.maximum(variance, smallest)
+        self.smallest = smallest
+
+        # Sums of squares cancel unless x is already a residual, and very uneven weights spoil
+        # X′WX unless it is already diagonal. So fit once at A = 0, and work relative to that.
+        self._axes, self._origin = np.eye(self.p), np.zeros(self.p)
+        if self.p:
+            weighted = basis.T / variance
+            if self.p > 1:
+                self._axes = np.linalg.eigh(weighted @ basis)[1]
+                basis = basis @ self._axes
+                weighted = basis.T / variance
+            self._origin = np.linalg.solve(weighted @ basis, weighted @ x)
+            x = x - np.dot(basis, self._origin)
+        self.sums = compress(variance, [*basis.T, x])
+
+        plain = self._regress(np.ones((1, len(self.sums.count))))
+        typical = np.exp(self.sums.count @ np.log(self.sums.variance) / self.k)
+        self.data_variance = float(plain.rss[0] / self.k + typical)
+        """The size of the data's scatter, to which searches and hyperpriors are scaled."""
+        self.grid = ladder(1e-4 * smallest, max(1e5 * self.data_variance, largest), 0.25)
+
+    def regression(self, spread: Array) -> Regression:
+        return self._regress(1 / (spread[:, None] + self.sums.variance))
+
+    def _regress(self, weights: Array) -> Regression:
+        p, products = self.p, self.sums.weighted(weights)
+        gram, moment = products[:, :p, :p], products[:, :p, p]
+        size = np.sqrt(np.einsum("jpp->jp", gram))
+        outer = size[:, :, None] * size[:, None, :]
+        inverse = np.linalg.inv(gram / outer) / outer
+        coef = np.einsum("jpq,jq->jp", inverse, moment)
+        return Regression(
+            weights,
+            coef,
+            inverse,
+            contrast=np.concatenate([-coef, np.ones((len(coef), 1))], axis=1),
+            rss=np.maximum(products[:, p, p] - (coef * moment).sum(axis=1), 0),
+            log_det=-np.log(weights) @ self.sums.count,
+            log_det_gram=np.linalg.slogdet(gram / outer)[1] + 2 * np.log(size).sum(axis=1),
+        )
+
+    def coefficients(self, fit: Regression) -> tuple[Array, Array]:
+        """The estimate of b and its covariance at σ² = 1, in the design's basis."""
+        return (self._origin + fit.coef) @ self._axes.T, self._axes @ fit.inverse @ self._axes.T
+
+    def dimension(self, restricted: bool) -> float:
+        return self.k - restricted * self.p + (self.df or 0)
+
+    def scale(self, fit: Regression, restricted: bool) -> Array:
+        if self.df is None:
+            return np.ones(len(fit.rss))
+        return (fit.rss + self.df) / self.dimension(restricted)
+
+    def log_density(self, fit: Regression, scale: Array, restricted: bool) -> Array:
+        """The log-likelihood at the fitted b, or with b integrated out if `restricted`."""
+        n = self.k - restricted * self.p
+        value = -(n * np.log(2 * np.pi * scale) + fit.log_det + fit.rss / scale) / 2
+        return value - restricted * fit.log_det_gram / 2 + log_density_of_scale(scale, self.df)
+
+    def curve(self, spread: Array, restricted: bool) -> tuple[Array, Array]:
+        """The profile log-likelihood and its slope."""
+        fit = self.regression(spread)
+        scale = self.scale(fit, restricted)
+        squared = self.sums.weighted(fit.weights**2)
+        scatter = np.einsum("jp,jpq,jq->j", fit.contrast, squared, fit.contrast)
+        slope = (scatter / scale - self._trace(fit, squared, restricted)) / 2
+        return self.log_density(fit, scale, restricted), slope
+
+    def _trace(self, fit: Regression, squared: Array, restricted: bool) -> Array:
+        """tr P, where P is W, less its projection on X if `restricted`."""
+        leverage = np.einsum("jpq,jqp->j", fit.inverse, squared[:, : self.p, : self.p])
+        return np.asarray(fit.weights @ self.sums.count - restricted * leverage)
+
+    def information(self, spread: Array, restricted: bool) -> Array:
+        """Fisher's information about A at known σ², ½ tr P²."""
+        fit, p = self.regression(spread), self.p
+        trace = fit.weights**2 @ self.sums.count
+        if restricted:
+            once = fit.inverse @ self.sums.weighted(fit.weights**2)[:, :p, :p]
+            cubed = self.sums.weighted(fit.weights**3)[:, :p, :p]
+            trace += np.einsum("jpq,jqp->j", once, once)
+            trace -= 2 * np.einsum("jpq,jqp->j", fit.inverse, cubed)
+        return np.maximum(trace, 0) / 2
+
+    def standard_error(self, spread: float, restricted: bool) -> float:
+        """That of the prior's variance, from Fisher's information."""
+        at = np.array([spread])
+        information = float(self.information(at, restricted)[0])
+        if self.df is None:
+            return information**-0.5 if information > 0 else np.inf
+        # The information about (A, log σ²), carried to their product by the delta method.
+        fit = self.regression(at)
+        cross = self._trace(fit, self.sums.weighted(fit.weights**2), restricted)[0] / 2
+        matrix = [[information, cross], [cross, self.dimension(restricted) / 2]]
+        gradient = self.scale(fit, restricted)[0] * np.array([1, spread])
+        return float(np.sqrt(gradient @ np.linalg.solve(matrix, gradient)))
+
+
+def log_density_of_scale(scale: Array, df: float | None) -> Array:
+    """The density at 1 of a variance estimate that is `scale`·χ²/df; nothing if it is known."""
+    if df is None:
+        return np.zeros_like(scale)
+    half = df / 2
+    return np.asarray(half * np.log(half / scale) - half / scale - gammaln(half))

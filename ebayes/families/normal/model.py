@@ -1,0 +1,218 @@
+"""The normal means model."""
+
+import copy
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from ebayes.core.arrays import ALL, Array, Selection
+from ebayes.core.design import Design
+from ebayes.core.errors import InputError, check_positive
+from ebayes.core.hyperprior import Hyperprior, read_hyperprior
+from ebayes.core.laws import Law, NormalLaw
+from ebayes.core.priors import Priors
+from ebayes.core.protocol import Model, Solution
+from ebayes.core.rows import Rows
+from ebayes.families.normal.checks import read_covariance, read_variances
+from ebayes.families.normal.correlated import Correlated
+from ebayes.families.normal.independent import Independent
+from ebayes.families.normal.likelihood import Likelihood, log_density_of_scale
+from ebayes.stein.targets import Scale
+
+
+class Normal(Model):
+    """yᵢ ~ N(θᵢ, seᵢ²), θᵢ ~ N(meanᵢ, A): estimates with standard errors.
+
+    Each argument is an array, one value for all units, or a column of `data` (or arithmetic on
+    its columns).
+
+    Parameters
+    ----------
+    y
+        The raw estimates. A unit whose estimate or error is missing, or whose error is infinite,
+        keeps its row and gets the prior mean.
+    se, var, cov
+        One of: standard errors, variances, or the k × k covariance of correlated estimates.
+        An error of zero is an exact measurement.
+    df
+        The degrees of freedom, if the errors' common scale (or `cov`) was itself estimated.
+    data
+        A pandas or Polars DataFrame.
+    unit
+        The units' labels.
+    by
+        Groups, each of which gets its own prior.
+    mean
+        The prior mean: a formula such as `"~ x + C(region)"`, or a known number or column.
+    prior
+        The prior's family, `"normal"`.
+    """
+
+    arguments = ("y", "se", "var")
+    conjugate = "normal"
+    default_method = "reml"
+    spread_name = "variance"
+
+    def __init__(
+        self,
+        y: Any,
+        se: Any = None,
+        *,
+        var: Any = None,
+        cov: Any = None,
+        df: float | None = None,
+        data: Any = None,
+        unit: Any = None,
+        by: Any = None,
+        mean: Any = "~ 1",
+        prior: str | None = None,
+    ) -> None:
+        if cov is not None and (se is not None or var is not None or by is not None):
+            raise InputError(
+                "`cov=` holds the errors and ties all units together. "
+                "Leave out `se=`, `var=` and `by=`."
+            )
+        self.df = None if df is None else check_positive("df", df)
+        self._cov = cov
+        self.scale = Scale(self._errors_of, _as_given)
+        self._read(data, unit, by, mean, prior, y=y, se=se, var=var)
+
+    @classmethod
+    def methods(cls) -> Mapping[str, Callable[..., Solution]]:
+        from ebayes.families.normal import estimators, rules
+
+        return estimators.METHODS | rules.METHODS
+
+    def _check(self, rows: Rows) -> None:
+        y = self.observed = rows.columns["y"]
+        rows.refuse(
+            np.isinf(y), lambda _: "the estimate is infinite", "Correct it, or leave it empty."
+        )
+        self.errors: Independent | Correlated
+        if self._cov is None:
+            self.se, variance = read_variances(rows)
+            self.informative = np.isfinite(variance) & ~np.isnan(y)
+            self.errors = Independent(y, variance, self.informative, self.df)
+        else:
+            cov = read_covariance(self._cov, rows)
+            self.informative = ~np.isnan(y)
+            self.se = np.where(self.informative, np.sqrt(np.diag(cov)), np.nan)
+            self.errors = Correlated(y, cov, self.informative, self.df)
+        self.__dict__.pop("likelihood", None)
+
+    def with_rows(self, rows: Rows, design: Design | None = None) -> Self:
+        """Other units bring their own errors; the same ones keep their covariance."""
+        if self._cov is None or rows.labels is self.rows.labels:
+            return super().with_rows(rows, design)
+        independent = self.with_design(self.design)
+        independent._cov = None
+        return independent.with_rows(rows, design)
+
+    def with_design(self, design: Design) -> Self:
+        other = super().with_design(design)
+        other.__dict__.pop("likelihood", None)
+        return other
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return self.errors.likelihood(self.design)
+
+    def link(self, mean: Array) -> Array:
+        return mean
+
+    def population(self, priors: Priors) -> Law:
+        mean = np.broadcast_to(self.design.predictor(priors.coef), (len(priors), len(self)))
+        return NormalLaw(mean, np.broadcast_to(self.errors.prior_variance(priors), mean.shape))
+
+    def standardize(self, data: Array, prior: Priors) -> Array:
+        law, scale = self.population(prior), 1 if prior.scale is None else prior.scale[0]
+        sd = np.sqrt(law.var[0] + scale * self.errors.variance)
+        return np.asarray((data - law.mean[0]) / np.where(sd > 0, sd, np.inf))
+
+    def log_likelihood(self, priors: Priors) -> Array:
+        return self.errors.log_likelihood(self.design, priors)
+
+    def log_marginal(self, priors: Priors) -> Array:
+        scale = np.ones(len(priors)) if priors.scale is None else priors.scale
+        density = self.errors.log_marginal(self.design, priors)
+        return density + log_density_of_scale(scale, self.errors.df)
+
+    def conditional(self, priors: Priors, units: Selection = ALL) -> tuple[Law, Array]:
+        return self.errors.conditional(self.design, priors, units)
+
+    def draw(self, priors: Priors, rng: np.random.Generator, units: Selection = ALL) -> Array:
+        return self.errors.draw(self.design, priors, rng, units)
+
+    def probability_above(
+        self, prior: Priors, weights: Array, bounds: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        # A linear function of normal values is normal, so this is exact.
+        law = self.errors.combination(self.design, prior, weights)
+        return NormalLaw(-law.mean, law.var).cdf(-bounds), np.zeros(len(bounds))
+
+    def simulate(self, truth: Array, priors: Priors, rng: np.random.Generator) -> Array:
+        scale = 1 if priors.scale is None else np.sqrt(priors.scale)[:, None]
+        noise = scale * self.errors.noise(len(truth), rng)
+        return np.where(self.informative, truth + noise, np.nan)
+
+    def parameters(self, priors: Priors) -> dict[str, Array]:
+        scale = (
+            {} if priors.scale is None else {"error_scale": priors.scale * self.errors.inflation}
+        )
+        return {"variance": priors.spread, **scale}
+
+    def spread_of(self, variance: Array) -> Array:
+        return np.minimum(variance, 1e40 * self.likelihood.data_variance)
+
+    def variance_of(self, spread: Array) -> Array:
+        return spread
+
+    def hyperprior(self, choice: Any) -> Hyperprior:
+        self.need_units("Full Bayes", 1)
+        likelihood = self.likelihood
+        size = likelihood.data_variance
+        center = likelihood.coefficients(likelihood.regression(np.array([size])))[0][0]
+        hyperprior = read_hyperprior(choice, self.design, center, 10 * size**0.5, size**0.5)
+        if hyperprior.sd_flat:
+            # The posterior is proper from two spare units on, but the variance's mean needs four.
+            self.need_units("A flat hyperprior", 2, ", or use the default hyperprior")
+        return hyperprior
+
+    def hyperprior_notes(self, hyperprior: Hyperprior) -> tuple[str, ...]:
+        if not hyperprior.sd_flat or self.informative.sum() - self.design.size >= 4:
+            return ()
+        return (
+            "With a flat hyperprior and so few units, the variance has no posterior mean. "
+            "Read its interval instead, or use the default hyperprior.",
+        )
+
+    def twin(self, hyperprior: Hyperprior, form: str) -> Any:
+        from ebayes.families.normal.twin import build
+
+        return build(self, hyperprior, form)
+
+    def relative_to(self, relative: Array) -> Self:
+        """The model in which unit i has the prior variance relative[i]·A."""
+        other = self.with_design(self.design)
+        other.errors = copy.copy(self.errors)
+        assert isinstance(other.errors, Independent)
+        other.errors.relative = relative
+        return other
+
+    def _errors_of(self, rows: Rows) -> Array:
+        return self.se if rows.labels is self.rows.labels else read_variances(rows)[0]
+
+    @classmethod
+    def from_rows(cls, rows: Rows, design: Design, given: Callable[[Rows, Array], Array]) -> Self:
+        """A model for transformed data in the columns `y` and `var`; see `Scale` for `given`."""
+        model = cls.__new__(cls)
+        model.df = model._cov = model.formula = None
+        model.scale = Scale(model._errors_of, given)
+        model._load(rows, design)
+        return model
+
+
+def _as_given(rows: Rows, values: Array) -> Array:
+    return values

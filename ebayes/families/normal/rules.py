@@ -1,0 +1,237 @@
+"""The closed-form rules: James and Stein's, Efron and Morris's, and Carter and Rolph's."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ebayes.core.arrays import Array
+from ebayes.core.errors import InputError, check_positive, check_switch, counted
+from ebayes.core.priors import Priors
+from ebayes.core.protocol import Posterior, Settings, Solution
+from ebayes.core.rows import Rows
+from ebayes.families.normal import estimators
+from ebayes.families.normal.belief import flat_belief
+from ebayes.families.normal.independent import Independent
+from ebayes.families.normal.model import Normal
+from ebayes.families.normal.unit_variances import unit_variances
+from ebayes.families.posterior import MixturePosterior
+from ebayes.stein import rule
+from ebayes.stein.targets import build_target, read_targets
+
+
+@dataclass(frozen=True)
+class Relative:
+    """Carter and Rolph's ρ: unit i has the prior variance ρᵢA, and ρ averages one."""
+
+    source: Any  # "proportional", or the user's values
+    mean: float = 1.0
+
+    def of(self, model: Normal) -> Array:
+        if isinstance(self.source, str) and self.source == "proportional":
+            values = np.where(np.isfinite(model.se), model.se**2, self.mean)
+        else:
+            values = model.rows.finite("prior_variance", self.source)
+        model.rows.refuse(
+            values <= 0,
+            lambda i: f"the relative prior variance is {values[i]:g}",
+            "Give `prior_variance=` values above zero, or 'constant'.",
+        )
+        return values / self.mean
+
+
+@dataclass(frozen=True)
+class RulePosterior(MixturePosterior):
+    """x − B(x − target), with B from `factor`, or from the fitted prior where there is none."""
+
+    model: Normal
+    factor: float | Array | None = None
+    limit: rule.Limit | None = None
+    relative: Relative | None = None
+    columns: dict[str, Array] | None = None
+
+    def summary(self, level: float) -> dict[str, Array]:
+        return super().summary(level) | (self.columns or {})
+
+    def _estimate(self, units: slice) -> tuple[Array, Array]:
+        estimate, shrinkage = self._applied
+        return estimate[units], shrinkage[units]
+
+    @cached_property
+    def _applied(self) -> tuple[Array, Array]:
+        assert self.point is not None
+        model, errors = self.model, self.model.errors
+        if self.factor is None:
+            shrinkage = model.conditional(self.point)[1][0]
+        else:
+            shrinkage = np.where(model.informative, self.factor * (errors.variance > 0), 1.0)
+        move = shrinkage * errors.movable(self.center() - errors.x)
+        if self.limit is not None:
+            reach = self.limit.reach(shrinkage, np.where(model.informative, model.se, np.inf))
+            held = np.abs(move) > reach
+            share = np.ones(len(move))
+            share[held] = reach[held] / np.abs(move[held])
+            move, shrinkage = move * share, shrinkage * share
+        return errors.x + move, shrinkage
+
+    def for_rows(self, rows: Rows) -> Posterior:
+        model = self.model.with_rows(rows, self.model.design.for_rows(rows))
+        if self.relative is not None:
+            model = model.relative_to(self.relative.of(model))
+        # A factor of each unit's own comes from counting that unit thrice; new ones have none.
+        factor = None if np.ndim(self.factor) else self.factor
+        return replace(self, model=model, factor=factor, columns=None)
+
+
+def james_stein(
+    model: Normal,
+    settings: Settings,
+    *,
+    target: Any = None,
+    positive_part: bool = True,
+    deduct: float = 2.0,
+    keep: float | None = None,
+    cap: float | None = None,
+) -> Solution:
+    """U + (1 − c)(x − U), with c = min(1, (t − deduct)/q) for all units."""
+    errors = model.errors
+    if target is None:
+        instruments = errors.weigh(model.design.basis)
+    else:
+        design, instruments = build_target(
+            read_targets(target), model.rows, model.informative, model.scale, errors.weigh
+        )
+        model = model.with_design(design)
+    design, k = model.design, errors.rank
+    t = k - design.size
+    if t < 3:
+        raise model.rows.error(
+            f"james-stein needs at least {design.size + 3} units with an error above zero when "
+            f"its target has {counted(design.size, 'fitted coefficient')}, but there "
+            f"{'is' if k == 1 else 'are'} {k}. Add units, simplify the target, or use "
+            "marginal likelihood or full Bayes."
+        )
+    if check_positive("deduct", deduct) >= t:
+        raise InputError(f"`deduct=` is {deduct}. Give less than the {t} degrees of freedom.")
+
+    coef = _fit_target(model, instruments)
+    residual = errors.x - design.predictor(coef)
+    q, allowance = errors.distance(residual), rule.variance_allowance(errors.df)
+    factor = allowance * (t - deduct) / q if q > 0 else 1.0
+    if check_switch("positive_part", positive_part):
+        factor = min(factor, 1.0)
+    noisy = errors.variance[model.informative & (errors.variance > 0)]
+    variance = max(0.0, 1 / factor - 1) / float(np.mean(1 / noisy))
+    improvement = rule.improvement_percent(q * errors.inflation, t, k, deduct, allowance)
+    solution = _solution(
+        RulePosterior(model, *_beliefs(model, settings, coef, variance), factor),
+        settings,
+        rule.read_limit(keep, cap, t, k),
+    )
+    diagnostics = {"factor": factor, "residual_df": t, "improvement_percent": improvement}
+    return replace(solution, diagnostics=diagnostics)
+
+
+def _fit_target(model: Normal, instruments: Array) -> Array:
+    if not model.design.size:
+        return np.empty(0)
+    length = np.linalg.norm(instruments, axis=0)
+    instruments = instruments / np.where(length > 0, length, 1)
+    cross = instruments.T @ model.design.basis
+    if np.linalg.svd(cross, compute_uv=False)[-1] < 1e-12:
+        raise model.rows.error(
+            "The target cannot be fitted: its weights, or the column of its ratio, sum to zero in "
+            "some group (an exact measurement has no weight here). Change the target."
+        )
+    return np.asarray(
+        np.linalg.solve(cross, instruments.T @ (model.errors.x - model.design.offset))
+    )
+
+
+def efron_morris(
+    model: Normal, settings: Settings, *, keep: float | None = None, cap: float | None = None
+) -> Solution:
+    """Each unit has its own estimate of the prior variance, in which it counts three times."""
+    errors, k, t = _independent(model, "efron-morris")
+    variance, dimension, factor = np.full((3, len(model)), np.nan)
+    used = model.informative
+    x, basis = (errors.x - model.design.offset)[used], model.design.basis[used]
+    variance[used], dimension[used], factor[used] = unit_variances(x, errors.variance[used], basis)
+    factor = np.minimum(1, factor * rule.variance_allowance(errors.df))
+
+    likelihood = model.likelihood
+    peak = estimators.highest_peak(likelihood)
+    coef = likelihood.coefficients(likelihood.regression(np.array([peak])))[0][0]
+    columns = {"unit_variance": variance, "effective_k": dimension - 2}
+    posterior = RulePosterior(
+        model, *_beliefs(model, settings, coef, peak), factor, columns=columns
+    )
+    solution = _solution(posterior, settings, rule.read_limit(keep, cap, t, k))
+    if solution.boundary and np.any(factor[used & (errors.variance > 0)] < 1):
+        note = (
+            "The likelihood is highest at a prior variance of zero, although this rule stops "
+            "short of complete pooling. The method adm and full Bayes weigh the spread better here."
+        )
+        return replace(solution, warnings=(note,))
+    return solution
+
+
+def carter_rolph(
+    model: Normal,
+    settings: Settings,
+    *,
+    prior_variance: Any = "constant",
+    keep: float | None = None,
+    cap: float | None = None,
+) -> Solution:
+    """A moment estimate of the prior variance, adjusted so as to generalise Stein's rule."""
+    errors, k, t = _independent(model, "carter-rolph")
+    relative = None
+    if not (isinstance(prior_variance, str) and prior_variance == "constant"):
+        relative = Relative(prior_variance)
+        relative = replace(relative, mean=float(relative.of(model)[model.informative].mean()))
+        model = model.relative_to(relative.of(model))
+    likelihood = model.likelihood
+    first = estimators.paule_mandel(likelihood)
+    fit = likelihood.regression(np.array([first]))
+    typical = float(errors.variance[model.informative].mean())
+    scatter = (first + typical) * float(fit.rss[0]) / rule.variance_allowance(errors.df)
+    variance = max(0.0, scatter / (t - 2) - typical)
+    beliefs = _beliefs(model, settings, likelihood.coefficients(fit)[0][0], variance)
+    posterior = RulePosterior(model, *beliefs, relative=relative)
+    return _solution(posterior, settings, rule.read_limit(keep, cap, t, k))
+
+
+def _independent(model: Normal, method: str) -> tuple[Independent, int, int]:
+    """The model's errors, its number of units with data, and their degrees of freedom."""
+    if not isinstance(model.errors, Independent):
+        raise InputError(
+            f"{method} needs independent errors. With `cov=`, use james-stein or reml."
+        )
+    model.need_units(method, 3, ", or use marginal likelihood or full Bayes")
+    k = int(model.informative.sum())
+    return model.errors, k, k - model.design.size
+
+
+def _beliefs(
+    model: Normal, settings: Settings, coef: Array, variance: float
+) -> tuple[Priors, Priors]:
+    point = Priors.single(coef, variance)
+    return (flat_belief(model.likelihood) if settings.adjusted else point), point
+
+
+def _solution(posterior: RulePosterior, settings: Settings, limit: rule.Limit | None) -> Solution:
+    model, point = posterior.model, posterior.point
+    assert point is not None
+    boundary = bool(point.spread[0] == 0)
+    return Solution(
+        replace(posterior, limit=limit),
+        estimators.describe(model, point, settings.level),
+        float(model.log_marginal(point)[0]),
+        boundary=boundary,
+        warnings=(estimators.ZERO_VARIANCE,) * boundary,
+    )
+
+
+METHODS = {"james-stein": james_stein, "efron-morris": efron_morris, "carter-rolph": carter_rolph}

@@ -1,0 +1,81 @@
+"""Sums over units of f(D)·zz′, for any smooth f, at a cost that does not grow with the units.
+
+Everything that the normal likelihood needs has this form, with f(D) = 1/(A + D) or the like.
+Such an f is analytic in log D within π of the real axis, whatever A ≥ 0 is, so on a band of
+log D a short Chebyshev series gives it to rounding error. One pass over the data then leaves a
+few weighted nodes that stand in for all the units.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from ebayes.core.arrays import Array, blocks
+
+_BAND = 2.5  # the widest band of log D
+_FEW = 64  # up to this many units are their own nodes
+_ACCURACY = 1e-13
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Σ f(Dᵢ) = count · f(variance), and Σ f(Dᵢ)zᵢzᵢ′ = products · f(variance)."""
+
+    variance: Array
+    count: Array
+    products: Array
+
+    def weighted(self, weights: Array) -> Array:
+        """Σ f(Dᵢ)zᵢzᵢ′ for each row of `weights`, which holds an f at the nodes."""
+        size = self.products.shape[1]
+        return (weights @ self.products.reshape(-1, size * size)).reshape(-1, size, size)
+
+
+def compress(variance: Array, columns: list[Array]) -> Sums:
+    """`columns` holds the entries of z, one array for each."""
+    low, high = np.log(variance.min()), np.log(variance.max())
+    if len(variance) <= _FEW or high - low <= _BAND:
+        return _band(variance, columns, low, high)
+    count = int(np.ceil((high - low) / _BAND))
+    width = (high - low) / count
+    band = np.minimum((np.log(variance) - low) / width, count - 1).astype(np.int16)
+    order = np.argsort(band, kind="stable")
+    parts = [
+        _band(variance[at], [z[at] for z in columns], low + i * width, low + (i + 1) * width)
+        for i, at in enumerate(np.split(order, np.cumsum(np.bincount(band))[:-1]))
+        if len(at)
+    ]
+    fields = zip(*(vars(part).values() for part in parts), strict=True)
+    return Sums(*map(np.concatenate, fields))
+
+
+def _band(variance: Array, columns: list[Array], low: float, high: float) -> Sums:
+    if len(variance) <= _FEW:
+        z = np.column_stack(columns)
+        return Sums(variance, np.ones(len(z)), z[:, :, None] * z[:, None, :])
+    middle, half = (low + high) / 2, max((high - low) / 2, 1e-6)
+    terms = 2 + int(-np.log(_ACCURACY) / np.arcsinh(np.pi / half))
+    size = len(columns)
+    pairs = list(zip(*np.triu_indices(size), strict=True))
+    moments = np.zeros((terms, len(pairs) + 1))
+    step = int(np.clip((1 << 20) // len(pairs), 64, 4096))
+    series, products = np.ones((terms, step)), np.ones((len(pairs) + 1, step))
+    for part in blocks(len(variance), budget=step):
+        n = part.stop - part.start
+        t, zz = series[:, :n], products[:, :n]
+        t[1] = (np.log(variance[part]) - middle) / half
+        twice = 2 * t[1]
+        for j in range(2, terms):
+            np.multiply(twice, t[j - 1], out=t[j])
+            t[j] -= t[j - 2]
+        for row, (a, b) in zip(zz, pairs, strict=False):
+            np.multiply(columns[a][part], columns[b][part], out=row)
+        moments += t @ zz.T
+
+    nodes = chebyshev.chebpts1(terms)
+    at_nodes = np.linalg.solve(chebyshev.chebvander(nodes, terms - 1).T, moments)
+    matrices = np.empty((terms, size, size))
+    a, b = np.triu_indices(size)
+    matrices[:, a, b] = matrices[:, b, a] = at_nodes[:, :-1]
+    return Sums(np.exp(middle + half * nodes), np.asarray(at_nodes[:, -1], float), matrices)

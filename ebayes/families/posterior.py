@@ -1,0 +1,111 @@
+"""Units' posteriors from any family's conditional laws, and the solutions built on them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ebayes.core.arrays import ALL, Array, Positions, Selection, blocks
+from ebayes.core.laws import NormalLaw
+from ebayes.core.priors import Priors
+from ebayes.core.protocol import Model, Posterior, Solution
+from ebayes.core.rows import Rows
+from ebayes.families import mixture
+from ebayes.families.integration import weighted_quantiles
+
+COLUMNS = ("estimate", "sd", "lower", "upper", "shrinkage")
+_SOLVED = 100_000  # about this many pairs of a unit and a prior enter the quantiles
+
+
+@dataclass(frozen=True)
+class MixturePosterior(Posterior):
+    """Estimates come from `point`; their errors are averaged over `belief`.
+
+    Plug-in intervals believe `point` itself. Full Bayes has no point, and averages both.
+    """
+
+    model: Model
+    belief: Priors
+    point: Priors | None = None
+
+    def summary(self, level: float) -> dict[str, Array]:
+        size, tails = len(self.model), ((1 - level) / 2, (1 + level) / 2)
+        columns = {name: np.empty(size) for name in COLUMNS}
+        for units in blocks(size, min(len(self.belief), 512)):
+            for name, values in zip(COLUMNS, self._summarize(units, tails), strict=True):
+                columns[name][units] = values
+        return columns
+
+    def _summarize(self, units: slice, tails: tuple[float, float]) -> tuple[Array, ...]:
+        weight = self.belief.weight
+        law, factors = self.model.conditional(self.belief, units)
+        overall = mixture.matched(law, weight)
+        if self.point is None:
+            estimate, shrinkage = overall.mean, weight @ factors
+        else:
+            estimate, shrinkage = self._estimate(units)
+        sd = np.sqrt(overall.var + (overall.mean - estimate) ** 2)
+        if self.point is not None and isinstance(law, NormalLaw):
+            reach = sd * NormalLaw.standard_quantile(tails[1])
+            return estimate, sd, estimate - reach, estimate + reach, shrinkage
+        lower, upper = mixture.quantiles(law, weight, tails, max(64, _SOLVED // len(self.model)))
+        if self.point is not None:
+            lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
+        return estimate, sd, lower, upper, shrinkage
+
+    def _estimate(self, units: slice) -> tuple[Array, Array]:
+        assert self.point is not None
+        law, factors = self.model.conditional(self.point, units)
+        return law.mean[0], factors[0]
+
+    def plug_in(self) -> list[tuple[Positions, Model, Priors]]:
+        prior = self.belief.average() if self.point is None else self.point
+        return [(np.arange(len(self.model)), self.model, prior)]
+
+    def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
+        return self.model.draw(self.belief.sample(count, rng), rng, units)
+
+    def for_rows(self, rows: Rows) -> Posterior:
+        return replace(self, model=self.model.with_rows(rows, self.model.design.for_rows(rows)))
+
+
+def full_bayes(model: Model, belief: Priors, level: float) -> Solution:
+    """The solution for a posterior over priors, from quadrature or from draws."""
+    weight, average, to_coef = belief.weight, belief.average(), model.design.to_coef
+    variance = weight @ ((belief.coef - average.coef) @ to_coef.T) ** 2
+    if belief.coef_cov is not None:
+        variance += np.diag(to_coef @ np.tensordot(weight, belief.coef_cov, 1) @ to_coef.T)
+    prior: dict[str, object] = {
+        "coef": model.coefficients(average.coef[0]),
+        "coef_se": dict(zip(model.design.names, np.sqrt(variance).tolist(), strict=True)),
+    }
+    # Parameters at the mean spread: the mean of a concentration, 1/spread, need not exist.
+    point = {name: float(values[0]) for name, values in model.parameters(average).items()}
+    prior |= point
+    name, relative = model.spread_name, belief.spread / average.spread - 1
+    values = model.parameters(belief)[name]
+    lower, upper = weighted_quantiles(values, weight, [(1 - level) / 2, (1 + level) / 2])
+    prior[f"{name}_se"] = point[name] * float(np.sqrt(weight @ relative**2))
+    prior[f"{name}_lower"], prior[f"{name}_upper"] = float(lower), float(upper)
+    # With many units, each one's posterior barely depends on which draws are used.
+    affordable = belief.thinned(max(500, 20_000_000 // len(model)))
+    return Solution(
+        MixturePosterior(model, affordable), prior, float(model.log_marginal(average)[0])
+    )
+
+
+def boundary_note(what: str) -> str:
+    return (
+        f"{what}: the units differ no more than chance explains, so each is pulled all the way "
+        "to the prior mean. That rarely means that they are truly alike. The method adm never "
+        "pools completely, and full Bayes (sample, or the method quadrature) weighs every "
+        "plausible spread."
+    )
+
+
+def few_units_notes(model: Model) -> tuple[str, ...]:
+    if model.informative.sum() - model.design.size > 2:
+        return ()
+    return (
+        "With so few units the spread of the prior is barely known, and shrinking may not help. "
+        "Add units, or use full Bayes with a hyperprior that says what you know.",
+    )

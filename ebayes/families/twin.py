@@ -1,0 +1,53 @@
+"""The parts that the PyMC twins share. Importing this loads PyMC.
+
+Every number enters through `pm.Data`, so that one compiled graph serves all data of a kind.
+The free hyperparameters, `coef_raw` and `sd_raw`, are standardised, so that NUTS does not care
+about the data's units.
+"""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from ebayes.core.arrays import Positions
+from ebayes.core.hyperprior import Hyperprior
+from ebayes.core.protocol import Model
+
+
+def measured(model: Model) -> tuple[Positions, str]:
+    """The units that have data, and the name of their dimension."""
+    return np.flatnonzero(model.informative), "unit" if model.informative.all() else "measured"
+
+
+def coordinates(model: Model) -> dict[str, Any]:
+    units, dimension = measured(model)
+    labels = model.rows.labels.to_numpy()
+    coords = {"unit": labels, dimension: labels[units]}
+    return {**coords, "term": list(model.design.names)} if model.design.size else coords
+
+
+def prior_sd(hyperprior: Hyperprior) -> Any:
+    kind = hyperprior.sd_kind
+    if not isinstance(kind, str):
+        raw = pm.modelcontext(None).register_rv(kind.owner.clone().default_output(), "sd_raw")
+    elif kind == "half-t":
+        raw = pm.HalfStudentT("sd_raw", nu=pm.Data("sd_df", hyperprior.sd_df), sigma=1)
+    elif kind == "flat":
+        raw = pm.HalfFlat("sd_raw")
+    else:
+        raw = {"half-normal": pm.HalfNormal, "exponential": pm.Exponential}[kind]("sd_raw", 1)
+    return pm.Data("sd_scale", hyperprior.sd_scale) * raw
+
+
+def predictor(model: Model, hyperprior: Hyperprior) -> Any:
+    """Each unit's prior mean on the link scale; also records `coef`."""
+    design, shift, root = model.design, hyperprior.coef_shift, hyperprior.coef_root
+    start = pm.Data("mean_start", design.offset + design.basis @ shift)
+    if not design.size:
+        return start
+    raw = (pm.Flat if hyperprior.coef_flat else pm.Normal)("coef_raw", dims="term")
+    change = pm.Data("coef_step", design.to_coef @ root) * raw
+    coef = pm.Data("coef_start", design.to_coef @ shift) + change.sum(axis=1)
+    pm.Deterministic("coef", coef, dims="term")
+    return start + (pm.Data("mean_step", design.basis @ root) * raw).sum(axis=1)

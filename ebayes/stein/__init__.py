@@ -1,0 +1,1 @@
+"""Stein's rule in general: its factor, its targets, and the transforms for counts."""
