@@ -1,12 +1,35 @@
 """Empirical Bayes: Stein rules and marginal-likelihood fits, each with its PyMC twin."""
 
 from ebayes import datasets
+from ebayes.bayes.sampling import sample
+from ebayes.bayes.twins import to_pymc
 from ebayes.core.errors import InputError
 from ebayes.core.result import Fit
+from ebayes.evaluation.comparison import Comparison, compare
+from ebayes.evaluation.risk import probability_exceeds, risk_curves
+from ebayes.evaluation.targets import rank_targets
+from ebayes.families.binomial import Binomial
 from ebayes.families.fitting import fit
 from ebayes.families.normal import Normal
+from ebayes.families.poisson import Poisson
 from ebayes.stein.targets import Target
 
 __version__ = "0.1.0"
 
-__all__ = ["Fit", "InputError", "Normal", "Target", "datasets", "fit"]
+__all__ = [
+    "Binomial",
+    "Comparison",
+    "Fit",
+    "InputError",
+    "Normal",
+    "Poisson",
+    "Target",
+    "compare",
+    "datasets",
+    "fit",
+    "probability_exceeds",
+    "rank_targets",
+    "risk_curves",
+    "sample",
+    "to_pymc",
+]

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ebayes.core.result import Fit
 
 _ON_DATA_SCALE = ("observed", "se", "raw", "estimate", "sd", "lower", "upper")
-_SHOWN = 12
+SHOWN = 12
 
 
 def number(value: Any) -> str:
@@ -42,7 +42,7 @@ def formatted(frame: pd.DataFrame, also: tuple[str, ...] = ()) -> pd.DataFrame:
         values = frame[name]
         if name in _ON_DATA_SCALE + also and decimals is not None and -6 < decimals < 10:
             places = max(decimals, 0)
-        elif name == "shrinkage" or name.startswith("p_"):
+        elif name in ("shrinkage", "gap_sd") or name.startswith("p_") or name.endswith("_risk"):
             places = 3
         else:
             return [number(value) for value in values]
@@ -77,7 +77,7 @@ def describe(values: Mapping[Any, Any]) -> str:
     for name, value in values.items():
         if name == "coef":
             parts += [f"{printable(term)} {number(coef)}" for term, coef in value.items()]
-        elif not name.endswith(("_se", "_lower", "_upper")) and np.ndim(value) == 0:
+        elif not name.endswith(("_se", "_lower", "_upper")) and np.isscalar(value):
             detail = ""
             if f"{name}_lower" in values:
                 se, low, high = (
@@ -95,9 +95,9 @@ def heading(fit: "Fit") -> list[str]:
         lines.append(f"Prior: {describe(fit.prior)}")
     else:
         groups = list(fit.prior)
-        lines += [f"Prior of {printable(g)}: {describe(fit.prior[g])}" for g in groups[:_SHOWN]]
-        if len(groups) > _SHOWN:
-            lines.append(f"... and {len(groups) - _SHOWN:,} more groups")
+        lines += [f"Prior of {printable(g)}: {describe(fit.prior[g])}" for g in groups[:SHOWN]]
+        if len(groups) > SHOWN:
+            lines.append(f"... and {len(groups) - SHOWN:,} more groups")
     flat = {name: v for name, v in fit.diagnostics.items() if not isinstance(v, Mapping)}
     if flat:
         lines.append(f"Diagnostics: {describe(flat)}")
@@ -107,7 +107,7 @@ def heading(fit: "Fit") -> list[str]:
 def as_text(fit: "Fit") -> str:
     lines = [*heading(fit), *(f"Warning: {text}" for text in fit.warnings)]
     top = "\n".join(paragraph(line, "  ") for line in lines)
-    return f"{top}\n\n{table_text(fit.to_frame(), _SHOWN)}"
+    return f"{top}\n\n{table_text(fit.to_frame(), SHOWN)}"
 
 
 def as_html(fit: "Fit") -> str:
@@ -118,6 +118,6 @@ def as_html(fit: "Fit") -> str:
 
 def notebook_html(lines: list[str], frame: pd.DataFrame, also: tuple[str, ...] = ()) -> str:
     text = "<br>".join(html.escape(line) for line in lines)
-    table = formatted(frame.head(_SHOWN), also).to_html(index=False, border=0)
-    rest = f"<p>... and {len(frame) - _SHOWN:,} more rows</p>" if len(frame) > _SHOWN else ""
+    table = formatted(frame.head(SHOWN), also).to_html(index=False, border=0)
+    rest = f"<p>... and {len(frame) - SHOWN:,} more rows</p>" if len(frame) > SHOWN else ""
     return f'<div class="tex2jax_ignore mathjax_ignore"><p>{text}</p>{table}{rest}</div>'

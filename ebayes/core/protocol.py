@@ -8,6 +8,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -147,8 +148,8 @@ class Model(ABC):
         """The user's choice, scaled to the data; refused if the posterior would be improper."""
 
     @abstractmethod
-    def twin(self, hyperprior: Hyperprior, form: str) -> Any:
-        """The equivalent PyMC model."""
+    def twin(self, hyperprior: Hyperprior, form: str) -> None:
+        """Add the equivalent variables to the PyMC model that is open."""
 
     # Defaults, for units that are independent given the prior.
 
@@ -222,7 +223,7 @@ class Model(ABC):
 
     def with_rows(self, rows: Rows, design: Design | None = None) -> Self:
         """The same description for other data, with a design of their own unless one is given."""
-        other = copy.copy(self)
+        other = self._copy()
         other._load(rows, design)
         return other
 
@@ -230,8 +231,16 @@ class Model(ABC):
         return self.with_rows(self.rows.take(positions))
 
     def with_design(self, design: Design) -> Self:
-        other = copy.copy(self)
+        other = self._copy()
         other.design = design
+        return other
+
+    def _copy(self) -> Self:
+        """A copy without the cached properties, which depend on the data and the design."""
+        other = copy.copy(self)
+        for name in vars(self):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                del other.__dict__[name]
         return other
 
     def with_known_mean(self, mean: Array, positions: Positions | None = None) -> Self:

@@ -52,7 +52,7 @@ def names() -> list[str]:
 
 def load(name: str) -> pd.DataFrame:
     """A fresh copy of a data set, with its credit in `attrs["credit"]`."""
-    frame = pd.read_csv(_path(name), float_precision="round_trip")
+    frame = pd.read_csv(_path(name))
     frame.attrs["credit"] = CREDITS[name]
     return frame
 

@@ -1,6 +1,8 @@
 """One folder a likelihood, beside the machinery that they share."""
 
 from ebayes.core.protocol import Model
+from ebayes.families.binomial import Binomial
 from ebayes.families.normal import Normal
+from ebayes.families.poisson import Poisson
 
-FAMILIES: tuple[type[Model], ...] = (Normal,)
+FAMILIES: tuple[type[Model], ...] = (Normal, Binomial, Poisson)

@@ -15,10 +15,11 @@ Nodes: TypeAlias = Callable[[Array], tuple[Priors, Array]]
 """For J spreads: J × Q priors that integrate the other parameters, and their log masses (J, Q)."""
 
 _DEPTH = 23.0  # a density this far below the peak's, in logs, is left out
-_STEP = 0.25
 
 
-def spread_grid(log_density: Function, low: float, high: float, points: int) -> tuple[Array, Array]:
+def spread_grid(
+    log_density: Function, low: float, high: float, points: int, step: float = 0.25
+) -> tuple[Array, Array]:
     """At least `points` spreads that cover a density, and the log width of each.
 
     This is the midpoint rule in u, with spread = low·sinh²u: even steps in the prior's sd near
@@ -26,7 +27,7 @@ def spread_grid(log_density: Function, low: float, high: float, points: int) -> 
     grid closes in until the density's bulk is resolved.
     """
     start, stop = 0.0, float(np.arcsinh(np.sqrt(high / low)))
-    count = max(points, int(stop / _STEP))
+    count = max(points, int(stop / step))
     while True:
         step = (stop - start) / count
         u = start + step * (np.arange(count) + 0.5)

@@ -15,16 +15,30 @@ from ebayes.core.hyperprior import Hyperprior
 from ebayes.core.protocol import Model
 
 
+def named(dimension: str) -> str:
+    """A dimension's name, prefixed like the variables inside a named model such as a group's."""
+    return str(pm.modelcontext(None).name_for(dimension))
+
+
 def measured(model: Model) -> tuple[Positions, str]:
     """The units that have data, and the name of their dimension."""
-    return np.flatnonzero(model.informative), "unit" if model.informative.all() else "measured"
+    dimension = "unit" if model.informative.all() else "measured"
+    return np.flatnonzero(model.informative), named(dimension)
 
 
-def coordinates(model: Model) -> dict[str, Any]:
+def on_measured(model: Model, values: Any) -> Any:
+    if model.informative.all():
+        return values
+    return values[pm.Data("measured_units", measured(model)[0])]
+
+
+def add_coordinates(model: Model) -> None:
     units, dimension = measured(model)
     labels = model.rows.labels.to_numpy()
-    coords = {"unit": labels, dimension: labels[units]}
-    return {**coords, "term": list(model.design.names)} if model.design.size else coords
+    coords = {named("unit"): labels, dimension: labels[units]}
+    if model.design.size:
+        coords[named("term")] = np.array(model.design.names)
+    pm.modelcontext(None).add_coords(coords)
 
 
 def prior_sd(hyperprior: Hyperprior) -> Any:
@@ -46,8 +60,8 @@ def predictor(model: Model, hyperprior: Hyperprior) -> Any:
     start = pm.Data("mean_start", design.offset + design.basis @ shift)
     if not design.size:
         return start
-    raw = (pm.Flat if hyperprior.coef_flat else pm.Normal)("coef_raw", dims="term")
+    raw = (pm.Flat if hyperprior.coef_flat else pm.Normal)("coef_raw", dims=named("term"))
     change = pm.Data("coef_step", design.to_coef @ root) * raw
     coef = pm.Data("coef_start", design.to_coef @ shift) + change.sum(axis=1)
-    pm.Deterministic("coef", coef, dims="term")
+    pm.Deterministic("coef", coef, dims=named("term"))
     return start + (pm.Data("mean_step", design.basis @ root) * raw).sum(axis=1)

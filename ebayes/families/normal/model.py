@@ -54,6 +54,7 @@ class Normal(Model):
     conjugate = "normal"
     default_method = "reml"
     spread_name = "variance"
+    _given: Callable[[Rows, Array], Array] | None = None
 
     def __init__(
         self,
@@ -76,7 +77,6 @@ class Normal(Model):
             )
         self.df = None if df is None else check_positive("df", df)
         self._cov = cov
-        self.scale = Scale(self._errors_of, _as_given)
         self._read(data, unit, by, mean, prior, y=y, se=se, var=var)
 
     @classmethod
@@ -100,20 +100,14 @@ class Normal(Model):
             self.informative = ~np.isnan(y)
             self.se = np.where(self.informative, np.sqrt(np.diag(cov)), np.nan)
             self.errors = Correlated(y, cov, self.informative, self.df)
-        self.__dict__.pop("likelihood", None)
 
     def with_rows(self, rows: Rows, design: Design | None = None) -> Self:
         """Other units bring their own errors; the same ones keep their covariance."""
         if self._cov is None or rows.labels is self.rows.labels:
             return super().with_rows(rows, design)
-        independent = self.with_design(self.design)
+        independent = self._copy()
         independent._cov = None
         return independent.with_rows(rows, design)
-
-    def with_design(self, design: Design) -> Self:
-        other = super().with_design(design)
-        other.__dict__.pop("likelihood", None)
-        return other
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -188,18 +182,22 @@ class Normal(Model):
             "Read its interval instead, or use the default hyperprior.",
         )
 
-    def twin(self, hyperprior: Hyperprior, form: str) -> Any:
+    def twin(self, hyperprior: Hyperprior, form: str) -> None:
         from ebayes.families.normal.twin import build
 
-        return build(self, hyperprior, form)
+        build(self, hyperprior, form)
 
     def relative_to(self, relative: Array) -> Self:
         """The model in which unit i has the prior variance relative[i]·A."""
-        other = self.with_design(self.design)
+        other = self._copy()
         other.errors = copy.copy(self.errors)
         assert isinstance(other.errors, Independent)
         other.errors.relative = relative
         return other
+
+    @property
+    def scale(self) -> Scale:
+        return Scale(self._errors_of, self._given or _as_given)
 
     def _errors_of(self, rows: Rows) -> Array:
         return self.se if rows.labels is self.rows.labels else read_variances(rows)[0]
@@ -209,7 +207,7 @@ class Normal(Model):
         """A model for transformed data in the columns `y` and `var`; see `Scale` for `given`."""
         model = cls.__new__(cls)
         model.df = model._cov = model.formula = None
-        model.scale = Scale(model._errors_of, given)
+        model._given = given
         model._load(rows, design)
         return model
 

@@ -1,0 +1,1 @@
+"""Full Bayes through PyMC. Nothing here loads PyMC until it is called."""

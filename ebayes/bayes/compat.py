@@ -1,0 +1,37 @@
+"""Everything that differs between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1."""
+
+import logging
+import warnings
+from collections.abc import Mapping
+from functools import cache
+from typing import Any, cast
+
+import xarray as xr
+
+
+@cache
+def load() -> Any:
+    """ArviZ, with PyMC imported too, and without their notices that do not concern our models."""
+    # The twins have no matrix products, so a missing BLAS costs nothing.
+    logging.getLogger("pytensor.tensor.blas").setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces version 1
+        import arviz
+        import pymc  # noqa: F401
+
+    return arviz
+
+
+def group(trace: Any, name: str) -> xr.Dataset:
+    """One group of a trace, as a plain Dataset."""
+    found = trace[name]
+    return found.to_dataset() if isinstance(found, xr.DataTree) else cast(xr.Dataset, found)
+
+
+def container(groups: Mapping[str, xr.Dataset]) -> Any:
+    """What the installed ArviZ expects: an InferenceData, or from version 1 a DataTree."""
+    arviz = load()
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xr.DataTree.from_dict(dict(groups))

@@ -1,0 +1,95 @@
+"""Whether to trust the chains, unrounded, and what to do if not.
+
+The units are drawn exactly given the hyperparameters, so only those need checking.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ebayes.bayes import compat
+from ebayes.core.arrays import Array
+from ebayes.core.errors import counted
+
+_MORE_DRAWS = "Sample again with more `draws=`."
+
+
+def measure(draws: Mapping[str, Array], stats: xr.Dataset) -> dict[str, Any]:
+    """The worst value of each diagnostic, and each parameter's own under `parameters`.
+
+    `mcse` is the Monte Carlo error of the posterior mean, in posterior standard deviations.
+    """
+    arviz = compat.load()
+    values = np.stack(list(draws.values()), axis=-1)
+    sd = values.std(axis=(0, 1))
+    values = (values - values.mean(axis=(0, 1))) / np.where(sd > 0, sd, 1)
+    if len(values) == 1:  # R-hat compares chains, so one chain is cut in two
+        values = values[0, values.shape[1] % 2 :].reshape(2, -1, len(draws))
+    chains = xr.Dataset({"x": (("chain", "draw", "parameter"), values)})
+    with np.errstate(all="ignore"):
+        table = {
+            "r_hat": arviz.rhat(chains)["x"].fillna(np.inf),
+            "ess_bulk": arviz.ess(chains, method="bulk")["x"].fillna(0),
+            "ess_tail": arviz.ess(chains, method="tail", prob=(0.05, 0.95))["x"].fillna(0),
+            "mcse": arviz.mcse(chains, method="mean")["x"].fillna(np.inf),
+        }
+        bfmi = np.nan_to_num(arviz.bfmi(stats["energy"].to_numpy()))
+    parameters = {
+        name: {key: float(column[i]) for key, column in table.items()}
+        for i, name in enumerate(draws)
+    }
+    own = {"divergences": int(stats["diverging"].sum()), "bfmi": float(np.min(bfmi))}
+    return worst(list(parameters.values())) | own | {"parameters": parameters}
+
+
+def worst(parts: list[Mapping[str, Any]]) -> dict[str, Any]:
+    rules = {"r_hat": max, "ess_bulk": min, "ess_tail": min, "mcse": max}
+    rules |= {"divergences": sum, "bfmi": min}  # type: ignore[dict-item]
+    return {
+        key: rule(part[key] for part in parts) for key, rule in rules.items() if key in parts[0]
+    }
+
+
+def converged(found: Mapping[str, Any], draws: int) -> bool:
+    enough = min(found["ess_bulk"], found["ess_tail"]) >= 50
+    return bool(found["r_hat"] <= 1.05 and enough and found["divergences"] <= 0.01 * draws)
+
+
+def advice(found: Mapping[str, Any]) -> tuple[str, ...]:
+    """The thresholds are those of Vehtari and others (2021), and of Betancourt (2016) for BFMI."""
+    checks = [
+        (
+            found["r_hat"] > 1.01,
+            f"R-hat is {found['r_hat']:.3f}, above 1.01: the chains disagree. "
+            "Sample again with more `tune=` and `draws=`.",
+        ),
+        (
+            found["ess_bulk"] < 400,
+            f"The bulk effective sample size is {found['ess_bulk']:.0f}, under 400, so the "
+            f"estimates are noisy. {_MORE_DRAWS}",
+        ),
+        (
+            found["ess_tail"] < 400,
+            f"The tail effective sample size is {found['ess_tail']:.0f}, under 400, so the "
+            f"intervals' ends are noisy. {_MORE_DRAWS}",
+        ),
+        (
+            found["mcse"] > 0.1,
+            f"The Monte Carlo error reaches {found['mcse']:.2f} posterior standard deviations, "
+            f"above 0.1. {_MORE_DRAWS}",
+        ),
+        (
+            found["divergences"] > 0,
+            f"The sampler had {counted(found['divergences'], 'divergence')}, so it may have missed "
+            "part of the posterior. Raise `target_accept=` towards 0.99, or use the method "
+            "quadrature, which does not sample.",
+        ),
+        (
+            found["bfmi"] < 0.3,
+            f"BFMI is {found['bfmi']:.2f}, under 0.3: the sampler reaches the tails slowly. "
+            "Give a `hyperprior=` with lighter tails, or more `tune=`.",
+        ),
+    ]
+    return tuple(text for failed, text in checks if failed)

@@ -1,0 +1,1 @@
+"""How good the estimates are: conditional risks, and comparisons between methods and targets."""

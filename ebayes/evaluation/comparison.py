@@ -1,0 +1,177 @@
+"""`compare`: raw values, Stein's rule, marginal likelihood and full Bayes, side by side."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ebayes.bayes.sampling import sample
+from ebayes.core import display
+from ebayes.core.arrays import Array, Seed, blocks
+from ebayes.core.errors import InputError, check_choice, generator
+from ebayes.core.protocol import Model, check_model
+from ebayes.core.result import Fit, FrozenDict
+from ebayes.evaluation import verdict
+from ebayes.families.fitting import fit
+
+_SAMPLER = ("draws", "tune", "chains", "target_accept", "progress")
+FULL = ("pymc", "quadrature")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """Several fits of one model, and what their differences mean."""
+
+    fits: Mapping[str, Fit]
+    agreement: Mapping[str, Any]
+    """How far the empirical Bayes fit, `method`, is from the full Bayes one, `reference`."""
+    risk: Mapping[str, float]
+    """Expected squared errors over Σse², and P(EB closer), under the full Bayes posterior."""
+    verdict: str
+    warnings: tuple[str, ...]
+
+    @property
+    def _eb(self) -> Fit:
+        return self.fits[self.agreement["method"]]
+
+    @property
+    def _full(self) -> Fit:
+        return self.fits[self.agreement["reference"]]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Each unit's raw value, its estimate by each method, and the gap in posterior sds."""
+        frame = self._eb.to_frame()
+        frame = frame.loc[:, :"se"].rename(columns={"observed": "raw"})
+        estimates = {name: f.units["estimate"].to_numpy() for name, f in self.fits.items()}
+        return frame.assign(**estimates, gap_sd=_gaps(self._eb, self._full))
+
+    def report(self, path: str | PathLike[str], title: str | None = None) -> Path:
+        """Write one self-contained HTML page: the verdict, plots, diagnostics and the table."""
+        from ebayes.report.page import write_report
+
+        return write_report(self, Path(path), title)
+
+    def __repr__(self) -> str:
+        table = display.table_text(self.to_frame(), display.SHOWN, tuple(self.fits))
+        lines = [self.verdict, *(f"Warning: {text}" for text in self.warnings)]
+        return "\n\n".join([*map(display.paragraph, lines), table])
+
+    def _repr_html_(self) -> str:
+        lines = [self.verdict, *(f"Warning: {text}" for text in self.warnings)]
+        return display.notebook_html(lines, self.to_frame(), tuple(self.fits))
+
+
+def compare(
+    model: Model,
+    method: str | None = None,
+    *,
+    full: str = "pymc",
+    level: float = 0.95,
+    interval: str = "adjusted",
+    hyperprior: Any = "default",
+    seed: Seed = None,
+    **options: Any,
+) -> Comparison:
+    """Fit a model in three ways, and say whether empirical Bayes is good enough.
+
+    Parameters
+    ----------
+    method
+        The empirical Bayes method to judge; the model's default if None. Stein's rule and the
+        default are always shown too.
+    full
+        How to do full Bayes: `pymc` samples; `quadrature` integrates, and needs no compiling.
+    options
+        Those of the method, and `draws`, `tune`, `chains`, `target_accept` and `progress`.
+    level, interval, hyperprior, seed
+        As for `fit` and `sample`.
+    """
+    check_model(model)
+    check_choice("way to do full Bayes", full, FULL)
+    name, rng = method or model.default_method, generator(seed)
+    if name in FULL:
+        raise InputError(
+            f"`method=` is the empirical Bayes fit to judge, and {name} is full Bayes. "
+            "Give it as `full=` instead."
+        )
+    sampler = {key: options.pop(key) for key in _SAMPLER if key in options}
+    eb = fit(model, name, level=level, interval=interval, **options)
+    fits, notes = {}, []
+    for other in ("james-stein", model.default_method):
+        try:
+            fits[other] = eb if other == name else fit(model, other, level=level, interval=interval)
+        except InputError as error:
+            notes.append(f"{other} is left out. {error}")
+    fits[name] = eb
+    if full == "pymc":
+        fits[full] = sample(model, level=level, hyperprior=hyperprior, seed=rng, **sampler)
+    else:
+        fits[full] = fit(model, full, level=level, hyperprior=hyperprior)
+
+    other = "plug-in" if interval == "adjusted" else "adjusted"
+    both = {interval: eb, other: fit(model, name, level=level, interval=other, **options)}
+    agreement = _agreement(both["adjusted"], both["plug-in"], fits[full])
+    risk = _risk(eb, fits[full], fits.get("james-stein"), rng)
+    shared = model.notes()
+    for judged in (eb, fits[full]):
+        notes += [f"{judged.method}: {text}" for text in judged.warnings if text not in shared]
+    return Comparison(
+        FrozenDict(fits),
+        FrozenDict(agreement),
+        FrozenDict(risk),
+        verdict.verdict(eb, agreement, risk),
+        (*notes, *shared),
+    )
+
+
+def _column(result: Fit, name: str) -> Array:
+    return np.asarray(result.units[name].to_numpy(), dtype=float)
+
+
+def _gaps(eb: Fit, full: Fit) -> Array:
+    sd = _column(full, "sd")
+    return (_column(eb, "estimate") - _column(full, "estimate")) / np.where(sd > 0, sd, np.inf)
+
+
+def _agreement(eb: Fit, plug_in: Fit, full: Fit) -> dict[str, Any]:
+    def width(result: Fit) -> float:
+        return float((_column(result, "upper") - _column(result, "lower"))[used].sum())
+
+    used, gaps = eb.model.informative, np.abs(_gaps(eb, full))
+    if width(full) == 0:
+        raise eb.model.rows.error("Every error is zero, so there is nothing to shrink or compare.")
+    found = {
+        "method": eb.method,
+        "reference": full.method,
+        "max_gap_sd": float(gaps.max()),
+        "mean_gap_sd": float(gaps.mean()),
+        "max_gap_unit": eb.model.rows.labels[[int(gaps.argmax())]].tolist()[0],
+        "plug_in_width_ratio": width(plug_in) / width(full),
+        "adjusted_width_ratio": width(eb) / width(full),
+    }
+    return found | {"use": verdict.choose(eb, full, found)}
+
+
+def _risk(eb: Fit, full: Fit, stein: Fit | None, rng: np.random.Generator) -> dict[str, float]:
+    units = np.flatnonzero(eb.model.informative)
+    mean, sd = _column(full, "estimate")[units], _column(full, "sd")[units]
+    raw, estimate = eb.model.observed[units], _column(eb, "estimate")[units]
+    estimates = {"eb": estimate, "bayes": mean, "raw": raw}
+    if stein is not None:
+        estimates["stein"] = _column(stein, "estimate")[units]
+    total = np.sum(eb.model.se[units] ** 2)
+    risk = {
+        f"{k}_risk": float(np.sum((e - mean) ** 2 + sd**2) / total) for k, e in estimates.items()
+    }
+
+    count, wins = int(np.clip(5_000_000 // len(units), 200, 40_000)), 0.0
+    for part in blocks(count, len(units), 1 << 21):
+        truth = full._posterior.draw(part.stop - part.start, rng, units)
+        wins += np.sum(1 + np.sign((truth - (estimate + raw) / 2) @ (estimate - raw))) / 2
+    smoothed = (wins + 1) / (count + 2)
+    error = float(np.sqrt(smoothed * (1 - smoothed) / count))
+    return risk | {"p_closer": float(wins / count), "p_closer_se": error}

@@ -1,0 +1,210 @@
+"""Risks and probabilities given the data, as in Efron and Morris (1975, section 3).
+
+The data, the prior mean and the estimates are held fixed. Only the variance of the true values
+about that mean is varied.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ebayes.core.arrays import Array, Positions, Seed
+from ebayes.core.errors import InputError, generator, unknown
+from ebayes.core.priors import Priors
+from ebayes.core.protocol import Model
+from ebayes.core.result import Fit, check_fit
+from ebayes.families.grouped import split
+
+_DEPTH = 10.0  # the likelihood is drawn until its logarithm has fallen this far
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """Units that share a prior, with its mean fixed at the fitted one."""
+
+    model: Model
+    center: Array
+    estimate: Array
+
+    @classmethod
+    def of(cls, fit: Fit, at: Positions, center: Array) -> "Conditional":
+        estimate = fit.units["estimate"].to_numpy()[at]
+        return cls(fit.model.with_known_mean(center, at), center[at], estimate)
+
+    def priors(self, variance: Array) -> Priors:
+        count = len(variance)
+        return Priors(np.ones(count), np.empty((count, 0)), self.model.spread_of(variance))
+
+    @cached_property
+    def plausible(self) -> tuple[Array, Array]:
+        """Variances that cover the likelihood, and its logarithm at each.
+
+        The likelihood levels off towards zero variance, and so has no finite area in log
+        variance. The range therefore starts where shrinkage is as good as complete.
+        """
+        model, used = self.model, self.model.informative
+        noise = model.se[used & (model.se > 0)] ** 2
+        scatter = float(np.mean((model.observed - self.center)[used] ** 2)) or 1.0
+        typical = 1 / np.mean(1 / noise) if len(noise) else scatter
+        largest = float(model.variance_of(model.spread_of(np.array([np.inf])))[0])
+        high = min(1e6 * (scatter + typical), 0.999 * largest)
+        low = min(typical, high / 100) * min(0.01, 0.1 / np.sqrt(used.sum()))
+        for _ in range(8):
+            grid = np.geomspace(low, high, 48)
+            value = model.log_marginal(self.priors(grid))
+            first, last = np.flatnonzero(value > value.max() - _DEPTH)[[0, -1]]
+            if last - first >= 36:
+                break
+            low, high = grid[max(first - 1, 0)], grid[min(last + 1, len(grid) - 1)]
+        return grid, value
+
+    def default_variances(self) -> Array:
+        """The plausible range, widened where the likelihood is narrow."""
+        grid, value = self.plausible
+        largest = self.model.variance_of(self.model.spread_of(np.array([np.inf])))[0]
+        wide = grid[value.argmax()] * np.geomspace(1 / 8, 8, 25)
+        wide = wide[((wide < grid[0]) & (value[0] < value.max() - 1)) | (wide > grid[-1])]
+        return np.union1d(grid, wide[wide < largest])
+
+    def likelihood(self, variance: Array) -> Array:
+        grid, value = self.plausible
+        area = np.trapezoid(np.exp(value - value.max()), np.log(grid))
+        relative = self.model.log_marginal(self.priors(variance)) - value.max()
+        return np.where(np.isinf(variance), 0, np.exp(np.minimum(relative, 700)) / area)
+
+    def curves(self, variance: Array, rng: np.random.Generator) -> pd.DataFrame:
+        model, used = self.model, self.model.informative
+        raw = np.where(used, model.observed, self.estimate)
+        total = float(np.sum(model.se[used] ** 2))
+        if total == 0:
+            raise model.rows.error("Every error is zero, so no estimate has any risk.")
+        weights, bounds = contests(self.estimate, raw, self.center, used)
+        priors, rows = self.priors(variance), []
+        for j in range(len(variance)):
+            prior = priors.take(slice(j, j + 1))
+            law = model.conditional(prior)[0]
+            mean, floor = law.mean[0, used], law.var[0, used].sum()
+            risks = [np.sum((e[used] - mean) ** 2) for e in (self.estimate, law.mean[0], raw)]
+            chance, error = model.probability_above(prior, weights, bounds, rng)
+            # Ties count a half: nothing moved, or at zero variance there is no order to find.
+            tied = ~weights.any(axis=1) | [False, variance[j] == 0]
+            chance, error = np.where(tied, 0.5, chance), np.where(tied, 0, error)
+            rows.append([*(np.array(risks) + floor) / total, *chance, *error])
+        columns = ["eb_risk", "bayes_risk", "raw_risk", "p_closer", "p_better_order"]
+        frame = pd.DataFrame(rows, columns=[*columns, "p_closer_se", "p_better_order_se"])
+        frame.insert(0, "likelihood", self.likelihood(variance))
+        frame.insert(0, "variance", variance)
+        if model.spread_name == "variance":  # its probabilities are exact
+            return frame[["variance", "likelihood", *columns]]
+        return frame.assign(**model.parameters(priors))
+
+
+def contests(estimate: Array, raw: Array, center: Array, used: Any) -> tuple[Array, Array]:
+    """Being closer and ordering better, each as an event w·θ > bound."""
+
+    def direction(values: Array) -> Array:
+        gap = np.where(used, values - center, 0)
+        gap[np.abs(gap) <= 1e-14 * (np.abs(center) + np.abs(raw))] = 0  # rounding error
+        return np.asarray(gap / (np.linalg.norm(gap) or 1))
+
+    # θ² cancels between the two squared errors, which leaves an event that is linear in θ.
+    move, turn = estimate - raw, direction(estimate) - direction(raw)
+    turn *= np.linalg.norm(turn) > 1e-9
+    return np.array([move, turn]), np.array([move @ (estimate + raw) / 2, turn @ center])
+
+
+def conditionals(fit: Fit) -> dict[Hashable, Conditional]:
+    """One for each group that has any data."""
+    center, model = fit._posterior.center(), fit.model
+    groups = split(model.rows).items()
+    return {g: Conditional.of(fit, at, center) for g, at in groups if model.informative[at].any()}
+
+
+def risk_curves(fit: Fit, at: Any = None, *, seed: Seed = 0) -> pd.DataFrame:
+    """How the estimates would fare if the true values had each of several variances.
+
+    Parameters
+    ----------
+    at
+        Variances of the true values about the prior mean; zero and infinity are allowed. The
+        default covers the range that the data leave plausible.
+    seed
+        For counts, whose probabilities are simulated.
+
+    Returns
+    -------
+    One row for each variance (and group). `eb_risk`, `bayes_risk` and `raw_risk` are the expected
+    squared errors of the fit, of the best estimates at that variance and of the raw values, over
+    Σse². `p_closer` is the chance that the fit is closer to the truth than the raw values are,
+    and `p_better_order` that it correlates better with it. `likelihood` has unit area in log
+    variance. Counts also get their prior's own parameter and the probabilities' errors.
+    """
+    check_fit(fit)
+    variance, rng = None if at is None else _variances(at), generator(seed)
+    frames = {
+        group: part.curves(part.default_variances() if variance is None else variance, rng)
+        for group, part in conditionals(fit).items()
+    }
+    if fit.model.rows.groups is None:
+        return frames[None]
+    joined = pd.concat(frames.values(), ignore_index=True)
+    joined.insert(0, "group", [group for group, frame in frames.items() for _ in frame.index])
+    return joined
+
+
+def probability_exceeds(
+    fit: Fit, first: Any, second: Any, at: Any = None, *, seed: Seed = 0
+) -> Any:
+    """The probability that the true value of the unit `first` is above that of `second`.
+
+    Units are named by label, or by `(group, label)` where a label is in several groups. By
+    default the answer allows for the fitted prior's error, and is simulated to within 0.001.
+    With `at`, it is given that variance of the true values, as in `risk_curves`; several
+    variances give an array.
+    """
+    check_fit(fit)
+    pair, rng = np.array([_position(fit, first), _position(fit, second)]), generator(seed)
+    if pair[0] == pair[1]:
+        raise InputError(f"Both units are {first!r}. Name two different ones.")
+    if at is None:
+        draws = (fit._posterior.draw(25_000, rng, pair) for _ in range(10))
+        return float(np.mean([np.sign(d[:, 0] - d[:, 1]).mean() for d in draws]) + 1) / 2
+    whole = Conditional.of(fit, np.arange(len(fit.model)), fit._posterior.center())
+    priors, weights = whole.priors(_variances(at)), np.zeros((2, len(fit.model)))
+    weights[:, pair] = [[1, -1], [-1, 1]]
+    found = []
+    for j in range(len(priors)):
+        above = whole.model.probability_above(
+            priors.take(slice(j, j + 1)), weights, np.zeros(2), rng
+        )
+        found.append(float(1 + above[0][0] - above[0][1]) / 2)  # a tie counts a half
+    return np.array(found) if np.ndim(at) else found[0]
+
+
+def _position(fit: Fit, name: Any) -> int:
+    rows = fit.model.rows
+    if isinstance(name, tuple) and len(name) == 2 and rows.groups is not None:
+        found = np.flatnonzero((rows.groups == name[0]) & (rows.labels == name[1]))
+    else:
+        found = np.flatnonzero(rows.labels.isin([name]))
+    if not len(found):
+        raise unknown("unit", name, rows.labels[:10_000])
+    if len(found) > 1:
+        raise InputError(f"Several groups have a unit {name!r}. Name it as (group, label).")
+    return int(found[0])
+
+
+def _variances(at: Any) -> Array:
+    try:
+        variance = np.array(at, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        variance = np.array([np.nan])
+    if variance.ndim > 1 or not len(variance) or not np.all(variance >= 0):
+        raise InputError(
+            f"`at=` is {at!r}. Give variances of zero or more, as in 0.004, 0.01, inf."
+        )
+    return variance

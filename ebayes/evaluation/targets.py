@@ -1,0 +1,39 @@
+"""Candidate targets for Stein's rule, ranked by the improvement that each is estimated to give."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from ebayes.core.errors import InputError
+from ebayes.core.protocol import Model, check_model
+from ebayes.families.fitting import fit
+
+CAUTION = (
+    "Choosing a target by the same data flatters the winner: its improvement is overstated, and "
+    "Stein's guarantee holds only for a target that was chosen beforehand."
+)
+
+
+def rank_targets(model: Model, targets: Mapping[str, Any], **options: Any) -> pd.DataFrame:
+    """Named targets in order of their estimated improvement on the raw values, the best first.
+
+    `options` are those of `james-stein`. Choosing by the same data flatters the winner; the
+    table says so in `attrs["caution"]`.
+    """
+    check_model(model)
+    if not isinstance(targets, Mapping) or not targets:
+        raise InputError("Give the targets with their names, as in {'mean': '~ 1', 'line': '~ x'}.")
+    if model.rows.groups is not None:
+        raise InputError("Targets are ranked under one prior. Move `by=` into the targets.")
+    rows = []
+    for name, target in targets.items():
+        try:
+            found = fit(model, "james-stein", interval="plug-in", target=target, **options)
+        except InputError as error:
+            raise InputError(f"The target {name!r}: {error}") from None
+        rows.append({"target": name, **found.diagnostics})
+    table = pd.DataFrame(rows).sort_values("improvement_percent", ascending=False, kind="stable")
+    table = table.reset_index(drop=True)
+    table.attrs["caution"] = CAUTION
+    return table

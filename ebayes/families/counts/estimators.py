@@ -1,0 +1,160 @@
+"""Fits of a beta or gamma prior by its marginal likelihood."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from ebayes.core.arrays import Array
+from ebayes.core.priors import Priors
+from ebayes.core.protocol import Settings, Solution
+from ebayes.families import search
+from ebayes.families.counts.belief import MOST_COEFFICIENTS, bayes_belief, flat_belief
+from ebayes.families.counts.model import Counts
+from ebayes.families.counts.profile import LARGEST_SPREAD
+from ebayes.families.posterior import MixturePosterior, boundary_note, few_units_notes, full_bayes
+
+NO_SPREAD = boundary_note("The fitted prior has no spread")
+_UNKNOWABLE = (
+    "These counts cannot show how far the units differ, so they are pooled completely. "
+    "The default intervals allow for that."
+)
+_ALL_OR_NOTHING = (
+    "Every unit has either no successes or no failures, so the fitted prior does not shrink at "
+    "all. Full Bayes (sample, or the method quadrature) gives more cautious estimates."
+)
+_NO_EVENTS = (
+    "For some or all units the fitted prior mean is at the end of its range, because no unit "
+    "like them had an event (or all their trials did). Rely on the default intervals, or on full "
+    "Bayes, rather than on those estimates."
+)
+
+
+def ml(model: Counts, settings: Settings) -> Solution:
+    """Maximum marginal likelihood."""
+    model.need_units("ml", 1)
+    peak = _highest_peak(model)
+    return _solution(model, settings, peak, model.profile.at(np.array([peak])).coef[0])
+
+
+def moments(model: Counts, settings: Settings) -> Solution:
+    """The spread at which Pearson's statistic equals its degrees of freedom.
+
+    The mean is refitted by quasi-likelihood at each step (Williams 1982; Breslow 1984).
+    """
+    model.need_units("moments", 1)
+    table, spread = model.table, 0.0
+    coef = model.profile.at(np.zeros(1)).coef[0]
+    mean = model.inverse_link(table.offset + table.basis @ coef)
+    for _ in range(500):
+        before, mean_before = spread, mean
+        spread = _pearson_root(model, mean)
+        weight = table.weight / model.overdispersion(mean, table.size, spread)
+        profile = model.profile.like(replace(table, weight=weight))
+        profile.start = coef
+        coef = profile.at(np.zeros(1)).coef[0]
+        mean = model.inverse_link(table.offset + table.basis @ coef)
+        settled = np.allclose(mean, mean_before, rtol=1e-8, atol=1e-8 * model.pooled_rate)
+        if settled and abs(spread - before) <= 1e-8 * spread:
+            return _solution(model, settings, spread, coef)
+    return _solution(model, settings, spread, coef, converged=False)
+
+
+def _pearson_root(model: Counts, mean: Array) -> float:
+    table = model.table
+    squares = (table.count - table.size * mean) ** 2 / (table.size * model.sampling_variance(mean))
+
+    def excess(spread: Array) -> Array:
+        pearson = squares / model.overdispersion(mean, table.size, spread[:, None]) @ table.weight
+        return np.asarray(pearson - (table.weight.sum() - model.design.size))
+
+    return 0.0 if _is_flat(model) else search.falling_root(excess, model.grid)
+
+
+def adm(model: Counts, settings: Settings) -> Solution:
+    """Morris's adjusted density maximisation: the mode of the log spread, which is never zero."""
+    model.need_units("adm", 1)
+    profile = model.jeffreys_profile
+
+    def depth(log_spread: Any) -> Array:
+        spread = np.exp(np.atleast_1d(log_spread))
+        return np.asarray(-profile.at(spread).integrated - model.log_flat(spread) - log_spread)
+
+    grid = np.log(np.r_[model.grid[1] / len(model), model.grid[1:]])
+    best = int(depth(grid).argmin())
+    bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+    found = minimize_scalar(lambda x: float(depth(x)[0]), bounds=bounds, options={"xatol": 1e-8})
+    spread = float(np.exp(found.x))
+    coef = profile.at(np.array([spread])).coef[0]
+    return _solution(model, settings, spread, coef, converged=found.success and profile.converged)
+
+
+def quadrature(model: Counts, settings: Settings) -> Solution:
+    """Full Bayes, by numerical integration over the spread and the coefficients."""
+    if model.design.size > MOST_COEFFICIENTS:
+        raise model.rows.error(
+            f"quadrature integrates at most {MOST_COEFFICIENTS} coefficients for counts, and "
+            f"`mean=` has {model.design.size}. Use sample instead."
+        )
+    belief = bayes_belief(model, model.hyperprior(settings.hyperprior))
+    return full_bayes(model, belief, settings.level)
+
+
+def _is_flat(model: Counts) -> bool:
+    """Whether the likelihood is the same at every spread, as with no events or single trials."""
+    return bool(np.ptp(model.profile.at(model.grid).value) < 1e-6)
+
+
+def _highest_peak(model: Counts) -> float:
+    return 0.0 if _is_flat(model) else search.peaks(model.profile.curve, model.grid)[0]
+
+
+def _solution(
+    model: Counts, settings: Settings, spread: float, coef: Array, converged: bool = True
+) -> Solution:
+    point = Priors.single(coef, spread)
+    notes = few_units_notes(model)
+    if spread == 0:
+        notes += (_UNKNOWABLE if _is_flat(model) else NO_SPREAD,)
+    elif spread >= LARGEST_SPREAD:
+        notes += (_ALL_OR_NOTHING,)
+    mean = model.population(point).mean[0, model.informative]
+    if model.design.size and np.min(model.sampling_variance(mean) * model.table.size.sum()) < 1e-7:
+        notes += (_NO_EVENTS,)
+    belief = flat_belief(model) if settings.adjusted else point
+    prior = _describe(model, point, settings.level)
+    converged = converged and model.profile.converged
+    if not converged:
+        notes += ("The search for the prior did not settle. Simplify the mean, or use full Bayes.",)
+    return Solution(
+        MixturePosterior(model, belief, point),
+        prior,
+        float(model.log_marginal(point)[0]),
+        boundary=spread == 0,
+        converged=converged,
+        warnings=notes,
+    )
+
+
+def _describe(model: Counts, point: Priors, level: float) -> dict[str, Any]:
+    """A fitted prior, with errors from the likelihood's curvature, and its profile interval."""
+    profile, to_coef, name = model.profile, model.design.to_coef, model.spread_name
+    spread, peak = float(point.spread[0]), _highest_peak(model)
+    coef_se = np.sqrt(np.diag(to_coef @ profile.at(point.spread).coef_cov[0] @ to_coef.T))
+    lower, upper = search.profile_interval(lambda s: profile.at(s).value, model.grid, peak, level)
+    # The slope's change over a small step of log spread, at the peak of the likelihood.
+    information = -peak * np.diff(profile.at(peak * np.exp([-1e-4, 1e-4])).slope)[0] / 2e-4
+    with np.errstate(divide="ignore"):
+        value, most, least = (1 / np.array([spread, lower, upper])).tolist()
+    return {
+        "coef": model.coefficients(point.coef[0]),
+        "coef_se": dict(zip(model.design.names, coef_se.tolist(), strict=True)),
+        name: value,
+        f"{name}_se": value / float(np.sqrt(information)) if information > 0 else np.inf,
+        f"{name}_lower": least,
+        f"{name}_upper": most,
+    }
+
+
+METHODS = {"ml": ml, "moments": moments, "adm": adm, "quadrature": quadrature}

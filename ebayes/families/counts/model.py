@@ -1,0 +1,241 @@
+"""A count out of a size (trials or exposure), under a conjugate prior."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.special import ndtr
+
+from ebayes.core.arrays import ALL, Array, Selection, blocks
+from ebayes.core.hyperprior import Hyperprior, read_hyperprior
+from ebayes.core.priors import Priors
+from ebayes.core.protocol import Model, Solution
+from ebayes.core.rows import Rows
+from ebayes.families.counts.laws import SkewedLaw
+from ebayes.families.counts.profile import Profile, Table, Terms
+from ebayes.stein.transforms import Transform
+
+_HUGE_SPREAD = 1e12
+
+
+class Counts(Model):
+    default_method = "ml"
+    transforms: ClassVar[Mapping[str, Transform]]
+    """For the closed-form rules; the first is the default."""
+    law: ClassVar[type[SkewedLaw]]
+
+    count: Array
+    size: Array
+    """Both are zero for a unit without information."""
+
+    # The family's part.
+
+    @abstractmethod
+    def inverse_link(self, predictor: Array) -> Array: ...
+
+    @property
+    @abstractmethod
+    def pooled_rate(self) -> float:
+        """All events over all trials or exposure, kept off the ends by half an event."""
+
+    @property
+    @abstractmethod
+    def wide_spread(self) -> float:
+        """A spread at which true values vary about as much as their mean. Priors scale with it."""
+
+    @abstractmethod
+    def sampling_variance(self, mean: Array) -> Array:
+        """The variance of a count of size one."""
+
+    @abstractmethod
+    def overdispersion(self, mean: Array, size: Array, spread: Array | float) -> Array:
+        """The factor by which a spread multiplies a count's variance."""
+
+    @abstractmethod
+    def log_constant(self, count: Array, size: Array) -> Array:
+        """The part of the log marginal probability that no prior changes."""
+
+    @staticmethod
+    @abstractmethod
+    def log_kernel(count: Array, size: Array, predictor: Array, spread: Array) -> Array:
+        """The rest of it."""
+
+    @staticmethod
+    @abstractmethod
+    def terms(count: Array, size: Array, predictor: Array, spread: Array) -> Terms:
+        """`log_kernel` with its derivatives."""
+
+    @abstractmethod
+    def pseudo_data(self, predictor: Array) -> Terms:
+        """See `profile.PseudoData`."""
+
+    @abstractmethod
+    def update(
+        self, count: Array, size: Array, mean: Array, spread: Array, leverage: Array | float
+    ) -> tuple[SkewedLaw, Array]:
+        """The posterior and the shrinkage; `leverage` is the variance of the linked mean."""
+
+    @abstractmethod
+    def events(self, count: Array, size: Array) -> Array:
+        """How many there are of the rarer outcome."""
+
+    # The protocol.
+
+    @classmethod
+    def methods(cls) -> Mapping[str, Callable[..., Solution]]:
+        from ebayes.families.counts import estimators, rules
+
+        return estimators.METHODS | rules.METHODS
+
+    def population(self, priors: Priors) -> SkewedLaw:
+        none = np.zeros(len(self))
+        return self._update(priors, none, none, ALL)[0]
+
+    def conditional(self, priors: Priors, units: Selection = ALL) -> tuple[SkewedLaw, Array]:
+        return self._update(priors, self.count[units], self.size[units], units)
+
+    def _update(
+        self, priors: Priors, count: Array, size: Array, units: Selection
+    ) -> tuple[SkewedLaw, Array]:
+        mean = self.inverse_link(self.design.predictor(priors.coef, units))
+        leverage = 0.0 if priors.coef_cov is None else self.design.leverage(priors.coef_cov, units)
+        return self.update(count, size, mean, priors.spread[:, None], leverage)
+
+    def log_likelihood(self, priors: Priors) -> Array:
+        units = np.flatnonzero(self.informative)
+        count, size = self.count[units], self.size[units]
+        predictor = self.design.predictor(priors.coef, units)
+        kernel = self.log_kernel(count, size, predictor, priors.spread[:, None])
+        return kernel + self.log_constant(count, size)
+
+    def standardize(self, data: Array, prior: Priors) -> Array:
+        mean, size = self.population(prior).mean[0], np.where(self.informative, self.size, np.nan)
+        variance = (
+            size * self.sampling_variance(mean) * self.overdispersion(mean, size, prior.spread)
+        )
+        return np.asarray((data - size * mean) / np.sqrt(variance))
+
+    def probability_above(
+        self, prior: Priors, weights: Array, bounds: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Simulated, with its standard error; or, for a sum of many like terms, by Edgeworth's
+        series, with the size of its last term as the error."""
+        units = np.flatnonzero(weights.any(axis=0))
+        law, weights = self.conditional(prior, units)[0], weights[:, units]
+        gap, parts = weights @ law.mean[0] - bounds, weights**2 * law.var[0]
+        sd = np.sqrt(parts.sum(axis=1))
+        if not sd.any():
+            return (gap > 0).astype(float), np.zeros(len(gap))
+        sd = np.maximum(sd, 1e-100)
+        skewness = np.abs(weights) ** 3 @ np.abs(law.third_moment()[0]) / sd**3
+        if len(units) > 200 and skewness.max() < 0.2 and np.all(parts.max(axis=1) < 0.05 * sd**2):
+            z = np.clip(gap / sd, -40, 40)
+            term = weights**3 @ law.third_moment()[0] / sd**3 / 6 / np.sqrt(2 * np.pi)
+            return np.clip(ndtr(z) + term * (z**2 - 1) * np.exp(-(z**2) / 2), 0, 1), np.abs(term)
+        count, hits = int(np.clip(500_000 // len(units), 200, 10_000)), np.zeros(len(bounds))
+        for part in blocks(count, len(units), 1 << 20):
+            shape = (part.stop - part.start, len(units))
+            many = self.law(np.broadcast_to(law.mean, shape), np.broadcast_to(law.var, shape))
+            hits += (many.draw(rng) @ weights.T > bounds).sum(axis=0)
+        smoothed = (hits + 1) / (count + 2)  # so that no hits do not claim an error of zero
+        return hits / count, np.sqrt(smoothed * (1 - smoothed) / count)
+
+    def parameters(self, priors: Priors) -> dict[str, Array]:
+        with np.errstate(divide="ignore"):
+            return {self.spread_name: 1 / priors.spread}
+
+    def hyperprior(self, choice: Any) -> Hyperprior:
+        self.need_units("Full Bayes", 1)
+        center = self.jeffreys_profile.at(np.array([self.wide_spread / 10])).coef[0]
+        hyperprior = read_hyperprior(choice, self.design, center, 3.0, self.wide_spread**0.5)
+        if hyperprior.sd_flat or hyperprior.coef_flat:
+            basis = self.design.basis[self.events(self.count, self.size) > 0]
+            need = self.design.size + 2
+            if len(basis) < need or np.linalg.matrix_rank(basis) < self.design.size:
+                raise self.rows.error(
+                    f"A flat hyperprior needs at least {need} units with some events (and some "
+                    "failures, out of trials), among them every category of `mean=`. Otherwise "
+                    "the posterior may be improper. Use the default hyperprior."
+                )
+        return hyperprior
+
+    # Shared by both families.
+
+    def _read_counts(self, rows: Rows, size: Array) -> None:
+        count = rows.columns[self.arguments[0]]
+        _refuse_negative(rows, self.arguments[0], count)
+        _refuse_negative(rows, self.arguments[1], size)
+        count = whole_numbers(rows, self.arguments[0], count)
+        given = ~np.isnan(count + size)
+        self.informative = given & (size > 0)
+        self.count, self.size = np.where(given, count, 0), np.where(given, size, 0)
+        self.observed = self.count / np.where(self.informative, size, np.nan)
+
+    @cached_property
+    def table(self) -> Table:
+        used, design = self.informative, self.design
+        count, size = self.count[used], self.size[used]
+        offset = np.broadcast_to(design.offset, used.shape)[used]
+        table = Table(count, size, offset, design.basis[used], np.ones(len(count)))
+        if not design.constant:
+            return table
+        _, first, weight = np.unique(count + 1j * size, return_index=True, return_counts=True)
+        rows = table.take(first)
+        return Table(rows.count, rows.size, rows.offset, rows.basis, weight.astype(float))
+
+    def log_flat(self, spread: Array) -> Array:
+        """The log density that is uniform on s/(s + `wide_spread`), and so flat near zero."""
+        return -2 * np.log1p(spread / self.wide_spread)
+
+    def known_means(self) -> Array:
+        return self.inverse_link(self.design.offset[self.informative])
+
+    def profile_with(self, jeffreys: bool = False, hyperprior: Hyperprior | None = None) -> Profile:
+        table = self.table
+        level = self.link(np.array(self.pooled_rate))
+        start = level * (table.weight @ table.basis) / table.weight.sum()
+        return Profile(table, self.terms, self.pseudo_data, start, jeffreys, hyperprior)
+
+    @cached_property
+    def profile(self) -> Profile:
+        return self.profile_with()
+
+    @cached_property
+    def jeffreys_profile(self) -> Profile:
+        return self.profile_with(jeffreys=True)
+
+    @cached_property
+    def smallest_spread(self) -> float:
+        """About the spread at which the best-measured unit is shrunk halfway."""
+        table, mean = self.table, np.array(self.pooled_rate)
+        growth = self.overdispersion(mean, table.size, 1e-3) - 1
+        return float(1 / max(1.0, table.count.max(), 1e3 * growth.max()))
+
+    @cached_property
+    def grid(self) -> Array:
+        return self.profile.grid(0.01 * self.smallest_spread)
+
+    def capped(self, spread: Array) -> Array:
+        """No spread is infinite: this one leaves a shrinkage of 1e-12 or so."""
+        return np.where((spread >= 0) & (spread < _HUGE_SPREAD), spread, _HUGE_SPREAD)
+
+
+def _refuse_negative(rows: Rows, argument: str, values: Array) -> None:
+    rows.refuse(
+        (values < 0) | np.isinf(values),
+        lambda i: f"`{argument}=` is {values[i]:g}",
+        "Give a finite number that is not negative; leave an unknown one empty.",
+    )
+
+
+def whole_numbers(rows: Rows, argument: str, values: Array) -> Array:
+    """Refuses fractions, but not the rounding error of a computed count."""
+    rounded = np.round(values)
+    rows.refuse(
+        np.abs(values - rounded) > 1e-9 * np.maximum(rounded, 1).clip(None, 1e6),
+        lambda i: f"`{argument}=` is {values[i]:.12g}, not a whole number",
+        "Give counts, not rates or shares. For estimates with standard errors, use Normal.",
+    )
+    return rounded

@@ -1,0 +1,184 @@
+"""The closed-form rules for counts: transform, shrink as normal means, and transform back."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ebayes.core.arrays import ALL, Array, Positions, Selection
+from ebayes.core.design import known_design
+from ebayes.core.errors import check_choice, counted
+from ebayes.core.priors import Priors
+from ebayes.core.protocol import Model, Posterior, Settings, Solution
+from ebayes.core.rows import Rows
+from ebayes.families.counts.model import Counts
+from ebayes.families.normal import rules
+from ebayes.families.normal.model import Normal
+from ebayes.stein.transforms import Transform
+
+_FEW_EVENTS = 5
+
+
+@dataclass(frozen=True)
+class Bridge:
+    """Carries counts to the scale of a transform, and back."""
+
+    model: Counts
+    name: str
+
+    @property
+    def transform(self) -> Transform:
+        return self.model.transforms[self.name]
+
+    @cached_property
+    def typical_size(self) -> float:
+        return float(self.model.size[self.model.informative].mean())
+
+    def sizes(self, rows: Rows) -> Array:
+        """A unit without data borrows the mean size, which the transforms barely depend on."""
+        size = rows.columns["size"]
+        return np.where(size > 0, size, self.typical_size)
+
+    def given(self, rows: Rows, rate: Array) -> Array:
+        low, high = self.model.law.support
+        rows.refuse(
+            (rate < low) | (rate > high),
+            lambda i: f"the target cannot be {rate[i]:g}",
+            "Give it on the scale of the estimates.",
+        )
+        size, transform = self.sizes(rows), self.transform
+        if transform.of_rate is not None:
+            return transform.of_rate(rate, size)
+        return transform.forward(rate * size, size)
+
+    def known_mean(self, rows: Rows) -> Array:
+        self.model.design.for_rows(rows)  # refuses a mean that is absent or out of range
+        return self.given(rows, rows.columns["mean"])
+
+    def rows(self, part: Counts) -> Rows:
+        rows = replace(part.rows, columns={**part.rows.columns, "size": part.size})
+        size, fitted = self.sizes(rows), self.model
+        # Untransformed counts take their variance from the known mean, or else the pooled rate.
+        pooled = fitted.count.sum() / fitted.size.sum()
+        inside = fitted.sampling_variance(pooled) > 0
+        rate = rows.columns.get("mean", np.array(pooled if inside else fitted.pooled_rate))
+        y = np.where(part.informative, self.transform.forward(part.count, size), np.nan)
+        variance = np.where(part.informative, self.transform.variance(size, rate), np.inf)
+        return replace(rows, columns={**rows.columns, "y": y, "var": variance})
+
+    def normal(self) -> Normal:
+        rows, design = self.rows(self.model), self.model.design
+        if self.model.formula is None:
+            design = known_design(self.known_mean, rows)
+        return Normal.from_rows(rows, design, self.given)
+
+
+@dataclass(frozen=True)
+class TransformedPosterior(Posterior):
+    model: Counts
+    bridge: Bridge
+    inner: Posterior
+
+    def _back(self, values: Array, units: Selection = ALL) -> Array:
+        size = self.model.size[units]
+        return self.bridge.transform.back(
+            values, np.where(size > 0, size, self.bridge.typical_size)
+        )
+
+    def _sd(self, center: Array, sd: Array) -> Array:
+        """The root mean square distance from the centre, by the three-point Gauss rule."""
+        middle = self._back(center)
+        ends = [self._back(center + side * 3**0.5 * sd) - middle for side in (-1, 1)]
+        return np.sqrt((ends[0] ** 2 + ends[1] ** 2) / 6)
+
+    def summary(self, level: float) -> dict[str, Array]:
+        inner = self.inner.summary(level)
+        estimate, lower, upper = (self._back(inner[c]) for c in ("estimate", "lower", "upper"))
+        if self.bridge.transform.corrected:
+            estimate += inner["shrinkage"] * (1 - 2 * estimate) / (4 * self.bridge.typical_size + 2)
+        return inner | {
+            "estimate": estimate,
+            "sd": self._sd(inner["estimate"], inner["sd"]),
+            "lower": np.minimum(lower, estimate),
+            "upper": np.maximum(upper, estimate),
+        }
+
+    def plug_in(self) -> list[tuple[Positions, Model, Priors]]:
+        """The conjugate prior with the same means, and the same variance on average."""
+        ((at, normal, prior),) = self.inner.plug_in()
+        law, (low, high) = normal.population(prior), self.model.law.support
+        margin = 1e-9 * min(self.bridge.model.pooled_rate, 1)
+        mean = self._back(law.mean[0])
+        if normal.design.size:  # at a tiny size, the exact inverse takes a fitted target to zero
+            size = np.maximum(self.model.size, self.bridge.typical_size)
+            mean = self.bridge.transform.back(law.mean[0], size)
+        mean = np.clip(mean, low + margin, high - margin)
+        model = self.model.with_known_mean(mean)
+        variance = np.mean(self._sd(law.mean[0], np.sqrt(law.var[0])) ** 2)
+        return [(at, model, Priors.single(np.empty(0), model.spread_of(variance)))]
+
+    def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
+        return self._back(self.inner.draw(count, rng, units), units)
+
+    def for_rows(self, rows: Rows) -> Posterior:
+        model = self.model.with_rows(rows, self.model.design.for_rows(rows))
+        return replace(self, model=model, inner=self.inner.for_rows(self.bridge.rows(model)))
+
+
+def _transformed(rule: Callable[..., Solution], preferred: str | None) -> Callable[..., Solution]:
+    """`rule` for counts. It gains the option `transform`."""
+
+    def estimator(
+        model: Counts, settings: Settings, *, transform: str | None = None, **options: Any
+    ) -> Solution:
+        if transform is None:
+            transform = preferred if preferred in model.transforms else next(iter(model.transforms))
+        name = check_choice(f"transform for {type(model).__name__}", transform, model.transforms)
+        model.need_units("A closed-form rule", 1 - model.design.size)
+        bridge = Bridge(model, name)
+        inner = rule(bridge.normal(), settings, **options)
+        posterior = TransformedPosterior(model, bridge, inner.posterior)
+        ((_, fixed, prior),) = posterior.plug_in()
+        return replace(
+            inner,
+            posterior=posterior,
+            prior={
+                "coef": {} if options.get("target") is not None else _coef(model, fixed),
+                **{key: float(values[0]) for key, values in model.parameters(prior).items()},
+                "transform": name,
+                "transformed": inner.prior,
+            },
+            log_marginal=float(fixed.log_marginal(prior)[0]),
+            warnings=(*inner.warnings, *_small_count_notes(model)),
+        )
+
+    own = list(inspect.signature(estimator).parameters.values())[:-1]
+    others = list(inspect.signature(rule).parameters.values())[2:]
+    estimator.__signature__ = inspect.Signature(own + others)  # type: ignore[attr-defined]
+    estimator.__doc__ = rule.__doc__
+    return estimator
+
+
+def _coef(model: Counts, fixed: Model) -> dict[str, float]:
+    """The projection of the target on the model's own terms, on the scale of its link."""
+    used = model.informative
+    return model.coefficients(fixed.design.offset[used] @ model.design.basis[used] / used.sum())
+
+
+def _small_count_notes(model: Counts) -> tuple[str, ...]:
+    few = model.informative & (model.events(model.count, model.size) < _FEW_EVENTS)
+    if not few.any():
+        return ()
+    who = f"In {counted(int(few.sum()), 'unit')} ({model.rows.names(few)}) there are"
+    if model.rows.part_of:  # the same words in every group, so that they are said once
+        who = "Some units have"
+    return (
+        f"{who} fewer than {_FEW_EVENTS} events of the rarer kind, too few for this rule's normal "
+        f"approximation. The method ml fits the exact {type(model).__name__} model.",
+    )
+
+
+METHODS = {name: _transformed(rule, name) for name, rule in rules.METHODS.items()}

@@ -1,0 +1,131 @@
+"""The gamma-Poisson model."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln
+
+from ebayes.core.arrays import Array
+from ebayes.core.hyperprior import Hyperprior
+from ebayes.core.priors import Priors
+from ebayes.core.rows import Rows
+from ebayes.families.counts.model import Counts
+from ebayes.families.counts.profile import Terms
+from ebayes.families.poisson import kernels
+from ebayes.stein.transforms import RATES
+
+
+class Poisson(Counts):
+    """yᵢ ~ Poisson(θᵢ × exposureᵢ), θᵢ ~ Gamma with the mean mᵢ and one shape.
+
+    Parameters
+    ----------
+    counts
+        Whole numbers of events.
+    exposure
+        The time, traffic or expected count that each arose from; one by default. Estimates are
+        rates per unit of it. A unit with no exposure, or a missing value, keeps its row and gets
+        the prior mean.
+    mean
+        A formula for log mᵢ, or a known rate or column.
+    prior
+        The prior's family, `"gamma"`.
+    data, unit, by
+        As for `Normal`.
+    """
+
+    arguments = ("counts", "exposure")
+    conjugate = "gamma"
+    spread_name = "shape"
+    transforms = RATES
+    law = kernels.GammaLaw
+    log_kernel = staticmethod(kernels.log_kernel)
+    terms = staticmethod(kernels.terms)
+
+    def __init__(
+        self,
+        counts: Any,
+        exposure: Any = None,
+        *,
+        data: Any = None,
+        unit: Any = None,
+        by: Any = None,
+        mean: Any = "~ 1",
+        prior: str | None = None,
+    ) -> None:
+        self._has_exposure = exposure is not None
+        self._read(data, unit, by, mean, prior, counts=counts, exposure=exposure)
+
+    def _check(self, rows: Rows) -> None:
+        counts = rows.columns["counts"]
+        if self._has_exposure and "exposure" not in rows.columns and not np.isnan(counts).all():
+            raise rows.error("The model has an exposure. Give `exposure=` for these counts too.")
+        self._read_counts(rows, rows.columns.get("exposure", np.ones(len(rows))))
+        y = self.count
+        rows.refuse(
+            (y > 0) & (self.size == 0),
+            lambda i: f"{y[i]:.0f} events, but no exposure",
+            "Check `counts=` and `exposure=`.",
+        )
+        with np.errstate(divide="ignore"):  # no events would claim an error of zero
+            self.se = np.sqrt(np.maximum(y, 0.5)) / self.size
+
+    def link(self, mean: Array) -> Array:
+        return np.log(mean)
+
+    def inverse_link(self, predictor: Array) -> Array:
+        return np.exp(np.clip(predictor, -150, 150))
+
+    @property
+    def pooled_rate(self) -> float:
+        return float((self.count.sum() + 0.5) / self.size.sum())
+
+    @property
+    def wide_spread(self) -> float:
+        return 1.0
+
+    def sampling_variance(self, mean: Array) -> Array:
+        return mean
+
+    def overdispersion(self, mean: Array, size: Array, spread: Array | float) -> Array:
+        return 1 + spread * mean * size
+
+    def log_constant(self, count: Array, size: Array) -> Array:
+        return np.asarray(-gammaln(count + 1))
+
+    def pseudo_data(self, predictor: Array) -> Terms:
+        """Half an event, over an exposure so small that it only rules out absurd rates."""
+        expected = np.exp(predictor) / self.highest_rate / 2
+        return Terms(predictor / 2 - expected, 0.5 - expected, expected, np.zeros(()))
+
+    @cached_property
+    def highest_rate(self) -> float:
+        return 10 * float(np.max((self.table.count + 1) / self.table.size))
+
+    def update(
+        self, count: Array, size: Array, mean: Array, spread: Array, leverage: Array | float
+    ) -> tuple[kernels.GammaLaw, Array]:
+        """θ ~ Gamma(1/s + y, rate 1/(sm) + exposure), with the shrinkage B = 1/(1 + sλ)."""
+        shrinkage = 1 / (1 + spread * mean * size)
+        estimate = mean * (1 + spread * count) * shrinkage
+        variance = estimate**2 * (spread / (1 + spread * count) + shrinkage**2 * leverage)
+        return kernels.GammaLaw(estimate, variance), shrinkage
+
+    def events(self, count: Array, size: Array) -> Array:
+        return count
+
+    def simulate(self, truth: Array, priors: Priors, rng: np.random.Generator) -> Array:
+        return np.where(self.informative, rng.poisson(np.minimum(truth * self.size, 1e18)), np.nan)
+
+    def spread_of(self, variance: Array) -> Array:
+        return self.capped(variance / np.mean(self.known_means() ** 2))
+
+    def variance_of(self, spread: Array) -> Array:
+        return spread * float(np.mean(self.known_means() ** 2))
+
+    def twin(self, hyperprior: Hyperprior, form: str) -> None:
+        from ebayes.families.counts.twin import build
+        from ebayes.families.poisson.twin import PARTS
+
+        build(self, hyperprior, form, PARTS)
