@@ -12,6 +12,8 @@ from ebayes.families.binomial import Binomial
 from ebayes.families.fitting import fit
 from ebayes.families.normal import Normal
 from ebayes.families.poisson import Poisson
+from ebayes.report.prior_plots import plot_risk, plot_variance
+from ebayes.report.unit_plots import plot_intervals, plot_residuals, plot_shrinkage
 from ebayes.stein.targets import Target
 
 __version__ = "0.1.0"
@@ -27,6 +29,11 @@ __all__ = [
     "compare",
     "datasets",
     "fit",
+    "plot_intervals",
+    "plot_residuals",
+    "plot_risk",
+    "plot_shrinkage",
+    "plot_variance",
     "probability_exceeds",
     "rank_targets",
     "risk_curves",

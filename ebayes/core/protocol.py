@@ -79,6 +79,8 @@ class Model(ABC):
 
     arguments: ClassVar[tuple[str, ...]]
     """The constructor's data arguments; the first holds the observations."""
+    extras: ClassVar[tuple[str, ...]] = ()
+    """Its other arguments that describe the data."""
     conjugate: ClassVar[str]
     default_method: ClassVar[str]
     spread_name: ClassVar[str]

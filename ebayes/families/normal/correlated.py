@@ -100,3 +100,7 @@ class Correlated:
     @property
     def rank(self) -> int:
         return self.rotated.rank
+
+    @property
+    def total_precision(self) -> float:
+        return self.rotated.total_precision

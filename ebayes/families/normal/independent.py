@@ -111,3 +111,8 @@ class Independent:
     def rank(self) -> int:
         """How many observations have a sampling error that is finite and above zero."""
         return int(np.count_nonzero((self.variance > 0) & (self.variance < np.inf)))
+
+    @property
+    def total_precision(self) -> float:
+        """The trace of Σ⁻¹ over those observations."""
+        return float(np.sum(1 / self.variance[self.variance > 0]))

@@ -51,6 +51,7 @@ class Normal(Model):
     """
 
     arguments = ("y", "se", "var")
+    extras = ("cov", "df")
     conjugate = "normal"
     default_method = "reml"
     spread_name = "variance"

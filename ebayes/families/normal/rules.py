@@ -121,8 +121,8 @@ def james_stein(
     factor = allowance * (t - deduct) / q if q > 0 else 1.0
     if check_switch("positive_part", positive_part):
         factor = min(factor, 1.0)
-    noisy = errors.variance[model.informative & (errors.variance > 0)]
-    variance = max(0.0, 1 / factor - 1) / float(np.mean(1 / noisy))
+    # One factor for all is the Bayes rule only for equal errors; take their harmonic mean.
+    variance = max(0.0, 1 / factor - 1) * k / errors.total_precision
     improvement = rule.improvement_percent(q * errors.inflation, t, k, deduct, allowance)
     solution = _solution(
         RulePosterior(model, *_beliefs(model, settings, coef, variance), factor),

@@ -1,0 +1,3 @@
+from ebayes.cli import main
+
+main()

@@ -1,0 +1,14 @@
+"""The command line."""
+
+import io
+import sys
+
+from ebayes.cli.commands import app
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Redirected results are UTF-8 like our files; a terminal shows what it can.
+        encoding = None if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
+    app(prog_name="ebayes")

@@ -1,0 +1,97 @@
+"""What every command does: read a study, then hand over a result, its warnings and a status."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import typer
+
+from ebayes.cli.options import with_flags
+from ebayes.core import display
+from ebayes.core.errors import InputError, check_choice
+from ebayes.core.files import check_writable, write_text
+from ebayes.io import output
+from ebayes.io.studies import Study, open_study
+
+BAD_INPUT, NOT_CONVERGED = 2, 3
+_FORMATS = ("table", "csv", "json")
+
+
+@dataclass(frozen=True)
+class Job:
+    study: Study
+    format: str
+    path: Path | None
+
+    def deliver(
+        self,
+        frame: pd.DataFrame,
+        content: Callable[[], Mapping[str, Any]],
+        top: Iterable[str] = (),
+        notes: Iterable[str] = (),
+        converged: bool = True,
+        on_data_scale: tuple[str, ...] = (),
+    ) -> None:
+        """`top` stands above the table, and `content` makes the JSON."""
+        if self.format == "json":
+            text = output.as_json(content())
+        elif self.format == "csv":
+            text = output.as_csv(frame)
+        else:
+            parts = [*top, display.table_text(frame, also=on_data_scale)]
+            text = "\n\n".join(parts) + "\n"
+        if self.path is None:
+            sys.stdout.write(text)
+            sys.stdout.flush()
+        else:
+            write_text(self.path, text)
+        for note in notes:
+            say(f"Warning: {with_flags(note)}")
+        if not converged:
+            say("Error: the fit did not converge. Do not rely on this result.")
+            raise typer.Exit(NOT_CONVERGED)
+
+
+@contextmanager
+def job(file: str, given: Mapping[str, Any], report: Path | None = None) -> Iterator[Job]:
+    """Bad input anywhere inside ends the command with one message."""
+    given, from_file = {k: v for k, v in given.items() if v is not None}, {}
+    try:
+        study = open_study(file)
+        from_file = {
+            k: v for k, v in {**study.model, **study.fit, **study.sample}.items() if k not in given
+        }
+        study, path = study.overridden(given), given.get("output")
+        _check_outputs([p for p in (path, report) if p is not None], study)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", r"\S+ did not converge")  # `deliver` says it
+            yield Job(study, _format(given.get("format"), path), path)
+    except InputError as error:
+        say(f"Error: {with_flags(str(error), from_file)}")
+        raise typer.Exit(BAD_INPUT) from None
+
+
+def say(text: str) -> None:
+    wrapped = display.paragraph(text, "  ") if sys.stderr.isatty() else display.printable(text)
+    print(wrapped, file=sys.stderr)
+
+
+def _format(chosen: str | None, path: Path | None) -> str:
+    ending = "" if path is None else path.suffix.lower().lstrip(".")
+    if chosen is None and ending not in (*_FORMATS, "txt", ""):
+        raise InputError(f"{path}: end the name in .csv, .json or .txt, or give `format=`.")
+    return check_choice("format", chosen or (ending if ending in _FORMATS else "table"), _FORMATS)
+
+
+def _check_outputs(paths: list[Path], study: Study) -> None:
+    for path in paths:
+        check_writable(path)
+        if path.is_file() and any(p.is_file() and p.samefile(path) for p in study.inputs()):
+            raise InputError(f"{path} is also an input, and would be lost. Write to another file.")
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError(f"{paths[0]} is named for both the table and the report. Use two files.")

@@ -1,0 +1,100 @@
+"""The flags that several commands share, declared once."""
+
+import inspect
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import typer
+
+from ebayes.io.studies import KEY_OF
+
+Command = TypeVar("Command", bound=Callable[..., None])
+Flags = Mapping[str, tuple[type, str, str]]
+"""For each flag: its type, the name of its value, and its help."""
+
+DATA: Flags = {
+    "estimate": (str, "COL", "Raw estimates; with --se, --var or --cov."),
+    "se": (str, "COL", "Their standard errors."),
+    "var": (str, "COL", "Their variances."),
+    "cov": (Path, "FILE", "Their covariance, as a square table."),
+    "df": (float, "N", "The degrees of freedom on which the errors were estimated."),
+    "successes": (str, "COL", "Successes; with --trials."),
+    "trials": (str, "COL", "Trials."),
+    "count": (str, "COL", "Counts of events."),
+    "exposure": (str, "COL", "Their exposure, such as time or traffic."),
+    "unit": (str, "COL", "Labels."),
+    "by": (str, "COL", "Groups, each with its own prior."),
+    "mean": (str, "MEAN", "The prior mean: a formula such as '~ x', a number or a column."),
+    "prior": (str, "NAME", "The prior's family: normal, beta or gamma, as the data call for."),
+}
+RULE: Flags = {
+    "transform": (str, "NAME", "For counts: arcsine, anscombe, carter-rolph, brier-zacks, none."),
+    "positive_part": (bool, "", "james-stein: never shrink past the target (the default)."),
+    "deduct": (float, "X", "james-stein: the 2 in t - 2; Efron and Morris also use 0.66."),
+}
+METHOD: Flags = {
+    "method": (
+        str,
+        "NAME",
+        "reml (default), ml (default for counts), moments, adm, quadrature, james-stein, "
+        "efron-morris or carter-rolph.",
+    ),
+    "interval": (str, "KIND", "adjusted (default) allows for the prior's error; plug-in does not."),
+    "target": (str, "TARGET", "james-stein: a formula, a column, or a model file's named target."),
+    **RULE,
+    "keep": (float, "SHARE", "Limit each unit's move, keeping this share of a rule's savings."),
+    "cap": (float, "X", "Limit each unit's move to so many standard errors."),
+    "prior_variance": (str, "KIND", "carter-rolph: constant (default), proportional or a column."),
+}
+POSTERIOR: Flags = {
+    "level": (float, "P", "The intervals' coverage; 0.95 by default."),
+    "hyperprior": (str, "H", "For full Bayes: default, flat, or such as 'half-cauchy(5)'."),
+}
+SAMPLER: Flags = {
+    "draws": (int, "N", "Draws in each chain; 1000 by default."),
+    "tune": (int, "N", "Tuning steps in each chain; 1000 by default."),
+    "chains": (int, "N", "Chains; 4 by default."),
+    "target_accept": (float, "P", "Nearer to 1, fewer divergences; 0.95 by default."),
+    "seed": (int, "N", "Makes the result repeatable."),
+}
+OUTPUT: Flags = {
+    "format": (str, "KIND", "table, csv or json; by default the ending of -o, or else table."),
+    "output": (Path, "FILE", "Write here, not to standard output."),
+}
+_FLAGS = {*DATA, *METHOD, *POSTERIOR, *SAMPLER, *OUTPUT, "at", "full"}
+
+
+def flags(**panels: Flags) -> Callable[[Command], Command]:
+    """Give a command these flags, in its `**given`. Those that were not used are None."""
+
+    def decorate(command: Command) -> Command:
+        parameters = list(inspect.signature(command).parameters.values())[:-1]
+        for panel, members in panels.items():
+            for name, (kind, metavar, text) in members.items():
+                names = ["--output", "-o"] if name == "output" else []
+                option = typer.Option(
+                    *names, help=text, metavar=metavar or None, rich_help_panel=panel
+                )
+                annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
+                keyword = inspect.Parameter.KEYWORD_ONLY
+                parameters.append(
+                    inspect.Parameter(name, keyword, default=None, annotation=annotation)
+                )
+        command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        return command
+
+    return decorate
+
+
+def with_flags(message: str, spelled: Mapping[str, Any] | None = None) -> str:
+    """A message's `name=` as the flag, or as the key if it came from a model file."""
+
+    def spell(match: re.Match[str]) -> str:
+        name = KEY_OF.get(match[1], match[1])
+        if name not in _FLAGS or name in (spelled or {}):
+            return f"the key {name}"
+        return "--" + name.replace("_", "-")
+
+    return re.sub(r"`(\w+)=`", spell, message)

@@ -1,0 +1,211 @@
+"""A study: a table, a model for it, and how to fit that. Model files hold one in TOML."""
+
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ebayes import datasets
+from ebayes.core import expressions
+from ebayes.core.errors import InputError, check_choice, check_positive, listing, unknown
+from ebayes.core.formula import is_formula
+from ebayes.core.protocol import Model
+from ebayes.core.rows import Rows
+from ebayes.families import FAMILIES
+from ebayes.families.fitting import options_of
+from ebayes.io.tables import read_cells, read_text, source_name, typed
+
+KEY_OF = {"y": "estimate", "counts": "count"}
+"""A constructor's argument as a model file or a flag calls it, where the two differ."""
+
+_SHARED = ("unit", "by", "mean", "prior")
+_OPTIONS = {o for family in FAMILIES for m in family.methods().values() for o in options_of(m)}
+
+
+def _keys(family: type[Model]) -> list[str]:
+    return [KEY_OF.get(name, name) for name in (*family.arguments, *family.extras)]
+
+
+SECTIONS = {
+    "data": ["dataset", "file", "rows", "columns"],
+    "model": [*(key for family in FAMILIES for key in _keys(family)), *_SHARED],
+    "fit": ["method", "level", "interval", "hyperprior", *sorted(_OPTIONS)],
+    "sample": ["draws", "tune", "chains", "seed", "target_accept", "hyperprior"],
+}
+
+
+@dataclass(frozen=True)
+class Study:
+    path: Path
+    """The model file, or the table itself."""
+    title: str | None = None
+    data: Mapping[str, Any] = field(default_factory=dict)
+    model: Mapping[str, Any] = field(default_factory=dict)
+    fit: Mapping[str, Any] = field(default_factory=dict)
+    sample: Mapping[str, Any] = field(default_factory=dict)
+    targets: Mapping[str, Any] = field(default_factory=dict)
+
+    def overridden(self, given: Mapping[str, Any]) -> "Study":
+        """The study with some keys replaced, and without those that they displace."""
+        model, fit = dict(self.model), dict(self.fit)
+        for family in FAMILIES:
+            own = _keys(family)
+            if own[0] in given:
+                model = {key: model[key] for key in model if key in own or key in _SHARED}
+        for rivals, section in ((("se", "var", "cov"), model), (("keep", "cap"), fit)):
+            if given.keys() & rivals:
+                for key in rivals:
+                    section.pop(key, None)
+        if given.get("method", fit.get("method")) != fit.get("method"):
+            methods = (family.methods().get(given["method"]) for family in FAMILIES)
+            usable = {option for method in methods if method for option in options_of(method)}
+            fit = {key: fit[key] for key in fit if key in usable or key not in _OPTIONS}
+        changed = {
+            name: {**section, **{key: given[key] for key in SECTIONS[name] if key in given}}
+            for name, section in (("model", model), ("fit", fit), ("sample", self.sample))
+        }
+        return replace(self, model=changed["model"], fit=changed["fit"], sample=changed["sample"])
+
+    def fit_options(self) -> dict[str, Any]:
+        """The arguments of `fit`, with a target's name replaced by the target."""
+        options, target = dict(self.fit), self.fit.get("target")
+        if isinstance(target, str):
+            options["target"] = self.targets.get(target, _number_or_text(target))
+        return options
+
+    def inputs(self) -> list[Path]:
+        tables = [self.data, *([self.model["cov"]] if "cov" in self.model else [])]
+        return [self.path, *(self._locate(table, "data")[0] for table in tables if table)]
+
+    def build(self) -> Model:
+        path, name = self._locate(self.data, "data") if self.data else (self.path, None)
+        cells = read_cells(path, name)
+        frame = self._prepare(typed(cells))
+        family, arguments = self._family(frame), dict(self.model)
+        for key in ("unit", "by"):  # labels stay as they were typed
+            if isinstance(arguments.get(key), str) and arguments[key] in cells.columns:
+                text = cells.loc[frame.index, arguments[key]].str.strip()
+                arguments[key] = text.where(text != "").to_numpy()
+        mean = arguments.get("mean")
+        if isinstance(mean, str) and not is_formula(mean) and mean not in frame.columns:
+            arguments["mean"] = _number_or_text(mean)
+        if "cov" in arguments:
+            arguments["cov"] = self._covariance(arguments["cov"], arguments.get("unit"))
+        argument_of = {key: argument for argument, key in KEY_OF.items()}
+        constructor: Any = family
+        model: Model = constructor(
+            **{argument_of.get(k, k): v for k, v in arguments.items()}, data=frame
+        )
+        return model
+
+    def _family(self, frame: pd.DataFrame) -> type[Model]:
+        place = source_name(self.path)
+        found = [family for family in FAMILIES if _keys(family)[0] in self.model]
+        if len(found) != 1:
+            raise InputError(
+                f"{place}: say which columns hold the data, in one of three ways: `y=` with `se=` "
+                "or `var=`; `successes=` with `trials=`; or `counts=`, with `exposure=` if there "
+                f"is one. The columns are: {listing(frame.columns, 30)}."
+            )
+        own = _keys(found[0])
+        for key in self.model:
+            if key not in own and key not in _SHARED:
+                raise InputError(f"{place}: `{key}=` does not go with `{own[0]}=`. Leave it out.")
+        if "successes" in self.model and "trials" not in self.model:
+            raise InputError(f"{place}: the successes need their trials. Give `trials=`.")
+        return found[0]
+
+    def _locate(self, table: Any, section: str) -> tuple[Path, str | None]:
+        """The file of a table, and its name in messages if that is not its path."""
+        if isinstance(table, Path):
+            return table, None
+        table = {"file": table} if isinstance(table, str) else table
+        keys = table.keys() & {"dataset", "file"} if isinstance(table, Mapping) else set()
+        if len(keys) != 1 or not isinstance(table[min(keys)], str):
+            raise InputError(f"{self.path}: {section} needs either a file or a dataset, in quotes.")
+        if "dataset" in table:
+            return datasets._path(table["dataset"]), table["dataset"]
+        return self.path.parent / table["file"], None
+
+    def _prepare(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The rows that the study keeps, with the columns that it adds."""
+
+        def rows() -> Rows:
+            return Rows(frame, frame.index, {}, source=str(self.path))
+
+        if "rows" in self.data:
+            frame = frame[rows().condition("rows", self.data["rows"])].copy()
+        for name, value in _table(self.data.get("columns", {}), self.path, "data.columns").items():
+            frame[name] = rows().series(name, value).to_numpy()
+        return frame
+
+    def _covariance(self, table: Any, labels: Any) -> Any:
+        """A square table, perhaps with labels in its first column, over its number of samples."""
+        cells, samples = read_cells(*self._locate(table, "cov")), 1.0
+        if isinstance(table, Mapping):
+            for key in table:
+                check_choice("key", key, ("dataset", "file", "samples"), f"{self.path}, cov")
+            samples = check_positive("samples", table.get("samples", 1))
+        rows = Rows(typed(cells), cells.index, {}, source=cells.attrs["source"])
+        labelled = cells.shape[1] == len(cells) + 1
+        columns = cells.columns[labelled:]
+        matrix = np.column_stack([rows.numbers("cov", name) for name in columns]) / samples
+        if labels is None or matrix.shape[0] != matrix.shape[1]:
+            return matrix
+        return pd.DataFrame(matrix, cells.iloc[:, 0].str.strip() if labelled else columns, columns)
+
+
+def open_study(name: str) -> Study:
+    """A table, a model file, or a bundled study, in that order of preference."""
+    path, studies = Path(name), bundled()
+    if name != "-" and (not path.exists() or (path.is_dir() and name in studies)):
+        if name not in studies:
+            near = [] if path.suffix or len(path.parts) > 1 else studies
+            raise (
+                unknown("file or bundled study", name, near)
+                if near
+                else InputError(f"{name}: there is no such file. Check the path.")
+            )
+        path = studies[name]
+    return _read_model_file(path) if path.suffix.lower() == ".toml" else Study(path)
+
+
+def bundled() -> dict[str, Path]:
+    """A wheel carries the model files with the data sets; a source tree has them at its top."""
+    package = Path(datasets.__file__).parent
+    folder = (
+        package / "studies" if (package / "studies").is_dir() else package.parents[1] / "models"
+    )
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def _read_model_file(path: Path) -> Study:
+    try:
+        content = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: {error}. Correct the TOML there; text needs quotes.") from None
+    for name, section in content.items():
+        check_choice("section", name, ["title", *SECTIONS, "targets"], str(path))
+        if name != "title":
+            for key in _table(section, path, name):
+                if name in SECTIONS:
+                    check_choice("key", key, SECTIONS[name], f"{path}, [{name}]")
+    if not content.get("data"):
+        raise InputError(f"{path}: add a [data] section, with a file or a dataset.")
+    if not isinstance(content.get("title", ""), str):
+        raise InputError(f"{path}: the title must be text. Put it in quotes.")
+    return Study(path, **content)
+
+
+def _table(value: Any, path: Path, name: str) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{path}: {name} must be a section. Start it with the line [{name}].")
+    return value
+
+
+def _number_or_text(text: str) -> float | str:
+    return float(text) if expressions.is_number(text) else text

@@ -1,0 +1,151 @@
+"""A comparison as one HTML page that needs nothing else."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ebayes.core import display
+from ebayes.core.files import write_text
+from ebayes.evaluation.comparison import Comparison
+from ebayes.report import prior_plots, unit_plots
+
+MOST_ROWS = 5000
+
+_DIAGNOSTICS = {
+    "r_hat": ("R-hat, largest", "1.01 or less"),
+    "ess_bulk": ("Bulk effective sample size, smallest", "400 or more"),
+    "ess_tail": ("Tail effective sample size, smallest", "400 or more"),
+    "mcse": ("Monte Carlo error in posterior sds, largest", "0.1 or less"),
+    "divergences": ("Divergences", "none"),
+    "bfmi": ("BFMI, smallest", "0.3 or more"),
+}
+
+
+def write_report(comparison: Comparison, path: Path, title: str | None) -> Path:
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("ebayes.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    eb, full = comparison._eb, comparison._full
+    page = environment.get_template("page.html").render(
+        title=title or "Empirical Bayes against full Bayes",
+        model=display.printable(eb.model),
+        eb=eb.method,
+        full=full.method,
+        level=f"{100 * eb.level:g}%",
+        verdict=comparison.verdict,
+        warnings=comparison.warnings,
+        measures=measures(comparison),
+        plots=_plots(comparison),
+        fits=[display.heading(fit) for fit in comparison.fits.values()],
+        diagnostics=[
+            (name, display.number(full.diagnostics[key]), wanted)
+            for key, (name, wanted) in _DIAGNOSTICS.items()
+            if key in full.diagnostics
+        ],
+        table=_table(comparison),
+        hidden=max(0, len(eb.model) - MOST_ROWS),
+    )
+    write_text(path, page)
+    return path
+
+
+def measures(comparison: Comparison) -> list[tuple[str, str]]:
+    """The figures behind the verdict."""
+    agreement, risk = comparison.agreement, comparison.risk
+    methods = {
+        "raw": "raw",
+        "stein": "james-stein",
+        "eb": agreement["method"],
+        "bayes": "full Bayes",
+    }
+    risks = {name: risk[f"{key}_risk"] for key, name in methods.items() if f"{key}_risk" in risk}
+    return [
+        (
+            "Gap to full Bayes, in posterior sds",
+            f"mean {agreement['mean_gap_sd']:.2f}, largest {agreement['max_gap_sd']:.2f} "
+            f"(unit {display.printable(agreement['max_gap_unit'])})",
+        ),
+        (
+            "Interval width, full Bayes = 1",
+            f"plug-in {agreement['plug_in_width_ratio']:.2f}, "
+            f"adjusted {agreement['adjusted_width_ratio']:.2f}",
+        ),
+        ("Expected squared error / Σse²", ", ".join(f"{k} {v:.2f}" for k, v in risks.items())),
+        ("P(EB closer than raw)", f"{risk['p_closer']:.3f} ± {risk['p_closer_se']:.3f}"),
+    ]
+
+
+def _table(comparison: Comparison) -> pd.DataFrame:
+    frame, units = comparison.to_frame(), comparison._eb.units
+    position = list(frame.columns).index(comparison._eb.method)
+    for offset, end in enumerate(("lower", "upper"), 1):
+        frame.insert(position + offset, end, units[end].to_numpy())
+    return display.formatted(frame.head(MOST_ROWS), tuple(comparison.fits))
+
+
+def _plots(comparison: Comparison) -> list[tuple[str, str, str]]:
+    eb = comparison._eb
+    plots: list[tuple[str, str, Callable[..., Any]]] = [
+        (
+            "How far each unit moves",
+            "Each line joins a raw value to its estimate. Lines cross when a noisy unit is "
+            "pulled past a precise one.",
+            partial(unit_plots.plot_shrinkage, eb),
+        ),
+        (
+            "Intervals by method",
+            "Where the methods' lines agree, the choice between them does not matter.",
+            partial(unit_plots.plot_intervals, comparison, most=10),
+        ),
+        (
+            "Risk, if the true values varied more or less",
+            "Lower is better. Read the curves above the grey area, which marks the variances "
+            "that the data support.",
+            partial(prior_plots.plot_risk, eb),
+        ),
+        (
+            "The chance that shrinking wins",
+            "Above one half, the estimates are more likely than the raw values to be closer to "
+            "the truth, or to order it better.",
+            partial(prior_plots.plot_risk, eb, "probability"),
+        ),
+        (
+            "How well the variance is known",
+            "Empirical Bayes uses the one value at the dashed line. Full Bayes averages over the "
+            "whole green curve.",
+            partial(prior_plots.plot_variance, comparison),
+        ),
+        (
+            "Does the prior fit?",
+            "Points far outside the band are units that the prior does not describe, and that "
+            "may be shrunk too far.",
+            partial(unit_plots.plot_residuals, eb),
+        ),
+    ]
+    return [(name, caption, _image(draw)) for name, caption, draw in plots]
+
+
+def _image(draw: Callable[..., Any]) -> str:
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    figure, buffer = Figure((5.6, 4.0), layout="constrained"), io.BytesIO()
+    # The browser sets the text, so it does not matter which letters Matplotlib's font lacks.
+    settings = {"svg.fonttype": "none", "svg.hashsalt": "ebayes", "text.usetex": False}
+    with matplotlib.rc_context(settings), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        draw(ax=figure.subplots())
+        figure.savefig(buffer, format="svg", metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()

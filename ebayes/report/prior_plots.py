@@ -1,0 +1,100 @@
+"""Plots along the variance of the true values."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ebayes.core.errors import InputError, check_choice, generator, unknown
+from ebayes.core.result import Fit, check_fit
+from ebayes.evaluation.comparison import Comparison
+from ebayes.evaluation.risk import Conditional, conditionals
+from ebayes.families.grouped import posterior_of
+from ebayes.families.posterior import MixturePosterior
+from ebayes.report import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_CURVES = {
+    "risk": (
+        "Expected squared error / Σse²",
+        [
+            ("raw_risk", "raw", style.GREY, "--"),
+            ("eb_risk", "empirical Bayes", style.BLUE, "-"),
+            ("bayes_risk", "best possible", style.GREEN, ":"),
+        ],
+    ),
+    "probability": (
+        "Probability",
+        [
+            ("p_closer", "EB is closer", style.BLUE, "-"),
+            ("p_better_order", "EB orders better", style.VERMILION, "--"),
+        ],
+    ),
+}
+
+
+def plot_risk(
+    fit: Fit, show: str = "risk", *, ax: "Axes | None" = None, group: Hashable = None
+) -> "Axes":
+    """The curves of `risk_curves` over the likelihood, as in Efron and Morris (1975).
+
+    `show` is `"risk"` or `"probability"`. With `by=`, `group` defaults to the largest.
+    """
+    check_fit(fit)
+    label, lines = _CURVES[check_choice("kind of curve", show, _CURVES)]
+    group, part = _choose(fit, group)
+    ax, curves = style.axes(ax), part.curves(part.default_variances(), generator(0))
+    top = max(float(curves[column].max()) for column, *_ in lines) if show == "risk" else 1.0
+    for column, name, color, dashes in lines:
+        ax.plot(curves["variance"], curves[column], dashes, color=color, label=name)
+    height = 0.45 * top * curves["likelihood"] / curves["likelihood"].max()
+    ax.fill_between(curves["variance"], height, color=style.PALE, label="likelihood (rescaled)")
+    ax.set(ylabel=label, ylim=(0, 1.04 * top))
+    return _finish(ax, fit, group)
+
+
+def plot_variance(
+    comparison: Comparison, *, ax: "Axes | None" = None, group: Hashable = None
+) -> "Axes":
+    """The likelihood of the variance, its full Bayes posterior, and the empirical Bayes value."""
+    if not isinstance(comparison, Comparison):
+        raise InputError("plot_variance needs both fits. Give it the result of eb.compare.")
+    eb, full = comparison._eb, comparison._full
+    group, part = _choose(eb, group)
+    posterior = posterior_of(full._posterior, group)
+    assert isinstance(posterior, MixturePosterior)
+    ax, belief, grid = style.axes(ax), posterior.belief, part.default_variances()
+    ax.fill_between(grid, part.likelihood(grid), color=style.PALE, label="likelihood")
+
+    position = np.log(part.model.variance_of(belief.spread))
+    sd = np.sqrt(belief.weight @ (position - belief.weight @ position) ** 2)
+    # Draws or grid points, smoothed no more than their number calls for.
+    width = sd * (0.2 if full.idata is not None else 0.12)
+    z = (np.log(grid)[:, None] - position) / width
+    density = np.exp(-(z**2) / 2) @ belief.weight / (width * np.sqrt(2 * np.pi))
+    ax.plot(grid, density, color=style.GREEN, label=f"posterior ({full.method})")
+
+    ((_, _, prior),) = posterior_of(eb._posterior, group).plug_in()
+    fitted = float(part.model.variance_of(prior.spread)[0])
+    note = f": {fitted:.2g}, off to the left" if fitted < grid[0] else ""
+    ax.axvline(max(fitted, grid[0]), color=style.BLUE, linestyle="--", label=eb.method + note)
+    ax.set(ylabel="Density in log variance", ylim=(0, None))
+    return _finish(ax, eb, group)
+
+
+def _choose(fit: Fit, group: Hashable) -> tuple[Hashable, Conditional]:
+    parts = conditionals(fit)
+    if group is None:
+        group = max(parts, key=lambda name: len(parts[name].model))
+    if group not in parts:
+        raise unknown("group", group, [name for name in parts if name is not None])
+    return group, parts[group]
+
+
+def _finish(ax: "Axes", fit: Fit, group: Hashable) -> "Axes":
+    where = "" if fit.model.rows.groups is None else f" in the group {style.literal(group)}"
+    ax.set(xscale="log", xlabel=f"Variance of the true values{where}")
+    style.legend(ax)
+    return ax

@@ -1,0 +1,96 @@
+"""Plots of the units."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import ndtri
+
+from ebayes.core.arrays import Array, Seed
+from ebayes.core.errors import check_count, generator
+from ebayes.core.result import Fit, check_fit
+from ebayes.evaluation.comparison import Comparison
+from ebayes.report import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_shrinkage(fit: Fit, *, ax: "Axes | None" = None, most: int = 150) -> "Axes":
+    """The pull-in diagram: a line from each raw value down to its estimate."""
+    check_fit(fit)
+    ax, model = style.axes(ax, (6.4, 3.2)), fit.model
+    raw = np.where(model.informative, model.observed, np.nan)
+    at = style.spaced(raw, check_count("most", most, 1))
+    ends = np.array([raw[at], fit.units["estimate"].to_numpy()[at]])
+    ax.plot(ends, [1, 0], color=style.BLUE, alpha=0.5, linewidth=0.9)
+    ax.plot(ends[0], np.ones(len(at)), "o", color=style.GREY, markersize=4)
+    ax.plot(ends[1], np.zeros(len(at)), "o", color=style.BLUE, markersize=4)
+    ax.set_yticks([0, 1], [fit.method, "raw"])
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    ax.set_xlabel("Value" + style.shown(len(at), int(model.informative.sum())))
+    return ax
+
+
+def plot_intervals(result: Fit | Comparison, *, ax: "Axes | None" = None, most: int = 15) -> "Axes":
+    """Raw values, and each method's estimates with their intervals, for up to `most` units."""
+    fits = list(result.fits.values()) if isinstance(result, Comparison) else [result]
+    check_fit(fits[0])
+    model = fits[0].model
+    at = style.spaced(fits[-1].units["estimate"].to_numpy(), check_count("most", most, 1))
+    ax, rows = style.axes(ax, (6.4, 1.4 + 0.32 * len(at))), np.arange(len(at))
+    shifts = np.linspace(0.3, -0.3, len(fits) + 1)
+    ax.plot(model.observed[at], rows + shifts[0], "x", color=style.GREY, label="raw")
+    colors = [style.ORANGE, style.BLUE, style.PURPLE, style.GREEN]
+    colors = {1: colors[1:2], 2: colors[1::2], 3: [*colors[:2], colors[3]]}.get(len(fits), colors)
+    for fit, shift, color, marker in zip(fits, shifts[1:], colors, "osD^", strict=False):
+        estimate, lower, upper = (
+            fit.units[c].to_numpy()[at] for c in ("estimate", "lower", "upper")
+        )
+        ax.hlines(rows + shift, lower, upper, color=color, linewidth=1.3)
+        ax.plot(estimate, rows + shift, marker, color=color, markersize=3.5, label=fit.method)
+    for row in rows[::2]:
+        ax.axhspan(row - 0.5, row + 0.5, color=style.PALE, alpha=0.4, linewidth=0, zorder=0)
+    labels, groups = model.rows.labels[at].tolist(), model.rows.groups
+    if groups is not None:
+        labels = [f"{group}: {label}" for group, label in zip(groups[at], labels, strict=True)]
+    ax.set_yticks(rows, [style.literal(label) for label in labels])
+    ax.set_ylim(-0.5, len(at) - 0.5)
+    ax.set_xlabel(f"Estimate, {100 * fits[0].level:g}% interval" + style.shown(len(at), len(model)))
+    style.legend(ax)
+    return ax
+
+
+def plot_residuals(fit: Fit, *, ax: "Axes | None" = None, seed: Seed = 0) -> "Axes":
+    """A normal Q-Q plot of the standardised residuals, over a band from the fitted model.
+
+    The band holds 95% of data sets simulated from that model, point by point. For small counts
+    it is bent, as their residuals should be.
+    """
+    check_fit(fit)
+    ax, count = style.axes(ax), int(fit.model.informative.sum())
+    runs = int(np.clip(4_000_000 // count, 40, 400))
+    residuals = np.sort(_residuals(fit, runs, generator(seed)), axis=1)
+    expected = ndtri((np.arange(count) + 0.5) / count)
+    at = np.arange(count)
+    if count > 400:  # evenly along the axis, which keeps every point of the tails
+        at = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], 400)))
+    low, middle, high = np.quantile(residuals[1:, at], [0.025, 0.5, 0.975], axis=0)
+    label = "95% band, simulated from the fit"
+    ax.fill_between(expected[at], low, high, color=style.PALE, linewidth=0, label=label)
+    ax.plot(expected[at], middle, color=style.GREY, linewidth=1)
+    ax.plot(expected[at], residuals[0, at], "o", color=style.BLUE, markersize=4, label="units")
+    ax.set(xlabel="Normal quantile", ylabel="Standardised residual")
+    style.legend(ax)
+    return ax
+
+
+def _residuals(fit: Fit, runs: int, rng: np.random.Generator) -> Array:
+    """Those of the data in the first row, then those of simulated data."""
+    found = []
+    for _, model, prior in fit._posterior.plug_in():
+        many = prior.sample(runs, rng)
+        simulated = model.simulate(model.population(many).draw(rng), many, rng)
+        data = np.vstack([model.rows.columns[model.arguments[0]], simulated])
+        found.append(model.standardize(data, prior)[:, model.informative])
+    return np.hstack(found)
