@@ -20,7 +20,7 @@ def number(value: Any) -> str:
     if isinstance(value, float | np.floating):
         if math.isnan(value):
             return ""
-        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+        return f"{value:,.0f}" if 1e4 <= math.fabs(value) < 1e12 else f"{value:.4g}"
     return printable(value)
 
 

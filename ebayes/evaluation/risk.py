@@ -91,7 +91,7 @@ class Conditional:
             risks = [np.sum((e[used] - mean) ** 2) for e in (self.estimate, law.mean[0], raw)]
             chance, error = model.probability_above(prior, weights, bounds, rng)
             # Ties count a half: nothing moved, or at zero variance there is no order to find.
-            tied = ~weights.any(axis=1) | [False, variance[j] == 0]
+            tied = ~weights.any(axis=1) | np.array([False, variance[j] == 0])
             chance, error = np.where(tied, 0.5, chance), np.where(tied, 0, error)
             rows.append([*(np.array(risks) + floor) / total, *chance, *error])
         columns = ["eb_risk", "bayes_risk", "raw_risk", "p_closer", "p_better_order"]

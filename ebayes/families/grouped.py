@@ -122,7 +122,7 @@ def solve_by_group(model: Model, solve: Callable[[Model], S]) -> tuple[Solution,
             raise
         pooled, serving = None, own
     else:
-        serving = {name: own.get(name, pooled) for name in groups}
+        serving = dict.fromkeys(groups, pooled) | own
 
     posterior = GroupedPosterior(
         model.rows,
@@ -159,7 +159,8 @@ def _warnings(
         notes.insert(
             0,
             f"No separate prior could be fitted in {_groups(list(failures))}. Those rows use the "
-            f"prior of all units together, and are marked in the column fallback. In {name}: {error}",
+            "prior of all units together, and are marked in the column fallback. "
+            f"In {name}: {error}",
         )
     return tuple(notes)
 

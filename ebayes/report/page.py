@@ -83,7 +83,7 @@ def measures(comparison: Comparison) -> list[tuple[str, str]]:
             f"adjusted {agreement['adjusted_width_ratio']:.2f}",
         ),
         ("Expected squared error / Σse²", ", ".join(f"{k} {v:.2f}" for k, v in risks.items())),
-        ("P(EB closer than raw)", f"{risk['p_closer']:.3f} ± {risk['p_closer_se']:.3f}"),
+        ("P(EB closer than raw)", f"{risk['p_closer']:.3f} (simulation error {risk['p_closer_se']:.4f})"),
     ]
 
 
@@ -143,7 +143,7 @@ def _image(draw: Callable[..., Any]) -> str:
 
     figure, buffer = Figure((5.6, 4.0), layout="constrained"), io.BytesIO()
     # The browser sets the text, so it does not matter which letters Matplotlib's font lacks.
-    settings = {"svg.fonttype": "none", "svg.hashsalt": "ebayes", "text.usetex": False}
+    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "ebayes", "text.usetex": False}
     with matplotlib.rc_context(settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         draw(ax=figure.subplots())

@@ -59,12 +59,12 @@ class Counts(Model):
 
     @staticmethod
     @abstractmethod
-    def log_kernel(count: Array, size: Array, predictor: Array, spread: Array) -> Array:
+    def log_kernel(count: Array, size: Array, predictor: Array, spread: Array, /) -> Array:
         """The rest of it."""
 
     @staticmethod
     @abstractmethod
-    def terms(count: Array, size: Array, predictor: Array, spread: Array) -> Terms:
+    def terms(count: Array, size: Array, predictor: Array, spread: Array, /) -> Terms:
         """`log_kernel` with its derivatives."""
 
     @abstractmethod

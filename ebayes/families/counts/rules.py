@@ -117,7 +117,7 @@ class TransformedPosterior(Posterior):
             mean = self.bridge.transform.back(law.mean[0], size)
         mean = np.clip(mean, low + margin, high - margin)
         model = self.model.with_known_mean(mean)
-        variance = np.mean(self._sd(law.mean[0], np.sqrt(law.var[0])) ** 2)
+        variance = np.array(np.mean(self._sd(law.mean[0], np.sqrt(law.var[0])) ** 2))
         return [(at, model, Priors.single(np.empty(0), model.spread_of(variance)))]
 
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:

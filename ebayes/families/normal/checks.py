@@ -71,4 +71,4 @@ def read_covariance(cov: Any, rows: Rows) -> Array:
             "mostly through this unit, so it is not a covariance. Check its entries, or give "
             "them to more digits."
         )
-    return (matrix + matrix.T) / 2
+    return np.asarray(matrix + matrix.T) / 2

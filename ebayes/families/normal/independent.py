@@ -59,9 +59,8 @@ class Independent:
         seen = np.arange(len(self.x))[self.seen]
         parts = blocks(len(seen), len(priors))
         chosen = (part if self.seen is ALL else seen[part] for part in parts)
-        return np.sum(
-            [self.log_likelihood(design, priors, at).sum(axis=1) for at in chosen], axis=0
-        )
+        sums = [self.log_likelihood(design, priors, at).sum(axis=1) for at in chosen]
+        return np.asarray(np.sum(sums, axis=0))
 
     def conditional(
         self, design: Design, priors: Priors, units: Selection = ALL

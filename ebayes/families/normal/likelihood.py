@@ -7,6 +7,7 @@ profiled out along with b, and the prior's variance is σ²A.
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import gammaln
 
 from ebayes.core.arrays import Array
@@ -31,7 +32,7 @@ class Regression:
 
 class Likelihood:
     def __init__(self, x: Array, variance: Array, basis: Array, df: float | None = None) -> None:
-        self.k, self.p = basis.shape
+        self.k, self.p = map(int, basis.shape)
         self.df = df
         smallest, largest = float(variance.min()), float(variance.max())
         self.exact = smallest == 0
@@ -43,7 +44,8 @@ class Likelihood:
 
         # Sums of squares cancel unless x is already a residual, and very uneven weights spoil
         # X′WX unless it is already diagonal. So fit once at A = 0, and work relative to that.
-        self._axes, self._origin = np.eye(self.p), np.zeros(self.p)
+        self._axes: Array = np.eye(self.p)
+        self._origin: NDArray[np.floating] = np.zeros(self.p)
         if self.p:
             weighted = basis.T / variance
             if self.p > 1:
@@ -96,7 +98,7 @@ class Likelihood:
         """The log-likelihood at the fitted b, or with b integrated out if `restricted`."""
         n = self.k - restricted * self.p
         value = -(n * np.log(2 * np.pi * scale) + fit.log_det + fit.rss / scale) / 2
-        return value - restricted * fit.log_det_gram / 2 + log_density_of_scale(scale, self.df)
+        return np.asarray(value - restricted * fit.log_det_gram / 2 + log_density_of_scale(scale, self.df))
 
     def curve(self, spread: Array, restricted: bool) -> tuple[Array, Array]:
         """The profile log-likelihood and its slope."""

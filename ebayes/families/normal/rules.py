@@ -80,7 +80,7 @@ class RulePosterior(MixturePosterior):
         if self.relative is not None:
             model = model.relative_to(self.relative.of(model))
         # A factor of each unit's own comes from counting that unit thrice; new ones have none.
-        factor = None if np.ndim(self.factor) else self.factor
+        factor = None if isinstance(self.factor, np.ndarray) else self.factor
         return replace(self, model=model, factor=factor, columns=None)
 
 

@@ -2,7 +2,7 @@
 
 Everything that the normal likelihood needs has this form, with f(D) = 1/(A + D) or the like.
 Such an f is analytic in log D within π of the real axis, whatever A ≥ 0 is, so on a band of
-log D a short Chebyshev series gives it to rounding error. One pass over the data then leaves a
+log D a short polynomial gives it to rounding error. One pass over the data then leaves a
 few weighted nodes that stand in for all the units.
 """
 
@@ -65,17 +65,16 @@ def _band(variance: Array, columns: list[Array], low: float, high: float) -> Sum
         n = part.stop - part.start
         t, zz = series[:, :n], products[:, :n]
         t[1] = (np.log(variance[part]) - middle) / half
-        twice = 2 * t[1]
         for j in range(2, terms):
-            np.multiply(twice, t[j - 1], out=t[j])
-            t[j] -= t[j - 2]
+            np.multiply(t[1], t[j - 1], out=t[j])
         for row, (a, b) in zip(zz, pairs, strict=False):
             np.multiply(columns[a][part], columns[b][part], out=row)
         moments += t @ zz.T
 
     nodes = chebyshev.chebpts1(terms)
-    at_nodes = np.linalg.solve(chebyshev.chebvander(nodes, terms - 1).T, moments)
+    # Powers are an ill-conditioned basis, but harmlessly: f's own power series converges fast.
+    at_nodes = np.linalg.solve(np.vander(nodes, increasing=True).T, moments)
     matrices = np.empty((terms, size, size))
-    a, b = np.triu_indices(size)
-    matrices[:, a, b] = matrices[:, b, a] = at_nodes[:, :-1]
+    above, beside = np.triu_indices(size)
+    matrices[:, above, beside] = matrices[:, beside, above] = at_nodes[:, :-1]
     return Sums(np.exp(middle + half * nodes), np.asarray(at_nodes[:, -1], float), matrices)

@@ -1,0 +1,62 @@
+"""How often 95% intervals hold the true value, on simulated data.
+
+Run: python benchmarks/interval_coverage.py [normal | counts]
+"""
+
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+
+import numpy as np
+
+import ebayes as eb
+
+
+def normal(k, sd, rng):
+    se, truth = rng.uniform(0.5, 1.5, k), rng.normal(0, sd, k)
+    return eb.Normal(rng.normal(truth, se), se=se), truth
+
+
+def binomial(k, mean, variation, rng):
+    """`variation` is the prior's sd over its mean."""
+    concentration = (1 - mean) / (mean * variation**2) - 1
+    trials = rng.integers(20, 200, k)
+    truth = rng.beta(mean * concentration, (1 - mean) * concentration, k)
+    return eb.Binomial(rng.binomial(trials, truth), trials), truth
+
+
+def poisson(k, mean, variation, rng):
+    exposure, truth = rng.uniform(20, 200, k), rng.gamma(variation**-2, mean * variation**2, k)
+    return eb.Poisson(rng.poisson(exposure * truth), exposure), truth
+
+
+def measure(simulate, setting, runs, seed=0):
+    """Coverage of default intervals, its standard error, that of plug-in ones, relative width."""
+    rng, found = np.random.default_rng(seed), []
+    for _ in range(runs):
+        model, truth = simulate(*setting, rng)
+        default, plug_in = (eb.fit(model, interval=kind).units for kind in ("adjusted", "plug-in"))
+        held = [np.mean((u.lower.data <= truth) & (truth <= u.upper.data)) for u in (default, plug_in)]
+        found.append([*held, np.sum(default.upper.data - default.lower.data), 3.92 * model.se.sum()])
+    held, plug_in, width, raw_width = np.array(found).T
+    return held.mean(), held.std() / runs**0.5, plug_in.mean(), width.sum() / raw_width.sum()
+
+
+def table(names, cells, runs):
+    print(f"\n| Family | {names} | Default | Its error | Plug-in | Width, raw = 1 |")
+    print("|---" * (names.count("|") + 6) + "|")
+    with ProcessPoolExecutor() as pool:
+        results = pool.map(measure, *zip(*cells, strict=True), [runs] * len(cells))
+        for (simulate, setting), (held, error, plug_in, width) in zip(cells, results, strict=True):
+            start = " | ".join(map(str, [simulate.__name__, *setting]))
+            print(f"| {start} | {held:.1%} | {error:.1%} | {plug_in:.1%} | {width:.2f} |", flush=True)
+
+
+if __name__ == "__main__":
+    wanted = sys.argv[1:] or ["normal", "counts"]
+    if "normal" in wanted:
+        settings = product((8, 20, 100), (0.1, 0.5, 1, 3))
+        table("Units | Prior sd", [(normal, setting) for setting in settings], 4000)
+    if "counts" in wanted:
+        settings = list(product((10, 50), (0.01, 0.3), (0.1, 1)))
+        table("Units | Mean | Prior sd / mean", list(product((binomial, poisson), settings)), 1000)
