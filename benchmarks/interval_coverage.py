@@ -36,8 +36,12 @@ def measure(simulate, setting, runs, seed=0):
     for _ in range(runs):
         model, truth = simulate(*setting, rng)
         default, plug_in = (eb.fit(model, interval=kind).units for kind in ("adjusted", "plug-in"))
-        held = [np.mean((u.lower.data <= truth) & (truth <= u.upper.data)) for u in (default, plug_in)]
-        found.append([*held, np.sum(default.upper.data - default.lower.data), 3.92 * model.se.sum()])
+        held = [
+            np.mean((u.lower.data <= truth) & (truth <= u.upper.data)) for u in (default, plug_in)
+        ]
+        found.append(
+            [*held, np.sum(default.upper.data - default.lower.data), 3.92 * model.se.sum()]
+        )
     held, plug_in, width, raw_width = np.array(found).T
     return held.mean(), held.std() / runs**0.5, plug_in.mean(), width.sum() / raw_width.sum()
 
@@ -49,7 +53,9 @@ def table(names, cells, runs):
         results = pool.map(measure, *zip(*cells, strict=True), [runs] * len(cells))
         for (simulate, setting), (held, error, plug_in, width) in zip(cells, results, strict=True):
             start = " | ".join(map(str, [simulate.__name__, *setting]))
-            print(f"| {start} | {held:.1%} | {error:.1%} | {plug_in:.1%} | {width:.2f} |", flush=True)
+            print(
+                f"| {start} | {held:.1%} | {error:.1%} | {plug_in:.1%} | {width:.2f} |", flush=True
+            )
 
 
 if __name__ == "__main__":

@@ -17,7 +17,10 @@ def load() -> Any:
     warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces version 1
-        import arviz
+        try:
+            import arviz
+        except FileNotFoundError:  # two processes raced to record that announcement
+            import arviz
         import pymc  # noqa: F401
 
     return arviz

@@ -61,7 +61,7 @@ def _top(
         "fit rates.csv --estimate rate --se se --mean '~ income'",
         "fit batting.csv --successes hits --trials at_bats -o out.csv",
         "fit sites.csv --count accidents --exposure traffic --by region",
-        "fit baseball --keep 0.9",
+        "fit baseball --savings 0.9",
     )
 )
 @flags(Data=DATA, Method={**METHOD, **POSTERIOR}, Output=OUTPUT)

@@ -44,7 +44,7 @@ METHOD: Flags = {
     "interval": (str, "KIND", "adjusted (default) allows for the prior's error; plug-in does not."),
     "target": (str, "TARGET", "james-stein: a formula, a column, or a model file's named target."),
     **RULE,
-    "keep": (float, "SHARE", "Limit each unit's move, keeping this share of a rule's savings."),
+    "savings": (float, "SHARE", "Limit each unit's move, keeping this share of a rule's savings."),
     "cap": (float, "X", "Limit each unit's move to so many standard errors."),
     "prior_variance": (str, "KIND", "carter-rolph: constant (default), proportional or a column."),
 }

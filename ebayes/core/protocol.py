@@ -186,11 +186,11 @@ class Model(ABC):
             self.formula = "~ 1"
         elif self.formula is None:
             values["mean"] = mean
-        # Column names carry over to new units, and so does one known mean for all.
+        # Column names carry over to new units, and so does one error, size or mean for all.
         self._reusable = {
             name: value
             for name, value in {**values, "unit": unit, "by": by}.items()
-            if isinstance(value, str) or (name == "mean" and np.ndim(value) == 0)
+            if isinstance(value, str) or (name != self.arguments[0] and np.isscalar(value))
         }
         rows = read_rows(data, unit, by, values)
         refuse_duplicates(rows)
@@ -257,7 +257,10 @@ class Model(ABC):
             check_choice("argument", name, (*self.arguments, "mean", "unit", "by"), "predict")
         frame = None if data is None else as_frame(data)
         values = dict(given)
+        rivals = self.arguments[1:] if given.keys() & self.arguments[1:] else ()
         for name, value in self._reusable.items():
+            if name in rivals:
+                continue
             if not isinstance(value, str) or (frame is not None and _can_compute(value, frame)):
                 values.setdefault(name, value)
         rows = read_rows(frame, values.pop("unit", None), values.pop("by", None), values)

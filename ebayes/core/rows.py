@@ -123,7 +123,9 @@ class Rows:
         if isinstance(value, list | tuple):
             value = pd.Index(value, tupleize_cols=False).to_numpy()
         keys = pd.Index(self.series(argument, value).to_numpy(copy=True))
-        self.refuse(np.asarray(keys.isna()), lambda _: f"`{argument}=` is empty", "Give every row a label.")
+        self.refuse(
+            np.asarray(keys.isna()), lambda _: f"`{argument}=` is empty", "Give every row a label."
+        )
         return keys
 
 
@@ -166,9 +168,7 @@ def refuse_duplicates(rows: Rows) -> None:
     codes = keys.factorize()[0]
     rows.refuse(
         keys.duplicated(),
-        lambda i: (
-            f"this label is also that of row {rows.frame.index[list(codes).index(codes[i])]}"
-        ),
+        lambda i: f"this label is also that of row {rows.frame.index[list(codes).index(codes[i])]}",
         "Give each unit one row and its own label, or leave out `unit=`.",
     )
 

@@ -1,6 +1,6 @@
 """Units' posteriors from any family's conditional laws, and the solutions built on them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -26,6 +26,8 @@ class MixturePosterior(Posterior):
     model: Model
     belief: Priors
     point: Priors | None = None
+    fitted_units: int = field(default=0, kw_only=True)
+    """For new units, the size of the fit, so that their quantiles are solved for as its were."""
 
     def summary(self, level: float) -> dict[str, Array]:
         size, tails = len(self.model), ((1 - level) / 2, (1 + level) / 2)
@@ -47,7 +49,8 @@ class MixturePosterior(Posterior):
         if self.point is not None and isinstance(law, NormalLaw):
             reach = sd * NormalLaw.standard_quantile(tails[1])
             return estimate, sd, estimate - reach, estimate + reach, shrinkage
-        lower, upper = mixture.quantiles(law, weight, tails, max(64, _SOLVED // len(self.model)))
+        most = max(64, _SOLVED // max(len(self.model), self.fitted_units))
+        lower, upper = mixture.quantiles(law, weight, tails, most)
         if self.point is not None:
             lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
         return estimate, sd, lower, upper, shrinkage
@@ -65,7 +68,8 @@ class MixturePosterior(Posterior):
         return self.model.draw(self.belief.sample(count, rng), rng, units)
 
     def for_rows(self, rows: Rows) -> Posterior:
-        return replace(self, model=self.model.with_rows(rows, self.model.design.for_rows(rows)))
+        model = self.model.with_rows(rows, self.model.design.for_rows(rows))
+        return replace(self, model=model, fitted_units=len(self.model))
 
 
 def full_bayes(model: Model, belief: Priors, level: float) -> Solution:

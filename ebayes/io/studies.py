@@ -56,7 +56,7 @@ class Study:
             own = _keys(family)
             if own[0] in given:
                 model = {key: model[key] for key in model if key in own or key in _SHARED}
-        for rivals, section in ((("se", "var", "cov"), model), (("keep", "cap"), fit)):
+        for rivals, section in ((("se", "var", "cov"), model), (("savings", "cap"), fit)):
             if given.keys() & rivals:
                 for key in rivals:
                     section.pop(key, None)

@@ -83,7 +83,10 @@ def measures(comparison: Comparison) -> list[tuple[str, str]]:
             f"adjusted {agreement['adjusted_width_ratio']:.2f}",
         ),
         ("Expected squared error / Σse²", ", ".join(f"{k} {v:.2f}" for k, v in risks.items())),
-        ("P(EB closer than raw)", f"{risk['p_closer']:.3f} (simulation error {risk['p_closer_se']:.4f})"),
+        (
+            "P(EB closer than raw)",
+            f"{risk['p_closer']:.3f} (simulation error {risk['p_closer_se']:.4f})",
+        ),
     ]
 
 

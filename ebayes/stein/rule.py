@@ -36,15 +36,15 @@ def improvement_percent(q: float, t: int, k: int, deduct: float, allowance: floa
 
 
 @lru_cache(maxsize=256)
-def translation_constant(t: int, keep: float) -> float:
-    """The d with 1 − keep = E[(1 − min(1, d/√u))²], where u = (t − 2)·Beta(3/2, (t − 1)/2)."""
+def translation_constant(t: int, savings: float) -> float:
+    """The d with 1 − savings = E[(1 − min(1, d/√u))²], where u = (t − 2)·Beta(3/2, (t − 1)/2)."""
     b = (t - 1) / 2
     a = np.array([1.5, 1.0, 0.5])
     # Expanding the square leaves three partial moments, each an incomplete beta function.
     moments = np.array([1, -2, 1]) * np.exp(betaln(a, b) - betaln(1.5, b))
 
     def excess(root: float) -> float:
-        return float(moments * root ** np.arange(3) @ betaincc(a, b, root**2) - (1 - keep))
+        return float(moments * root ** np.arange(3) @ betaincc(a, b, root**2) - (1 - savings))
 
     return float(np.sqrt(t - 2) * brentq(excess, 0, 1, xtol=1e-14))
 
@@ -60,12 +60,14 @@ class Limit:
         return self.constant * np.minimum(shrinkage, 1) ** self.power * se
 
 
-def read_limit(keep: float | None, cap: float | None, t: int, k: int) -> Limit | None:
+def read_limit(savings: float | None, cap: float | None, t: int, k: int) -> Limit | None:
     """Limited translation, by the share of savings to keep or by a cap in standard errors."""
-    if keep is not None and cap is not None:
-        raise InputError("`keep=` and `cap=` both limit how far a unit moves. Give one of them.")
+    if savings is not None and cap is not None:
+        raise InputError("`savings=` and `cap=` both limit how far a unit moves. Give one of them.")
     if cap is not None:
         return Limit(check_positive("cap", cap), 0)
-    if keep is None or keep == 1:
+    if savings is None or savings == 1:
         return None
-    return Limit(translation_constant(t, check_share("keep", keep, 0.9)) * (t / k) ** 0.5, 0.5)
+    return Limit(
+        translation_constant(t, check_share("savings", savings, 0.9)) * (t / k) ** 0.5, 0.5
+    )

@@ -146,6 +146,15 @@ class Counts(Model):
         with np.errstate(divide="ignore"):
             return {self.spread_name: 1 / priors.spread}
 
+    def notes(self) -> tuple[str, ...]:
+        if self.count.any() and (self.law.support[1] > 1 or (self.count < self.size).any()):
+            return super().notes()
+        return (
+            f"No unit had {'a failure' if self.count.any() else 'an event'}, so the data only "
+            "bound the rates. Read the intervals rather than the estimates.",
+            *super().notes(),
+        )
+
     def hyperprior(self, choice: Any) -> Hyperprior:
         self.need_units("Full Bayes", 1)
         center = self.jeffreys_profile.at(np.array([self.wide_spread / 10])).coef[0]

@@ -98,7 +98,9 @@ class Likelihood:
         """The log-likelihood at the fitted b, or with b integrated out if `restricted`."""
         n = self.k - restricted * self.p
         value = -(n * np.log(2 * np.pi * scale) + fit.log_det + fit.rss / scale) / 2
-        return np.asarray(value - restricted * fit.log_det_gram / 2 + log_density_of_scale(scale, self.df))
+        return np.asarray(
+            value - restricted * fit.log_det_gram / 2 + log_density_of_scale(scale, self.df)
+        )
 
     def curve(self, spread: Array, restricted: bool) -> tuple[Array, Array]:
         """The profile log-likelihood and its slope."""

@@ -91,7 +91,7 @@ def james_stein(
     target: Any = None,
     positive_part: bool = True,
     deduct: float = 2.0,
-    keep: float | None = None,
+    savings: float | None = None,
     cap: float | None = None,
 ) -> Solution:
     """U + (1 − c)(x − U), with c = min(1, (t − deduct)/q) for all units."""
@@ -127,7 +127,7 @@ def james_stein(
     solution = _solution(
         RulePosterior(model, *_beliefs(model, settings, coef, variance), factor),
         settings,
-        rule.read_limit(keep, cap, t, k),
+        rule.read_limit(savings, cap, t, k),
     )
     diagnostics = {"factor": factor, "residual_df": t, "improvement_percent": improvement}
     return replace(solution, diagnostics=diagnostics)
@@ -150,7 +150,7 @@ def _fit_target(model: Normal, instruments: Array) -> Array:
 
 
 def efron_morris(
-    model: Normal, settings: Settings, *, keep: float | None = None, cap: float | None = None
+    model: Normal, settings: Settings, *, savings: float | None = None, cap: float | None = None
 ) -> Solution:
     """Each unit has its own estimate of the prior variance, in which it counts three times."""
     errors, k, t = _independent(model, "efron-morris")
@@ -167,7 +167,7 @@ def efron_morris(
     posterior = RulePosterior(
         model, *_beliefs(model, settings, coef, peak), factor, columns=columns
     )
-    solution = _solution(posterior, settings, rule.read_limit(keep, cap, t, k))
+    solution = _solution(posterior, settings, rule.read_limit(savings, cap, t, k))
     if solution.boundary and np.any(factor[used & (errors.variance > 0)] < 1):
         note = (
             "The likelihood is highest at a prior variance of zero, although this rule stops "
@@ -182,7 +182,7 @@ def carter_rolph(
     settings: Settings,
     *,
     prior_variance: Any = "constant",
-    keep: float | None = None,
+    savings: float | None = None,
     cap: float | None = None,
 ) -> Solution:
     """A moment estimate of the prior variance, adjusted so as to generalise Stein's rule."""
@@ -200,7 +200,7 @@ def carter_rolph(
     variance = max(0.0, scatter / (t - 2) - typical)
     beliefs = _beliefs(model, settings, likelihood.coefficients(fit)[0][0], variance)
     posterior = RulePosterior(model, *beliefs, relative=relative)
-    return _solution(posterior, settings, rule.read_limit(keep, cap, t, k))
+    return _solution(posterior, settings, rule.read_limit(savings, cap, t, k))
 
 
 def _independent(model: Normal, method: str) -> tuple[Independent, int, int]:

@@ -47,7 +47,9 @@ def row(k):
 
 
 if __name__ == "__main__":
-    print(", ".join(f"{name} {version(name)}" for name in ("ebayes", "pymare", "numpy")), end="\n\n")
+    print(
+        ", ".join(f"{name} {version(name)}" for name in ("ebayes", "pymare", "numpy")), end="\n\n"
+    )
     print("| Units | ebayes, s | PyMARE, s | Times as fast | Peak bytes a unit |")
     print("|---|---|---|---|---|")
     for size in (100_000, 1_000_000, 4_000_000):

@@ -1,0 +1,121 @@
+"""Two of the proofs that a twin is the same model: its density, and its mode."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+from scipy.special import expit, logsumexp
+
+import ebayes as eb
+from ebayes.core.priors import Priors
+from tests.support import HARD, correlated, lip_cancer, milk, rat_tumors, toxoplasmosis
+
+MODELS = {
+    "known mean": toxoplasmosis,
+    "regression": milk,
+    "missing unit": lambda: eb.Normal([1, None, 4, 9, -3], [1, 1, 2, 1, 1]),
+    "estimated scale": lambda: eb.Normal(correlated()[0], np.linspace(0.5, 2, 12), df=9),
+    "correlated": lambda: eb.Normal(correlated()[0], cov=correlated()[1]),
+    "estimated covariance": lambda: eb.Normal(correlated()[0], cov=correlated()[1], df=30),
+    "binomial": rat_tumors,
+    "poisson": lip_cancer,
+}
+
+
+def log_density(twin, variables=None, jacobian=False):
+    """Interpreted, which is quicker than compiling for so few calls."""
+    terms = twin.logp(variables, jacobian=jacobian)
+    return twin.compile_fn(
+        terms, inputs=twin.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
+    )
+
+
+def prior_at(model, hyperprior, point):
+    hyperprior = model.hyperprior(hyperprior)
+    coef = hyperprior.coef_shift + hyperprior.coef_root @ point.get("coef_raw", np.empty(0))
+    scale = np.exp(point["log_scale"]) if "log_scale" in point else None
+    return Priors.single(coef, (hyperprior.sd_scale * np.exp(point["sd_raw_log__"])) ** 2, scale)
+
+
+def start_of(twin):
+    shapes = {"coef_raw": len(twin.coords.get("term", ())), "theta": len(twin.coords["unit"])}
+    return {
+        v.name: np.zeros(shapes.get("theta" if "theta" in v.name else v.name, ()))
+        for v in twin.value_vars
+    }
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_density_is_the_marginal_likelihood(name):
+    model, rng = MODELS[name](), np.random.default_rng(0)
+    twin = eb.to_pymc(model)
+    density = log_density(twin, twin.observed_RVs)
+    for log_sd in rng.uniform(-12, 2, 12):
+        point = {key: rng.normal(0, 0.2, zero.shape) for key, zero in start_of(twin).items()}
+        point["sd_raw_log__"] = np.array(log_sd)
+        expected = model.log_marginal(prior_at(model, "default", point))[0]
+        assert density(point) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_mode_under_flat_priors_is_the_ml_fit(name):
+    model = MODELS[name]()
+    twin, fit = eb.to_pymc(model, hyperprior="flat"), eb.fit(model, "ml")
+    density, start = log_density(twin), start_of(twin)
+    ends = np.cumsum([zero.size for zero in start.values()])
+
+    def point(x):
+        parts = zip(start.items(), np.split(x, ends[:-1]), strict=True)
+        return {key: part.reshape(zero.shape) for (key, zero), part in parts}
+
+    mode = optimize.minimize(lambda x: -density(point(x)), np.zeros(ends[-1]), jac="3-point")
+    prior = prior_at(model, "flat", point(mode.x))
+    assert -mode.fun == pytest.approx(fit.log_marginal, abs=1e-7)
+    spread = model.parameters(prior)[model.spread_name][0]
+    assert spread == pytest.approx(fit.prior[model.spread_name], rel=1e-4)
+    assert model.coefficients(prior.coef[0]) == pytest.approx(fit.prior["coef"], rel=1e-4)
+
+
+def test_count_twins_stay_exact_near_complete_pooling():
+    beta = HARD["beta-binomial near complete pooling"]
+    gamma = HARD["gamma-Poisson near complete pooling"]
+    for model, size, case in [
+        (eb.Binomial([beta["successes"]], [beta["trials"]], mean=0.5), 2 * beta["alpha"], beta),
+        (eb.Poisson([gamma["count"]], mean=np.exp(gamma["log_mean"])), gamma["shape"], gamma),
+    ]:
+        twin = eb.to_pymc(model, hyperprior="half-normal(1)")
+        found = log_density(twin, twin.observed_RVs)({"sd_raw_log__": np.log(size) / -2})
+        assert found == pytest.approx(case["log_marginal"], abs=5e-6)
+
+
+@pytest.mark.parametrize("form", ["centered", "noncentered"])
+@pytest.mark.parametrize(
+    ("model", "expected"),
+    [
+        (eb.Normal([1.2], 0.7, mean=0.3), stats.norm.logpdf(1.2, 0.3, np.hypot(0.7, 0.5))),
+        (eb.Binomial([3], 9, mean=expit(0)), stats.betabinom.logpmf(3, 9, 2, 2)),
+        (eb.Poisson([3], 2, mean=0.5), stats.nbinom.logpmf(3, 4, 0.8)),
+    ],
+    ids=["normal", "binomial", "poisson"],
+)
+def test_other_forms_integrate_to_the_marginal_one(model, expected, form):
+    twin = eb.to_pymc(model, form, hyperprior="half-normal(0.5)")
+    latent = twin.free_RVs[-1]
+    density = log_density(twin, [latent, *twin.observed_RVs], jacobian=True)
+    name = twin.rvs_to_values[latent].name
+    grid = np.arange(-9, 9, 0.1)
+    values = [density({"sd_raw_log__": np.zeros(()), name: np.array([x])}) for x in grid]
+    assert_allclose(logsumexp(values) + np.log(0.1), expected, rtol=1e-7)
+
+
+def test_coordinates_are_named():
+    twin = eb.to_pymc(milk(), "noncentered")
+    assert list(twin.coords["unit"]) == list(range(1, 44))
+    assert twin.coords["term"][0] == "Intercept"
+    assert tuple(twin.named_vars_to_dims["theta"]) == ("unit",)
+
+
+def test_groups_have_their_own_variables():
+    twin = eb.to_pymc(eb.Normal([1, 5, 2, 9, 4], 1, by=list("ababb")), "centered")
+    assert {"a::theta", "b::theta", "a::variance"} <= twin.named_vars.keys()
+    assert (twin.coords["a::unit"], twin.coords["b::unit"]) == ((0, 2), (1, 3, 4))

@@ -1,0 +1,43 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import ebayes as eb
+from tests.support import column, refused
+
+DATA = pd.DataFrame(
+    {"y": [1.0, 9, 2, 14, 3, 25, 8, 6], "x": np.arange(1, 9), "the zone": list("abababab")}
+)
+
+
+def model(mean):
+    return eb.Normal("y", 1, data=DATA, mean=mean)
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["__import__('os').getcwd()", "I(x.sum())", "np.load('f')", "I(x[0])", "I(9**9**9)", "{open}"],
+)
+def test_a_formula_is_never_code(term):
+    with pytest.raises(eb.InputError):
+        model(f"~ {term}")
+    with pytest.raises(eb.InputError):
+        eb.Normal("y", term, data=DATA)
+
+
+def test_listed_functions_and_quoted_names_work():
+    fit = eb.fit(model("~ log(x) + C(`the zone`)"))
+    matrix = np.column_stack([np.ones(8), np.log(DATA.x), DATA["the zone"] == "b"])
+    assert_allclose(list(fit.prior["coef"].values()), np.linalg.pinv(matrix) @ DATA.y)
+
+
+def test_new_units_are_scaled_as_the_fitted_ones():
+    fit = eb.fit(model("~ scale(x)"))
+    assert fit.predict(DATA[6:]).estimate.tolist() == pytest.approx(column(fit)[6:])
+    with refused("categories that the fit has seen"):
+        eb.fit(model("~ C(`the zone`)")).predict(DATA.assign(**{"the zone": "c"}))
+
+
+def test_covariates_of_any_size_give_one_answer():
+    assert_allclose(column(eb.fit(model("~ I(x * 1e9 + 1e12)"))), column(eb.fit(model("~ x"))))

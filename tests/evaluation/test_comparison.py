@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+
+import ebayes as eb
+from ebayes.evaluation import verdict
+from tests.support import column, eight_schools, pumps, rat_tumors, sampling, toxoplasmosis
+
+
+@sampling("normal")
+def test_empirical_bayes_is_good_enough_for_toxoplasmosis():
+    found = eb.compare(toxoplasmosis(), seed=0)
+    assert list(found.to_frame()) == ["unit", "raw", "se", "james-stein", "reml", "pymc", "gap_sd"]
+    assert found.verdict.startswith("Empirical Bayes is good enough")
+    assert found.verdict.count(". ") == 2
+    assert found.risk["bayes_risk"] <= found.risk["eb_risk"] < found.risk["raw_risk"]
+
+
+def test_eight_schools_need_full_bayes():
+    found = eb.compare(eight_schools(), full="quadrature", seed=0)
+    assert found.verdict.startswith("Use full Bayes")
+    assert found.agreement["use"] == "full"
+    assert found.agreement["plug_in_width_ratio"] == 0
+
+
+@pytest.mark.parametrize("study", [toxoplasmosis, rat_tumors, pumps])
+def test_figures_follow_from_the_fits(study):
+    found = eb.compare(study(), "ml", full="quadrature", seed=0)
+    own, full = found.fits["ml"], found.fits["quadrature"]
+    gaps = np.abs(column(own) - column(full)) / column(full, "sd")
+    assert found.agreement["max_gap_sd"] == pytest.approx(gaps.max())
+    plug_in = eb.fit(study(), "ml", interval="plug-in")
+    widths = [np.sum(column(fit, "upper") - column(fit, "lower")) for fit in (plug_in, full)]
+    assert found.agreement["plug_in_width_ratio"] == pytest.approx(widths[0] / widths[1])
+
+
+def test_risks_are_the_curves_averaged_over_the_posterior():
+    model, sd = toxoplasmosis(), np.linspace(0.03, 0.3, 150)
+    found = eb.compare(model, full="quadrature", hyperprior="flat", seed=0)
+    curves = eb.risk_curves(found.fits["reml"], sd**2)
+    for name in ("eb_risk", "raw_risk", "p_closer"):
+        expected = np.average(curves[name], weights=curves.likelihood)
+        error = 4.5 * found.risk["p_closer_se"] if name == "p_closer" else 1e-5
+        assert found.risk[name] == pytest.approx(expected, abs=error)
+
+
+@pytest.mark.parametrize(
+    ("p_closer", "eb_risk", "words"),
+    [
+        (0.95, 0.5, "Shrinking helps"),
+        (0.6, 0.9, "probably helps"),
+        (0.4, 1.2, "may not help: it raises"),
+        (0.6, 0.99, "less than 2%"),
+    ],
+)
+def test_verdict_follows_its_rules(p_closer, eb_risk, words):
+    agreement = {"use": "full", "max_gap_sd": 0.4, "plug_in_width_ratio": 0.8}
+    risk = {"p_closer": p_closer, "eb_risk": eb_risk, "raw_risk": 1}
+    text = verdict.verdict(eb.fit(toxoplasmosis()), agreement, risk)
+    assert all(part in text for part in (words, "up to 0.40", "20% too narrow"))
+
+
+def test_too_few_units_leave_out_only_steins_rule():
+    found = eb.compare(eb.Normal([1, 5, 12], 1), full="quadrature", seed=0)
+    assert list(found.fits) == ["reml", "quadrature"]
+    assert "james-stein is left out" in found.warnings[0]

@@ -1,0 +1,175 @@
+"""What every family must do, with every one of its methods."""
+
+import dataclasses
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+
+import ebayes as eb
+from ebayes.families import FAMILIES
+from tests.support import column, refused
+
+COLUMNS = ["observed", "se", "estimate", "sd", "lower", "upper", "shrinkage"]
+EVERY = [(family, method) for family in FAMILIES for method in family.methods()]
+each_family = pytest.mark.parametrize("family", FAMILIES)
+each_method = pytest.mark.parametrize(("family", "method"), EVERY)
+
+
+def table(family, k=24):
+    """Simulated units. Each family takes its data from the columns a and b."""
+    rng = np.random.default_rng(1)
+    x, size = rng.normal(size=k), rng.integers(30, 200, k)
+    truth = rng.beta(6, 14, k) * np.exp(0.1 * x)
+    a, b = {
+        eb.Normal: (rng.normal(truth, 0.5 / size**0.5), 0.5 / size**0.5),
+        eb.Binomial: (rng.binomial(size, truth), size),
+        eb.Poisson: (rng.poisson(size * truth), size),
+    }[family]
+    names = [f"u{i}" for i in rng.permutation(k)]
+    return pd.DataFrame({"name": names, "a": a, "b": b, "x": x, "g": np.resize(["q", "p"], k)})
+
+
+def build(family, data, **more):
+    return family("a", "b", data=data, unit="name", **more)
+
+
+@each_method
+@pytest.mark.parametrize("mean", ["~ 1", "~ x", 0.3])
+def test_result_is_complete_and_in_input_order(family, method, mean):
+    data = table(family)
+    fit = eb.fit(build(family, data, mean=mean), method)
+    units = fit.to_frame()
+    assert list(units.columns[:8]) == ["unit", *COLUMNS]
+    assert list(units.unit) == list(data.name)
+    assert np.isfinite(units[COLUMNS]).all(axis=None)
+    assert (units.lower < units.estimate).all()
+    assert (units.estimate < units.upper).all()
+    assert units.shrinkage.between(0, 1).all()
+    assert (fit.method, fit.converged, fit.boundary) == (method, True, False)
+    assert fit.prior[family.spread_name] > 0
+    assert np.isfinite(fit.log_marginal)
+    assert data.name[0] in repr(fit)
+    assert data.name[0] in fit._repr_html_()
+
+
+@each_method
+def test_order_of_rows_does_not_matter(family, method):
+    data = table(family)
+    first, second = (eb.fit(build(family, d, mean="~ x"), method) for d in (data, data[::-1]))
+    assert_allclose(first.to_frame()[COLUMNS], second.to_frame()[COLUMNS][::-1], rtol=1e-5)
+
+
+@each_method
+def test_unit_without_information_keeps_its_row_and_changes_nothing(family, method):
+    data = table(family)
+    more = pd.concat([pd.DataFrame({"name": ["empty"]}), data], ignore_index=True)
+    fit, fuller = (eb.fit(build(family, d), method) for d in (data, more))
+    assert_allclose(column(fuller)[1:], column(fit), rtol=1e-6)
+    assert column(fuller, "shrinkage")[0] == pytest.approx(1)
+    assert column(fuller)[0] == pytest.approx(fit.predict().estimate[0], rel=1e-6)
+    assert column(fuller, "sd")[0] > column(fit, "sd").max()
+    assert "(empty)" in fuller.warnings[-1]
+
+
+@pytest.mark.parametrize(("family", "method"), [e for e in EVERY if e[1] != "efron-morris"])
+def test_predict_gives_fitted_units_their_own_answers(family, method):
+    data = table(family)
+    fit = eb.fit(build(family, data, mean="~ x + C(g)"), method)
+    assert_allclose(fit.predict(data[:5])[COLUMNS], fit.to_frame()[COLUMNS][:5], rtol=1e-4)
+
+
+@each_family
+def test_intervals_widen_with_level_and_with_the_priors_error(family):
+    model = build(family, table(family, 8))
+
+    def width(**options):
+        fit = eb.fit(model, **options)
+        return np.sum(column(fit, "upper") - column(fit, "lower"))
+
+    assert width(level=0.5) < width(interval="plug-in") < width() < width(level=0.99)
+
+
+@each_family
+def test_draws_have_the_reported_moments_and_quantiles(family):
+    fit, count = eb.fit(build(family, table(family, 8)), "quadrature"), 40_000
+    draws = fit._posterior.draw(count, np.random.default_rng(0))
+    assert np.abs((draws.mean(axis=0) - column(fit)) / column(fit, "sd")).max() < 4.5 / count**0.5
+    assert_allclose(draws.std(axis=0), column(fit, "sd"), rtol=4.5 / count**0.5)
+    for end, share in (("lower", 0.025), ("upper", 0.975)):
+        below = (draws < column(fit, end)).mean(axis=0)
+        assert_allclose(below, share, atol=4.5 * (0.025 * 0.975 / count) ** 0.5)
+
+
+@each_method
+def test_each_group_gets_its_own_prior(family, method):
+    data = table(family)
+    fit = eb.fit(build(family, data, by="g"), method)
+    units = fit.to_frame()
+    assert list(fit.prior) == ["q", "p"]
+    assert list(units.unit) == list(data.name)
+    alone = [eb.fit(build(family, data[data.g == name]), method) for name in "pq"]
+    assert_allclose(units[units.group == "p"][COLUMNS], alone[0].to_frame()[COLUMNS])
+    assert fit.log_marginal == pytest.approx(alone[0].log_marginal + alone[1].log_marginal)
+
+
+@each_method
+def test_small_group_falls_back_on_the_pooled_prior(family, method):
+    data = table(family)
+    data.loc[3, "g"] = "tiny"
+    fit, pooled = (eb.fit(build(family, data, by=by), method) for by in ("g", None))
+    assert np.flatnonzero(column(fit, "fallback")).tolist() == [3]
+    assert column(fit)[3] == pytest.approx(pooled.predict(data[3:4]).estimate[0])
+    assert "tiny" in fit.warnings[0]
+    assert fit.predict(data[:2].assign(g=["q", "unseen"])).fallback.tolist() == [False, True]
+
+
+@each_family
+def test_arrays_pandas_and_polars_agree(family):
+    data = table(family)
+    expected = column(eb.fit(build(family, data, mean="~ x")))
+    polars = pl.DataFrame(data.to_dict("list"))
+    assert_allclose(column(eb.fit(build(family, polars, mean="~ x"))), expected)
+    arrays = family(data.a.to_numpy(), data.b.tolist(), data={"x": data.x}, mean="~ x")
+    assert_allclose(column(eb.fit(arrays)), expected)
+
+
+@each_family
+def test_fit_is_frozen_and_pickles(family):
+    data = table(family)
+    fit = eb.fit(build(family, data, mean="~ x"))
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        fit.method = "other"
+    with pytest.raises(TypeError):
+        fit.prior["coef"] = {}
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).predict(data), fit.predict(data))
+
+
+@each_family
+def test_bad_input_names_the_place_and_the_cure(family):
+    data = table(family)
+    with refused("has 3 values for 4 units", "one value for each"):
+        family([1, 2, 3, 4], [5, 6, 7])
+    with refused("row 1", "also that of row 0", "its own label"):
+        build(family, data.assign(name="same"))
+    with refused("twice", "collinear with x", "Drop one"):
+        build(family, data.assign(twice=2 * data.x), mean="~ x + twice")
+    with refused("row 2", "'n/a\\?'", "not a number"):
+        build(family, data.astype({"a": object}).replace({"a": {data.a[2]: "n/a?"}})[2:])
+    with refused("row 5", "'x' is missing", "Fill it in"):
+        build(family, data.assign(x=data.x.where(data.index != 5)), mean="~ x")
+    with refused("at least 4 units", "there are 3", "Add units"):
+        eb.fit(build(family, data[:3]), "james-stein")
+    with refused("at least 2 units", "Add units"):
+        eb.fit(build(family, data[:1]))
+    with refused("Did you mean 'james-stein'"):
+        eb.fit(build(family, data), "james_stein")
+    with refused("Did you mean 'name'"):
+        family("a", "b", data=data, unit="nmae")
+    with refused("option of james-stein", "Change"):
+        eb.fit(build(family, data), deduct=1)
+    with refused("level", "between 0 and 1"):
+        eb.fit(build(family, data), level=95)

@@ -1,0 +1,73 @@
+"""Reference figures, and the models that many tests share."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import ebayes as eb
+from ebayes.cli.commands import app
+
+ROOT = Path(__file__).parents[1]
+PEERS = json.loads((ROOT / "tests/cases/peers.json").read_text())
+HARD = {case["case"]: case for case in json.loads((ROOT / "tests/cases/hard.json").read_text())}
+
+
+def toxoplasmosis(mean=0):
+    return eb.Normal("rate", "se", data=eb.datasets.load("toxoplasmosis"), unit="city", mean=mean)
+
+
+def eight_schools():
+    return eb.Normal("effect", "se", data=eb.datasets.load("eight_schools"), unit="school")
+
+
+def milk():
+    areas = eb.datasets.load("milk")
+    return eb.Normal("expenditure", "se", data=areas, unit="area", mean="~ C(region)")
+
+
+def rat_tumors():
+    return eb.Binomial("tumors", "rats", data=eb.datasets.load("rat_tumors"), unit="experiment")
+
+
+def pumps():
+    return eb.Poisson("failures", "thousand_hours", data=eb.datasets.load("pumps"), unit="pump")
+
+
+def lip_cancer():
+    districts = eb.datasets.load("lip_cancer")
+    return eb.Poisson("cases", "expected", data=districts, unit="district", mean="~ outdoor_share")
+
+
+def correlated(k=12, seed=0):
+    """Simulated estimates, and the covariance of their errors."""
+    rng = np.random.default_rng(seed)
+    sd = rng.uniform(0.5, 1.5, k)
+    cov = 0.6 ** np.abs(np.subtract.outer(range(k), range(k))) * np.outer(sd, sd)
+    return rng.multivariate_normal(rng.normal(3, 2, k), cov), cov
+
+
+def column(fit, name="estimate"):
+    return fit.units[name].to_numpy()
+
+
+def refused(*words):
+    """Expects an InputError whose message holds these patterns, in this order."""
+    return pytest.raises(eb.InputError, match=".*".join(words))
+
+
+def command(line, *more, stdin=None):
+    return CliRunner().invoke(app, [*line.split(), *map(str, more)], stdin, catch_exceptions=False)
+
+
+def command_json(line, *more, stdin=None):
+    result = command(line, *more, "--format", "json", stdin=stdin)
+    assert result.exit_code == 0, result.stderr
+    return json.loads(result.stdout, parse_constant=pytest.fail)
+
+
+def sampling(family):
+    """Tests that sample one family share a process, and so share its compiled twins."""
+    return pytest.mark.xdist_group(family)
