@@ -8,7 +8,7 @@ import pytest
 from typer.testing import CliRunner
 
 import ebayes as eb
-from ebayes.cli.commands import app
+from ebayes.cli import app
 
 ROOT = Path(__file__).parents[1]
 PEERS = json.loads((ROOT / "tests/cases/peers.json").read_text())
@@ -47,6 +47,22 @@ def correlated(k=12, seed=0):
     sd = rng.uniform(0.5, 1.5, k)
     cov = 0.6 ** np.abs(np.subtract.outer(range(k), range(k))) * np.outer(sd, sd)
     return rng.multivariate_normal(rng.normal(3, 2, k), cov), cov
+
+
+def periodontal():
+    cov = [["var_probing_depth", "covariance"], ["covariance", "var_attachment_level"]]
+    trials = eb.datasets.load("periodontal")
+    return eb.MultiNormal(["probing_depth", "attachment_level"], cov=cov, data=trials, unit="trial")
+
+
+def vectors(size, width, rank=None, seed=0, missing=0.1):
+    """Simulated vectors with missing cells, and the covariance of each one's errors."""
+    rng = np.random.default_rng(seed)
+    roots = rng.normal(0, 0.3, (size, width, width)) + 0.7 * np.eye(width)
+    loadings = (rng.normal(0, 0.7, (width, width)) + 2 * np.eye(width))[:rank]
+    truth = rng.normal(size=(size, len(loadings))) @ loadings
+    y = truth + np.einsum("ncd,nd->nc", roots, rng.normal(size=(size, width)))
+    return np.where(rng.random(y.shape) < missing, np.nan, y), roots @ roots.swapaxes(1, 2)
 
 
 def column(fit, name="estimate"):

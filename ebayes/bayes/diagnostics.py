@@ -1,6 +1,6 @@
 """Whether to trust the chains, unrounded, and what to do if not.
 
-The units are drawn exactly given the hyperparameters, so only those need checking.
+Where the units are drawn exactly given the hyperparameters, only those need checking.
 """
 
 from collections.abc import Mapping

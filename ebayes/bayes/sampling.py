@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from ebayes.bayes import compat, diagnostics
+from ebayes.bayes.drawn import DrawnPosterior
 from ebayes.bayes.traces import Run, inference_data
 from ebayes.bayes.twins import build, compiled
 from ebayes.core.arrays import Seed
-from ebayes.core.errors import check_count, check_share, generator
-from ebayes.core.priors import Priors
-from ebayes.core.protocol import Model, Settings, check_model
+from ebayes.core.errors import check_choice, check_count, check_share, generator
+from ebayes.core.model import Model, check_model
 from ebayes.core.result import Fit, assemble
+from ebayes.core.solution import Settings
 from ebayes.families.grouped import solve_by_group, split
-from ebayes.families.posterior import full_bayes
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class Chains:
 def sample(
     model: Model,
     *,
+    form: str = "marginal",
     draws: int = 1000,
     tune: int = 1000,
     chains: int = 4,
@@ -46,6 +47,8 @@ def sample(
 
     Parameters
     ----------
+    form
+        `marginal`; for `MultiBinomial` also `exact`, which uses the binomial likelihood itself.
     draws, tune, chains
         Draws kept and steps spent on tuning, in each of so many chains.
     hyperprior
@@ -59,6 +62,7 @@ def sample(
         Whether to show a bar on standard error; by default, in a terminal or a notebook.
     """
     check_model(model)
+    check_choice("form to sample", form, [f for f in model.forms if f in ("marginal", "exact")])
     settings = Settings(check_share("level", level, 0.95), True, hyperprior)
     plan = Chains(
         check_count("draws", draws, 8),
@@ -68,18 +72,23 @@ def sample(
     )
     rng, grouped = generator(seed), model.rows.groups is not None
     with _progress(progress, 3 * (len(split(model.rows)) + grouped) + 1) as step:
-        solution, runs = solve_by_group(model, lambda part: _run(part, settings, plan, rng, step))
+        solution, runs = solve_by_group(
+            model, lambda part: _run(part, form, settings, plan, rng, step)
+        )
         step("Drawing the units")
         idata, notes = inference_data(model, runs, rng)
     if grouped:
         overall = diagnostics.worst([run.diagnostics for run in set(runs.values())])
         solution = replace(solution, diagnostics=overall | dict(solution.diagnostics))
     solution = replace(solution, warnings=(*solution.warnings, *notes))
-    return assemble(model, "pymc", solution, settings, idata)
+    return assemble(
+        model, "pymc" if form == "marginal" else f"pymc-{form}", solution, settings, idata
+    )
 
 
 def _run(
     model: Model,
+    form: str,
     settings: Settings,
     plan: Chains,
     rng: np.random.Generator,
@@ -87,7 +96,7 @@ def _run(
 ) -> Run:
     hyperprior = model.hyperprior(settings.hyperprior)
     step("Compiling the model")
-    twin = build(model, hyperprior, "marginal")
+    twin = build(model, hyperprior, form)
     import nutpie
 
     program = compiled(twin, type(model), reusable=isinstance(hyperprior.sd_kind, str))
@@ -96,23 +105,17 @@ def _run(
     trace = nutpie.sample(program, **vars(plan), seed=seed, progress_bar=False, save_warmup=False)
     step("Checking the chains")
     posterior, stats = compat.group(trace, "posterior"), compat.group(trace, "sample_stats")
-    raw = {name: values.to_numpy() for name, values in posterior.items()}
-    count, size = plan.chains * plan.draws, model.design.size
-    if raw["sd_raw"].size < count:  # nutpie returns what it has when it is interrupted
+    count = plan.chains * plan.draws
+    if stats["diverging"].size < count:  # nutpie returns what it has when it is interrupted
         raise KeyboardInterrupt
-    standard = raw["coef_raw"].reshape(count, size) if size else np.empty((count, 0))
-    priors = Priors(
-        np.full(count, 1 / count),
-        hyperprior.coef_shift + standard @ hyperprior.coef_root.T,
-        (hyperprior.sd_scale * raw["sd_raw"].ravel()) ** 2,
-        scale=np.exp(raw["log_scale"].ravel()) if "log_scale" in raw else None,
-    )
-
-    coef = priors.coef @ model.design.to_coef.T
-    named = {f"coef[{term}]": coef[:, i] for i, term in enumerate(model.design.names)}
-    named |= model.parameters(priors) | {model.spread_name: priors.spread}
-    found = diagnostics.measure({k: v.reshape(plan.chains, -1) for k, v in named.items()}, stats)
-    solution = full_bayes(model, priors, settings.level)
+    raw = {str(k): v.to_numpy().reshape(count, *v.shape[2:]) for k, v in posterior.items()}
+    priors = model.from_draws(hyperprior, raw)
+    watched, solution = model.monitored(priors), model.full_bayes(priors, settings.level)
+    if "theta" in raw:
+        theta = raw["theta"].reshape(count, -1)
+        watched |= {f"theta[{model.rows.name(i)}]": theta[:, i] for i in range(len(model))}
+        solution = replace(solution, posterior=DrawnPosterior(solution.posterior, theta))
+    found = diagnostics.measure({k: v.reshape(plan.chains, -1) for k, v in watched.items()}, stats)
     return Run(
         solution.posterior,
         solution.prior,

@@ -9,9 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from ebayes.bayes import compat
-from ebayes.core.arrays import Array, blocks
+from ebayes.bayes.drawn import DrawnPosterior
+from ebayes.core.arrays import Array, Mask, blocks
+from ebayes.core.model import Model
 from ebayes.core.priors import Priors
-from ebayes.core.protocol import Model, Solution
+from ebayes.core.solution import Solution
 from ebayes.families.grouped import split
 
 MOST_UNIT_DRAWS = 25_000_000
@@ -43,17 +45,18 @@ def inference_data(
         posterior = xr.concat(parts, pd.Index(list(runs), name="group"), join="outer")
         posterior = posterior.transpose(*_SAMPLES, ...)
 
-    used, labels = model.informative, _labels(model)
-    dimension = "unit" if used.all() else "measured"
-    observed = model.rows.columns[model.arguments[0]][used]
-    groups = {"observed_data": xr.Dataset({"y": (dimension, observed)}, {dimension: labels[used]})}
+    used = model.informative.reshape(-1, model.rows.width).any(axis=1)
+    observed = np.where(model.informative, model.rows.columns[model.arguments[0]], np.nan)
+    groups = {"observed_data": _by_unit(model, observed, used).to_dataset(name="y")}
     notes: tuple[str, ...] = ()
     if len(model) * shape[0] * shape[1] <= MOST_UNIT_DRAWS:
         theta, replicated, density = _unit_draws(model, runs, rng).reshape(3, *shape, len(model))
-        posterior["theta"] = xr.DataArray(theta, {"unit": labels}, (*_SAMPLES, "unit"))
-        for name, values in (("posterior_predictive", replicated), ("log_likelihood", density)):
-            kept = {"y": ((*_SAMPLES, dimension), values if used.all() else values[..., used])}
-            groups[name] = xr.Dataset(kept, {dimension: labels[used], **stats.coords})
+        posterior["theta"] = _by_unit(model, theta, np.ones_like(used))
+        found = {"posterior_predictive": _by_unit(model, replicated, used)}
+        if not np.isnan(density).all():
+            cells = _by_unit(model, density, used)
+            found["log_likelihood"] = cells.sum("category") if "category" in cells.dims else cells
+        groups |= {k: v.to_dataset(name="y").assign_coords(stats.coords) for k, v in found.items()}
     else:
         notes = (
             f"idata leaves out the units' draws, which would number over {MOST_UNIT_DRAWS:,}. "
@@ -63,21 +66,30 @@ def inference_data(
     return compat.container(groups), notes
 
 
-def _labels(model: Model) -> Any:
-    """ArviZ selects by label, so one that comes back in several groups gains its group."""
-    labels, groups = model.rows.labels, model.rows.groups
-    if groups is None or labels.is_unique:
-        return labels.to_numpy()
-    return np.array([f"{group}: {label}" for group, label in zip(groups, labels, strict=True)])
+def _by_unit(model: Model, values: Array, used: Mask) -> xr.DataArray:
+    """Values for some of the units, along the last axis."""
+    rows, dimension = model.rows, "unit" if used.all() else "measured"
+    labels = rows.labels[:: rows.width]
+    if rows.groups is not None and not labels.is_unique:  # ArviZ selects by label
+        pairs = zip(rows.groups[:: rows.width], labels, strict=True)
+        labels = pd.Index([f"{group}: {label}" for group, label in pairs])
+    dims = (*_SAMPLES[: values.ndim - 1], dimension, "category")
+    values = values.reshape(*values.shape[:-1], -1, rows.width)
+    found = xr.DataArray(
+        values if used.all() else values[..., used, :], {dimension: labels[used].to_numpy()}, dims
+    )
+    if rows.categories is None:
+        return found.squeeze("category")
+    return found.assign_coords(category=rows.categories.to_numpy())
 
 
 def _hyperparameters(run: Run, shape: tuple[int, int]) -> xr.Dataset:
-    parameters, design = run.model.parameters(run.priors), run.model.design
-    found = xr.Dataset({name: (_SAMPLES, v.reshape(shape)) for name, v in parameters.items()})
-    if design.size:
-        coef = (run.priors.coef @ design.to_coef.T).reshape(*shape, -1)
-        found["coef"] = xr.DataArray(coef, {"term": list(design.names)}, (*_SAMPLES, "term"))
-    return found
+    found = run.model.variables(run.priors)
+    chained = {
+        name: ((*_SAMPLES, *v.dims[1:]), v.to_numpy().reshape(*shape, *v.shape[1:]))
+        for name, v in found.items()
+    }
+    return xr.Dataset(chained, found.coords)
 
 
 def _sample_stats(runs: list[Run]) -> xr.Dataset:
@@ -96,12 +108,18 @@ def _unit_draws(model: Model, runs: Mapping[Hashable, Run], rng: np.random.Gener
     found = np.full((3, count, len(model)), np.nan)
     for name, at in split(model.rows).items():
         part, priors = runs[name].model, runs[name].priors
+        posterior = runs[name].posterior
+        drawn = posterior.theta if isinstance(posterior, DrawnPosterior) else None
         if len(part) > len(at):  # the prior of all units together serves this group
-            rows = model.rows.take(at)
+            rows, drawn = model.rows.take(at), None
             part = part.with_rows(rows, part.design.for_rows(rows))
         for draws in blocks(count, len(at), 1 << 18):
             chosen = priors.take(draws)
-            theta = found[0, draws][:, at] = part.draw(chosen, rng)
+            if drawn is not None:  # its marginal likelihood has no closed form
+                theta = drawn[draws]
+            else:
+                theta = part.draw(chosen, rng)
+                found[2, draws][:, at[part.informative]] = part.log_likelihood(chosen)
+            found[0, draws][:, at] = theta
             found[1, draws][:, at] = part.simulate(theta, chosen, rng)
-            found[2, draws][:, at[part.informative]] = part.log_likelihood(chosen)
     return found

@@ -6,10 +6,8 @@ from typing import Any
 from ebayes.bayes import compat
 from ebayes.core.errors import InputError, check_choice
 from ebayes.core.hyperprior import Hyperprior
-from ebayes.core.protocol import Model, check_model
+from ebayes.core.model import Model, check_model
 from ebayes.families.grouped import split
-
-FORMS = ("marginal", "noncentered", "centered")
 
 _compiled: dict[tuple[Any, ...], Any] = {}
 
@@ -23,12 +21,13 @@ def to_pymc(model: Model, form: str = "marginal", *, hyperprior: Any = "default"
         With `by=`, each group's variables and dimensions are named `group::name`.
     form
         `marginal` integrates the true values out, and samples best. `noncentered` and `centered`
-        keep them as the variable `theta`.
+        keep them as the variable `theta`. `MultiBinomial` also has `exact`, which is non-centred
+        and uses the binomial likelihood itself.
     hyperprior
         As for `sample`.
     """
     check_model(model)
-    check_choice("form", form, FORMS)
+    check_choice("form", form, model.forms)
     if model.rows.groups is None:
         return build(model, model.hyperprior(hyperprior), form)
     compat.load()
@@ -55,7 +54,7 @@ def build(model: Model, hyperprior: Hyperprior, form: str) -> Any:
 
 
 def compiled(twin: Any, family: type[Model], reusable: bool) -> Any:
-    """A marginal twin, ready for nutpie.
+    """A twin, ready for nutpie.
 
     Compiling takes far longer than sampling. All numbers enter a twin as data, so one
     compilation serves every later twin with the same variables, in this process.
@@ -67,7 +66,11 @@ def compiled(twin: Any, family: type[Model], reusable: bool) -> Any:
         family,
         tuple(data),
         tuple((rv.name, rv.owner.op.name) for rv in twin.basic_RVs),
-        len(twin.coords.get("term", ())),
+        tuple(
+            len(twin.coords[dimension])
+            for variable in (*twin.free_RVs, *twin.deterministics)
+            for dimension in twin.named_vars_to_dims.get(variable.name, ())
+        ),
     )
     if reusable and key in _compiled:
         return _compiled[key].with_data(**data)

@@ -3,7 +3,10 @@
 import io
 import sys
 
-from ebayes.cli.commands import app
+from ebayes.cli import checking, fitting
+from ebayes.cli.app import app
+
+__all__ = ["app", "checking", "fitting", "main"]
 
 
 def main() -> None:

@@ -15,6 +15,7 @@ from ebayes.cli.options import with_flags
 from ebayes.core import display
 from ebayes.core.errors import InputError, check_choice
 from ebayes.core.files import check_writable, write_text
+from ebayes.core.result import Fit
 from ebayes.io import output
 from ebayes.io.studies import Study, open_study
 
@@ -25,8 +26,21 @@ _FORMATS = ("table", "csv", "json")
 @dataclass(frozen=True)
 class Job:
     study: Study
+    given: Mapping[str, Any]
     format: str
     path: Path | None
+
+    def options(self, *names: str) -> dict[str, Any]:
+        """Those of these flags that were used, or that the model file sets."""
+        known = {**self.study.fit, **self.study.sample, **self.given}
+        return {name: known[name] for name in names if name in known}
+
+    def deliver_table(self, key: str, frame: pd.DataFrame, fit: Fit | None = None) -> None:
+        """A table with the summary and the warnings in its `attrs`, and those of its fit."""
+        notes = (*(fit.warnings if fit else ()), *frame.attrs.get("warnings", ()))
+        top = [display.paragraph(frame.attrs["summary"])] if "summary" in frame.attrs else []
+        content = {**frame.attrs, "warnings": notes, key: frame}
+        self.deliver(frame, lambda: content, top, notes, fit is None or fit.converged)
 
     def deliver(
         self,
@@ -70,7 +84,7 @@ def job(file: str, given: Mapping[str, Any], report: Path | None = None) -> Iter
         _check_outputs([p for p in (path, report) if p is not None], study)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", r"\S+ did not converge")  # `deliver` says it
-            yield Job(study, _format(given.get("format"), path), path)
+            yield Job(study, given, _format(given.get("format"), path), path)
     except InputError as error:
         say(f"Error: {with_flags(str(error), from_file)}")
         raise typer.Exit(BAD_INPUT) from None

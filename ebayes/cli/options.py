@@ -18,13 +18,14 @@ DATA: Flags = {
     "estimate": (str, "COL", "Raw estimates; with --se, --var or --cov."),
     "se": (str, "COL", "Their standard errors."),
     "var": (str, "COL", "Their variances."),
-    "cov": (Path, "FILE", "Their covariance, as a square table."),
+    "cov": (Path, "FILE", "Their covariance, as a square table; for vectors, its columns: a,b."),
     "df": (float, "N", "The degrees of freedom on which the errors were estimated."),
     "successes": (str, "COL", "Successes; with --trials."),
     "trials": (str, "COL", "Trials."),
     "count": (str, "COL", "Counts of events."),
     "exposure": (str, "COL", "Their exposure, such as time or traffic."),
     "unit": (str, "COL", "Labels."),
+    "category": (str, "COL", "Makes vectors: each unit has a row for each category."),
     "by": (str, "COL", "Groups, each with its own prior."),
     "mean": (str, "MEAN", "The prior mean: a formula such as '~ x', a number or a column."),
     "prior": (str, "NAME", "The prior's family: normal, beta or gamma, as the data call for."),
@@ -39,7 +40,8 @@ METHOD: Flags = {
         str,
         "NAME",
         "reml (default), ml (default for counts), moments, adm, quadrature, james-stein, "
-        "efron-morris or carter-rolph.",
+        "efron-morris or carter-rolph; for vectors em (default), reml, moments, brier-zacks or "
+        "james-stein.",
     ),
     "interval": (str, "KIND", "adjusted (default) allows for the prior's error; plug-in does not."),
     "target": (str, "TARGET", "james-stein: a formula, a column, or a model file's named target."),
@@ -59,11 +61,14 @@ SAMPLER: Flags = {
     "target_accept": (float, "P", "Nearer to 1, fewer divergences; 0.95 by default."),
     "seed": (int, "N", "Makes the result repeatable."),
 }
+FORM: Flags = {"form": (str, "KIND", "marginal (default); for vectors of proportions, exact.")}
 OUTPUT: Flags = {
     "format": (str, "KIND", "table, csv or json; by default the ending of -o, or else table."),
     "output": (Path, "FILE", "Write here, not to standard output."),
 }
-_FLAGS = {*DATA, *METHOD, *POSTERIOR, *SAMPLER, *OUTPUT, "at", "full"}
+SEED: Flags = {"seed": SAMPLER["seed"]}
+_FLAGS: set[str] = set()
+"""Those of every command."""
 
 
 def flags(**panels: Flags) -> Callable[[Command], Command]:
@@ -82,6 +87,7 @@ def flags(**panels: Flags) -> Callable[[Command], Command]:
                 parameters.append(
                     inspect.Parameter(name, keyword, default=None, annotation=annotation)
                 )
+        _FLAGS.update(parameter.name for parameter in parameters)
         command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         return command
 

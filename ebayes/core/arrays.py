@@ -1,4 +1,4 @@
-"""Array types, and blocking that keeps temporaries in the processor's cache."""
+"""Array types and small tools."""
 
 from collections.abc import Iterator
 from typing import TypeAlias
@@ -16,7 +16,14 @@ ALL = slice(None)
 
 
 def blocks(size: int, width: int = 1, budget: int = 1 << 15) -> Iterator[slice]:
-    """Cut `size` items, each `width` numbers wide, into slices of about `budget` numbers."""
+    """Cut `size` items, each `width` numbers wide, into slices that fit the processor's cache."""
     step = max(1, budget // max(1, width))
     for start in range(0, size, step):
         yield slice(start, min(start + step, size))
+
+
+def matrix_root(cov: Array) -> Array:
+    """An R with RR′ = cov, for a stack of covariances that may be singular."""
+    sd = np.sqrt(np.maximum(np.einsum("...ii->...i", cov), 1e-300))[..., None]
+    values, vectors = np.linalg.eigh(cov / sd / sd.swapaxes(-1, -2))
+    return np.asarray(sd * vectors * np.sqrt(np.maximum(values, 0))[..., None, :])

@@ -17,6 +17,8 @@ SHOWN = 12
 
 
 def number(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return f"[{', '.join(map(number, value))}]"
     if isinstance(value, float | np.floating):
         if math.isnan(value):
             return ""
@@ -77,6 +79,10 @@ def describe(values: Mapping[Any, Any]) -> str:
     for name, value in values.items():
         if name == "coef":
             parts += [f"{printable(term)} {number(coef)}" for term, coef in value.items()]
+        elif name == "categories":
+            parts.append(f"categories [{', '.join(map(printable, value))}]")
+        elif name == "sd":
+            parts.append(f"sd {number(value)}")
         elif not name.endswith(("_se", "_lower", "_upper")) and np.isscalar(value):
             detail = ""
             if f"{name}_lower" in values:

@@ -17,9 +17,9 @@ class InputError(ValueError):
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:
-    names = [str(item) for item in items]
+    names = list(items)
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest
+    return ", ".join(map(str, names[:most])) + rest
 
 
 def counted(number: int, noun: str) -> str:

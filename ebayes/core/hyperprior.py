@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ebayes.core.arrays import Array
-from ebayes.core.design import Design
 from ebayes.core.errors import InputError, check_choice
 
 # Each is a scale family, so that a twin samples a standard variable and multiplies it.
@@ -32,11 +31,17 @@ class Hyperprior:
     """
 
     sd_kind: Any  # a key of _SD_FORMS, or a PyMC distribution
-    sd_scale: float
+    sd_scale: float | Array  # for vectors, one for each category
     sd_df: float
     coef_shift: Array
     coef_root: Array
     coef_flat: bool = False
+    lkj: float = 1.0  # for vectors, the shape of the correlations' LKJ prior
+
+    def coefficients(self, raw: Mapping[str, Array], count: int) -> Array:
+        """b, from `count` draws of a twin's free variables."""
+        standard = raw["coef_raw"].reshape(count, -1) if "coef_raw" in raw else np.empty((count, 0))
+        return self.coef_shift + standard @ self.coef_root.T
 
     @property
     def sd_flat(self) -> bool:
@@ -62,10 +67,10 @@ class Hyperprior:
 
 
 def read_hyperprior(
-    choice: Any, design: Design, center: Array, coef_sd: float, sd_scale: float
+    choice: Any, to_coef: Array, center: Array, coef_sd: float | Array, sd_scale: float | Array
 ) -> Hyperprior:
     """The user's choice; the last three arguments place the family's default."""
-    parts = _parts(choice)
+    parts = _parts(choice, ("sd", "coef", "correlation") if np.ndim(sd_scale) else ("sd", "coef"))
     sd, df = parts.get("sd", "default"), DEFAULT_DF
     if not isinstance(sd, str):
         if not hasattr(sd, "owner"):
@@ -82,17 +87,17 @@ def read_hyperprior(
         if sd in ("half-cauchy", "half-t"):
             sd, df = "half-t", numbers[0] if sd == "half-t" else 1.0
 
-    root, coef = coef_sd * np.eye(design.size), parts.get("coef", "default")
-    if coef == "default":
-        return Hyperprior(sd, sd_scale, df, center, root)
-    kind, numbers = _distribution(str(coef), _COEF_FORMS)
-    if kind == "flat":
-        return Hyperprior(sd, sd_scale, df, center, root, coef_flat=True)
-    to_basis = np.asarray(np.linalg.inv(design.to_coef), dtype=float)
-    return Hyperprior(sd, sd_scale, df, to_basis.sum(axis=1) * numbers[0], to_basis * numbers[1])
+    shift, root, kind = center, coef_sd * np.eye(len(center)), parts.get("coef", "default")
+    if kind != "default":
+        kind, numbers = _distribution(str(kind), _COEF_FORMS)
+        if kind == "normal":
+            to_basis = np.asarray(np.linalg.inv(to_coef), dtype=float)
+            shift, root = to_basis.sum(axis=1) * numbers[0], to_basis * numbers[1]
+    (lkj,) = _distribution(str(parts.get("correlation", "lkj(1)")), {"lkj": "lkj(shape)"})[1]
+    return Hyperprior(sd, sd_scale, df, shift, root, kind == "flat", lkj)
 
 
-def _parts(choice: Any) -> Mapping[str, Any]:
+def _parts(choice: Any, known: tuple[str, ...]) -> Mapping[str, Any]:
     if isinstance(choice, str):
         if "(" not in choice and "=" not in choice and choice not in _SD_FORMS.keys() - {"flat"}:
             name = check_choice("hyperprior", choice, ["default", "flat", *_SD_FORMS.values()])
@@ -102,7 +107,7 @@ def _parts(choice: Any) -> Mapping[str, Any]:
     if not isinstance(choice, Mapping):
         return {"sd": choice}
     for key in choice:
-        check_choice("part", key, ("sd", "coef"), "`hyperprior=`")
+        check_choice("part", key, known, "`hyperprior=`")
     return choice
 
 

@@ -1,10 +1,11 @@
 """A weighted set of candidate priors: one fitted prior, a quadrature grid, or MCMC draws."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from ebayes.core.arrays import Array, Positions, Selection
+from ebayes.core.arrays import Array, Positions, Selection, matrix_root
 
 
 def evenly_spaced(weight: Array, count: int) -> Positions:
@@ -35,30 +36,32 @@ class Priors:
     def __len__(self) -> int:
         return len(self.weight)
 
-    def take(self, chosen: Selection) -> "Priors":
-        return Priors(*(None if v is None else v[chosen] for v in vars(self).values()))  # type: ignore[arg-type]
+    def take(self, chosen: Selection) -> Self:
+        return replace(self, **{k: v[chosen] for k, v in vars(self).items() if v is not None})
 
-    def average(self) -> "Priors":
-        def mean(values: Array) -> Array:
-            return np.tensordot(self.weight, values, 1)
+    def average(self) -> Self:
+        """The one prior whose parameters are the means of these."""
+        fields = vars(self.definite()).items()
+        means = {k: np.tensordot(self.weight, v, 1)[None] for k, v in fields if v is not None}
+        return replace(self.definite(), **means | {"weight": np.ones(1)})
 
-        scale = None if self.scale is None else float(mean(self.scale))
-        return Priors.single(mean(self.coef), mean(self.spread), scale)
+    def definite(self) -> Self:
+        """The candidates without their own uncertainty."""
+        return replace(self, coef_cov=None)
 
-    def thinned(self, count: int) -> "Priors":
+    def thinned(self, count: int) -> Self:
         """At most `count` candidates, evenly spaced in cumulative weight."""
         if len(self) <= count:
             return self
         chosen = self.take(evenly_spaced(self.weight, count))
         return replace(chosen, weight=np.full(count, 1 / count))
 
-    def sample(self, count: int, rng: np.random.Generator) -> "Priors":
+    def sample(self, count: int, rng: np.random.Generator) -> Self:
         """Random candidates, each with definite coefficients."""
-        picks = rng.choice(len(self), count, p=self.weight)
+        picks = rng.choice(len(self), count, p=self.weight / self.weight.sum())
         coef = self.coef[picks]
         if self.coef_cov is not None:
-            values, vectors = np.linalg.eigh(self.coef_cov)
-            root = vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
-            coef = coef + np.einsum("jpq,jq->jp", root[picks], rng.standard_normal(coef.shape))
-        chosen = replace(self, coef_cov=None).take(picks)
+            root = matrix_root(self.coef_cov)[picks]
+            coef = coef + np.einsum("jpq,jq->jp", root, rng.standard_normal(coef.shape))
+        chosen = self.definite().take(picks)
         return replace(chosen, weight=np.full(count, 1 / count), coef=coef)

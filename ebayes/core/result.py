@@ -10,9 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from ebayes.core import display
+from ebayes.core.arrays import Array
+from ebayes.core.design import fixed_design
 from ebayes.core.errors import InputError
-from ebayes.core.protocol import Model, Posterior, Settings, Solution
+from ebayes.core.model import Model
 from ebayes.core.rows import is_table
+from ebayes.core.solution import Posterior, Settings, Solution
 
 
 class FrozenDict(dict[Any, Any]):
@@ -55,8 +58,12 @@ class Fit:
     _posterior: Posterior
 
     def to_frame(self) -> pd.DataFrame:
-        """`units` as a table with one row a unit."""
+        """`units` as a table with one row a unit; for vectors, one row a cell."""
         return as_table(self.units)
+
+    def _column(self, name: str) -> Array:
+        """One column of that table."""
+        return np.asarray(self.units[name].to_numpy(), dtype=float).ravel()
 
     def predict(self, *values: Any, data: Any = None, **arguments: Any) -> pd.DataFrame:
         """Estimates for new units under the fitted prior, which they do not change.
@@ -72,7 +79,9 @@ class Fit:
         given = {**dict(zip(self.model.arguments, values, strict=False)), **arguments}
         rows = self.model.new_rows(data, given)
         summary = self._posterior.for_rows(rows).summary(self.level)
-        return as_table(_label(self.model.with_rows(rows, self.model.design), summary))
+        return as_table(
+            _label(self.model.with_rows(rows, fixed_design(np.zeros(len(rows)))), summary)
+        )
 
     def __repr__(self) -> str:
         return display.as_text(self)
@@ -108,17 +117,26 @@ def _label(model: Model, summary: Mapping[str, Any]) -> xr.Dataset:
     columns = {"observed": model.observed, "se": model.se, **summary}
     for values in columns.values():
         values.flags.writeable = False
-    coords: dict[str, Any] = {"unit": model.rows.labels.rename("unit")}
-    if model.rows.groups is not None:
-        coords["group"] = ("unit", np.asarray(model.rows.groups))
-    return xr.Dataset({name: ("unit", values) for name, values in columns.items()}, coords)
+    rows = model.rows
+    coords: dict[str, Any] = {"unit": rows.labels[:: rows.width].rename("unit")}
+    if rows.groups is not None:
+        coords["group"] = ("unit", np.asarray(rows.groups[:: rows.width]))
+    if rows.categories is None:
+        return xr.Dataset({name: ("unit", values) for name, values in columns.items()}, coords)
+    coords["category"] = rows.categories.rename("category")
+    shaped = {name: values.reshape(-1, rows.width) for name, values in columns.items()}
+    return xr.Dataset({k: (("unit", "category"), v) for k, v in shaped.items()}, coords)
 
 
 def as_table(units: xr.Dataset) -> pd.DataFrame:
     """A flat table with the labels first."""
-    frame = units.to_dataframe().reset_index()
-    labels = [name for name in ("unit", "category", "group") if name in frame]
-    return frame[labels + [name for name in frame.columns if name not in labels]]
+    width = units.sizes.get("category", 1)
+    labels: dict[Any, Any] = {"unit": units.indexes["unit"].repeat(width)}
+    if "category" in units.coords:
+        labels["category"] = units.indexes["category"][np.tile(range(width), units.sizes["unit"])]
+    if "group" in units.coords:
+        labels["group"] = units["group"].to_numpy().repeat(width)
+    return pd.DataFrame(labels | {name: v.to_numpy().ravel() for name, v in units.items()})
 
 
 def check_fit(fit: object) -> None:

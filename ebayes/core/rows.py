@@ -6,15 +6,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ebayes.core import expressions
 from ebayes.core.arrays import Array, Mask, Positions
-from ebayes.core.errors import InputError, counted, listing
+from ebayes.core.errors import InputError, counted, listing, unknown
 
 
 @dataclass(frozen=True)
 class Rows:
-    """One row a unit. The index of `frame` numbers the rows in messages."""
+    """One row a unit; with `categories`, one row a cell, and each unit's cells together.
+
+    The index of `frame` numbers the rows in messages.
+    """
 
     frame: pd.DataFrame
     labels: "pd.Index[Any]"
@@ -24,6 +28,24 @@ class Rows:
     named: bool = False
     part_of: tuple[int, Positions] | None = None
     """The size of the table that these rows were taken from, and their positions in it."""
+    categories: "pd.Index[Any] | None" = None
+
+    @property
+    def width(self) -> int:
+        """How many rows each unit has."""
+        return 1 if self.categories is None else len(self.categories)
+
+    def category(self, name: Any) -> int:
+        """The position of a category within each unit's rows."""
+        known = [] if self.categories is None else self.categories.tolist()
+        if name not in known:
+            raise unknown("category", name, known)
+        return known.index(name)
+
+    def name(self, position: int) -> str:
+        if self.categories is None:
+            return str(self.labels[position])
+        return f"{self.labels[position]}, {self.categories[position % self.width]}"
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -42,7 +64,7 @@ class Rows:
         )
 
     def place(self, position: int) -> str:
-        label = f" ({self.labels[position]})" if self.named else ""
+        label = f" ({self.name(position)})" if self.named or self.categories is not None else ""
         row = f"row {self.frame.index[position]}{label}"
         return f"{self.source}, {row}" if self.source else row
 
@@ -61,7 +83,8 @@ class Rows:
             raise InputError(f"{self.place(first)}: {problem(first)}{also}. {cure}")
 
     def names(self, chosen: Mask) -> str:
-        return listing(self.labels[chosen], most=5)
+        labels = self.labels[chosen]
+        return listing(labels if self.categories is None else labels.unique(), most=5)
 
     def series(self, argument: str, value: Any) -> "pd.Series[Any]":
         """An argument's values: a column, an expression, an array, or one value for all rows."""
@@ -160,17 +183,24 @@ def label_rows(data: Any, unit: Any, by: Any, arguments: Mapping[str, Any]) -> R
 
 def refuse_duplicates(rows: Rows) -> None:
     """A label may come back in another group, but not in its own."""
-    keys = rows.labels
+    keys, width = rows.labels[:: rows.width], rows.width
     if keys.is_unique:
         return
     if rows.groups is not None:
-        keys = pd.MultiIndex.from_arrays([rows.groups, keys])
-    codes = keys.factorize()[0]
+        keys = pd.MultiIndex.from_arrays([rows.groups[::width], keys])
+    codes = keys.factorize()[0].repeat(width)
     rows.refuse(
-        keys.duplicated(),
+        keys.duplicated().repeat(width),
         lambda i: f"this label is also that of row {rows.frame.index[list(codes).index(codes[i])]}",
         "Give each unit one row and its own label, or leave out `unit=`.",
     )
+
+
+def names_columns(value: Any) -> bool:
+    """Whether an argument is a column's name, or a list of such."""
+    if isinstance(value, list | tuple):
+        return bool(value) and all(map(names_columns, value))
+    return isinstance(value, str)
 
 
 def is_table(data: Any) -> bool:
@@ -178,6 +208,8 @@ def is_table(data: Any) -> bool:
 
 
 def as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, xr.Dataset):
+        return data.to_dataframe().reset_index()
     if not is_table(data):
         raise InputError(
             f"`data=` is a {type(data).__name__}. Give a pandas or Polars DataFrame, "

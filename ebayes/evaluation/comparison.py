@@ -13,12 +13,14 @@ from ebayes.bayes.sampling import sample
 from ebayes.core import display
 from ebayes.core.arrays import Array, Seed, blocks
 from ebayes.core.errors import InputError, check_choice, generator
-from ebayes.core.protocol import Model, check_model
+from ebayes.core.model import Model, check_model
 from ebayes.core.result import Fit, FrozenDict
 from ebayes.evaluation import verdict
+from ebayes.families.chances import share_error
 from ebayes.families.fitting import fit
 
 _SAMPLER = ("draws", "tune", "chains", "target_accept", "progress")
+_EXACT = "pymc-exact"
 FULL = ("pymc", "quadrature")
 
 
@@ -46,7 +48,7 @@ class Comparison:
         """Each unit's raw value, its estimate by each method, and the gap in posterior sds."""
         frame = self._eb.to_frame()
         frame = frame.loc[:, :"se"].rename(columns={"observed": "raw"})
-        estimates = {name: f.units["estimate"].to_numpy() for name, f in self.fits.items()}
+        estimates = {name: f._column("estimate") for name, f in self.fits.items()}
         return frame.assign(**estimates, gap_sd=_gaps(self._eb, self._full))
 
     def report(self, path: str | PathLike[str], title: str | None = None) -> Path:
@@ -93,6 +95,8 @@ def compare(
     check_model(model)
     check_choice("way to do full Bayes", full, FULL)
     name, rng = method or model.default_method, generator(seed)
+    if full == "quadrature" and full not in model.methods():
+        raise InputError("This prior has too many parameters for quadrature. Leave out `full=`.")
     if name in FULL:
         raise InputError(
             f"`method=` is the empirical Bayes fit to judge, and {name} is full Bayes. "
@@ -108,16 +112,19 @@ def compare(
             notes.append(f"{other} is left out. {error}")
     fits[name] = eb
     if full == "pymc":
-        fits[full] = sample(model, level=level, hyperprior=hyperprior, seed=rng, **sampler)
+        sampler |= {"level": level, "hyperprior": hyperprior, "seed": rng}
+        fits[full] = sample(model, **sampler)
+        if "exact" in model.forms:
+            fits[_EXACT] = sample(model, form="exact", **sampler)
     else:
         fits[full] = fit(model, full, level=level, hyperprior=hyperprior)
 
     other = "plug-in" if interval == "adjusted" else "adjusted"
     both = {interval: eb, other: fit(model, name, level=level, interval=other, **options)}
-    agreement = _agreement(both["adjusted"], both["plug-in"], fits[full])
+    agreement = _agreement(both["adjusted"], both["plug-in"], fits[full], fits.get(_EXACT))
     risk = _risk(eb, fits[full], fits.get("james-stein"), rng)
     shared = model.notes()
-    for judged in (eb, fits[full]):
+    for judged in (f for f in fits.values() if f is eb or f.method.startswith(FULL)):
         notes += [f"{judged.method}: {text}" for text in judged.warnings if text not in shared]
     return Comparison(
         FrozenDict(fits),
@@ -128,18 +135,14 @@ def compare(
     )
 
 
-def _column(result: Fit, name: str) -> Array:
-    return np.asarray(result.units[name].to_numpy(), dtype=float)
-
-
 def _gaps(eb: Fit, full: Fit) -> Array:
-    sd = _column(full, "sd")
-    return (_column(eb, "estimate") - _column(full, "estimate")) / np.where(sd > 0, sd, np.inf)
+    sd = full._column("sd")
+    return (eb._column("estimate") - full._column("estimate")) / np.where(sd > 0, sd, np.inf)
 
 
-def _agreement(eb: Fit, plug_in: Fit, full: Fit) -> dict[str, Any]:
+def _agreement(eb: Fit, plug_in: Fit, full: Fit, exact: Fit | None) -> dict[str, Any]:
     def width(result: Fit) -> float:
-        return float((_column(result, "upper") - _column(result, "lower"))[used].sum())
+        return float((result._column("upper") - result._column("lower"))[used].sum())
 
     used, gaps = eb.model.informative, np.abs(_gaps(eb, full))
     if width(full) == 0:
@@ -153,16 +156,20 @@ def _agreement(eb: Fit, plug_in: Fit, full: Fit) -> dict[str, Any]:
         "plug_in_width_ratio": width(plug_in) / width(full),
         "adjusted_width_ratio": width(eb) / width(full),
     }
-    return found | {"use": verdict.choose(eb, full, found)}
+    if exact is not None:
+        gaps = np.abs(_gaps(full, exact))
+        found |= {"exact_max_gap_sd": float(gaps.max()), "exact_mean_gap_sd": float(gaps.mean())}
+    settled = full.converged and (exact is None or exact.converged)
+    return found | {"use": verdict.choose(eb, settled, found)}
 
 
 def _risk(eb: Fit, full: Fit, stein: Fit | None, rng: np.random.Generator) -> dict[str, float]:
     units = np.flatnonzero(eb.model.informative)
-    mean, sd = _column(full, "estimate")[units], _column(full, "sd")[units]
-    raw, estimate = eb.model.observed[units], _column(eb, "estimate")[units]
+    mean, sd = full._column("estimate")[units], full._column("sd")[units]
+    raw, estimate = eb.model.observed[units], eb._column("estimate")[units]
     estimates = {"eb": estimate, "bayes": mean, "raw": raw}
     if stein is not None:
-        estimates["stein"] = _column(stein, "estimate")[units]
+        estimates["stein"] = stein._column("estimate")[units]
     total = np.sum(eb.model.se[units] ** 2)
     risk = {
         f"{k}_risk": float(np.sum((e - mean) ** 2 + sd**2) / total) for k, e in estimates.items()
@@ -172,6 +179,5 @@ def _risk(eb: Fit, full: Fit, stein: Fit | None, rng: np.random.Generator) -> di
     for part in blocks(count, len(units), 1 << 21):
         truth = full._posterior.draw(part.stop - part.start, rng, units)
         wins += np.sum(1 + np.sign((truth - (estimate + raw) / 2) @ (estimate - raw))) / 2
-    smoothed = (wins + 1) / (count + 2)
-    error = float(np.sqrt(smoothed * (1 - smoothed) / count))
+    error = float(share_error(np.array(wins), count))
     return risk | {"p_closer": float(wins / count), "p_closer_se": error}

@@ -14,10 +14,10 @@ import pandas as pd
 
 from ebayes.core.arrays import Array, Positions, Seed
 from ebayes.core.errors import InputError, generator, unknown
+from ebayes.core.model import Model
 from ebayes.core.priors import Priors
-from ebayes.core.protocol import Model
 from ebayes.core.result import Fit, check_fit
-from ebayes.families.grouped import split
+from ebayes.families.grouped import posterior_of, split
 
 _DEPTH = 10.0  # the likelihood is drawn until its logarithm has fallen this far
 
@@ -29,15 +29,16 @@ class Conditional:
     model: Model
     center: Array
     estimate: Array
+    fitted: Priors
 
     @classmethod
-    def of(cls, fit: Fit, at: Positions, center: Array) -> "Conditional":
-        estimate = fit.units["estimate"].to_numpy()[at]
-        return cls(fit.model.with_known_mean(center, at), center[at], estimate)
+    def of(cls, fit: Fit, at: Positions, center: Array, group: Hashable) -> "Conditional":
+        ((_, _, fitted),) = posterior_of(fit._posterior, group).plug_in()
+        model = fit.model.with_known_mean(center, at)
+        return cls(model, center[at], fit._column("estimate")[at], fitted)
 
     def priors(self, variance: Array) -> Priors:
-        count = len(variance)
-        return Priors(np.ones(count), np.empty((count, 0)), self.model.spread_of(variance))
+        return self.model.rescaled(self.fitted, variance)
 
     @cached_property
     def plausible(self) -> tuple[Array, Array]:
@@ -98,9 +99,14 @@ class Conditional:
         frame = pd.DataFrame(rows, columns=[*columns, "p_closer_se", "p_better_order_se"])
         frame.insert(0, "likelihood", self.likelihood(variance))
         frame.insert(0, "variance", variance)
-        if model.spread_name == "variance":  # its probabilities are exact
-            return frame[["variance", "likelihood", *columns]]
-        return frame.assign(**model.parameters(priors))
+        if model.exact_probabilities:
+            frame = frame[["variance", "likelihood", *columns]]
+        own = model.parameters(priors).get(model.spread_name)
+        if own is None:  # no one number describes this prior
+            with np.errstate(divide="ignore", invalid="ignore"):
+                multiple = variance / self.fitted.spread
+            return frame.assign(multiple=np.where(variance == 0, 0, multiple))
+        return frame.assign(**{model.spread_name: own}).assign(variance=variance)
 
 
 def contests(estimate: Array, raw: Array, center: Array, used: Any) -> tuple[Array, Array]:
@@ -121,7 +127,9 @@ def conditionals(fit: Fit) -> dict[Hashable, Conditional]:
     """One for each group that has any data."""
     center, model = fit._posterior.center(), fit.model
     groups = split(model.rows).items()
-    return {g: Conditional.of(fit, at, center) for g, at in groups if model.informative[at].any()}
+    return {
+        g: Conditional.of(fit, at, center, g) for g, at in groups if model.informative[at].any()
+    }
 
 
 def risk_curves(fit: Fit, at: Any = None, *, seed: Seed = 0) -> pd.DataFrame:
@@ -141,7 +149,8 @@ def risk_curves(fit: Fit, at: Any = None, *, seed: Seed = 0) -> pd.DataFrame:
     squared errors of the fit, of the best estimates at that variance and of the raw values, over
     Σse². `p_closer` is the chance that the fit is closer to the truth than the raw values are,
     and `p_better_order` that it correlates better with it. `likelihood` has unit area in log
-    variance. Counts also get their prior's own parameter and the probabilities' errors.
+    variance. Counts also get their prior's own parameter and the probabilities' errors. For vectors
+    the fitted covariance is scaled by `multiple`, and `variance` is the mean of its diagonal.
     """
     check_fit(fit)
     variance, rng = None if at is None else _variances(at), generator(seed)
@@ -161,8 +170,9 @@ def probability_exceeds(
 ) -> Any:
     """The probability that the true value of the unit `first` is above that of `second`.
 
-    Units are named by label, or by `(group, label)` where a label is in several groups. By
-    default the answer allows for the fitted prior's error, and is simulated to within 0.001.
+    Units are named by label, or by `(group, label)` where a label is in several groups; a
+    vector's cell is `(label, category)` or `(group, label, category)`. By default
+    the answer allows for the fitted prior's error, and is simulated to within 0.001.
     With `at`, it is given that variance of the true values, as in `risk_curves`; several
     variances give an array.
     """
@@ -173,7 +183,9 @@ def probability_exceeds(
     if at is None:
         draws = (fit._posterior.draw(25_000, rng, pair) for _ in range(10))
         return float(np.mean([np.sign(d[:, 0] - d[:, 1]).mean() for d in draws]) + 1) / 2
-    whole = Conditional.of(fit, np.arange(len(fit.model)), fit._posterior.center())
+    groups = fit.model.rows.groups
+    group = None if groups is None else groups[pair[0]]
+    whole = Conditional.of(fit, np.arange(len(fit.model)), fit._posterior.center(), group)
     priors, weights = whole.priors(_variances(at)), np.zeros((2, len(fit.model)))
     weights[:, pair] = [[1, -1], [-1, 1]]
     found = []
@@ -186,16 +198,20 @@ def probability_exceeds(
 
 
 def _position(fit: Fit, name: Any) -> int:
-    rows = fit.model.rows
+    rows, offset = fit.model.rows, 0
+    if rows.categories is not None:
+        if not isinstance(name, tuple) or len(name) not in (2, 3):
+            raise InputError(f"{name!r} is not one cell. Name it as (unit, category).")
+        offset, name = rows.category(name[-1]), name[0] if len(name) == 2 else name[:2]
     if isinstance(name, tuple) and len(name) == 2 and rows.groups is not None:
         found = np.flatnonzero((rows.groups == name[0]) & (rows.labels == name[1]))
     else:
         found = np.flatnonzero(rows.labels.isin([name]))
     if not len(found):
         raise unknown("unit", name, rows.labels[:10_000])
-    if len(found) > 1:
+    if len(found) > rows.width:
         raise InputError(f"Several groups have a unit {name!r}. Name it as (group, label).")
-    return int(found[0])
+    return int(found[offset])
 
 
 def _variances(at: Any) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ebayes.core.errors import InputError
-from ebayes.core.protocol import Model, check_model
+from ebayes.core.model import Model, check_model
 from ebayes.families.fitting import fit
 
 CAUTION = (

@@ -13,10 +13,12 @@ LARGEST_GAP = 0.25
 TOO_NARROW = 0.05
 
 
-def choose(eb: Fit, full: Fit, agreement: Mapping[str, Any]) -> str:
-    """Which of the two to use: "empirical", "full", or "unsettled"."""
-    if not full.converged:
+def choose(eb: Fit, settled: bool, agreement: Mapping[str, Any]) -> str:
+    """Which fit to use: "empirical", "full", "exact", or "unsettled"."""
+    if not settled:
         return "unsettled"
+    if agreement.get("exact_max_gap_sd", 0) > LARGEST_GAP:
+        return "exact"
     close = agreement["max_gap_sd"] <= LARGEST_GAP
     return "empirical" if eb.converged and not eb.boundary and close else "full"
 
@@ -31,10 +33,20 @@ def _choice(eb: Fit, agreement: Mapping[str, Any]) -> str:
         return "Full Bayes did not converge, so sample again before you trust this comparison."
     if agreement["use"] == "empirical":
         return f"Empirical Bayes is good enough here: every estimate is within {gap} of full Bayes."
+    if agreement["use"] == "exact":
+        return (
+            "Use full Bayes with the exact likelihood (pymc-exact): the normal approximation moves "
+            f"estimates by up to {agreement['exact_max_gap_sd']:.2f} posterior standard deviations."
+        )
     if not eb.converged:
         return "Use full Bayes: the empirical Bayes fit did not converge."
     if eb.boundary:
         where = "" if eb.model.rows.groups is None else " in at least one group"
+        if eb.model.rows.width > 1:
+            return (
+                f"Use full Bayes: empirical Bayes fits a singular covariance{where}, and so denies "
+                "some ways in which the data allow the units to differ."
+            )
         return (
             f"Use full Bayes: empirical Bayes fits a prior variance of zero{where} and pools the "
             "units completely, although the data allow them to differ."

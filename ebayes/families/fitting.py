@@ -6,8 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from ebayes.core.errors import InputError, check_choice, check_share
-from ebayes.core.protocol import Model, Settings, Solution, check_model
+from ebayes.core.model import Model, check_model
 from ebayes.core.result import Fit, assemble
+from ebayes.core.solution import Settings, Solution
 from ebayes.families.grouped import solve_by_group
 
 INTERVALS = ("adjusted", "plug-in")

@@ -9,9 +9,10 @@ import pandas as pd
 
 from ebayes.core.arrays import ALL, Array, Positions, Selection
 from ebayes.core.errors import InputError, counted, listing
+from ebayes.core.model import Model
 from ebayes.core.priors import Priors
-from ebayes.core.protocol import Model, Posterior, Solution
 from ebayes.core.rows import Rows
+from ebayes.core.solution import Posterior, Solution
 
 S = TypeVar("S", bound=Solution)
 _FAILURES = (InputError, ArithmeticError, np.linalg.LinAlgError)
@@ -78,6 +79,12 @@ class GroupedPosterior(Posterior):
             for inside, model, prior in part.plug_in()
         ]
 
+    def center(self) -> Array:
+        center = np.empty(len(self.rows))
+        for at, part in self.parts:
+            center[at] = part.center()
+        return center
+
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
         wanted = pd.Index(np.arange(len(self.rows))[units])
         draws = np.empty((count, len(wanted)))
@@ -115,19 +122,19 @@ def solve_by_group(model: Model, solve: Callable[[Model], S]) -> tuple[Solution,
             own[name] = solve(model.take(at))
         except _FAILURES as error:
             failures[name] = error
+    pooled, serving = None, own
     try:
-        pooled = solve(model.with_rows(replace(model.rows, groups=None), model.design))
+        together = solve(model.with_rows(replace(model.rows, groups=None), model.design))
     except _FAILURES:
         if failures:
             raise
-        pooled, serving = None, own
     else:
-        serving = dict.fromkeys(groups, pooled) | own
+        pooled, serving = together.posterior, {name: own.get(name, together) for name in groups}
 
     posterior = GroupedPosterior(
         model.rows,
         {name: solution.posterior for name, solution in own.items()},
-        None if pooled is None else pooled.posterior,
+        pooled,
     )._with_parts(model.rows, [(groups[name], s.posterior) for name, s in own.items()])
     log_marginal = sum(s.log_marginal for s in own.values())
     if failures:

@@ -6,11 +6,11 @@ import numpy as np
 
 from ebayes.core.arrays import ALL, Array, Positions, Selection, blocks
 from ebayes.core.laws import NormalLaw
+from ebayes.core.model import Model
 from ebayes.core.priors import Priors
-from ebayes.core.protocol import Model, Posterior, Solution
 from ebayes.core.rows import Rows
+from ebayes.core.solution import Posterior
 from ebayes.families import mixture
-from ebayes.families.integration import weighted_quantiles
 
 COLUMNS = ("estimate", "sd", "lower", "upper", "shrinkage")
 _SOLVED = 100_000  # about this many pairs of a unit and a prior enter the quantiles
@@ -64,6 +64,9 @@ class MixturePosterior(Posterior):
         prior = self.belief.average() if self.point is None else self.point
         return [(np.arange(len(self.model)), self.model, prior)]
 
+    def priors(self) -> Priors:
+        return self.belief
+
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
         return self.model.draw(self.belief.sample(count, rng), rng, units)
 
@@ -72,29 +75,9 @@ class MixturePosterior(Posterior):
         return replace(self, model=model, fitted_units=len(self.model))
 
 
-def full_bayes(model: Model, belief: Priors, level: float) -> Solution:
-    """The solution for a posterior over priors, from quadrature or from draws."""
-    weight, average, to_coef = belief.weight, belief.average(), model.design.to_coef
-    variance = weight @ ((belief.coef - average.coef) @ to_coef.T) ** 2
-    if belief.coef_cov is not None:
-        variance += np.diag(to_coef @ np.tensordot(weight, belief.coef_cov, 1) @ to_coef.T)
-    prior: dict[str, object] = {
-        "coef": model.coefficients(average.coef[0]),
-        "coef_se": dict(zip(model.design.names, np.sqrt(variance).tolist(), strict=True)),
-    }
-    # Parameters at the mean spread: the mean of a concentration, 1/spread, need not exist.
-    point = {name: float(values[0]) for name, values in model.parameters(average).items()}
-    prior |= point
-    name, relative = model.spread_name, belief.spread / average.spread - 1
-    values = model.parameters(belief)[name]
-    lower, upper = weighted_quantiles(values, weight, [(1 - level) / 2, (1 + level) / 2])
-    prior[f"{name}_se"] = point[name] * float(np.sqrt(weight @ relative**2))
-    prior[f"{name}_lower"], prior[f"{name}_upper"] = float(lower), float(upper)
-    # With many units, each one's posterior barely depends on which draws are used.
-    affordable = belief.thinned(max(500, 20_000_000 // len(model)))
-    return Solution(
-        MixturePosterior(model, affordable), prior, float(model.log_marginal(average)[0])
-    )
+def averaged_over(model: Model, belief: Priors) -> Priors:
+    """With many units, each one's posterior barely depends on which draws are used."""
+    return belief.thinned(max(500, 20_000_000 // len(model)))
 
 
 def boundary_note(what: str) -> str:

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.shape_utils import change_dist_size
 
 from ebayes.core.arrays import Positions
 from ebayes.core.hyperprior import Hyperprior
-from ebayes.core.protocol import Model
+from ebayes.core.model import Model
 
 
 def named(dimension: str) -> str:
@@ -41,16 +42,20 @@ def add_coordinates(model: Model) -> None:
     pm.modelcontext(None).add_coords(coords)
 
 
-def prior_sd(hyperprior: Hyperprior) -> Any:
-    kind = hyperprior.sd_kind
+def prior_sd(hyperprior: Hyperprior, dims: str | None = None) -> Any:
+    kind, twin = hyperprior.sd_kind, pm.modelcontext(None)
     if not isinstance(kind, str):
-        raw = pm.modelcontext(None).register_rv(kind.owner.clone().default_output(), "sd_raw")
+        own = kind.owner.clone().default_output()
+        if dims is not None:
+            own = change_dist_size(own, len(twin.coords[dims]))
+        raw = twin.register_rv(own, "sd_raw", dims=dims)
     elif kind == "half-t":
-        raw = pm.HalfStudentT("sd_raw", nu=pm.Data("sd_df", hyperprior.sd_df), sigma=1)
+        raw = pm.HalfStudentT("sd_raw", nu=pm.Data("sd_df", hyperprior.sd_df), sigma=1, dims=dims)
     elif kind == "flat":
-        raw = pm.HalfFlat("sd_raw")
+        raw = pm.HalfFlat("sd_raw", dims=dims)
     else:
-        raw = {"half-normal": pm.HalfNormal, "exponential": pm.Exponential}[kind]("sd_raw", 1)
+        law = {"half-normal": pm.HalfNormal, "exponential": pm.Exponential}[kind]
+        raw = law("sd_raw", 1, dims=dims)
     return pm.Data("sd_scale", hyperprior.sd_scale) * raw
 
 

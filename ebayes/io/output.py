@@ -42,7 +42,7 @@ def _plain(value: Any) -> Any:
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    return _plain(value.item()) if isinstance(value, np.generic) else value
+    return _plain(value.tolist()) if isinstance(value, np.generic | np.ndarray) else value
 
 
 def as_csv(frame: pd.DataFrame) -> str:

@@ -13,28 +13,29 @@ from ebayes import datasets
 from ebayes.core import expressions
 from ebayes.core.errors import InputError, check_choice, check_positive, listing, unknown
 from ebayes.core.formula import is_formula
-from ebayes.core.protocol import Model
-from ebayes.core.rows import Rows
+from ebayes.core.model import Model
+from ebayes.core.result import Fit
+from ebayes.core.rows import Rows, names_columns
 from ebayes.families import FAMILIES
-from ebayes.families.fitting import options_of
-from ebayes.io.tables import read_cells, read_text, source_name, typed
+from ebayes.families.fitting import fit, options_of
+from ebayes.io.tables import Table, read_cells, read_text, source_name, typed
 
 KEY_OF = {"y": "estimate", "counts": "count"}
 """A constructor's argument as a model file or a flag calls it, where the two differ."""
 
-_SHARED = ("unit", "by", "mean", "prior")
+_SHARED = ("unit", "by", "category", "mean", "prior")
 _OPTIONS = {o for family in FAMILIES for m in family.methods().values() for o in options_of(m)}
 
 
 def _keys(family: type[Model]) -> list[str]:
-    return [KEY_OF.get(name, name) for name in (*family.arguments, *family.extras)]
+    return [KEY_OF.get(name, name) for name in (*family.arguments, *family.extras, *family.layout)]
 
 
 SECTIONS = {
     "data": ["dataset", "file", "rows", "columns"],
-    "model": [*(key for family in FAMILIES for key in _keys(family)), *_SHARED],
+    "model": [*dict.fromkeys([*(key for family in FAMILIES for key in _keys(family)), *_SHARED])],
     "fit": ["method", "level", "interval", "hyperprior", *sorted(_OPTIONS)],
-    "sample": ["draws", "tune", "chains", "seed", "target_accept", "hyperprior"],
+    "sample": ["form", "draws", "tune", "chains", "seed", "target_accept", "hyperprior"],
 }
 
 
@@ -52,10 +53,9 @@ class Study:
     def overridden(self, given: Mapping[str, Any]) -> "Study":
         """The study with some keys replaced, and without those that they displace."""
         model, fit = dict(self.model), dict(self.fit)
-        for family in FAMILIES:
-            own = _keys(family)
-            if own[0] in given:
-                model = {key: model[key] for key in model if key in own or key in _SHARED}
+        own = [key for family in FAMILIES if _keys(family)[0] in given for key in _keys(family)]
+        if own:
+            model = {key: model[key] for key in model if key in own or key in _SHARED}
         for rivals, section in ((("se", "var", "cov"), model), (("savings", "cap"), fit)):
             if given.keys() & rivals:
                 for key in rivals:
@@ -77,23 +77,44 @@ class Study:
             options["target"] = self.targets.get(target, _number_or_text(target))
         return options
 
+    def point_options(self) -> dict[str, Any]:
+        """Those that bear on the estimates alone."""
+        return {k: v for k, v in self.fit_options().items() if k not in ("level", "interval")}
+
+    def fitted(self, model: Model | None = None) -> Fit:
+        options = self.fit_options()
+        if options.get("method") == "quadrature" and "hyperprior" in self.sample:
+            options.setdefault("hyperprior", self.sample["hyperprior"])
+        return fit(self.build() if model is None else model, **options)
+
     def inputs(self) -> list[Path]:
-        tables = [self.data, *([self.model["cov"]] if "cov" in self.model else [])]
+        tables = [self.data, None if self.is_vector else self.model.get("cov")]
         return [self.path, *(self._locate(table, "data")[0] for table in tables if table)]
 
-    def build(self) -> Model:
+    @property
+    def is_vector(self) -> bool:
+        firsts = (self.model.get(_keys(family)[0]) for family in FAMILIES)
+        return "category" in self.model or any(map(_lists_columns, firsts))
+
+    def table(self) -> Table:
         path, name = self._locate(self.data, "data") if self.data else (self.path, None)
         cells = read_cells(path, name)
-        frame = self._prepare(typed(cells))
-        family, arguments = self._family(frame), dict(self.model)
-        for key in ("unit", "by"):  # labels stay as they were typed
-            if isinstance(arguments.get(key), str) and arguments[key] in cells.columns:
-                text = cells.loc[frame.index, arguments[key]].str.strip()
-                arguments[key] = text.where(text != "").to_numpy()
+        return Table(self._prepare(typed(cells)), cells)
+
+    def build(self, table: Table | None = None) -> Model:
+        table = table or self.table()
+        frame, arguments = table.frame, dict(self.model)
+        family = self._family(frame)
+        for key in arguments.keys() & {"unit", "by"}:
+            arguments[key] = table.labels(arguments[key])
+        if isinstance(category := arguments.get("category"), str) and category in table.cells:
+            frame[category] = table.labels(category)
         mean = arguments.get("mean")
         if isinstance(mean, str) and not is_formula(mean) and mean not in frame.columns:
             arguments["mean"] = _number_or_text(mean)
-        if "cov" in arguments:
+        if self.is_vector and isinstance(arguments.get("cov"), Path):
+            arguments["cov"] = [name.strip() for name in str(arguments["cov"]).split(",")]
+        elif "cov" in arguments and not self.is_vector:
             arguments["cov"] = self._covariance(arguments["cov"], arguments.get("unit"))
         argument_of = {key: argument for argument, key in KEY_OF.items()}
         constructor: Any = family
@@ -105,6 +126,9 @@ class Study:
     def _family(self, frame: pd.DataFrame) -> type[Model]:
         place = source_name(self.path)
         found = [family for family in FAMILIES if _keys(family)[0] in self.model]
+        if self.is_vector and found and not any("category" in f.layout for f in found):
+            raise InputError(f"{place}: counts have no vector model. Use `by=` for the categories.")
+        found = [family for family in found if ("category" in family.layout) == self.is_vector]
         if len(found) != 1:
             raise InputError(
                 f"{place}: say which columns hold the data, in one of three ways: `y=` with `se=` "
@@ -205,6 +229,10 @@ def _table(value: Any, path: Path, name: str) -> Mapping[str, Any]:
     if not isinstance(value, Mapping):
         raise InputError(f"{path}: {name} must be a section. Start it with the line [{name}].")
     return value
+
+
+def _lists_columns(value: Any) -> bool:
+    return isinstance(value, list) and names_columns(value)
 
 
 def _number_or_text(text: str) -> float | str:

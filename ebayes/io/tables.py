@@ -6,7 +6,9 @@ import io
 import re
 import sys
 from collections import Counter
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -20,6 +22,21 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+@dataclass(frozen=True)
+class Table:
+    frame: pd.DataFrame
+    """With numbers as numbers."""
+    cells: pd.DataFrame
+    """As typed."""
+
+    def labels(self, column: Any) -> Any:
+        """A column as it was typed, so that 007 stays 007; anything else is left as it is."""
+        if not isinstance(column, str) or column not in self.cells.columns:
+            return column
+        text = self.cells.loc[self.frame.index, column].str.strip()
+        return text.where(text != "").to_numpy()
 
 
 def read_text(path: Path) -> str:

@@ -12,8 +12,9 @@ import pandas as pd
 
 from ebayes.core import display
 from ebayes.core.files import write_text
+from ebayes.core.result import Fit
 from ebayes.evaluation.comparison import Comparison
-from ebayes.report import prior_plots, unit_plots
+from ebayes.report import prior_plots, unit_plots, vector_plots
 
 MOST_ROWS = 5000
 
@@ -71,12 +72,17 @@ def measures(comparison: Comparison) -> list[tuple[str, str]]:
         "bayes": "full Bayes",
     }
     risks = {name: risk[f"{key}_risk"] for key, name in methods.items() if f"{key}_risk" in risk}
+    extra = []
+    if "exact_max_gap_sd" in agreement:
+        gaps = "mean {exact_mean_gap_sd:.2f}, largest {exact_max_gap_sd:.2f}".format(**agreement)
+        extra.append(("Gap from there to the exact model", gaps))
     return [
         (
             "Gap to full Bayes, in posterior sds",
             f"mean {agreement['mean_gap_sd']:.2f}, largest {agreement['max_gap_sd']:.2f} "
             f"(unit {display.printable(agreement['max_gap_unit'])})",
         ),
+        *extra,
         (
             "Interval width, full Bayes = 1",
             f"plug-in {agreement['plug_in_width_ratio']:.2f}, "
@@ -91,10 +97,10 @@ def measures(comparison: Comparison) -> list[tuple[str, str]]:
 
 
 def _table(comparison: Comparison) -> pd.DataFrame:
-    frame, units = comparison.to_frame(), comparison._eb.units
+    frame = comparison.to_frame()
     position = list(frame.columns).index(comparison._eb.method)
     for offset, end in enumerate(("lower", "upper"), 1):
-        frame.insert(position + offset, end, units[end].to_numpy())
+        frame.insert(position + offset, end, comparison._eb._column(end))
     return display.formatted(frame.head(MOST_ROWS), tuple(comparison.fits))
 
 
@@ -137,7 +143,29 @@ def _plots(comparison: Comparison) -> list[tuple[str, str, str]]:
             partial(unit_plots.plot_residuals, eb),
         ),
     ]
+    if eb.model.rows.width > 1:
+        plots += _vector_plots(eb)
     return [(name, caption, _image(draw)) for name, caption, draw in plots]
+
+
+def _vector_plots(eb: Fit) -> list[tuple[str, str, Callable[..., Any]]]:
+    plots: list[tuple[str, str, Callable[..., Any]]] = [
+        (
+            "How the categories go together",
+            "The stronger a correlation, the more one category's score says about the other.",
+            partial(vector_plots.plot_correlation, eb),
+        ),
+        (
+            "Two categories at once",
+            "Each line runs from a unit's raw pair to its estimate. Units are pulled towards the "
+            "pattern that the others share, not only towards the mean.",
+            partial(vector_plots.plot_pair, eb),
+        ),
+    ]
+    if vector_plots.traces(eb):
+        caption = "The likelihood should rise at every step of EM, and then level off."
+        plots.append(("The search for the prior", caption, partial(vector_plots.plot_trace, eb)))
+    return plots
 
 
 def _image(draw: Callable[..., Any]) -> str:

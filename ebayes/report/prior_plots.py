@@ -10,7 +10,6 @@ from ebayes.core.result import Fit, check_fit
 from ebayes.evaluation.comparison import Comparison
 from ebayes.evaluation.risk import Conditional, conditionals
 from ebayes.families.grouped import posterior_of
-from ebayes.families.posterior import MixturePosterior
 from ebayes.report import style
 
 if TYPE_CHECKING:
@@ -64,8 +63,7 @@ def plot_variance(
     eb, full = comparison._eb, comparison._full
     group, part = _choose(eb, group)
     posterior = posterior_of(full._posterior, group)
-    assert isinstance(posterior, MixturePosterior)
-    ax, belief, grid = style.axes(ax), posterior.belief, part.default_variances()
+    ax, belief, grid = style.axes(ax), posterior.priors(), part.default_variances()
     ax.fill_between(grid, part.likelihood(grid), color=style.PALE, label="likelihood")
 
     position = np.log(part.model.variance_of(belief.spread))
@@ -76,8 +74,7 @@ def plot_variance(
     density = np.exp(-(z**2) / 2) @ belief.weight / (width * np.sqrt(2 * np.pi))
     ax.plot(grid, density, color=style.GREEN, label=f"posterior ({full.method})")
 
-    ((_, _, prior),) = posterior_of(eb._posterior, group).plug_in()
-    fitted = float(part.model.variance_of(prior.spread)[0])
+    fitted = float(part.model.variance_of(part.fitted.spread)[0])
     note = f": {fitted:.2g}, off to the left" if fitted < grid[0] else ""
     ax.axvline(max(fitted, grid[0]), color=style.BLUE, linestyle="--", label=eb.method + note)
     ax.set(ylabel="Density in log variance", ylim=(0, None))

@@ -21,7 +21,7 @@ def plot_shrinkage(fit: Fit, *, ax: "Axes | None" = None, most: int = 150) -> "A
     ax, model = style.axes(ax, (6.4, 3.2)), fit.model
     raw = np.where(model.informative, model.observed, np.nan)
     at = style.spaced(raw, check_count("most", most, 1))
-    ends = np.array([raw[at], fit.units["estimate"].to_numpy()[at]])
+    ends = np.array([raw[at], fit._column("estimate")[at]])
     ax.plot(ends, [1, 0], color=style.BLUE, alpha=0.5, linewidth=0.9)
     ax.plot(ends[0], np.ones(len(at)), "o", color=style.GREY, markersize=4)
     ax.plot(ends[1], np.zeros(len(at)), "o", color=style.BLUE, markersize=4)
@@ -37,21 +37,18 @@ def plot_intervals(result: Fit | Comparison, *, ax: "Axes | None" = None, most: 
     fits = list(result.fits.values()) if isinstance(result, Comparison) else [result]
     check_fit(fits[0])
     model = fits[0].model
-    at = style.spaced(fits[-1].units["estimate"].to_numpy(), check_count("most", most, 1))
+    at = style.spaced(fits[-1]._column("estimate"), check_count("most", most, 1))
     ax, rows = style.axes(ax, (6.4, 1.4 + 0.32 * len(at))), np.arange(len(at))
     shifts = np.linspace(0.3, -0.3, len(fits) + 1)
     ax.plot(model.observed[at], rows + shifts[0], "x", color=style.GREY, label="raw")
-    colors = [style.ORANGE, style.BLUE, style.PURPLE, style.GREEN]
-    colors = {1: colors[1:2], 2: colors[1::2], 3: [*colors[:2], colors[3]]}.get(len(fits), colors)
-    for fit, shift, color, marker in zip(fits, shifts[1:], colors, "osD^", strict=False):
-        estimate, lower, upper = (
-            fit.units[c].to_numpy()[at] for c in ("estimate", "lower", "upper")
-        )
+    for fit, shift in zip(fits, shifts[1:], strict=True):
+        color, marker = _look(fit, fits)
+        estimate, lower, upper = (fit._column(c)[at] for c in ("estimate", "lower", "upper"))
         ax.hlines(rows + shift, lower, upper, color=color, linewidth=1.3)
         ax.plot(estimate, rows + shift, marker, color=color, markersize=3.5, label=fit.method)
     for row in rows[::2]:
         ax.axhspan(row - 0.5, row + 0.5, color=style.PALE, alpha=0.4, linewidth=0, zorder=0)
-    labels, groups = model.rows.labels[at].tolist(), model.rows.groups
+    labels, groups = [model.rows.name(i) for i in at], model.rows.groups
     if groups is not None:
         labels = [f"{group}: {label}" for group, label in zip(groups[at], labels, strict=True)]
     ax.set_yticks(rows, [style.literal(label) for label in labels])
@@ -59,6 +56,17 @@ def plot_intervals(result: Fit | Comparison, *, ax: "Axes | None" = None, most: 
     ax.set_xlabel(f"Estimate, {100 * fits[0].level:g}% interval" + style.shown(len(at), len(model)))
     style.legend(ax)
     return ax
+
+
+def _look(fit: Fit, fits: list[Fit]) -> tuple[str, str]:
+    """A kind of method has the same colour and marker in every plot."""
+    if fit.method == "pymc-exact":
+        return style.VERMILION, "v"
+    if fit.method in ("pymc", "quadrature"):
+        return style.GREEN, "D"
+    if len(fits) == 1 or fit.method == fit.model.default_method:
+        return style.BLUE, "s"
+    return (style.ORANGE, "o") if fit.method == "james-stein" else (style.PURPLE, "^")
 
 
 def plot_residuals(fit: Fit, *, ax: "Axes | None" = None, seed: Seed = 0) -> "Axes":
@@ -90,7 +98,7 @@ def _residuals(fit: Fit, runs: int, rng: np.random.Generator) -> Array:
     found = []
     for _, model, prior in fit._posterior.plug_in():
         many = prior.sample(runs, rng)
-        simulated = model.simulate(model.population(many).draw(rng), many, rng)
+        simulated = model.simulate(model.draw_population(many, rng), many, rng)
         data = np.vstack([model.rows.columns[model.arguments[0]], simulated])
         found.append(model.standardize(data, prior)[:, model.informative])
     return np.hstack(found)

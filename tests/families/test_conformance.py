@@ -11,17 +11,22 @@ from numpy.testing import assert_allclose
 
 import ebayes as eb
 from ebayes.families import FAMILIES
-from tests.support import column, refused
+from tests.support import refused
 
 COLUMNS = ["observed", "se", "estimate", "sd", "lower", "upper", "shrinkage"]
+SCALAR = {eb.MultiNormal: eb.Normal, eb.MultiBinomial: eb.Binomial}
 EVERY = [(family, method) for family in FAMILIES for method in family.methods()]
 each_family = pytest.mark.parametrize("family", FAMILIES)
 each_method = pytest.mark.parametrize(("family", "method"), EVERY)
 
 
-def table(family, k=24):
+def table(family, k=24, seed=1):
     """Simulated units. Each family takes its data from the columns a and b."""
-    rng = np.random.default_rng(1)
+    if family in SCALAR:
+        parts = [table(SCALAR[family], k, seed).assign(c=seed) for seed in (1, 2)]
+        parts[1][["name", "x"]] = parts[0][["name", "x"]]
+        return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
+    rng = np.random.default_rng(seed)
     x, size = rng.normal(size=k), rng.integers(30, 200, k)
     truth = rng.beta(6, 14, k) * np.exp(0.1 * x)
     a, b = {
@@ -34,7 +39,16 @@ def table(family, k=24):
 
 
 def build(family, data, **more):
-    return family("a", "b", data=data, unit="name", **more)
+    layout = {"category": "c"} if family in SCALAR else {}
+    return family("a", "b", data=data, **{"unit": "name"} | layout | more)
+
+
+def width(family):
+    return 2 if family in SCALAR else 1
+
+
+def column(fit, name="estimate"):
+    return fit.to_frame()[name].to_numpy()
 
 
 @each_method
@@ -43,14 +57,15 @@ def test_result_is_complete_and_in_input_order(family, method, mean):
     data = table(family)
     fit = eb.fit(build(family, data, mean=mean), method)
     units = fit.to_frame()
-    assert list(units.columns[:8]) == ["unit", *COLUMNS]
+    assert list(units.columns[width(family) :][:7]) == COLUMNS
     assert list(units.unit) == list(data.name)
     assert np.isfinite(units[COLUMNS]).all(axis=None)
     assert (units.lower < units.estimate).all()
     assert (units.estimate < units.upper).all()
     assert units.shrinkage.between(0, 1).all()
-    assert (fit.method, fit.converged, fit.boundary) == (method, True, False)
-    assert fit.prior[family.spread_name] > 0
+    assert (fit.method, fit.converged) == (method, True)
+    assert not fit.boundary or method == "brier-zacks"
+    assert np.max(fit.prior[family.spread_name]) > 0
     assert np.isfinite(fit.log_marginal)
     assert data.name[0] in repr(fit)
     assert data.name[0] in fit._repr_html_()
@@ -66,9 +81,9 @@ def test_order_of_rows_does_not_matter(family, method):
 @each_method
 def test_unit_without_information_keeps_its_row_and_changes_nothing(family, method):
     data = table(family)
-    more = pd.concat([pd.DataFrame({"name": ["empty"]}), data], ignore_index=True)
+    more = pd.concat([pd.DataFrame({"name": ["empty"], "c": 1}), data], ignore_index=True)
     fit, fuller = (eb.fit(build(family, d), method) for d in (data, more))
-    assert_allclose(column(fuller)[1:], column(fit), rtol=1e-6)
+    assert_allclose(column(fuller)[width(family) :], column(fit), rtol=1e-6)
     assert column(fuller, "shrinkage")[0] == pytest.approx(1)
     assert column(fuller)[0] == pytest.approx(fit.predict().estimate[0], rel=1e-6)
     assert column(fuller, "sd")[0] > column(fit, "sd").max()
@@ -79,21 +94,21 @@ def test_unit_without_information_keeps_its_row_and_changes_nothing(family, meth
 def test_predict_gives_fitted_units_their_own_answers(family, method):
     data = table(family)
     fit = eb.fit(build(family, data, mean="~ x + C(g)"), method)
-    assert_allclose(fit.predict(data[:5])[COLUMNS], fit.to_frame()[COLUMNS][:5], rtol=1e-4)
+    assert_allclose(fit.predict(data[:6])[COLUMNS], fit.to_frame()[COLUMNS][:6], rtol=1e-4)
 
 
 @each_family
 def test_intervals_widen_with_level_and_with_the_priors_error(family):
     model = build(family, table(family, 8))
 
-    def width(**options):
+    def length(**options):
         fit = eb.fit(model, **options)
         return np.sum(column(fit, "upper") - column(fit, "lower"))
 
-    assert width(level=0.5) < width(interval="plug-in") < width() < width(level=0.99)
+    assert length(level=0.5) < length(interval="plug-in") < length() < length(level=0.99)
 
 
-@each_family
+@pytest.mark.parametrize("family", [f for f in FAMILIES if "quadrature" in f.methods()])
 def test_draws_have_the_reported_moments_and_quantiles(family):
     fit, count = eb.fit(build(family, table(family, 8)), "quadrature"), 40_000
     draws = fit._posterior.draw(count, np.random.default_rng(0))
@@ -119,12 +134,14 @@ def test_each_group_gets_its_own_prior(family, method):
 @each_method
 def test_small_group_falls_back_on_the_pooled_prior(family, method):
     data = table(family)
-    data.loc[3, "g"] = "tiny"
+    tiny = data.name == data.name[3]
+    data.loc[tiny, "g"] = "tiny"
     fit, pooled = (eb.fit(build(family, data, by=by), method) for by in ("g", None))
-    assert np.flatnonzero(column(fit, "fallback")).tolist() == [3]
-    assert column(fit)[3] == pytest.approx(pooled.predict(data[3:4]).estimate[0])
+    assert column(fit, "fallback").tolist() == tiny.tolist()
+    assert column(fit)[tiny] == pytest.approx(pooled.predict(data[tiny]).estimate.tolist())
     assert "tiny" in fit.warnings[0]
-    assert fit.predict(data[:2].assign(g=["q", "unseen"])).fallback.tolist() == [False, True]
+    assert fit.predict(data[:2].assign(g="unseen")).fallback.all()
+    assert not fit.predict(data[:2].assign(g="q")).fallback.any()
 
 
 @each_family
@@ -133,7 +150,8 @@ def test_arrays_pandas_and_polars_agree(family):
     expected = column(eb.fit(build(family, data, mean="~ x")))
     polars = pl.DataFrame(data.to_dict("list"))
     assert_allclose(column(eb.fit(build(family, polars, mean="~ x"))), expected)
-    arrays = family(data.a.to_numpy(), data.b.tolist(), data={"x": data.x}, mean="~ x")
+    a, b = (data[c].to_numpy().reshape(-1, width(family)).squeeze() for c in "ab")
+    arrays = family(a, b.tolist(), data={"x": data.x[:: width(family)]}, mean="~ x")
     assert_allclose(column(eb.fit(arrays)), expected)
 
 
@@ -151,9 +169,9 @@ def test_fit_is_frozen_and_pickles(family):
 @each_family
 def test_bad_input_names_the_place_and_the_cure(family):
     data = table(family)
-    with refused("has 3 values for 4 units", "one value for each"):
-        family([1, 2, 3, 4], [5, 6, 7])
-    with refused("row 1", "also that of row 0", "its own label"):
+    with refused("has 3 values for", "one value for each"):
+        build(family, data, by=[5, 6, 7])
+    with refused(f"row {width(family)} .same.", "row 0", "Give each unit one row"):
         build(family, data.assign(name="same"))
     with refused("twice", "collinear with x", "Drop one"):
         build(family, data.assign(twice=2 * data.x), mean="~ x + twice")
@@ -162,14 +180,14 @@ def test_bad_input_names_the_place_and_the_cure(family):
     with refused("row 5", "'x' is missing", "Fill it in"):
         build(family, data.assign(x=data.x.where(data.index != 5)), mean="~ x")
     with refused("at least 4 units", "there are 3", "Add units"):
-        eb.fit(build(family, data[:3]), "james-stein")
+        eb.fit(build(family, data[: 3 * width(family)]), "james-stein")
     with refused("at least 2 units", "Add units"):
-        eb.fit(build(family, data[:1]))
+        eb.fit(build(family, data[: width(family)]))
     with refused("Did you mean 'james-stein'"):
         eb.fit(build(family, data), "james_stein")
     with refused("Did you mean 'name'"):
-        family("a", "b", data=data, unit="nmae")
-    with refused("option of james-stein", "Change"):
+        build(family, data, unit="nmae")
+    with refused("deduct", "(Change|Choose)"):
         eb.fit(build(family, data), deduct=1)
     with refused("level", "between 0 and 1"):
         eb.fit(build(family, data), level=95)

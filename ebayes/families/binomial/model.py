@@ -10,12 +10,14 @@ from ebayes.core.hyperprior import Hyperprior
 from ebayes.core.priors import Priors
 from ebayes.core.rows import Rows
 from ebayes.families.binomial import kernels
-from ebayes.families.counts.model import Counts, whole_numbers
+from ebayes.families.binomial.halves import Proportions
+from ebayes.families.counts.checks import read_proportions
+from ebayes.families.counts.model import Counts
 from ebayes.families.counts.profile import Terms
 from ebayes.stein.transforms import PROPORTIONS
 
 
-class Binomial(Counts):
+class Binomial(Proportions, Counts):
     """yᵢ ~ Binomial(nᵢ, θᵢ), θᵢ ~ Beta with the mean mᵢ and one concentration α + β.
 
     Parameters
@@ -53,19 +55,8 @@ class Binomial(Counts):
         self._read(data, unit, by, mean, prior, successes=successes, trials=trials)
 
     def _check(self, rows: Rows) -> None:
-        successes = rows.columns["successes"]
-        if "trials" not in rows.columns and not np.isnan(successes).all():
-            raise rows.error("The successes need their trials. Give `trials=`.")
-        self._read_counts(rows, rows.columns.get("trials", successes))
-        y, n = self.count, whole_numbers(rows, "trials", self.size)
-        rows.refuse(
-            y > n,
-            lambda i: f"{y[i]:.0f} successes in {n[i]:.0f} trials",
-            "Check `successes=` and `trials=`.",
-        )
-        self.size, n = n, np.where(self.informative, n, np.nan)
-        share = np.clip(y, 0.5, n - 0.5) / n  # none or all would claim an error of zero
-        self.se = np.where(self.informative, np.sqrt(share * (1 - share) / n), np.inf)
+        self.count, self.size, self.observed, self.se = read_proportions(rows)
+        self.informative = self.size > 0
 
     def link(self, mean: Array) -> Array:
         return logit(mean)

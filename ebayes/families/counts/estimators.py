@@ -8,12 +8,12 @@ from scipy.optimize import minimize_scalar
 
 from ebayes.core.arrays import Array
 from ebayes.core.priors import Priors
-from ebayes.core.protocol import Settings, Solution
+from ebayes.core.solution import Settings, Solution
 from ebayes.families import search
 from ebayes.families.counts.belief import MOST_COEFFICIENTS, bayes_belief, flat_belief
 from ebayes.families.counts.model import Counts
 from ebayes.families.counts.profile import LARGEST_SPREAD
-from ebayes.families.posterior import MixturePosterior, boundary_note, few_units_notes, full_bayes
+from ebayes.families.posterior import MixturePosterior, boundary_note, few_units_notes
 
 NO_SPREAD = boundary_note("The fitted prior has no spread")
 _UNKNOWABLE = (
@@ -98,7 +98,7 @@ def quadrature(model: Counts, settings: Settings) -> Solution:
             f"`mean=` has {model.design.size}. Use sample instead."
         )
     belief = bayes_belief(model, model.hyperprior(settings.hyperprior))
-    return full_bayes(model, belief, settings.level)
+    return model.full_bayes(belief, settings.level)
 
 
 def _is_flat(model: Counts) -> bool:

@@ -8,19 +8,20 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import ndtr
 
-from ebayes.core.arrays import ALL, Array, Selection, blocks
+from ebayes.core.arrays import ALL, Array, Selection
 from ebayes.core.hyperprior import Hyperprior, read_hyperprior
 from ebayes.core.priors import Priors
-from ebayes.core.protocol import Model, Solution
-from ebayes.core.rows import Rows
+from ebayes.core.solution import Solution
+from ebayes.families.chances import simulated_chances
 from ebayes.families.counts.laws import SkewedLaw
 from ebayes.families.counts.profile import Profile, Table, Terms
+from ebayes.families.scalar import ScalarModel
 from ebayes.stein.transforms import Transform
 
 _HUGE_SPREAD = 1e12
 
 
-class Counts(Model):
+class Counts(ScalarModel):
     default_method = "ml"
     transforms: ClassVar[Mapping[str, Transform]]
     """For the closed-form rules; the first is the default."""
@@ -122,7 +123,7 @@ class Counts(Model):
     ) -> tuple[Array, Array]:
         """Simulated, with its standard error; or, for a sum of many like terms, by Edgeworth's
         series, with the size of its last term as the error."""
-        units = np.flatnonzero(weights.any(axis=0))
+        whole, units = weights, np.flatnonzero(weights.any(axis=0))
         law, weights = self.conditional(prior, units)[0], weights[:, units]
         gap, parts = weights @ law.mean[0] - bounds, weights**2 * law.var[0]
         sd = np.sqrt(parts.sum(axis=1))
@@ -134,13 +135,7 @@ class Counts(Model):
             z = np.clip(gap / sd, -40, 40)
             term = weights**3 @ law.third_moment()[0] / sd**3 / 6 / np.sqrt(2 * np.pi)
             return np.clip(ndtr(z) + term * (z**2 - 1) * np.exp(-(z**2) / 2), 0, 1), np.abs(term)
-        count, hits = int(np.clip(500_000 // len(units), 200, 10_000)), np.zeros(len(bounds))
-        for part in blocks(count, len(units), 1 << 20):
-            shape = (part.stop - part.start, len(units))
-            many = self.law(np.broadcast_to(law.mean, shape), np.broadcast_to(law.var, shape))
-            hits += (many.draw(rng) @ weights.T > bounds).sum(axis=0)
-        smoothed = (hits + 1) / (count + 2)  # so that no hits do not claim an error of zero
-        return hits / count, np.sqrt(smoothed * (1 - smoothed) / count)
+        return simulated_chances(self, prior, whole, bounds, rng)
 
     def parameters(self, priors: Priors) -> dict[str, Array]:
         with np.errstate(divide="ignore"):
@@ -158,7 +153,9 @@ class Counts(Model):
     def hyperprior(self, choice: Any) -> Hyperprior:
         self.need_units("Full Bayes", 1)
         center = self.jeffreys_profile.at(np.array([self.wide_spread / 10])).coef[0]
-        hyperprior = read_hyperprior(choice, self.design, center, 3.0, self.wide_spread**0.5)
+        hyperprior = read_hyperprior(
+            choice, self.design.to_coef, center, 3.0, self.wide_spread**0.5
+        )
         if hyperprior.sd_flat or hyperprior.coef_flat:
             basis = self.design.basis[self.events(self.count, self.size) > 0]
             need = self.design.size + 2
@@ -171,16 +168,6 @@ class Counts(Model):
         return hyperprior
 
     # Shared by both families.
-
-    def _read_counts(self, rows: Rows, size: Array) -> None:
-        count = rows.columns[self.arguments[0]]
-        _refuse_negative(rows, self.arguments[0], count)
-        _refuse_negative(rows, self.arguments[1], size)
-        count = whole_numbers(rows, self.arguments[0], count)
-        given = ~np.isnan(count + size)
-        self.informative = given & (size > 0)
-        self.count, self.size = np.where(given, count, 0), np.where(given, size, 0)
-        self.observed = self.count / np.where(self.informative, size, np.nan)
 
     @cached_property
     def table(self) -> Table:
@@ -229,22 +216,3 @@ class Counts(Model):
     def capped(self, spread: Array) -> Array:
         """No spread is infinite: this one leaves a shrinkage of 1e-12 or so."""
         return np.where((spread >= 0) & (spread < _HUGE_SPREAD), spread, _HUGE_SPREAD)
-
-
-def _refuse_negative(rows: Rows, argument: str, values: Array) -> None:
-    rows.refuse(
-        (values < 0) | np.isinf(values),
-        lambda i: f"`{argument}=` is {values[i]:g}",
-        "Give a finite number that is not negative; leave an unknown one empty.",
-    )
-
-
-def whole_numbers(rows: Rows, argument: str, values: Array) -> Array:
-    """Refuses fractions, but not the rounding error of a computed count."""
-    rounded = np.round(values)
-    rows.refuse(
-        np.abs(values - rounded) > 1e-9 * np.maximum(rounded, 1).clip(None, 1e6),
-        lambda i: f"`{argument}=` is {values[i]:.12g}, not a whole number",
-        "Give counts, not rates or shares. For estimates with standard errors, use Normal.",
-    )
-    return rounded

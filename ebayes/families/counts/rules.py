@@ -11,9 +11,10 @@ import numpy as np
 from ebayes.core.arrays import ALL, Array, Positions, Selection
 from ebayes.core.design import known_design
 from ebayes.core.errors import check_choice, counted
+from ebayes.core.model import Model
 from ebayes.core.priors import Priors
-from ebayes.core.protocol import Model, Posterior, Settings, Solution
 from ebayes.core.rows import Rows
+from ebayes.core.solution import Posterior, Settings, Solution
 from ebayes.families.counts.model import Counts
 from ebayes.families.normal import rules
 from ebayes.families.normal.model import Normal

@@ -9,6 +9,12 @@ from ebayes.core.errors import InputError
 from ebayes.core.rows import Rows
 
 
+def read_estimates(rows: Rows) -> Array:
+    y = rows.columns["y"]
+    rows.refuse(np.isinf(y), lambda _: "the estimate is infinite", "Correct it, or leave it empty.")
+    return y
+
+
 def read_variances(rows: Rows) -> tuple[Array, Array]:
     """Standard errors and variances, from whichever was given."""
     if "se" in rows.columns and "var" in rows.columns:
@@ -43,32 +49,40 @@ def read_covariance(cov: Any, rows: Rows) -> Array:
             f"`cov=` has the shape {matrix.shape}, but there are {size:,} units. "
             "Give one row and one column for each unit."
         )
-    seen: Mask = ~np.isnan(rows.columns["y"])
-    matrix = np.where(seen & seen[:, None], matrix, 0)
+    return np.asarray(checked_covariances(matrix[None], rows)[0])
+
+
+def checked_covariances(matrices: Array, rows: Rows) -> Array:
+    """A stack of covariances whose rows, in turn, belong to `rows`; zero for missing estimates."""
+    width = matrices.shape[1]
+    seen: Mask = ~np.isnan(rows.columns["y"]).reshape(-1, width, 1)
+    matrices = np.where(seen & seen.swapaxes(1, 2), matrices, 0)
     rows.refuse(
-        np.asarray(~np.isfinite(matrix).all(axis=1)),
+        np.ravel(~np.isfinite(matrices).all(axis=2)),
         lambda _: "its row of `cov=` is not finite",
-        "Fill it in, or leave this unit's estimate empty.",
+        "Fill it in, or leave this estimate empty.",
     )
-    variance = np.diag(matrix)
+    variance = np.einsum("ncc->nc", matrices).ravel()
     rows.refuse(
         variance < 0, lambda i: f"the variance is negative ({variance[i]:g})", "Check `cov=`."
     )
-    sd = np.sqrt(variance)
-    uneven = np.abs(matrix - matrix.T) > 1e-8 * np.outer(sd, sd)
+    sd = np.sqrt(variance).reshape(-1, width, 1)
+    mirrored, outer = matrices.swapaxes(1, 2), sd * sd.swapaxes(1, 2)
+    uneven = (np.abs(matrices - mirrored) > 1e-8 * outer).reshape(-1, width)
     rows.refuse(
         np.asarray(uneven.any(axis=1)),
         lambda i: (
-            f"`cov=` is not symmetric between this unit and {rows.labels[uneven[i].argmax()]}"
+            "`cov=` is not symmetric between this and "
+            + rows.name(i - i % width + int(uneven[i].argmax()))
         ),
         "Give the whole matrix, not one triangle.",
     )
-    unit = np.where(sd > 0, sd, 1)
-    values, vectors = np.linalg.eigh(matrix / np.outer(unit, unit))
-    if values[0] < -1e-10 * size:
+    scaled = matrices / np.where(outer > 0, outer, 1e-150)
+    bad = np.flatnonzero(np.linalg.eigvalsh(scaled)[:, 0] < -1e-10 * width)
+    if len(bad):
+        culprit = bad[0] * width + np.abs(np.linalg.eigh(scaled[bad[0]])[1][:, 0]).argmax()
         raise InputError(
-            f"{rows.place(int(np.abs(vectors[:, 0]).argmax()))}: `cov=` has a negative eigenvalue, "
-            "mostly through this unit, so it is not a covariance. Check its entries, or give "
-            "them to more digits."
+            f"{rows.place(int(culprit))}: `cov=` has a negative eigenvalue, mostly through this "
+            "row, so it is not a covariance. Check its entries, or give them to more digits."
         )
-    return np.asarray(matrix + matrix.T) / 2
+    return np.asarray((matrices + mirrored) / 2)

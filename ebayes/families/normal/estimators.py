@@ -9,12 +9,12 @@ from scipy.special import lambertw
 
 from ebayes.core.arrays import Array
 from ebayes.core.priors import Priors
-from ebayes.core.protocol import Settings, Solution
+from ebayes.core.solution import Settings, Solution
 from ebayes.families import search
 from ebayes.families.normal.belief import bayes_belief, flat_belief
 from ebayes.families.normal.likelihood import Likelihood
 from ebayes.families.normal.model import Normal
-from ebayes.families.posterior import MixturePosterior, boundary_note, few_units_notes, full_bayes
+from ebayes.families.posterior import MixturePosterior, boundary_note, few_units_notes
 
 ZERO_VARIANCE = boundary_note("The fitted prior variance is zero")
 
@@ -56,7 +56,7 @@ def adm(model: Normal, settings: Settings) -> Solution:
 def quadrature(model: Normal, settings: Settings) -> Solution:
     """Full Bayes, by numerical integration over the variance."""
     hyperprior = model.hyperprior(settings.hyperprior)
-    solution = full_bayes(model, bayes_belief(model.likelihood, hyperprior), settings.level)
+    solution = model.full_bayes(bayes_belief(model.likelihood, hyperprior), settings.level)
     return replace(solution, warnings=model.hyperprior_notes(hyperprior))
 
 

@@ -13,16 +13,17 @@ from ebayes.core.errors import InputError, check_positive
 from ebayes.core.hyperprior import Hyperprior, read_hyperprior
 from ebayes.core.laws import Law, NormalLaw
 from ebayes.core.priors import Priors
-from ebayes.core.protocol import Model, Solution
 from ebayes.core.rows import Rows
-from ebayes.families.normal.checks import read_covariance, read_variances
+from ebayes.core.solution import Solution
+from ebayes.families.normal.checks import read_covariance, read_estimates, read_variances
 from ebayes.families.normal.correlated import Correlated
 from ebayes.families.normal.independent import Independent
 from ebayes.families.normal.likelihood import Likelihood, log_density_of_scale
+from ebayes.families.scalar import ScalarModel
 from ebayes.stein.targets import Scale
 
 
-class Normal(Model):
+class Normal(ScalarModel):
     """yᵢ ~ N(θᵢ, seᵢ²), θᵢ ~ N(meanᵢ, A): estimates with standard errors.
 
     Each argument is an array, one value for all units, or a column of `data` (or arithmetic on
@@ -55,6 +56,7 @@ class Normal(Model):
     conjugate = "normal"
     default_method = "reml"
     spread_name = "variance"
+    exact_probabilities = True
     _given: Callable[[Rows, Array], Array] | None = None
 
     def __init__(
@@ -87,10 +89,7 @@ class Normal(Model):
         return estimators.METHODS | rules.METHODS
 
     def _check(self, rows: Rows) -> None:
-        y = self.observed = rows.columns["y"]
-        rows.refuse(
-            np.isinf(y), lambda _: "the estimate is infinite", "Correct it, or leave it empty."
-        )
+        y = self.observed = read_estimates(rows)
         self.errors: Independent | Correlated
         if self._cov is None:
             self.se, variance = read_variances(rows)
@@ -169,7 +168,7 @@ class Normal(Model):
         likelihood = self.likelihood
         size = likelihood.data_variance
         center = likelihood.coefficients(likelihood.regression(np.array([size])))[0][0]
-        hyperprior = read_hyperprior(choice, self.design, center, 10 * size**0.5, size**0.5)
+        hyperprior = read_hyperprior(choice, self.design.to_coef, center, 10 * size**0.5, size**0.5)
         if hyperprior.sd_flat:
             # The posterior is proper from two spare units on, but the variance's mean needs four.
             self.need_units("A flat hyperprior", 2, ", or use the default hyperprior")
@@ -204,7 +203,9 @@ class Normal(Model):
         return self.se if rows.labels is self.rows.labels else read_variances(rows)[0]
 
     @classmethod
-    def from_rows(cls, rows: Rows, design: Design, given: Callable[[Rows, Array], Array]) -> Self:
+    def from_rows(
+        cls, rows: Rows, design: Design, given: Callable[[Rows, Array], Array] | None = None
+    ) -> Self:
         """A model for transformed data in the columns `y` and `var`; see `Scale` for `given`."""
         model = cls.__new__(cls)
         model.df = model._cov = model.formula = None

@@ -9,8 +9,8 @@ import numpy as np
 from ebayes.core.arrays import Array
 from ebayes.core.errors import InputError, check_positive, check_switch, counted
 from ebayes.core.priors import Priors
-from ebayes.core.protocol import Posterior, Settings, Solution
 from ebayes.core.rows import Rows
+from ebayes.core.solution import Posterior, Settings, Solution
 from ebayes.families.normal import estimators
 from ebayes.families.normal.belief import flat_belief
 from ebayes.families.normal.independent import Independent

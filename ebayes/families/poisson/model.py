@@ -1,15 +1,16 @@
 """The gamma-Poisson model."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, kl_div
 
 from ebayes.core.arrays import Array
 from ebayes.core.hyperprior import Hyperprior
 from ebayes.core.priors import Priors
 from ebayes.core.rows import Rows
+from ebayes.families.counts.checks import read_counts
 from ebayes.families.counts.model import Counts
 from ebayes.families.counts.profile import Terms
 from ebayes.families.poisson import kernels
@@ -61,8 +62,9 @@ class Poisson(Counts):
         counts = rows.columns["counts"]
         if self._has_exposure and "exposure" not in rows.columns and not np.isnan(counts).all():
             raise rows.error("The model has an exposure. Give `exposure=` for these counts too.")
-        self._read_counts(rows, rows.columns.get("exposure", np.ones(len(rows))))
-        y = self.count
+        exposure = rows.columns.get("exposure", np.ones(len(rows)))
+        self.count, self.size, self.observed = read_counts(rows, self.arguments, exposure)
+        y, self.informative = self.count, self.size > 0
         rows.refuse(
             (y > 0) & (self.size == 0),
             lambda i: f"{y[i]:.0f} events, but no exposure",
@@ -117,6 +119,19 @@ class Poisson(Counts):
 
     def simulate(self, truth: Array, priors: Priors, rng: np.random.Generator) -> Array:
         return np.where(self.informative, rng.poisson(np.minimum(truth * self.size, 1e18)), np.nan)
+
+    def halves(self, rng: np.random.Generator) -> tuple[Self, Self]:
+        count, half = rng.binomial(self.count.astype(np.int64), 0.5).astype(float), self.size / 2
+        first, second = (
+            self.with_columns(counts=y, exposure=half) for y in (count, self.count - count)
+        )
+        return first, second
+
+    def discrepancies(self, first: Self, estimate: Array | None) -> tuple[float, float]:
+        used = self.informative
+        rate = (first.count[used] + 0.5) / first.size[used] if estimate is None else estimate[used]
+        y, expected = self.count[used], np.maximum(rate, 0.5 / first.size.sum()) * self.size[used]
+        return float(np.sum((y - expected) ** 2 / expected)), float(2 * kl_div(y, expected).sum())
 
     def spread_of(self, variance: Array) -> Array:
         return self.capped(variance / np.mean(self.known_means() ** 2))

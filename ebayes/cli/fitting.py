@@ -1,4 +1,4 @@
-"""The commands."""
+"""The commands that fit a model."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -6,58 +6,17 @@ from typing import Annotated, Any
 import typer
 
 import ebayes as eb
+from ebayes.cli.app import File, app, examples
 from ebayes.cli.job import Job, job, say
-from ebayes.cli.options import DATA, METHOD, OUTPUT, POSTERIOR, RULE, SAMPLER, flags
+from ebayes.cli.options import DATA, FORM, METHOD, OUTPUT, POSTERIOR, RULE, SAMPLER, SEED, flags
 from ebayes.core import display
 from ebayes.evaluation.targets import CAUTION
 from ebayes.io import output
-from ebayes.io.studies import Study, bundled
 from ebayes.report.page import measures
-
-File = Annotated[
-    str,
-    typer.Argument(
-        metavar="FILE",
-        help="A CSV table, a model file (.toml), a bundled study's name, or - for standard input.",
-    ),
-]
-
-
-def _examples(*lines: str) -> str:
-    return "\n\n".join(["Examples:", *(f"ebayes {line}" for line in lines)])
-
-
-app = typer.Typer(
-    help="Better estimates for many related things at once, by empirical Bayes.",
-    epilog=_examples(
-        "fit rates.csv --estimate rate --se se --unit city",
-        "compare toxoplasmosis --report report.html",
-    )
-    + f"\n\nBundled studies: {', '.join(bundled())}.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-
-
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        print(f"ebayes {eb.__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _top(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
-    ] = False,
-) -> None:
-    """Only carries --version."""
 
 
 @app.command(
-    epilog=_examples(
+    epilog=examples(
         "fit rates.csv --estimate rate --se se --mean '~ income'",
         "fit batting.csv --successes hits --trials at_bats -o out.csv",
         "fit sites.csv --count accidents --exposure traffic --by region",
@@ -68,16 +27,16 @@ def _top(
 def fit(file: File, **given: Any) -> None:
     """Estimate the prior from the data, and every unit with its help."""
     with job(file, given) as work:
-        _deliver_fit(work, _fit(work.study))
+        _deliver_fit(work, work.study.fitted())
 
 
 @app.command(
-    epilog=_examples(
+    epilog=examples(
         "sample eight_schools --seed 1",
         "sample rates.csv --estimate rate --se se --hyperprior 'half-cauchy(5)'",
     )
 )
-@flags(Data=DATA, Sampler={**SAMPLER, **POSTERIOR}, Output=OUTPUT)
+@flags(Data=DATA, Sampler={**SAMPLER, **FORM, **POSTERIOR}, Output=OUTPUT)
 def sample(file: File, **given: Any) -> None:
     """Full Bayes: sample the equivalent PyMC model."""
     with job(file, given) as work:
@@ -87,12 +46,12 @@ def sample(file: File, **given: Any) -> None:
 
 
 @app.command(
-    epilog=_examples(
+    epilog=examples(
         "risk toxoplasmosis --method efron-morris --at 0.004,0.0122,inf",
         "risk rates.csv --estimate rate --se se --format csv",
     )
 )
-@flags(Data=DATA, Method={**METHOD, **POSTERIOR, "seed": SAMPLER["seed"]}, Output=OUTPUT)
+@flags(Data=DATA, Method={**METHOD, **POSTERIOR, **SEED}, Output=OUTPUT)
 def risk(
     file: File,
     at: Annotated[
@@ -105,13 +64,13 @@ def risk(
 ) -> None:
     """Risks and P(EB closer), if the true values had each of several variances."""
     with job(file, given) as work:
-        result, seed = _fit(work.study), work.study.sample.get("seed", 0)
+        result, seed = work.study.fitted(), work.study.sample.get("seed", 0)
         curves = eb.risk_curves(result, None if at is None else at.split(","), seed=seed)
         work.deliver(curves, lambda: {"curves": curves}, (), result.warnings, result.converged)
 
 
 @app.command(
-    epilog=_examples(
+    epilog=examples(
         "compare toxoplasmosis --report report.html",
         "compare rates.csv --estimate rate --se se --full quadrature",
     )
@@ -130,7 +89,8 @@ def compare(
     """Is empirical Bayes good enough here, or do you need full Bayes?"""
     with job(file, given, report) as work:
         study = work.study
-        found = eb.compare(study.build(), full=full, **study.fit_options() | dict(study.sample))
+        sampler = {key: value for key, value in study.sample.items() if key != "form"}
+        found = eb.compare(study.build(), full=full, **study.fit_options() | sampler)
         if report is not None:
             found.report(report, study.title or study.path.name.strip("-"))
             say(f"Wrote {report}")
@@ -145,7 +105,7 @@ def compare(
         )
 
 
-@app.command(epilog=_examples("targets highway_counts"))
+@app.command(epilog=examples("targets highway_counts"))
 @flags(Data=DATA, Rule=RULE, Output=OUTPUT)
 def targets(file: File, **given: Any) -> None:
     """Rank a model file's named targets for Stein's rule by their estimated improvement."""
@@ -158,13 +118,6 @@ def targets(file: File, **given: Any) -> None:
         options = {key: study.fit[key] for key in RULE if key in study.fit}
         table = eb.rank_targets(study.build(), study.targets, **options)
         work.deliver(table, lambda: {"targets": table, "warnings": [CAUTION]}, (), [CAUTION])
-
-
-def _fit(study: Study) -> eb.Fit:
-    options = study.fit_options()
-    if options.get("method") == "quadrature" and "hyperprior" in study.sample:
-        options.setdefault("hyperprior", study.sample["hyperprior"])
-    return eb.fit(study.build(), **options)
 
 
 def _deliver_fit(work: Job, result: eb.Fit) -> None:

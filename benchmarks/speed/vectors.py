@@ -1,0 +1,103 @@
+"""Vectors of 6 categories with a correlation of 0.6, on simulated data."""
+
+import numpy as np
+
+import ebayes as eb
+from benchmarks.speed.timing import Result, in_fresh_process, median_seconds, peak_memory, timed
+from examples.readiness import COVARIANCE, ITEMS, MEAN
+
+
+def data(size):
+    rng = np.random.default_rng(0)
+    variance = 1 / (np.array([*ITEMS.values()]) * rng.uniform(0.25, 0.95, (size, 6)))
+    return rng.normal(rng.multivariate_normal(MEAN, COVARIANCE, size), variance**0.5), variance
+
+
+def fit(y, variance):
+    return eb.fit(eb.MultiNormal(y, var=variance))
+
+
+def plain_em(y, variance, goal):
+    """Batched NumPy EM from the moment estimate, until its likelihood reaches the goal."""
+    noise = variance[:, :, None] * np.eye(6)
+    mean, cov = y.mean(axis=0), np.cov(y.T) - noise.mean(axis=0)
+    for _ in range(5000):
+        precision = np.linalg.inv(cov + noise)
+        score = (precision @ (y - mean)[..., None])[..., 0]
+        twice = y.size * np.log(2 * np.pi) - np.linalg.slogdet(precision)[1].sum()
+        if -(twice + np.sum(score * (y - mean))) / 2 >= goal:
+            return cov
+        theta = mean + score @ cov
+        mean, cov = (
+            theta.mean(axis=0),
+            np.cov(theta.T, ddof=0) + cov - cov @ precision.mean(0) @ cov,
+        )
+    raise AssertionError("Plain EM did not reach the likelihood.")
+
+
+def large_fit():
+    fit(*data(100_000))
+
+
+def em():
+    y, variance = data(100_000)
+    own = fit(y, variance)
+    theirs, cov = timed(lambda: plain_em(y, variance, own.log_marginal - 1e-6))
+    np.testing.assert_allclose(cov, own.prior["covariance"], rtol=1e-4)
+    (ours,) = median_seconds(lambda: fit(y, variance), repeats=5)
+    case = "`em` with default intervals, 100,000 × 6"
+    yield Result(
+        case,
+        "batched NumPy EM, to 1e-6 of our likelihood",
+        ours,
+        theirs,
+        10,
+        peak_memory(large_fit),
+        1000,
+    )
+
+
+def draw(textbook):
+    """Seconds for each 1,000 effective draws of the worst hyperparameter, and the estimates."""
+    from ebayes.bayes import compat
+
+    arviz, (y, variance) = compat.load(), data(75)
+    if textbook:
+        seconds, trace = timed(lambda: _textbook(y, variance))
+    else:
+        seconds, full = timed(lambda: eb.sample(eb.MultiNormal(y, var=variance), seed=0))
+        trace = full.idata
+        assert full.diagnostics["divergences"] == 0
+    posterior = compat.group(trace, "posterior")
+    effective = arviz.ess(posterior[["coef", "covariance"]])
+    worst = min(float(values.min()) for values in effective.values())
+    return 1000 * seconds / worst, posterior["theta"].mean(("chain", "draw")).to_numpy()
+
+
+def _textbook(y, variance):
+    import nutpie
+    import pymc as pm
+
+    scale = np.sqrt(y.var(axis=0) + variance.mean(axis=0))
+    with pm.Model() as model:
+        sd = pm.HalfStudentT.dist(3, scale)
+        root = pm.LKJCholeskyCov("root", n=6, eta=1, sd_dist=sd)[0]
+        pm.Deterministic("covariance", root @ root.T)
+        mean = pm.Normal("coef", y.mean(axis=0), 10 * scale)
+        theta = pm.Deterministic("theta", mean + pm.Normal("z", shape=y.shape) @ root.T)
+        pm.Normal("y", theta, variance**0.5, observed=y)
+    settings = {"draws": 1000, "tune": 1000, "chains": 4, "target_accept": 0.95}
+    return nutpie.sample(nutpie.compile_pymc_model(model), **settings, seed=0, progress_bar=False)
+
+
+def sampling():
+    for textbook in (False, True):  # fills PyTensor's cache on disk, for both alike
+        in_fresh_process(draw, textbook)
+    (ours, own), (theirs, other) = (in_fresh_process(draw, textbook) for textbook in (False, True))
+    np.testing.assert_allclose(own, other, atol=0.02)
+    yield Result(
+        "`sample`, 75 × 6, for 1,000 effective draws", "non-centred, nutpie", ours, theirs, 3
+    )
+
+
+CASES = [em, sampling]

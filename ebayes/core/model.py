@@ -1,0 +1,172 @@
+"""A family's mathematics, joined to the user's checked data."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ebayes.core.arrays import Array, Positions
+from ebayes.core.design import Design, fixed_design, formula_design, known_design
+from ebayes.core.errors import InputError, check_choice, counted
+from ebayes.core.expressions import parse
+from ebayes.core.formula import is_formula
+from ebayes.core.protocol import Family
+from ebayes.core.rows import Rows, as_frame, names_columns, read_rows, refuse_duplicates
+
+
+class Model(Family):
+    """Checked data, with the description of a hierarchical model for them."""
+
+    layout: ClassVar[tuple[str, ...]] = ("unit", "by")
+    """The arguments that say which row is which."""
+
+    def notes(self) -> tuple[str, ...]:
+        """What users should know about the data, whatever the method."""
+        if self.informative.all():
+            return ()
+        missing = ~self.informative
+        return (
+            f"No information on {counted(int(missing.sum()), 'unit')} "
+            f"({self.rows.names(missing)}): such a unit keeps its row and gets the prior mean.",
+        )
+
+    def _read(self, data: Any, unit: Any, by: Any, mean: Any, prior: Any, **values: Any) -> None:
+        if prior is not None:
+            check_choice(f"prior for {type(self).__name__}", prior, [self.conjugate])
+        self.formula: str | None = mean if is_formula(mean) else None
+        if mean is None:
+            self.formula = "~ 1"
+        elif self.formula is None:
+            values["mean"] = mean
+        # Column names carry over to new units, and so does one error, size or mean for all.
+        self._reusable = {
+            name: value
+            for name, value in {**values, "unit": unit, "by": by}.items()
+            if (isinstance(value, str) if name in self.layout else names_columns(value))
+            or (name != self.arguments[0] and np.isscalar(value))
+        }
+        rows = self._rows(data, unit, by, values)
+        refuse_duplicates(rows)
+        self._load(rows)
+        if not self.informative.any():
+            raise rows.error("No unit has any information. Check the columns that you named.")
+
+    def _rows(self, data: Any, unit: Any, by: Any, values: dict[str, Any]) -> Rows:
+        return read_rows(data, unit, by, values)
+
+    def _load(self, rows: Rows, design: Design | None = None) -> None:
+        self.rows = rows
+        self._check(rows)
+        if design is not None:
+            self.design = design
+        elif self.formula is not None:
+            self.design = formula_design(self.formula, rows, self.informative)
+        else:
+            self.design = known_design(self._known_mean, rows)
+
+    def _known_mean(self, rows: Rows) -> Array:
+        if "mean" not in rows.columns:
+            raise rows.error(
+                "The model has a known mean for each unit. Give `mean=` for these too."
+            )
+        mean = rows.columns["mean"]
+        with np.errstate(all="ignore"):
+            offset = self.link(mean)
+        rows.refuse(
+            ~np.isfinite(offset),
+            lambda i: f"the prior mean cannot be {mean[i]:g}",
+            "Give `mean=` on the scale of the estimates, strictly inside their range.",
+        )
+        return offset
+
+    def with_rows(self, rows: Rows, design: Design | None = None) -> Self:
+        """The same description for other data, with a design of their own unless one is given."""
+        other = self._copy()
+        other._load(rows, design)
+        return other
+
+    def with_columns(self, **columns: Array) -> Self:
+        """The same units and description, with other values of some data arguments."""
+        rows = replace(self.rows, columns={**self.rows.columns, **columns})
+        return self.with_rows(rows, self.design)
+
+    def take(self, positions: Positions) -> Self:
+        return self.with_rows(self.rows.take(positions))
+
+    def with_design(self, design: Design) -> Self:
+        other = self._copy()
+        other.design = design
+        return other
+
+    def _copy(self) -> Self:
+        """A copy without the cached properties, which depend on the data and the design."""
+        other = copy.copy(self)
+        for name in vars(self):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                del other.__dict__[name]
+        return other
+
+    def with_known_mean(self, mean: Array, positions: Positions | None = None) -> Self:
+        """These units, or some of them, under a prior mean that is held fixed."""
+        if positions is None or len(positions) == len(self):
+            return self.with_design(fixed_design(self.link(mean)))
+        return self.with_rows(self.rows.take(positions), fixed_design(self.link(mean[positions])))
+
+    def new_rows(self, data: Any, given: Mapping[str, Any]) -> Rows:
+        """Rows for `Fit.predict`, from arguments as the constructor takes them."""
+        for name in given:
+            check_choice("argument", name, (*self.arguments, *self.layout, "mean"), "predict")
+        frame = None if data is None else as_frame(data)
+        values = dict(given)
+        rivals = self.arguments[1:] if given.keys() & self.arguments[1:] else ()
+        for name, value in self._reusable.items():
+            if name in rivals:
+                continue
+            if not names_columns(value) or (frame is not None and _can_compute(value, frame)):
+                values.setdefault(name, value)
+        rows = self._rows(frame, values.pop("unit", None), values.pop("by", None), values)
+        if self.arguments[0] in rows.columns:
+            return rows
+        unobserved = {self.arguments[0]: np.full(len(rows), np.nan)}
+        return replace(rows, columns={**rows.columns, **unobserved})
+
+    def need_units(self, method: str, spare: int, cure: str = "") -> None:
+        """Refuse to go on without `spare` more informative units than coefficients."""
+        have, need = int(self.informative.sum()), self.design.size + spare
+        if have < need:
+            raise self.rows.error(
+                f"{method} needs at least {counted(need, 'unit')} with data when the mean has "
+                f"{counted(self.design.size, 'fitted coefficient')}, but there "
+                f"{'is' if have == 1 else 'are'} {have}. Add units or simplify `mean=`{cure}."
+            )
+
+    def coefficients(self, coef: Array) -> dict[str, float]:
+        return dict(zip(self.design.names, (self.design.to_coef @ coef).tolist(), strict=True))
+
+    def __repr__(self) -> str:
+        mean = f"mean {self.formula}" if self.formula else "known mean"
+        groups = self.rows.groups
+        each = "" if self.rows.categories is None else f" × {self.rows.width}"
+        by = "" if groups is None else f" in {counted(groups.nunique(), 'group')}"
+        units = counted(len(self) // self.rows.width, "unit")
+        return f"{type(self).__name__}({units}{each}{by}, {mean})"
+
+
+def check_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"Expected a model, got a {type(model).__name__}. Build one first, as in "
+            "eb.Normal(y, se=se); a fit keeps its own in `fit.model`."
+        )
+
+
+def _can_compute(text: Any, frame: Any) -> bool:
+    if not isinstance(text, str):
+        return all(_can_compute(part, frame) for part in text)
+    try:
+        return text in frame.columns or bool(parse(text, frame.columns, ""))
+    except InputError:
+        return False

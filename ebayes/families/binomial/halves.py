@@ -1,0 +1,33 @@
+"""Hold-out checks for successes out of trials, in one category or in several."""
+
+from typing import Self
+
+import numpy as np
+from scipy.special import rel_entr
+
+from ebayes.core.arrays import Array
+from ebayes.core.model import Model
+
+
+class Proportions(Model):
+    count: Array
+    size: Array
+
+    def halves(self, rng: np.random.Generator) -> tuple[Self, Self]:
+        y, n = self.count.astype(np.int64), self.size.astype(np.int64)
+        self.rows.refuse(n >= 1e9, lambda _: "too many trials to split", "Leave this unit out.")
+        size = (n + rng.integers(2, size=len(n))) // 2
+        count = rng.hypergeometric(y, n - y, size).astype(float)
+        return (
+            self.with_columns(successes=count, trials=size.astype(float)),
+            self.with_columns(successes=self.count - count, trials=self.size - size),
+        )
+
+    def discrepancies(self, first: Self, estimate: Array | None) -> tuple[float, float]:
+        """Equations 31 to 34 of Brier, Zacks and Marlow."""
+        if estimate is None:
+            estimate = (first.count + 0.5) / (first.size + 1)
+        margin = 0.5 / (first.size.sum() + 1)  # an estimate of 0 or 1 would score infinity
+        q, p = np.clip(estimate, margin, 1 - margin), (self.count + 0.5) / (self.size + 1)
+        deviance = 2 * self.size @ (rel_entr(p, q) + rel_entr(1 - p, 1 - q))
+        return float(self.size @ ((p - q) ** 2 / (q * (1 - q)))), float(deviance)

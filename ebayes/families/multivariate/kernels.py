@@ -1,0 +1,75 @@
+"""Densities, posteriors and draws of vectors. Means and results are K × priors × N."""
+
+import numpy as np
+
+from ebayes.core.arrays import Array, matrix_root
+from ebayes.families.multivariate.cells import Cells
+from ebayes.families.multivariate.priors import VectorPriors
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    return np.asarray(np.einsum("cd...,d...->c...", matrix, vector))
+
+
+def log_density(cells: Cells, mean: Array, cov: Array) -> Array:
+    """Each unit's marginal log density, priors × N."""
+    precision, log_det = cells.precision(cov)
+    residual = cells.y[:, None] - mean
+    distance = (residual * times(precision, residual)).sum(axis=0)
+    return np.asarray(-(cells.seen.sum(axis=0) * np.log(2 * np.pi) + log_det + distance) / 2)
+
+
+def shrinkage(cells: Cells, cov: Array) -> tuple[Array, Array]:
+    """W and B = I − ΣW. A seen cell's row of B is that of DW, which no large Σ can spoil."""
+    precision = cells.precision(cov)[0]
+    pull = cells.times_noise(precision)
+    if not cells.seen.all():
+        plain = np.eye(cov.shape[1])[..., None, None] - np.einsum("jce,edjn->cdjn", cov, precision)
+        pull = np.where(cells.seen[:, None, None], pull, plain)
+    return precision, pull
+
+
+def posterior(
+    cells: Cells, mean: Array, priors: VectorPriors, basis: Array
+) -> tuple[Array, Array, Array]:
+    """Y − B(Y − μ), the diagonal of (I − B)D with any error of the prior, and that of B."""
+    precision, pull = shrinkage(cells, priors.cov)
+    residual = cells.y[:, None] - mean
+    variance = cells.variance[:, None] - np.einsum(
+        "ccjn->cjn", cells.times_noise(pull.swapaxes(0, 1))
+    )
+    if not cells.seen.all():
+        unseen = np.einsum("cdjn,jdc->cjn", pull, priors.cov)
+        variance = np.where(cells.seen[:, None], variance, unseen)
+    variance = np.maximum(variance, 0)
+    if priors.coef_cov is not None and basis.shape[1]:
+        shape = (len(priors), len(mean), basis.shape[1], len(mean), basis.shape[1])
+        products = basis.T[:, None] * basis.T
+        spread = np.tensordot(priors.coef_cov.reshape(shape), products, ((2, 4), (0, 1)))
+        variance += np.einsum("cejn,cejn->cjn", np.einsum("cdjn,jden->cejn", pull, spread), pull)
+    if priors.cov_errors is not None:  # a change E in Σ moves the estimate by BEW(Y − μ)
+        moves = np.tensordot(priors.cov_errors[0], times(precision, residual)[:, 0], 1)
+        moves = np.einsum("cdn,mdn->cmn", pull[:, :, 0], moves)
+        variance[:, 0] += np.einsum("cmn,cmn->cn", moves, moves)
+    return cells.y[:, None] - times(pull, residual), variance, np.einsum("ccjn->cjn", pull)
+
+
+def draw_prior(mean: Array, cov: Array, rng: np.random.Generator) -> Array:
+    return mean + np.einsum("jcd,djn->cjn", matrix_root(cov), rng.standard_normal(mean.shape))
+
+
+def draw_posterior(cells: Cells, mean: Array, cov: Array, rng: np.random.Generator) -> Array:
+    """Shrinking freshly perturbed data towards a draw from the prior gives a posterior draw."""
+    data = cells.y[:, None] + cells.errors(mean.shape[1], rng)
+    return data - times(shrinkage(cells, cov)[1], data - draw_prior(mean, cov, rng))
+
+
+def combination_variance(cells: Cells, cov: Array, weights: Array) -> Array:
+    """The posterior variance of Σw·θ under one prior, for each of several w (K × any × N).
+
+    By `draw_posterior` it is u′Σu + (w − u)′D(w − u), with u = B′w.
+    """
+    kept = times(shrinkage(cells, cov)[1].swapaxes(0, 1), weights)
+    rest = weights - kept
+    noise = np.einsum("cmn,cmn->m", rest, cells.times_noise(rest[:, :, None])[:, :, 0])
+    return np.asarray(np.maximum(noise + np.einsum("cmn,cd,dmn->m", kept, cov[0], kept), 0))

@@ -1,0 +1,40 @@
+"""Candidate multivariate normal priors."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ebayes.core.arrays import Array, matrix_root
+from ebayes.core.priors import Priors
+
+
+@dataclass(frozen=True, kw_only=True)
+class VectorPriors(Priors):
+    """`coef` lists each category's coefficients in turn, and `spread` is the mean variance."""
+
+    cov: Array
+    cov_errors: Array | None = None
+    """Matrices E, for a covariance that is itself uncertain: cov + ΣzE, with z standard normal."""
+
+    @classmethod
+    def of(cls, coef: Array, cov: Array) -> Self:
+        """Equally likely priors, from a stack of each."""
+        count = len(cov)
+        spread = np.einsum("jcc->j", cov) / cov.shape[1]
+        return cls(np.full(count, 1 / count), coef.reshape(count, -1), spread, cov=cov)
+
+    def definite(self) -> Self:
+        return replace(self, coef_cov=None, cov_errors=None)
+
+    def sample(self, count: int, rng: np.random.Generator) -> Self:
+        chosen = super().sample(count, rng)
+        if self.cov_errors is None:
+            return chosen
+        # The error acts on the matrix logarithm, which keeps each draw a covariance.
+        (errors,), root = self.cov_errors, matrix_root(self.cov[0])
+        inverse = np.linalg.inv(root)
+        change = np.tensordot(rng.standard_normal((count, len(errors))), errors, 1)
+        values, vectors = np.linalg.eigh(inverse @ change @ inverse.T)
+        half = root @ vectors * np.exp(values / 2)[:, None, :]
+        return self.of(chosen.coef, half @ half.swapaxes(1, 2))

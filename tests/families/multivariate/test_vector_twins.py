@@ -1,0 +1,122 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+import ebayes as eb
+from ebayes.bayes import compat
+from ebayes.families.multivariate.priors import VectorPriors
+from tests.support import column, periodontal, sampling, vectors
+
+
+def interpreted(twin, outputs):
+    outputs = twin.replace_rvs_by_values(outputs)
+    return twin.compile_fn(
+        outputs, inputs=twin.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
+    )
+
+
+def random_point(twin, rng):
+    dims = twin.named_vars_to_dims
+    return {
+        twin.rvs_to_values[rv].name: rng.normal(
+            0, 0.3, [len(twin.coords[d]) for d in dims[rv.name]]
+        )
+        for rv in twin.free_RVs
+    }
+
+
+def regression():
+    y, cov = vectors(20, 3)
+    return eb.MultiNormal(y, cov=cov, data={"x": np.arange(20)}, mean="~ x")
+
+
+def proportions(trials=30):
+    rng = np.random.default_rng(0)
+    truth = np.sin(rng.multivariate_normal([2.2, 1.5], [[0.1, 0.06], [0.06, 0.1]], 30) / 2) ** 2
+    size = np.where(rng.random((30, 2)) < 0.05, 0, trials)
+    return eb.MultiBinomial(rng.binomial(size, truth), size)
+
+
+@pytest.mark.parametrize("study", [periodontal, regression, proportions])
+def test_density_and_mode_are_those_of_the_marginal_likelihood(study):
+    model, rng = study(), np.random.default_rng(0)
+    twin, fit = eb.to_pymc(model, hyperprior="flat"), eb.fit(model)
+    import pytensor
+
+    density = twin.logp(twin.observed_RVs, jacobian=False)
+    slopes = pytensor.grad(density, twin.value_vars)
+    evaluate = interpreted(twin, [density, twin["coef"], twin["covariance"], *slopes])
+    for _ in range(5):
+        point = random_point(twin, rng)
+        value, coef, cov, *_ = evaluate(point)
+        prior = VectorPriors.of(coef @ np.linalg.inv(model.design.to_coef).T, cov[None])
+        assert value == pytest.approx(model.log_marginal(prior)[0], rel=1e-10)
+
+    ends = np.cumsum([v.size for v in point.values()])
+
+    def at(x):
+        parts = zip(point.items(), np.split(x, ends[:-1]), strict=True)
+        return evaluate({name: part.reshape(like.shape) for (name, like), part in parts})
+
+    def depth(x):
+        value, _, _, *slopes = at(x)
+        return -value, -np.concatenate([slope.ravel() for slope in slopes])
+
+    mode = optimize.minimize(depth, np.zeros(ends[-1]), jac=True, tol=1e-7)
+    assert -mode.fun == pytest.approx(fit.log_marginal, abs=1e-6)
+    assert_allclose(at(mode.x)[2], fit.prior["covariance"], atol=1e-4)
+
+
+def test_correlations_have_the_lkj_prior():
+    y, cov = vectors(9, 4)
+    twin = eb.to_pymc(eb.MultiNormal(y, cov=cov), hyperprior="correlation=lkj(2)")
+    import pymc as pm
+
+    draws = pm.draw(twin["covariance"], 1500, random_seed=0, mode="FAST_COMPILE")
+    sd = np.sqrt(np.einsum("jcc->jc", draws))
+    for c, d in [(0, 1), (1, 3), (2, 3)]:  # each is a beta with the shapes η − 1 + K/2
+        found = draws[:, c, d] / sd[:, c] / sd[:, d]
+        assert stats.kstest(found, stats.beta(3, 3, -1, 2).cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("form", ["noncentered", "centered", "exact"])
+def test_other_forms_observe_the_true_values(form):
+    model = proportions()
+    twin = eb.to_pymc(model, form)
+    point = random_point(twin, np.random.default_rng(0))
+    if form == "centered":
+        point["angle"] += 1.5
+    value, angle, theta = interpreted(
+        twin, [twin.logp(twin.observed_RVs), twin["angle"], twin["theta"]]
+    )(point)
+    used = model.informative
+    y, n, angle = model.count[used], model.size[used], angle.ravel()[used]
+    assert_allclose(theta.ravel()[used], np.sin(angle / 2) ** 2)
+    expected = stats.norm.logpdf(2 * np.arcsin(np.sqrt((y + 0.5) / (n + 1))), angle, n**-0.5)
+    if form == "exact":
+        expected = stats.binom.logpmf(y, n, np.sin(angle / 2) ** 2)
+    assert value == pytest.approx(expected.sum())
+
+
+@sampling("vectors")
+def test_sampling_works_with_ten_categories():
+    y, cov = vectors(150, 10, rank=10)
+    model = eb.MultiNormal(y, cov=cov)
+    full = eb.sample(model, seed=0, draws=500, tune=500, chains=2)
+    assert full.converged
+    assert full.diagnostics["divergences"] == 0
+    assert np.mean(np.abs(column(full) - column(eb.fit(model))) / column(full, "sd")) < 0.25
+    assert compat.group(full.idata, "posterior")["theta"].shape == (2, 500, 150, 10)
+    assert compat.group(full.idata, "log_likelihood")["y"].shape == (2, 500, 150)
+
+
+@sampling("proportions")
+def test_compare_shows_what_the_approximation_costs(tmp_path):
+    found = eb.compare(proportions(trials=5), seed=0)
+    assert list(found.fits) == ["james-stein", "em", "pymc", "pymc-exact"]
+    assert found.verdict.startswith("Use full Bayes with the exact likelihood")
+    assert "How the categories go together" in found.report(tmp_path / "r.html").read_text("utf-8")
+    plenty = eb.compare(proportions(trials=2000), seed=0, draws=2000)
+    error = max(plenty.fits[name].diagnostics["mcse"] for name in ("pymc", "pymc-exact"))
+    assert plenty.agreement["exact_mean_gap_sd"] < 2 * error + 1 / 2000**0.5
