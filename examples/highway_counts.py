@@ -11,7 +11,7 @@ targets = {
     "two curves": eb.Target("~ 0 + sqrt(traffic_exposure) + traffic_exposure", by="category >= 19"),
 }
 ranking = eb.rank_targets(model, targets)
-print(ranking, ranking.attrs["caution"], sep="\n", end="\n\n")
+print(ranking, *ranking.attrs["warnings"], sep="\n", end="\n\n")
 print(eb.fit(model, "james-stein", target=targets["ratio"]), end="\n\n")
 
 print("The exact model, as accidents for each million of traffic exposure:")

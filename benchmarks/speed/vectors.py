@@ -80,7 +80,7 @@ def _textbook(y, variance):
 
     scale = np.sqrt(y.var(axis=0) + variance.mean(axis=0))
     with pm.Model() as model:
-        sd = pm.HalfStudentT.dist(3, scale)
+        sd = pm.HalfStudentT.dist(nu=3, sigma=scale.mean())
         root = pm.LKJCholeskyCov("root", n=6, eta=1, sd_dist=sd)[0]
         pm.Deterministic("covariance", root @ root.T)
         mean = pm.Normal("coef", y.mean(axis=0), 10 * scale)

@@ -28,6 +28,9 @@ class DrawnPosterior(Posterior):
     def center(self) -> Array:
         return self.approximate.center()
 
+    def cdf(self, values: Array) -> Array:
+        return np.asarray(np.mean(self.theta <= values, axis=0))
+
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
         return self.theta[:, units][rng.integers(len(self.theta), size=count)]
 

@@ -1,12 +1,9 @@
 """`sample`: NUTS on the few hyperparameters, then exact draws of the units."""
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 from ebayes.bayes import compat, diagnostics
 from ebayes.bayes.drawn import DrawnPosterior
@@ -17,7 +14,10 @@ from ebayes.core.errors import check_choice, check_count, check_share, generator
 from ebayes.core.model import Model, check_model
 from ebayes.core.result import Fit, assemble
 from ebayes.core.solution import Settings
-from ebayes.families.grouped import solve_by_group, split
+from ebayes.core.workers import Workers, progress_bar
+from ebayes.families.grouped import solve_by_group
+
+_MOST_DRAWS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,8 @@ def sample(
     level: float = 0.95,
     hyperprior: Any = "default",
     target_accept: float = 0.95,
+    jobs: int = 1,
+    client: Any = None,
     progress: bool | None = None,
 ) -> Fit:
     """Full Bayes: sample the model's PyMC twin. The result's `idata` is ready for ArviZ.
@@ -58,6 +60,8 @@ def sample(
         whose `sd` may also be a PyMC distribution made with `.dist()`.
     target_accept
         Nearer to one, NUTS takes smaller steps and diverges less.
+    jobs, client
+        Sample groups in so many local processes, or on a Dask client.
     progress
         Whether to show a bar on standard error; by default, in a terminal or a notebook.
     """
@@ -71,28 +75,32 @@ def sample(
         check_share("target_accept", target_accept, 0.95),
     )
     rng, grouped = generator(seed), model.rows.groups is not None
-    with _progress(progress, 3 * (len(split(model.rows)) + grouped) + 1) as step:
-        solution, runs = solve_by_group(
-            model, lambda part: _run(part, form, settings, plan, rng, step)
-        )
+    check_count("draws", plan.draws, 8, _MOST_DRAWS // plan.chains)
+    with progress_bar(False if grouped else progress, 4) as step:
+        solve = partial(_run, form, settings, plan, _quiet if grouped else step)
+        solution, runs = solve_by_group(model, solve, rng, Workers(jobs, client, progress))
         step("Drawing the units")
         idata, notes = inference_data(model, runs, rng)
     if grouped:
         overall = diagnostics.worst([run.diagnostics for run in set(runs.values())])
         solution = replace(solution, diagnostics=overall | dict(solution.diagnostics))
     solution = replace(solution, warnings=(*solution.warnings, *notes))
-    return assemble(
-        model, "pymc" if form == "marginal" else f"pymc-{form}", solution, settings, idata
-    )
+    given = {"level": level, "hyperprior": hyperprior, **vars(plan)}
+    name = "pymc" if form == "marginal" else f"pymc-{form}"
+    return assemble(model, name, solution, settings, given, idata)
+
+
+def _quiet(description: str) -> None:
+    """Groups share one bar, which counts them."""
 
 
 def _run(
-    model: Model,
     form: str,
     settings: Settings,
     plan: Chains,
-    rng: np.random.Generator,
     step: Callable[[str], None],
+    model: Model,
+    seed: Seed,
 ) -> Run:
     hyperprior = model.hyperprior(settings.hyperprior)
     step("Compiling the model")
@@ -101,7 +109,7 @@ def _run(
 
     program = compiled(twin, type(model), reusable=isinstance(hyperprior.sd_kind, str))
     step("Sampling the prior's parameters")
-    seed = int(rng.integers(1 << 32))
+    seed = int(generator(seed).integers(1 << 32))
     trace = nutpie.sample(program, **vars(plan), seed=seed, progress_bar=False, save_warmup=False)
     step("Checking the chains")
     posterior, stats = compat.group(trace, "posterior"), compat.group(trace, "sample_stats")
@@ -127,21 +135,3 @@ def _run(
         priors=priors,
         stats=stats,
     )
-
-
-@contextmanager
-def _progress(wanted: bool | None, steps: int) -> Iterator[Callable[[str], None]]:
-    """Gives a function that starts the next step."""
-    if wanted is None:
-        wanted = "ipykernel" in sys.modules or sys.stderr.isatty()
-    if not wanted:
-        yield lambda _: None
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TimeElapsedColumn
-
-    columns = ("{task.description}", BarColumn(), TimeElapsedColumn())
-    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
-        task = bar.add_task("Starting", total=steps + 1)
-        yield lambda description: bar.update(task, description=description, advance=1)
-        bar.update(task, description="Sampled", completed=steps + 1)

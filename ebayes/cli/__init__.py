@@ -3,10 +3,10 @@
 import io
 import sys
 
-from ebayes.cli import checking, fitting
+from ebayes.cli import checking, deciding, fitting, records, resampling
 from ebayes.cli.app import app
 
-__all__ = ["app", "checking", "fitting", "main"]
+__all__ = ["app", "checking", "deciding", "fitting", "main", "records", "resampling"]
 
 
 def main() -> None:

@@ -1,12 +1,29 @@
 """The commands that check whether shrinking helps."""
 
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
 
 import ebayes as eb
+from ebayes.bayes.methods import read_methods
 from ebayes.cli.app import File, app, examples
-from ebayes.cli.job import job
-from ebayes.cli.options import DATA, METHOD, OUTPUT, SEED, Flags, flags
+from ebayes.cli.job import Job, job
+from ebayes.cli.options import DATA, FITTED, METHOD, OUTPUT, PLOT, RULE, SEED, WORKERS, Flags, flags
+from ebayes.core.model import Model
+from ebayes.io.studies import number_or_text
 
+_METHODS: Flags = {"methods": (str, "LIST", "The methods to compare, as james-stein,reml.")}
+_STEIN = ("target", *RULE, "savings", "cap")
+_SIMULATION: Flags = {
+    "truth": (str, "COL", "Fixed true values; by default they are drawn from the fitted prior."),
+    "at": (str, "LIST", "Variances to stretch that prior to, as 0.01,0.1,1."),
+    "runs": (int, "N", "How many data sets; 1000 by default, or 100 to calibrate."),
+    "top": (int, "M", "How many of the largest true values to find; a tenth by default."),
+    "by_unit": (bool, "", "Show each unit's risk."),
+    "calibrate": (bool, "", "Check the PyMC twin by simulation-based calibration instead."),
+}
 _ITEMS: Flags = {
     "item": (str, "COL", "For a row an item: the items' labels. Also give --unit and --passed."),
     "passed": (str, "COL", "1 if the unit passed the item, 0 if it failed."),
@@ -38,3 +55,101 @@ def validate(file: File, **given: Any) -> None:
         else:
             found = eb.validate(study.build(), **options)
         work.deliver_table("splits", found)
+
+
+@app.command(
+    epilog=examples(
+        "simulate toxoplasmosis --methods james-stein,efron-morris,reml --seed 1",
+        "simulate eight_schools --at 1,10,100,1000 --plot closer.png",
+        "simulate eight_schools --calibrate",
+    )
+)
+@flags(
+    Data=DATA,
+    Simulation={**_METHODS, **_SIMULATION},
+    Method=FITTED,
+    Workers=WORKERS,
+    Output={**OUTPUT, **PLOT},
+)
+def simulate(file: File, **given: Any) -> None:
+    """Compare methods on new data simulated with this design."""
+    with job(file, given) as work:
+        study, options = work.study, work.options("runs", "seed", "jobs", "client")
+        if given["calibrate"]:
+            table = eb.calibrate(study.build(), **options, **work.options("hyperprior"))
+            work.deliver_table("parameters", table)
+            return
+        options |= work.options("top", "level")
+        if given["truth"] is not None:
+            options["truth"] = number_or_text(given["truth"])
+        if given["at"] is not None:
+            options["at"] = given["at"].split(",")
+        model = study.build()
+        if given["plot"] is not None and "at" not in options and "truth" not in options:
+            options["at"] = np.median(model.se[model.informative] ** 2) * 4.0 ** np.arange(-3, 4)
+        source = model if "truth" in options else study.fitted(model)
+        found = eb.simulate(source, _methods(work, model), **options)
+        work.plot(lambda: eb.plot_simulation(found))
+        work.deliver_scores(found, found.units if given["by_unit"] else None)
+
+
+@app.command(
+    epilog=examples(
+        "backtest baseball --later later_average --later-size later_at_bats --scale arcsine",
+        "backtest 2024.csv --successes fires --trials alarms --unit box --later 2025.csv",
+    )
+)
+@flags(Data=DATA, Method={**_METHODS, **FITTED}, Output={**OUTPUT, **PLOT})
+def backtest(
+    file: File,
+    later: Annotated[
+        str,
+        typer.Option(metavar="FILE|COL", help="A table like FILE, or a column of later values."),
+    ],
+    later_size: Annotated[
+        str | None, typer.Option(metavar="COL", help="With a column: its trials or exposure.")
+    ] = None,
+    scale: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Measure errors after a transform: arcsine.")
+    ] = None,
+    policy: Annotated[bool, typer.Option("--policy", help="Show the policy test's table.")] = False,
+    **given: Any,
+) -> None:
+    """Score each method against a later period."""
+    with job(file, given, inputs=[Path(later)]) as work:
+        study = work.study
+        model, second = study.build(), later
+        if later not in model.rows.frame and (Path(later).is_file() or Path(later).suffix):
+            second = study.build(study.other_table(Path(later)))
+        options = {"size": later_size, "scale": scale, **work.options("seed")}
+        found = eb.backtest(model, second, _methods(work, model), **options)
+        work.plot(lambda: eb.plot_backtest(found))
+        work.deliver_scores(found, found.policy if policy else None)
+
+
+@app.command(epilog=examples("stein-risk baseball --savings 0.8 --plot risk.png"))
+@flags(Data=DATA, Rule={key: METHOD[key] for key in _STEIN}, Output={**OUTPUT, **PLOT})
+def stein_risk(
+    file: File,
+    at: Annotated[
+        str | None, typer.Option(metavar="LIST", help="Squared distances from the target.")
+    ] = None,
+    **given: Any,
+) -> None:
+    """The exact risk of Stein's rule, its estimate from the data, and the worst for one unit."""
+    with job(file, given) as work:
+        options = {k: v for k, v in work.study.fit_options().items() if k in _STEIN}
+        table = eb.stein_risk(work.study.build(), None if at is None else at.split(","), **options)
+        work.plot(lambda: eb.plot_stein_risk(table))
+        work.deliver_table("curves", table)
+
+
+def _methods(work: Job, model: Model) -> dict[str, Any]:
+    """Each method with those of the study's options that it takes."""
+    own = work.study.fit.get("method", model.default_method)
+    names = (
+        work.given["methods"].split(",")
+        if "methods" in work.given
+        else [*read_methods(model, None), own]
+    )
+    return {name: work.study.options_for(name) for name in map(str.strip, names)}

@@ -8,9 +8,19 @@ import typer
 import ebayes as eb
 from ebayes.cli.app import File, app, examples
 from ebayes.cli.job import Job, job, say
-from ebayes.cli.options import DATA, FORM, METHOD, OUTPUT, POSTERIOR, RULE, SAMPLER, SEED, flags
+from ebayes.cli.options import (
+    DATA,
+    FITTED,
+    FORM,
+    METHOD,
+    OUTPUT,
+    POSTERIOR,
+    RULE,
+    SAMPLER,
+    WORKERS,
+    flags,
+)
 from ebayes.core import display
-from ebayes.evaluation.targets import CAUTION
 from ebayes.io import output
 from ebayes.report.page import measures
 
@@ -23,11 +33,11 @@ from ebayes.report.page import measures
         "fit baseball --savings 0.9",
     )
 )
-@flags(Data=DATA, Method={**METHOD, **POSTERIOR}, Output=OUTPUT)
+@flags(Data=DATA, Method=FITTED, Workers=WORKERS, Output=OUTPUT)
 def fit(file: File, **given: Any) -> None:
     """Estimate the prior from the data, and every unit with its help."""
     with job(file, given) as work:
-        _deliver_fit(work, work.study.fitted())
+        _deliver_fit(work, work.study.fitted(**work.options("jobs", "client")))
 
 
 @app.command(
@@ -36,13 +46,18 @@ def fit(file: File, **given: Any) -> None:
         "sample rates.csv --estimate rate --se se --hyperprior 'half-cauchy(5)'",
     )
 )
-@flags(Data=DATA, Sampler={**SAMPLER, **FORM, **POSTERIOR}, Output=OUTPUT)
+@flags(Data=DATA, Sampler={**SAMPLER, **FORM, **POSTERIOR}, Workers=WORKERS, Output=OUTPUT)
 def sample(file: File, **given: Any) -> None:
     """Full Bayes: sample the equivalent PyMC model."""
     with job(file, given) as work:
         study = work.study
         shared = {key: study.fit[key] for key in POSTERIOR if key in study.fit}
-        _deliver_fit(work, eb.sample(study.build(), **shared | dict(study.sample)))
+        _deliver_fit(
+            work,
+            eb.sample(
+                study.build(), **shared | dict(study.sample) | work.options("jobs", "client")
+            ),
+        )
 
 
 @app.command(
@@ -51,7 +66,7 @@ def sample(file: File, **given: Any) -> None:
         "risk rates.csv --estimate rate --se se --format csv",
     )
 )
-@flags(Data=DATA, Method={**METHOD, **POSTERIOR, **SEED}, Output=OUTPUT)
+@flags(Data=DATA, Method=FITTED, Output=OUTPUT)
 def risk(
     file: File,
     at: Annotated[
@@ -87,7 +102,7 @@ def compare(
     **given: Any,
 ) -> None:
     """Is empirical Bayes good enough here, or do you need full Bayes?"""
-    with job(file, given, report) as work:
+    with job(file, {**given, "report": report}) as work:
         study = work.study
         sampler = {key: value for key, value in study.sample.items() if key != "form"}
         found = eb.compare(study.build(), full=full, **study.fit_options() | sampler)
@@ -117,7 +132,7 @@ def targets(file: File, **given: Any) -> None:
             )
         options = {key: study.fit[key] for key in RULE if key in study.fit}
         table = eb.rank_targets(study.build(), study.targets, **options)
-        work.deliver(table, lambda: {"targets": table, "warnings": [CAUTION]}, (), [CAUTION])
+        work.deliver_table("targets", table)
 
 
 def _deliver_fit(work: Job, result: eb.Fit) -> None:

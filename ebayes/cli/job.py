@@ -16,8 +16,10 @@ from ebayes.core import display
 from ebayes.core.errors import InputError, check_choice
 from ebayes.core.files import check_writable, write_text
 from ebayes.core.result import Fit
+from ebayes.core.tables import Scores
 from ebayes.io import output
 from ebayes.io.studies import Study, open_study
+from ebayes.report import style
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
 _FORMATS = ("table", "csv", "json")
@@ -41,6 +43,17 @@ class Job:
         top = [display.paragraph(frame.attrs["summary"])] if "summary" in frame.attrs else []
         content = {**frame.attrs, "warnings": notes, key: frame}
         self.deliver(frame, lambda: content, top, notes, fit is None or fit.converged)
+
+    def deliver_scores(self, scores: Scores, instead: pd.DataFrame | None) -> None:
+        """The table of methods, or another one instead. JSON holds them all."""
+        frame = scores.methods if instead is None else instead
+        self.deliver(
+            frame, lambda: vars(scores), [display.paragraph(scores.summary)], scores.warnings
+        )
+
+    def plot(self, draw: Callable[[], Any]) -> None:
+        if "plot" in self.given:
+            style.save(draw, self.given["plot"])
 
     def deliver(
         self,
@@ -72,7 +85,7 @@ class Job:
 
 
 @contextmanager
-def job(file: str, given: Mapping[str, Any], report: Path | None = None) -> Iterator[Job]:
+def job(file: str, given: Mapping[str, Any], inputs: Iterable[Path] = ()) -> Iterator[Job]:
     """Bad input anywhere inside ends the command with one message."""
     given, from_file = {k: v for k, v in given.items() if v is not None}, {}
     try:
@@ -81,13 +94,34 @@ def job(file: str, given: Mapping[str, Any], report: Path | None = None) -> Iter
             k: v for k, v in {**study.model, **study.fit, **study.sample}.items() if k not in given
         }
         study, path = study.overridden(given), given.get("output")
-        _check_outputs([p for p in (path, report) if p is not None], study)
-        with warnings.catch_warnings():
+        outputs = [given[name] for name in ("output", "report", "plot", "save") if name in given]
+        _check_outputs(outputs, [*study.inputs(), *inputs])
+        if "plot" in given:
+            style.picture_kind(given["plot"])
+        with warnings.catch_warnings(), _client(given.get("scheduler")) as client:
+            given |= {} if client is None else {"client": client}
             warnings.filterwarnings("ignore", r"\S+ did not converge")  # `deliver` says it
             yield Job(study, given, _format(given.get("format"), path), path)
     except InputError as error:
         say(f"Error: {with_flags(str(error), from_file)}")
         raise typer.Exit(BAD_INPUT) from None
+
+
+@contextmanager
+def _client(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+
+        client: Any = Client(address, timeout=10)  # type: ignore[no-untyped-call]
+    except ImportError:
+        raise InputError("`scheduler=` needs Dask. Install ebayes with the extra dask.") from None
+    except (OSError, ValueError):
+        raise InputError(f"No Dask scheduler answers at {address}. Check the address.") from None
+    with client:
+        yield client
 
 
 def say(text: str) -> None:
@@ -102,10 +136,10 @@ def _format(chosen: str | None, path: Path | None) -> str:
     return check_choice("format", chosen or (ending if ending in _FORMATS else "table"), _FORMATS)
 
 
-def _check_outputs(paths: list[Path], study: Study) -> None:
+def _check_outputs(paths: list[Path], inputs: list[Path]) -> None:
     for path in paths:
         check_writable(path)
-        if path.is_file() and any(p.is_file() and p.samefile(path) for p in study.inputs()):
+        if path.is_file() and any(p.is_file() and p.samefile(path) for p in inputs):
             raise InputError(f"{path} is also an input, and would be lost. Write to another file.")
     if len({path.resolve() for path in paths}) < len(paths):
-        raise InputError(f"{paths[0]} is named for both the table and the report. Use two files.")
+        raise InputError("One file is named for two outputs. Give each its own.")

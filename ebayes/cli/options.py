@@ -39,15 +39,22 @@ METHOD: Flags = {
     "method": (
         str,
         "NAME",
-        "reml (default), ml (default for counts), moments, adm, quadrature, james-stein, "
-        "efron-morris or carter-rolph; for vectors em (default), reml, moments, brier-zacks or "
-        "james-stein.",
+        "reml (default), ml (default for counts), moments, adm, quadrature, pymc, james-stein, "
+        "efron-morris, carter-rolph, huber or spline; for vectors em (default), reml, moments, "
+        "brier-zacks or james-stein.",
     ),
-    "interval": (str, "KIND", "adjusted (default) allows for the prior's error; plug-in does not."),
+    "interval": (
+        str,
+        "KIND",
+        "adjusted (default) or bootstrap allow for the prior's error; plug-in does not.",
+    ),
+    "resamples": (int, "N", "For the bootstrap; 200 by default."),
     "target": (str, "TARGET", "james-stein: a formula, a column, or a model file's named target."),
     **RULE,
     "savings": (float, "SHARE", "Limit each unit's move, keeping this share of a rule's savings."),
     "cap": (float, "X", "Limit each unit's move to so many standard errors."),
+    "clip": (float, "X", "huber: the bound on standardised residuals; 1.345 by default."),
+    "along": (str, "COL", "spline: the covariate of the smooth prior mean."),
     "prior_variance": (str, "KIND", "carter-rolph: constant (default), proportional or a column."),
 }
 POSTERIOR: Flags = {
@@ -67,6 +74,12 @@ OUTPUT: Flags = {
     "output": (Path, "FILE", "Write here, not to standard output."),
 }
 SEED: Flags = {"seed": SAMPLER["seed"]}
+FITTED: Flags = {**METHOD, **POSTERIOR, **SEED}
+PLOT: Flags = {"plot": (Path, "FILE", "Also draw a picture, as .png, .svg or .pdf.")}
+WORKERS: Flags = {
+    "jobs": (int, "N", "Use so many local processes."),
+    "scheduler": (str, "ADDRESS", "Use the Dask cluster with this scheduler."),
+}
 _FLAGS: set[str] = set()
 """Those of every command."""
 
@@ -79,6 +92,8 @@ def flags(**panels: Flags) -> Callable[[Command], Command]:
         for panel, members in panels.items():
             for name, (kind, metavar, text) in members.items():
                 names = ["--output", "-o"] if name == "output" else []
+                if kind is bool and name != "positive_part":
+                    names = ["--" + name.replace("_", "-")]
                 option = typer.Option(
                     *names, help=text, metavar=metavar or None, rich_help_panel=panel
                 )

@@ -6,10 +6,11 @@ Messages write an argument as `name=`. The command line shows that as the matchi
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 
-from ebayes.core.arrays import Seed
+from ebayes.core.arrays import Array, Seed
 
 
 class InputError(ValueError):
@@ -55,9 +56,11 @@ def check_positive(argument: str, value: object) -> float:
     return float(value)
 
 
-def check_count(argument: str, value: object, least: int) -> int:
+def check_count(argument: str, value: object, least: int, most: float = np.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"`{argument}=` is {value!r}. Give a whole number, {least} or more.")
+    if int(value) > most:
+        raise InputError(f"`{argument}=` is {value:,}, and the limit here is {most:,}. Give less.")
     return int(value)
 
 
@@ -65,6 +68,18 @@ def check_switch(argument: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"`{argument}=` is {value!r}. Give true or false.")
     return bool(value)
+
+
+def read_amounts(argument: str, values: Any, most: float = np.inf) -> Array:
+    """One or more numbers that are not negative, perhaps written as text."""
+    try:
+        amounts = np.array(values, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        amounts = np.array([np.nan])
+    if amounts.ndim > 1 or not len(amounts) or not np.all((amounts >= 0) & (amounts <= most)):
+        kind = "numbers" if np.isinf(most) else "finite numbers"
+        raise InputError(f"`{argument}=` is {values!r}. Give {kind} of zero or more, as in 0.5, 2.")
+    return amounts
 
 
 def generator(seed: Seed) -> np.random.Generator:

@@ -2,6 +2,8 @@
 
 import os
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from ebayes.core.errors import InputError
@@ -17,22 +19,30 @@ def check_writable(path: Path) -> None:
         raise InputError(f"{path}: no permission to write. Choose another place.")
 
 
-def write_text(path: Path, text: str) -> None:
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A file to write, which then takes the place of `path` in one step."""
     check_writable(path)
     try:
         if path.exists() and not path.is_file():  # a device or a pipe cannot be replaced
-            path.write_text(text, encoding="utf-8", newline="")
+            yield path
             return
         final = path.resolve()
-        draft = final.with_name(f".{final.name}.{os.getpid()}")
+        draft = final.with_name(f".{final.stem[:100]}.{os.getpid()}{final.suffix}")
         try:
-            draft.write_text(text, encoding="utf-8", newline="")
+            yield draft
             if final.exists():
                 shutil.copymode(final, draft)
             draft.replace(final)
         finally:
             draft.unlink(missing_ok=True)
+    except BrokenPipeError:
+        raise
     except OSError as error:
-        raise InputError(
-            f"{path}: cannot write ({error.strerror}). Choose another place."
-        ) from None
+        reason = error.strerror or error
+        raise InputError(f"{path}: cannot write ({reason}). Choose another place.") from None
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8", newline="")

@@ -70,6 +70,8 @@ def read_hyperprior(
     choice: Any, to_coef: Array, center: Array, coef_sd: float | Array, sd_scale: float | Array
 ) -> Hyperprior:
     """The user's choice; the last three arguments place the family's default."""
+    if isinstance(choice, Hyperprior):
+        return choice
     parts = _parts(choice, ("sd", "coef", "correlation") if np.ndim(sd_scale) else ("sd", "coef"))
     sd, df = parts.get("sd", "default"), DEFAULT_DF
     if not isinstance(sd, str):

@@ -93,6 +93,32 @@ class Model(Family):
         rows = replace(self.rows, columns={**self.rows.columns, **columns})
         return self.with_rows(rows, self.design)
 
+    def with_data(self, data: Array, scale: float = 1.0) -> Self:
+        """With other values of the first data argument; see `simulate_scale` for `scale`."""
+        return self.with_columns(**{self.arguments[0]: data})
+
+    def without(self, units: Positions) -> Self:
+        """With these units' observations blanked out; refused if the others cannot fit the mean."""
+        data = self.rows.columns[self.arguments[0]].reshape(-1, self.rows.width).copy()
+        data[units] = np.nan
+        other = self.with_data(data.ravel())
+        return other.with_rows(other.rows)
+
+    def with_size(self, size: Array) -> Self:
+        """The units with other values of the second data argument, and placeholder data."""
+        columns = dict(zip(self.arguments, (np.zeros(len(self)), size), strict=False))
+        return self.with_known_rows(
+            replace(self.rows, labels=self.rows.labels.copy(), columns=columns)
+        )
+
+    def with_known_rows(self, rows: Rows) -> Self:
+        """Other data, for their raw values and errors alone."""
+        return self.with_rows(rows, fixed_design(np.zeros(len(rows))))
+
+    def marginals(self, positions: Positions) -> Self:
+        """Some of the units, for drawing each one's data on its own."""
+        return self.with_known_rows(self.rows.take(positions))
+
     def take(self, positions: Positions) -> Self:
         return self.with_rows(self.rows.take(positions))
 
@@ -145,6 +171,10 @@ class Model(Family):
 
     def coefficients(self, coef: Array) -> dict[str, float]:
         return dict(zip(self.design.names, (self.design.to_coef @ coef).tolist(), strict=True))
+
+    def named_values(self, prior: Mapping[str, Any]) -> dict[str, float]:
+        """The estimated numbers of a `Fit.prior`, with the spread last."""
+        return {**prior["coef"], self.spread_name: prior[self.spread_name]}
 
     def __repr__(self) -> str:
         mean = f"mean {self.formula}" if self.formula else "known mean"

@@ -65,3 +65,10 @@ class Priors:
             coef = coef + np.einsum("jpq,jq->jp", root, rng.standard_normal(coef.shape))
         chosen = self.definite().take(picks)
         return replace(chosen, weight=np.full(count, 1 / count), coef=coef)
+
+
+def stacked(parts: list[Priors]) -> Priors:
+    """Single priors as one equally likely set."""
+    names = [name for name, values in vars(parts[0]).items() if values is not None]
+    fields = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    return replace(parts[0], **fields | {"weight": np.full(len(parts), 1 / len(parts))})

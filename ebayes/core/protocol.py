@@ -40,11 +40,17 @@ class Family(ABC):
     forms: ClassVar[tuple[str, ...]] = ("marginal", "noncentered", "centered")
     """Those of its twin. One called `exact` drops an approximation that the others make."""
 
+    support: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
+    transforms: ClassVar[Mapping[str, Any]] = {}
+    """For the closed-form rules; the first is the default."""
+
     rows: Rows
     design: Design
     observed: Array
     se: Array
     informative: Mask
+    size: Any = None
+    """For counts, the trials or exposure."""
 
     # The family's part.
 
@@ -141,6 +147,18 @@ class Family(ABC):
         """A prior's shape about a known mean, stretched to each of several variances."""
         count = len(variance)
         return Priors(np.ones(count), np.empty((count, 0)), self.spread_of(variance))
+
+    def noise_sd(self, truth: Array) -> Array:
+        """The standard error of each raw value, given its true value."""
+        return self.se
+
+    def simulate_scale(self, count: int, rng: np.random.Generator) -> Array:
+        """Ratios of reported to true sampling variances, where those were estimated."""
+        return np.ones(count)
+
+    def batch(self, data: Array, scale: Array, options: Mapping[str, Any]) -> Array | None:
+        """A rule's estimates for each row of simulated data, if it can be vectorised."""
+        return None
 
     def halves(self, rng: np.random.Generator) -> tuple[Self, Self]:
         """The data, split at random into two independent halves."""

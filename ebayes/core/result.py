@@ -11,10 +11,9 @@ import xarray as xr
 
 from ebayes.core import display
 from ebayes.core.arrays import Array
-from ebayes.core.design import fixed_design
 from ebayes.core.errors import InputError
 from ebayes.core.model import Model
-from ebayes.core.rows import is_table
+from ebayes.core.rows import Rows, is_table
 from ebayes.core.solution import Posterior, Settings, Solution
 
 
@@ -56,6 +55,8 @@ class Fit:
     idata: Any
     """ArviZ's container after `sample`; otherwise None."""
     _posterior: Posterior
+    _options: Mapping[str, Any]
+    """The arguments that would fit this again."""
 
     def to_frame(self) -> pd.DataFrame:
         """`units` as a table with one row a unit; for vectors, one row a cell."""
@@ -79,9 +80,7 @@ class Fit:
         given = {**dict(zip(self.model.arguments, values, strict=False)), **arguments}
         rows = self.model.new_rows(data, given)
         summary = self._posterior.for_rows(rows).summary(self.level)
-        return as_table(
-            _label(self.model.with_rows(rows, fixed_design(np.zeros(len(rows)))), summary)
-        )
+        return as_table(_label(self.model.with_known_rows(rows), summary))
 
     def __repr__(self) -> str:
         return display.as_text(self)
@@ -91,7 +90,12 @@ class Fit:
 
 
 def assemble(
-    model: Model, method: str, solution: Solution, settings: Settings, idata: Any = None
+    model: Model,
+    method: str,
+    solution: Solution,
+    settings: Settings,
+    options: Mapping[str, Any],
+    idata: Any = None,
 ) -> Fit:
     if not solution.converged:
         message = f"{method} did not converge. " + " ".join(solution.warnings)
@@ -107,9 +111,10 @@ def assemble(
         warnings=(*solution.warnings, *model.notes()),
         diagnostics=_frozen(solution.diagnostics),
         level=settings.level,
-        interval="adjusted" if settings.adjusted else "plug-in",
+        interval=options.get("interval", "adjusted"),
         idata=idata,
         _posterior=solution.posterior,
+        _options={"method": method, **options},
     )
 
 
@@ -126,6 +131,14 @@ def _label(model: Model, summary: Mapping[str, Any]) -> xr.Dataset:
     coords["category"] = rows.categories.rename("category")
     shaped = {name: values.reshape(-1, rows.width) for name, values in columns.items()}
     return xr.Dataset({k: (("unit", "category"), v) for k, v in shaped.items()}, coords)
+
+
+def label_columns(rows: Rows) -> pd.DataFrame:
+    """The columns that a fit's table starts with."""
+    labels = {"unit": rows.labels}
+    if rows.categories is not None:
+        labels["category"] = rows.categories[np.arange(len(rows)) % rows.width]
+    return pd.DataFrame(labels if rows.groups is None else labels | {"group": rows.groups})
 
 
 def as_table(units: xr.Dataset) -> pd.DataFrame:

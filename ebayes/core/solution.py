@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -38,12 +38,20 @@ class Posterior(ABC):
         """Joint draws of the true values, one draw a row."""
 
     @abstractmethod
+    def cdf(self, values: Array) -> Array:
+        """Each unit's probability of being at or below its entry of `values`."""
+
+    @abstractmethod
     def for_rows(self, rows: Rows) -> "Posterior":
         """The same fitted prior, applied to other units."""
 
     def priors(self) -> Priors:
         """The priors that the errors are averaged over."""
         return self.plug_in()[0][2]
+
+    def believing(self, priors: Priors) -> "Posterior":
+        """The same estimates, with their errors averaged over other priors like `priors()`."""
+        return replace(self, belief=priors)  # type: ignore[type-var]
 
     def center(self) -> Array:
         """The value that each unit is pulled towards."""

@@ -103,11 +103,13 @@ def compare(
             "Give it as `full=` instead."
         )
     sampler = {key: options.pop(key) for key in _SAMPLER if key in options}
-    eb = fit(model, name, level=level, interval=interval, **options)
+    eb = fit(model, name, level=level, interval=interval, seed=rng, **options)
     fits, notes = {}, []
     for other in ("james-stein", model.default_method):
         try:
-            fits[other] = eb if other == name else fit(model, other, level=level, interval=interval)
+            fits[other] = (
+                eb if other == name else fit(model, other, level=level, interval=interval, seed=rng)
+            )
         except InputError as error:
             notes.append(f"{other} is left out. {error}")
     fits[name] = eb
@@ -119,8 +121,12 @@ def compare(
     else:
         fits[full] = fit(model, full, level=level, hyperprior=hyperprior)
 
-    other = "plug-in" if interval == "adjusted" else "adjusted"
-    both = {interval: eb, other: fit(model, name, level=level, interval=other, **options)}
+    other = "adjusted" if interval == "plug-in" else "plug-in"
+    both = {
+        "adjusted": eb,
+        interval: eb,
+        other: fit(model, name, level=level, interval=other, **options),
+    }
     agreement = _agreement(both["adjusted"], both["plug-in"], fits[full], fits.get(_EXACT))
     risk = _risk(eb, fits[full], fits.get("james-stein"), rng)
     shared = model.notes()

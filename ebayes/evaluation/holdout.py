@@ -11,6 +11,7 @@ from ebayes.core.arrays import Array, Seed, blocks
 from ebayes.core.errors import InputError, check_count, check_switch, counted, generator
 from ebayes.core.model import Model
 from ebayes.core.rows import label_rows
+from ebayes.core.tables import annotated
 from ebayes.families.binomial import Binomial
 from ebayes.families.fitting import fit
 from ebayes.families.multivariate import MultiBinomial
@@ -65,8 +66,7 @@ def validate(
         raw, shrunk = (second.discrepancies(first, values) for values in (None, estimate))
         rows.append(row | {"c_raw": raw[0], "c_eb": shrunk[0], "l_raw": raw[1], "l_eb": shrunk[1]})
     table = pd.DataFrame(rows)
-    table.attrs["summary"] = _summary(table)
-    return table
+    return annotated(table, _summary(table))
 
 
 def _split_items(data: Any, unit: Any, item: Any, category: Any, passed: Any) -> Halves:

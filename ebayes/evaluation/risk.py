@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ebayes.core.arrays import Array, Positions, Seed
-from ebayes.core.errors import InputError, generator, unknown
+from ebayes.core.errors import InputError, generator, read_amounts, unknown
 from ebayes.core.model import Model
 from ebayes.core.priors import Priors
 from ebayes.core.result import Fit, check_fit
@@ -70,6 +70,10 @@ class Conditional:
         wide = grid[value.argmax()] * np.geomspace(1 / 8, 8, 25)
         wide = wide[((wide < grid[0]) & (value[0] < value.max() - 1)) | (wide > grid[-1])]
         return np.union1d(grid, wide[wide < largest])
+
+    @cached_property
+    def default_curves(self) -> pd.DataFrame:
+        return self.curves(self.default_variances(), generator(0))
 
     def likelihood(self, variance: Array) -> Array:
         grid, value = self.plausible
@@ -153,7 +157,7 @@ def risk_curves(fit: Fit, at: Any = None, *, seed: Seed = 0) -> pd.DataFrame:
     the fitted covariance is scaled by `multiple`, and `variance` is the mean of its diagonal.
     """
     check_fit(fit)
-    variance, rng = None if at is None else _variances(at), generator(seed)
+    variance, rng = None if at is None else read_amounts("at", at), generator(seed)
     frames = {
         group: part.curves(part.default_variances() if variance is None else variance, rng)
         for group, part in conditionals(fit).items()
@@ -186,7 +190,7 @@ def probability_exceeds(
     groups = fit.model.rows.groups
     group = None if groups is None else groups[pair[0]]
     whole = Conditional.of(fit, np.arange(len(fit.model)), fit._posterior.center(), group)
-    priors, weights = whole.priors(_variances(at)), np.zeros((2, len(fit.model)))
+    priors, weights = whole.priors(read_amounts("at", at)), np.zeros((2, len(fit.model)))
     weights[:, pair] = [[1, -1], [-1, 1]]
     found = []
     for j in range(len(priors)):
@@ -212,15 +216,3 @@ def _position(fit: Fit, name: Any) -> int:
     if len(found) > rows.width:
         raise InputError(f"Several groups have a unit {name!r}. Name it as (group, label).")
     return int(found[offset])
-
-
-def _variances(at: Any) -> Array:
-    try:
-        variance = np.array(at, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        variance = np.array([np.nan])
-    if variance.ndim > 1 or not len(variance) or not np.all(variance >= 0):
-        raise InputError(
-            f"`at=` is {at!r}. Give variances of zero or more, as in 0.004, 0.01, inf."
-        )
-    return variance

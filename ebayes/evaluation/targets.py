@@ -7,8 +7,10 @@ import pandas as pd
 
 from ebayes.core.errors import InputError
 from ebayes.core.model import Model, check_model
+from ebayes.core.tables import annotated
 from ebayes.families.fitting import fit
 
+_SHOWN = ("factor", "residual_df", "improvement_percent")
 CAUTION = (
     "Choosing a target by the same data flatters the winner: its improvement is overstated, and "
     "Stein's guarantee holds only for a target that was chosen beforehand."
@@ -19,7 +21,7 @@ def rank_targets(model: Model, targets: Mapping[str, Any], **options: Any) -> pd
     """Named targets in order of their estimated improvement on the raw values, the best first.
 
     `options` are those of `james-stein`. Choosing by the same data flatters the winner; the
-    table says so in `attrs["caution"]`.
+    table says so in `attrs["warnings"]`.
     """
     check_model(model)
     if not isinstance(targets, Mapping) or not targets:
@@ -32,8 +34,8 @@ def rank_targets(model: Model, targets: Mapping[str, Any], **options: Any) -> pd
             found = fit(model, "james-stein", interval="plug-in", target=target, **options)
         except InputError as error:
             raise InputError(f"The target {name!r}: {error}") from None
-        rows.append({"target": name, **found.diagnostics})
+        rows.append({"target": name, **{key: found.diagnostics[key] for key in _SHOWN}})
     table = pd.DataFrame(rows).sort_values("improvement_percent", ascending=False, kind="stable")
-    table = table.reset_index(drop=True)
-    table.attrs["caution"] = CAUTION
-    return table
+    return annotated(
+        table.reset_index(drop=True), f"The best target is {table['target'].iloc[0]}.", [CAUTION]
+    )

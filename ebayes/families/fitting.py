@@ -3,15 +3,19 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from ebayes.core.errors import InputError, check_choice, check_share
+from ebayes.core.arrays import Seed
+from ebayes.core.errors import InputError, check_choice, check_count, check_share
 from ebayes.core.model import Model, check_model
 from ebayes.core.result import Fit, assemble
 from ebayes.core.solution import Settings, Solution
+from ebayes.core.workers import SERIAL, Workers
+from ebayes.families.bootstrap import bootstrapped
 from ebayes.families.grouped import solve_by_group
 
-INTERVALS = ("adjusted", "plug-in")
+INTERVALS = ("adjusted", "plug-in", "bootstrap")
 
 
 def fit(
@@ -21,6 +25,11 @@ def fit(
     level: float = 0.95,
     interval: str = "adjusted",
     hyperprior: Any = "default",
+    resamples: int = 200,
+    seed: Seed = None,
+    jobs: int = 1,
+    client: Any = None,
+    progress: bool | None = None,
     **options: Any,
 ) -> Fit:
     """Estimate the prior from the data, and every unit with its help.
@@ -36,31 +45,45 @@ def fit(
     level
         The coverage of the equal-tailed intervals.
     interval
-        `adjusted` allows for the error of the fitted prior; `plug-in` takes it as known.
+        `adjusted` allows for the error of the fitted prior; `plug-in` takes it as known;
+        `bootstrap` averages over the priors fitted to `resamples` simulated data sets.
     hyperprior
         For `quadrature`; see `sample`.
+    jobs, client
+        Fit groups or resamples in so many local processes, or on a Dask client.
     options
         The method's own, such as `positive_part=False` for `james-stein`.
     """
     check_model(model)
     methods = model.methods()
     name = model.default_method if method is None else method
-    estimator = methods[check_choice(f"method for {type(model).__name__}", name, methods)]
+    check_choice(f"method for {type(model).__name__}", name, methods)
     for option in options:
         _check_option(option, name, methods)
     check_choice("interval", interval, INTERVALS)
     settings = Settings(check_share("level", level, 0.95), interval == "adjusted", hyperprior)
 
-    solution = solve_by_group(model, lambda part: estimator(part, settings, **options))[0]
-    unused = None
-    if name == "quadrature" and not settings.adjusted:
-        unused = "Full Bayes has no plug-in intervals; these allow for the prior's error."
-        settings = replace(settings, adjusted=True)
+    workers, unused = Workers(jobs, client, progress), None
+    if name == "quadrature" and interval != "adjusted":
+        unused = f"Full Bayes has no {interval} intervals; these allow for the prior's error."
+        settings, interval = replace(settings, adjusted=True), "adjusted"
     elif name != "quadrature" and not (isinstance(hyperprior, str) and hyperprior == "default"):
         unused = f"The hyperprior was not used: it is for quadrature and sample, not {name}."
+    solve = partial(_solve, name, settings, options)
+    if interval == "bootstrap":
+        inner = workers if model.rows.groups is None else SERIAL
+        solve = partial(
+            bootstrapped, solve, check_count("resamples", resamples, 10, 100_000), inner
+        )
+    solution = solve_by_group(model, solve, seed, workers)[0]
     if unused:
         solution = replace(solution, warnings=(*solution.warnings, unused))
-    return assemble(model, name, solution, settings)
+    given = {"level": level, "interval": interval, "hyperprior": hyperprior, **options}
+    return assemble(model, name, solution, settings, given)
+
+
+def _solve(name: str, settings: Settings, options: Any, model: Model, seed: Seed) -> Solution:
+    return model.methods()[name](model, settings, **options)
 
 
 def options_of(estimator: Callable[..., Solution]) -> list[str]:

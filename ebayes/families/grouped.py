@@ -7,12 +7,13 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from ebayes.core.arrays import ALL, Array, Positions, Selection
-from ebayes.core.errors import InputError, counted, listing
+from ebayes.core.arrays import ALL, Array, Positions, Seed, Selection
+from ebayes.core.errors import InputError, counted, generator, listing
 from ebayes.core.model import Model
 from ebayes.core.priors import Priors
 from ebayes.core.rows import Rows
 from ebayes.core.solution import Posterior, Solution
+from ebayes.core.workers import SERIAL, Workers, seeds
 
 S = TypeVar("S", bound=Solution)
 _FAILURES = (InputError, ArithmeticError, np.linalg.LinAlgError)
@@ -85,6 +86,12 @@ class GroupedPosterior(Posterior):
             center[at] = part.center()
         return center
 
+    def cdf(self, values: Array) -> Array:
+        found = np.empty(len(values))
+        for at, part in self.parts:
+            found[at] = part.cdf(values[at])
+        return found
+
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
         wanted = pd.Index(np.arange(len(self.rows))[units])
         draws = np.empty((count, len(wanted)))
@@ -105,31 +112,33 @@ def posterior_of(posterior: Posterior, group: Hashable) -> Posterior:
     return part
 
 
-def solve_by_group(model: Model, solve: Callable[[Model], S]) -> tuple[Solution, dict[Hashable, S]]:
+def solve_by_group(
+    model: Model, solve: Callable[[Model, Seed], S], seed: Seed = None, workers: Workers = SERIAL
+) -> tuple[Solution, dict[Hashable, S]]:
     """One solution for all the rows, and the one that serves each group.
 
     A group that cannot be fitted, or is first met in `predict`, falls back on the prior of all
     the units together.
     """
     if model.rows.groups is None:
-        solution = solve(model)
+        solution = solve(model, seed)
         return solution, {None: solution}
     groups = split(model.rows)
-    own: dict[Hashable, S] = {}
-    failures: dict[Hashable, Exception] = {}
-    for name, at in groups.items():
-        try:
-            own[name] = solve(model.take(at))
-        except _FAILURES as error:
-            failures[name] = error
+    whole = model.with_rows(replace(model.rows, groups=None), model.design)
+    parts = [*(model.rows.take(at) for at in groups.values()), None]
+    blank = model.marginals(np.arange(model.rows.width))  # carries the description without the data
+    own_seeds = seeds(generator(seed), len(parts))
+    items = [
+        (solve, whole if p is None else blank, p, s) for p, s in zip(parts, own_seeds, strict=True)
+    ]
+    *results, together = workers.map(_attempt, items, "Fitting the groups")
+    own = {name: r for name, r in zip(groups, results, strict=True) if not isinstance(r, Exception)}
+    failures = {name: r for name, r in zip(groups, results, strict=True) if name not in own}
     pooled, serving = None, own
-    try:
-        together = solve(model.with_rows(replace(model.rows, groups=None), model.design))
-    except _FAILURES:
-        if failures:
-            raise
-    else:
+    if not isinstance(together, Exception):
         pooled, serving = together.posterior, {name: own.get(name, together) for name in groups}
+    elif failures:
+        raise together
 
     posterior = GroupedPosterior(
         model.rows,
@@ -150,6 +159,15 @@ def solve_by_group(model: Model, solve: Callable[[Model], S]) -> tuple[Solution,
         warnings=_warnings(serving, failures),
         diagnostics={"groups": diagnostics} if diagnostics else {},
     ), serving
+
+
+def _attempt(item: tuple[Callable[[Model, Seed], Any], Model, Rows | None, int]) -> Any:
+    """A solution, or the reason why there is none."""
+    solve, model, rows, seed = item
+    try:
+        return solve(model if rows is None else model.with_rows(rows), seed)
+    except _FAILURES as error:
+        return error
 
 
 def _warnings(

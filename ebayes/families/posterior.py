@@ -67,6 +67,13 @@ class MixturePosterior(Posterior):
     def priors(self) -> Priors:
         return self.belief
 
+    def cdf(self, values: Array) -> Array:
+        found = np.empty(len(values))
+        for units in blocks(len(values), min(len(self.belief), 512)):
+            law = self.model.conditional(self.belief, units)[0]
+            found[units] = self.belief.weight @ law.cdf(values[units])
+        return found
+
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
         return self.model.draw(self.belief.sample(count, rng), rng, units)
 

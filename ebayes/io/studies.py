@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ebayes import datasets
+from ebayes.bayes.methods import run
 from ebayes.core import expressions
 from ebayes.core.errors import InputError, check_choice, check_positive, listing, unknown
 from ebayes.core.formula import is_formula
@@ -17,7 +18,7 @@ from ebayes.core.model import Model
 from ebayes.core.result import Fit
 from ebayes.core.rows import Rows, names_columns
 from ebayes.families import FAMILIES
-from ebayes.families.fitting import fit, options_of
+from ebayes.families.fitting import options_of
 from ebayes.io.tables import Table, read_cells, read_text, source_name, typed
 
 KEY_OF = {"y": "estimate", "counts": "count"}
@@ -34,7 +35,7 @@ def _keys(family: type[Model]) -> list[str]:
 SECTIONS = {
     "data": ["dataset", "file", "rows", "columns"],
     "model": [*dict.fromkeys([*(key for family in FAMILIES for key in _keys(family)), *_SHARED])],
-    "fit": ["method", "level", "interval", "hyperprior", *sorted(_OPTIONS)],
+    "fit": ["method", "level", "interval", "resamples", "hyperprior", *sorted(_OPTIONS)],
     "sample": ["form", "draws", "tune", "chains", "seed", "target_accept", "hyperprior"],
 }
 
@@ -74,18 +75,33 @@ class Study:
         """The arguments of `fit`, with a target's name replaced by the target."""
         options, target = dict(self.fit), self.fit.get("target")
         if isinstance(target, str):
-            options["target"] = self.targets.get(target, _number_or_text(target))
+            options["target"] = self.targets.get(target, number_or_text(target))
         return options
 
     def point_options(self) -> dict[str, Any]:
         """Those that bear on the estimates alone."""
         return {k: v for k, v in self.fit_options().items() if k not in ("level", "interval")}
 
-    def fitted(self, model: Model | None = None) -> Fit:
-        options = self.fit_options()
-        if options.get("method") == "quadrature" and "hyperprior" in self.sample:
-            options.setdefault("hyperprior", self.sample["hyperprior"])
-        return fit(self.build() if model is None else model, **options)
+    def options_for(self, method: str) -> dict[str, Any]:
+        """The study's options, as far as a method takes them."""
+        options = self.overridden({"method": method}).fit_options()
+        if method in ("quadrature", "pymc", "pymc-exact"):
+            options |= {key: self.sample[key] for key in self.sample.keys() & {"hyperprior"}}
+            sampler = {k: v for k, v in self.sample.items() if k not in ("seed", "form")}
+            return options | (sampler if method != "quadrature" else {})
+        return options
+
+    def fitted(self, model: Model | None = None, **more: Any) -> Fit:
+        model = self.build() if model is None else model
+        options = (
+            self.options_for(self.fit["method"]) if "method" in self.fit else self.fit_options()
+        )
+        return run(model, {"progress": None} | options | more, self.sample.get("seed"))
+
+    def other_table(self, path: Path) -> Table:
+        """A second file, read as the study's own is."""
+        cells = read_cells(path)
+        return Table(typed(cells), cells)
 
     def inputs(self) -> list[Path]:
         tables = [self.data, None if self.is_vector else self.model.get("cov")]
@@ -103,6 +119,12 @@ class Study:
 
     def build(self, table: Table | None = None) -> Model:
         table = table or self.table()
+        named = self.model.keys() & {_keys(family)[0] for family in FAMILIES}
+        if not named and {"estimate", "se"} <= set(table.frame):  # as `summarize` writes them
+            found = {key: key for key in ("estimate", "se", "unit") if key in table.frame}
+            if "df" in table.frame and table.frame["df"].nunique() == 1:
+                found["df"] = table.frame["df"].max()
+            return replace(self, model=found | dict(self.model)).build(table)
         frame, arguments = table.frame, dict(self.model)
         family = self._family(frame)
         for key in arguments.keys() & {"unit", "by"}:
@@ -111,7 +133,7 @@ class Study:
             frame[category] = table.labels(category)
         mean = arguments.get("mean")
         if isinstance(mean, str) and not is_formula(mean) and mean not in frame.columns:
-            arguments["mean"] = _number_or_text(mean)
+            arguments["mean"] = number_or_text(mean)
         if self.is_vector and isinstance(arguments.get("cov"), Path):
             arguments["cov"] = [name.strip() for name in str(arguments["cov"]).split(",")]
         elif "cov" in arguments and not self.is_vector:
@@ -235,5 +257,5 @@ def _lists_columns(value: Any) -> bool:
     return isinstance(value, list) and names_columns(value)
 
 
-def _number_or_text(text: str) -> float | str:
+def number_or_text(text: str) -> float | str:
     return float(text) if expressions.is_number(text) else text

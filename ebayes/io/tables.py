@@ -31,6 +31,10 @@ class Table:
     cells: pd.DataFrame
     """As typed."""
 
+    def find(self, *names: str) -> str:
+        """The first of these columns that the table has; failing that, the first name."""
+        return next((name for name in names if name in self.cells.columns), names[0])
+
     def labels(self, column: Any) -> Any:
         """A column as it was typed, so that 007 stays 007; anything else is left as it is."""
         if not isinstance(column, str) or column not in self.cells.columns:

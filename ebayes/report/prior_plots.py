@@ -2,10 +2,11 @@
 
 from collections.abc import Hashable
 from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ebayes.core.errors import InputError, check_choice, generator, unknown
+from ebayes.core.errors import InputError, check_choice, unknown
 from ebayes.core.result import Fit, check_fit
 from ebayes.evaluation.comparison import Comparison
 from ebayes.evaluation.risk import Conditional, conditionals
@@ -15,6 +16,8 @@ from ebayes.report import style
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_PARTS: WeakKeyDictionary[Fit, dict[Hashable, Conditional]] = WeakKeyDictionary()
+"""Several plots of one fit share its curves."""
 _CURVES = {
     "risk": (
         "Expected squared error / Σse²",
@@ -44,7 +47,7 @@ def plot_risk(
     check_fit(fit)
     label, lines = _CURVES[check_choice("kind of curve", show, _CURVES)]
     group, part = _choose(fit, group)
-    ax, curves = style.axes(ax), part.curves(part.default_variances(), generator(0))
+    ax, curves = style.axes(ax), part.default_curves
     top = max(float(curves[column].max()) for column, *_ in lines) if show == "risk" else 1.0
     for column, name, color, dashes in lines:
         ax.plot(curves["variance"], curves[column], dashes, color=color, label=name)
@@ -82,7 +85,9 @@ def plot_variance(
 
 
 def _choose(fit: Fit, group: Hashable) -> tuple[Hashable, Conditional]:
-    parts = conditionals(fit)
+    if fit not in _PARTS:
+        _PARTS[fit] = conditionals(fit)
+    parts = _PARTS[fit]
     if group is None:
         group = max(parts, key=lambda name: len(parts[name].model))
     if group not in parts:

@@ -1,11 +1,17 @@
 """What the plots have in common."""
 
+import warnings
+from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from ebayes.core.arrays import Array, Positions
 from ebayes.core.display import printable
+from ebayes.core.errors import InputError, check_choice
+from ebayes.core.files import replacing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,3 +57,27 @@ def spaced(values: Array, most: int) -> Positions:
 
 def shown(count: int, total: int) -> str:
     return "" if count == total else f" ({count} of {total:,} units, evenly spaced)"
+
+
+def row_names(table: pd.DataFrame) -> list[str]:
+    keys = table[[key for key in ("group", "unit", "category") if key in table]]
+    return [literal(", ".join(map(str, row))) for row in keys.astype(object).to_numpy()]
+
+
+def check_table(table: Any, column: str, maker: str) -> None:
+    if not isinstance(table, pd.DataFrame) or column not in table:
+        raise InputError(f"This plot needs the table that eb.{maker} returns. Call that first.")
+
+
+def picture_kind(path: Path) -> str:
+    return check_choice("ending", path.suffix.lower()[1:], ("png", "svg", "pdf"), str(path))
+
+
+def save(draw: Callable[..., Any], path: Path) -> None:
+    """A plot as a file, without a screen."""
+    import matplotlib
+
+    matplotlib.use("Agg")
+    with warnings.catch_warnings(), replacing(path) as draft:
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        draw().figure.savefig(draft, format=picture_kind(path), dpi=150)

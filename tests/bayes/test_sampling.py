@@ -75,7 +75,7 @@ def test_seed_fixes_the_result_and_progress_goes_to_standard_error(capsys):
     assert not first.units.equals(other.units)
     captured = capsys.readouterr()
     assert captured.out == ""
-    assert "Sampled" in captured.err
+    assert "Done" in captured.err
 
 
 @sampling("normal")

@@ -81,7 +81,7 @@ def test_sample_and_compare(folder):
 
 def test_targets():
     result = command("targets highway_counts")
-    assert result.stdout.splitlines()[1].startswith("table-28")
+    assert result.stdout.splitlines()[3].startswith("table-28")
     assert "flatters" in result.stderr
 
 

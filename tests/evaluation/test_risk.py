@@ -88,5 +88,5 @@ def test_probability_that_one_unit_exceeds_another():
     assert eb.probability_exceeds(fit, 9, 7) == pytest.approx(expected, abs=4.5 * error)
     with refused("No unit called 99"):
         eb.probability_exceeds(fit, 99, 7)
-    with refused("variances of zero or more"):
+    with refused("numbers of zero or more"):
         eb.risk_curves(fit, [-1])

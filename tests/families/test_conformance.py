@@ -16,6 +16,7 @@ from tests.support import refused
 COLUMNS = ["observed", "se", "estimate", "sd", "lower", "upper", "shrinkage"]
 SCALAR = {eb.MultiNormal: eb.Normal, eb.MultiBinomial: eb.Binomial}
 EVERY = [(family, method) for family in FAMILIES for method in family.methods()]
+OPTIONS = {"spline": {"along": "x"}}
 each_family = pytest.mark.parametrize("family", FAMILIES)
 each_method = pytest.mark.parametrize(("family", "method"), EVERY)
 
@@ -43,6 +44,10 @@ def build(family, data, **more):
     return family("a", "b", data=data, **{"unit": "name"} | layout | more)
 
 
+def fitted(model, method):
+    return eb.fit(model, method, **OPTIONS.get(method, {}))
+
+
 def width(family):
     return 2 if family in SCALAR else 1
 
@@ -55,7 +60,7 @@ def column(fit, name="estimate"):
 @pytest.mark.parametrize("mean", ["~ 1", "~ x", 0.3])
 def test_result_is_complete_and_in_input_order(family, method, mean):
     data = table(family)
-    fit = eb.fit(build(family, data, mean=mean), method)
+    fit = fitted(build(family, data, mean=mean), method)
     units = fit.to_frame()
     assert list(units.columns[width(family) :][:7]) == COLUMNS
     assert list(units.unit) == list(data.name)
@@ -74,18 +79,18 @@ def test_result_is_complete_and_in_input_order(family, method, mean):
 @each_method
 def test_order_of_rows_does_not_matter(family, method):
     data = table(family)
-    first, second = (eb.fit(build(family, d, mean="~ x"), method) for d in (data, data[::-1]))
+    first, second = (fitted(build(family, d, mean="~ x"), method) for d in (data, data[::-1]))
     assert_allclose(first.to_frame()[COLUMNS], second.to_frame()[COLUMNS][::-1], rtol=1e-5)
 
 
 @each_method
 def test_unit_without_information_keeps_its_row_and_changes_nothing(family, method):
     data = table(family)
-    more = pd.concat([pd.DataFrame({"name": ["empty"], "c": 1}), data], ignore_index=True)
-    fit, fuller = (eb.fit(build(family, d), method) for d in (data, more))
+    more = pd.concat([pd.DataFrame({"name": ["empty"], "c": 1, "x": 0.0}), data], ignore_index=True)
+    fit, fuller = (fitted(build(family, d), method) for d in (data, more))
     assert_allclose(column(fuller)[width(family) :], column(fit), rtol=1e-6)
     assert column(fuller, "shrinkage")[0] == pytest.approx(1)
-    assert column(fuller)[0] == pytest.approx(fit.predict().estimate[0], rel=1e-6)
+    assert column(fuller)[0] == pytest.approx(fit.predict(more[:1]).estimate[0], rel=1e-6)
     assert column(fuller, "sd")[0] > column(fit, "sd").max()
     assert "(empty)" in fuller.warnings[-1]
 
@@ -93,7 +98,7 @@ def test_unit_without_information_keeps_its_row_and_changes_nothing(family, meth
 @pytest.mark.parametrize(("family", "method"), [e for e in EVERY if e[1] != "efron-morris"])
 def test_predict_gives_fitted_units_their_own_answers(family, method):
     data = table(family)
-    fit = eb.fit(build(family, data, mean="~ x + C(g)"), method)
+    fit = fitted(build(family, data, mean="~ x + C(g)"), method)
     assert_allclose(fit.predict(data[:6])[COLUMNS], fit.to_frame()[COLUMNS][:6], rtol=1e-4)
 
 
@@ -122,11 +127,11 @@ def test_draws_have_the_reported_moments_and_quantiles(family):
 @each_method
 def test_each_group_gets_its_own_prior(family, method):
     data = table(family)
-    fit = eb.fit(build(family, data, by="g"), method)
+    fit = fitted(build(family, data, by="g"), method)
     units = fit.to_frame()
     assert list(fit.prior) == ["q", "p"]
     assert list(units.unit) == list(data.name)
-    alone = [eb.fit(build(family, data[data.g == name]), method) for name in "pq"]
+    alone = [fitted(build(family, data[data.g == name]), method) for name in "pq"]
     assert_allclose(units[units.group == "p"][COLUMNS], alone[0].to_frame()[COLUMNS])
     assert fit.log_marginal == pytest.approx(alone[0].log_marginal + alone[1].log_marginal)
 
@@ -136,7 +141,7 @@ def test_small_group_falls_back_on_the_pooled_prior(family, method):
     data = table(family)
     tiny = data.name == data.name[3]
     data.loc[tiny, "g"] = "tiny"
-    fit, pooled = (eb.fit(build(family, data, by=by), method) for by in ("g", None))
+    fit, pooled = (fitted(build(family, data, by=by), method) for by in ("g", None))
     assert column(fit, "fallback").tolist() == tiny.tolist()
     assert column(fit)[tiny] == pytest.approx(pooled.predict(data[tiny]).estimate.tolist())
     assert "tiny" in fit.warnings[0]
@@ -191,3 +196,25 @@ def test_bad_input_names_the_place_and_the_cure(family):
         eb.fit(build(family, data), deduct=1)
     with refused("level", "between 0 and 1"):
         eb.fit(build(family, data), level=95)
+
+
+@each_method
+def test_bootstrap_intervals_keep_the_estimates(family, method):
+    model, options = build(family, table(family, 12)), OPTIONS.get(method, {})
+    fit = eb.fit(model, method, interval="bootstrap", resamples=12, seed=0, **options)
+    assert_allclose(column(fit), column(fitted(model, method)))
+    assert (column(fit, "lower") < column(fit, "upper")).all()
+
+
+@each_method
+def test_decisions_work_on_any_fit(family, method):
+    fit = fitted(build(family, table(family), by="g"), method)
+    assert eb.rank(fit, 3, draws=200, seed=0).p_top.sum() == pytest.approx(3 * width(family))
+    draws, count = fit._posterior.draw(4000, np.random.default_rng(0)), 4000
+    found = eb.threshold(fit, 0.3)
+    assert_allclose(
+        found.p_above,
+        (draws > 0.3).mean(axis=0),
+        atol=4.5 * 0.5 / count**0.5 + 0.02 * (width(family) > 1),
+    )
+    assert (eb.control_limits(fit).predictive_limit > column(fit, "lower")).all()

@@ -74,4 +74,4 @@ def test_targets_are_ranked_with_a_caution():
     data = pd.DataFrame({"y": np.arange(9.0) + np.resize([1, -1], 9), "x": range(9)})
     table = eb.rank_targets(eb.Normal("y", 1, data=data), {"mean": "~ 1", "line": "~ x"})
     assert table.target.tolist() == ["line", "mean"]
-    assert "flatters the winner" in table.attrs["caution"]
+    assert "flatters the winner" in table.attrs["warnings"][0]

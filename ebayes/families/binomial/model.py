@@ -7,10 +7,9 @@ from scipy.special import betaln, expit, logit
 
 from ebayes.core.arrays import Array
 from ebayes.core.hyperprior import Hyperprior
-from ebayes.core.priors import Priors
 from ebayes.core.rows import Rows
 from ebayes.families.binomial import kernels
-from ebayes.families.binomial.halves import Proportions
+from ebayes.families.binomial.proportions import Proportions
 from ebayes.families.counts.checks import read_proportions
 from ebayes.families.counts.model import Counts
 from ebayes.families.counts.profile import Terms
@@ -99,9 +98,6 @@ class Binomial(Proportions, Counts):
 
     def events(self, count: Array, size: Array) -> Array:
         return np.minimum(count, size - count)
-
-    def simulate(self, truth: Array, priors: Priors, rng: np.random.Generator) -> Array:
-        return np.where(self.informative, rng.binomial(self.size.astype(np.int64), truth), np.nan)
 
     def spread_of(self, variance: Array) -> Array:
         with np.errstate(divide="ignore"):

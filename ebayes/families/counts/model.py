@@ -16,15 +16,12 @@ from ebayes.families.chances import simulated_chances
 from ebayes.families.counts.laws import SkewedLaw
 from ebayes.families.counts.profile import Profile, Table, Terms
 from ebayes.families.scalar import ScalarModel
-from ebayes.stein.transforms import Transform
 
 _HUGE_SPREAD = 1e12
 
 
 class Counts(ScalarModel):
     default_method = "ml"
-    transforms: ClassVar[Mapping[str, Transform]]
-    """For the closed-form rules; the first is the default."""
     law: ClassVar[type[SkewedLaw]]
 
     count: Array
@@ -111,6 +108,16 @@ class Counts(ScalarModel):
         kernel = self.log_kernel(count, size, predictor, priors.spread[:, None])
         return kernel + self.log_constant(count, size)
 
+    def noise_sd(self, truth: Array) -> Array:
+        return np.sqrt(
+            self.sampling_variance(truth) / np.where(self.informative, self.size, np.nan)
+        )
+
+    def batch(self, data: Array, scale: Array, options: Mapping[str, Any]) -> Array | None:
+        from ebayes.families.counts.rules import batch
+
+        return batch(self, data, options)
+
     def standardize(self, data: Array, prior: Priors) -> Array:
         mean, size = self.population(prior).mean[0], np.where(self.informative, self.size, np.nan)
         variance = (
@@ -140,6 +147,9 @@ class Counts(ScalarModel):
     def parameters(self, priors: Priors) -> dict[str, Array]:
         with np.errstate(divide="ignore"):
             return {self.spread_name: 1 / priors.spread}
+
+    def named_values(self, prior: Mapping[str, Any]) -> dict[str, float]:
+        return {**prior["coef"], f"1/{self.spread_name}": 1 / prior[self.spread_name]}
 
     def notes(self) -> tuple[str, ...]:
         if self.count.any() and (self.law.support[1] > 1 or (self.count < self.size).any()):

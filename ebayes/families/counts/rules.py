@@ -1,7 +1,7 @@
 """The closed-form rules for counts: transform, shrink as normal means, and transform back."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,8 @@ from ebayes.core.priors import Priors
 from ebayes.core.rows import Rows
 from ebayes.core.solution import Posterior, Settings, Solution
 from ebayes.families.counts.model import Counts
-from ebayes.families.normal import rules
+from ebayes.families.normal import batch as normal_batch
+from ebayes.families.normal import robust, rules, spline
 from ebayes.families.normal.model import Normal
 from ebayes.stein.transforms import Transform
 
@@ -54,6 +55,11 @@ class Bridge:
         if transform.of_rate is not None:
             return transform.of_rate(rate, size)
         return transform.forward(rate * size, size)
+
+    def corrected(self, estimate: Array, shrinkage: Array) -> Array:
+        if not self.transform.corrected:
+            return estimate
+        return estimate + shrinkage * (1 - 2 * estimate) / (4 * self.typical_size + 2)
 
     def known_mean(self, rows: Rows) -> Array:
         self.model.design.for_rows(rows)  # refuses a mean that is absent or out of range
@@ -98,8 +104,7 @@ class TransformedPosterior(Posterior):
     def summary(self, level: float) -> dict[str, Array]:
         inner = self.inner.summary(level)
         estimate, lower, upper = (self._back(inner[c]) for c in ("estimate", "lower", "upper"))
-        if self.bridge.transform.corrected:
-            estimate += inner["shrinkage"] * (1 - 2 * estimate) / (4 * self.bridge.typical_size + 2)
+        estimate = self.bridge.corrected(estimate, inner["shrinkage"])
         return inner | {
             "estimate": estimate,
             "sd": self._sd(inner["estimate"], inner["sd"]),
@@ -121,6 +126,18 @@ class TransformedPosterior(Posterior):
         variance = np.array(np.mean(self._sd(law.mean[0], np.sqrt(law.var[0])) ** 2))
         return [(at, model, Priors.single(np.empty(0), model.spread_of(variance)))]
 
+    def priors(self) -> Priors:
+        return self.inner.priors()
+
+    def believing(self, priors: Priors) -> Posterior:
+        return replace(self, inner=self.inner.believing(priors))
+
+    def cdf(self, values: Array) -> Array:
+        low, high = self.model.support
+        rows = self.bridge.rows(self.model)
+        inside = self.inner.cdf(self.bridge.given(rows, np.clip(values, low, high)))
+        return np.where(values < low, 0, np.where(values >= high, 1, inside))
+
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
         return self._back(self.inner.draw(count, rng, units), units)
 
@@ -129,15 +146,33 @@ class TransformedPosterior(Posterior):
         return replace(self, model=model, inner=self.inner.for_rows(self.bridge.rows(model)))
 
 
-def _transformed(rule: Callable[..., Solution], preferred: str | None) -> Callable[..., Solution]:
+def _chosen(model: Counts, transform: str | None, method: str) -> str:
+    if transform is None:
+        return method if method in model.transforms else next(iter(model.transforms))
+    return check_choice(f"transform for {type(model).__name__}", transform, model.transforms)
+
+
+def batch(model: Counts, data: Array, options: Mapping[str, Any]) -> Array | None:
+    """As `normal.batch.shrunk`, where the transformed counts' variances are fixed."""
+    bridge = Bridge(model, _chosen(model, options.get("transform"), options["method"]))
+    if bridge.name == "none" or not model.informative.all():
+        return None
+    y = bridge.transform.forward(data, model.size)
+    found = normal_batch.shrunk(bridge.normal(), y, np.ones(len(y)), options)
+    return (
+        None
+        if found is None
+        else bridge.corrected(bridge.transform.back(found[0], model.size), found[1])
+    )
+
+
+def _transformed(rule: Callable[..., Solution], preferred: str) -> Callable[..., Solution]:
     """`rule` for counts. It gains the option `transform`."""
 
     def estimator(
         model: Counts, settings: Settings, *, transform: str | None = None, **options: Any
     ) -> Solution:
-        if transform is None:
-            transform = preferred if preferred in model.transforms else next(iter(model.transforms))
-        name = check_choice(f"transform for {type(model).__name__}", transform, model.transforms)
+        name = _chosen(model, transform, preferred)
         model.need_units("A closed-form rule", 1 - model.design.size)
         bridge = Bridge(model, name)
         inner = rule(bridge.normal(), settings, **options)
@@ -182,4 +217,5 @@ def _small_count_notes(model: Counts) -> tuple[str, ...]:
     )
 
 
-METHODS = {name: _transformed(rule, name) for name, rule in rules.METHODS.items()}
+_ON_NORMAL = rules.METHODS | {"huber": robust.huber, "spline": spline.spline}
+METHODS = {name: _transformed(rule, name) for name, rule in _ON_NORMAL.items()}

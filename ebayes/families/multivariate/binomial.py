@@ -14,7 +14,7 @@ from ebayes.core.model import Model
 from ebayes.core.priors import Priors
 from ebayes.core.rows import Rows
 from ebayes.core.solution import Posterior
-from ebayes.families.binomial.halves import Proportions
+from ebayes.families.binomial.proportions import Proportions
 from ebayes.families.chances import simulated_chances
 from ebayes.families.counts.checks import read_proportions
 from ebayes.families.multivariate.matching import matched, probability
@@ -37,6 +37,11 @@ def _moments(angle: Array, sd: Array) -> tuple[Array, Array]:
     return middle + first, np.maximum(second - first**2, 0)
 
 
+def _cdf(angle: Law | Posterior, x: Array) -> Array:
+    inside = angle.cdf(2 * np.arcsin(np.sqrt(np.clip(x, 0, 1))))
+    return np.where(x < 0, 0, np.where(x >= 1, 1, inside))
+
+
 @dataclass(frozen=True)
 class AngleLaw(Law):
     angle: Law
@@ -47,8 +52,7 @@ class AngleLaw(Law):
         return cls(*_moments(angle.mean, np.sqrt(angle.var)), angle)
 
     def cdf(self, x: Array) -> Array:
-        inside = self.angle.cdf(2 * np.arcsin(np.sqrt(np.clip(x, 0, 1))))
-        return np.where(x < 0, 0, np.where(x >= 1, 1, inside))
+        return _cdf(self.angle, x)
 
     def quantile(self, share: float) -> Array:
         return probability(self.angle.quantile(share))
@@ -75,6 +79,7 @@ class MultiBinomial(Proportions, Vectors):
     """
 
     arguments = ("successes", "trials")
+    transforms = PROPORTIONS
     forms = (*Vectors.forms, "exact")
 
     def __init__(
@@ -145,9 +150,6 @@ class MultiBinomial(Proportions, Vectors):
     def draw_population(self, priors: Priors, rng: np.random.Generator) -> Array:
         return probability(self.working.draw_population(priors, rng))
 
-    def simulate(self, truth: Array, priors: Priors, rng: np.random.Generator) -> Array:
-        return np.where(self.informative, rng.binomial(self.size.astype(np.int64), truth), np.nan)
-
     def standardize(self, data: Array, prior: Priors) -> Array:
         return self.working.standardize(self._angles(np.where(self.informative, data, 0)), prior)
 
@@ -195,6 +197,9 @@ class AnglePosterior(Posterior):
 
     def center(self) -> Array:
         return probability(self.inner.center())
+
+    def cdf(self, values: Array) -> Array:
+        return _cdf(self._errors, values)
 
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
         return probability(self._errors.draw(count, rng, units))

@@ -55,12 +55,17 @@ def posterior(
 
 
 def draw_prior(mean: Array, cov: Array, rng: np.random.Generator) -> Array:
-    return mean + np.einsum("jcd,djn->cjn", matrix_root(cov), rng.standard_normal(mean.shape))
+    return mean + np.einsum(
+        "jcd,djn->cjn",
+        np.broadcast_to(matrix_root(cov), (mean.shape[1], *cov.shape[1:])),
+        rng.standard_normal(mean.shape),
+    )
 
 
 def draw_posterior(cells: Cells, mean: Array, cov: Array, rng: np.random.Generator) -> Array:
     """Shrinking freshly perturbed data towards a draw from the prior gives a posterior draw."""
     data = cells.y[:, None] + cells.errors(mean.shape[1], rng)
+    cov = cov[:1] if (cov == cov[0]).all() else cov
     return data - times(shrinkage(cells, cov)[1], data - draw_prior(mean, cov, rng))
 
 

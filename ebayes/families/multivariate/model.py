@@ -128,6 +128,12 @@ class Vectors(Model):
         mean = self.working.means(prior)[:, 0].mean(axis=1)
         return found | {"mean": mean, "covariance": cov, "sd": sd, "correlation": correlation(cov)}
 
+    def named_values(self, prior: Mapping[str, Any]) -> dict[str, float]:
+        names, cov = self.categories, prior["covariance"]
+        coef = {f"{n}: {t}": v[c] for t, v in prior["coef"].items() for c, n in enumerate(names)}
+        pairs = zip(*np.triu_indices(len(names)), strict=True)
+        return coef | {f"covariance[{names[c]}, {names[d]}]": cov[c, d] for c, d in pairs}
+
     def hyperprior(self, choice: Any) -> Hyperprior:
         self.need_units("Full Bayes", 1)
         likelihood = self.working.likelihood

@@ -15,20 +15,22 @@ from ebayes.families.normal.likelihood import Likelihood
 _FADE = 1000
 
 
-def flat_belief(likelihood: Likelihood) -> Priors:
-    """The likelihood of A as a distribution, which the adjusted intervals average over."""
-    return _posterior(likelihood, None)
+def flat_belief(likelihood: Likelihood, penalty: Hyperprior | None = None) -> Priors:
+    """The likelihood of A as a distribution, which the adjusted intervals average over.
+
+    A `penalty` gives the coefficients a prior.
+    """
+    return _posterior(likelihood, penalty, flat=True)
 
 
 def bayes_belief(likelihood: Likelihood, hyperprior: Hyperprior) -> Priors:
-    return _posterior(likelihood, hyperprior)
+    return _posterior(likelihood, hyperprior, flat=False)
 
 
-def _posterior(likelihood: Likelihood, hyperprior: Hyperprior | None) -> Priors:
+def _posterior(likelihood: Likelihood, hyperprior: Hyperprior | None, flat: bool) -> Priors:
     def nodes(ratio: Array) -> tuple[Priors, Array]:
-        return _nodes(likelihood, hyperprior, ratio)
+        return _nodes(likelihood, hyperprior, flat, ratio)
 
-    flat = hyperprior is None
     spread, log_width = spread_grid(
         lambda ratio: logsumexp(nodes(ratio)[1], axis=1),
         low=1e-3 * likelihood.smallest / np.sqrt(likelihood.k),
@@ -39,7 +41,7 @@ def _posterior(likelihood: Likelihood, hyperprior: Hyperprior | None) -> Priors:
 
 
 def _nodes(
-    likelihood: Likelihood, hyperprior: Hyperprior | None, ratio: Array
+    likelihood: Likelihood, hyperprior: Hyperprior | None, flat: bool, ratio: Array
 ) -> tuple[Priors, Array]:
     """Given A = ratio·σ², b is integrated exactly, and log σ² by the Gauss-Hermite rule."""
     fit = likelihood.regression(ratio)
@@ -55,18 +57,18 @@ def _nodes(
     coef, coef_cov = likelihood.coefficients(fit)
     coef_cov = coef_cov * scale[:, :, None, None]
     coef = np.broadcast_to(coef, coef_cov.shape[:-1])
-    if hyperprior is None:
+    if flat or hyperprior is None:
         log_mass -= spread / (_FADE * likelihood.data_variance)
     else:
         log_mass += hyperprior.log_density(spread) + np.log(scale)
-        if likelihood.p and not hyperprior.coef_flat:
-            total = coef_cov + hyperprior.coef_root @ hyperprior.coef_root.T
-            inverse, gap = np.linalg.inv(total), hyperprior.coef_shift - coef
-            log_mass -= np.linalg.slogdet(total)[1] / 2
-            log_mass -= np.einsum("...p,...pq,...q->...", gap, inverse, gap) / 2
-            gain = coef_cov @ inverse
-            coef = coef + np.einsum("...pq,...q->...p", gain, gap)
-            coef_cov = coef_cov - gain @ coef_cov
+    if hyperprior is not None and likelihood.p and not hyperprior.coef_flat:
+        total = coef_cov + hyperprior.coef_root @ hyperprior.coef_root.T
+        inverse, gap = np.linalg.inv(total), hyperprior.coef_shift - coef
+        log_mass -= np.linalg.slogdet(total)[1] / 2
+        log_mass -= np.einsum("...p,...pq,...q->...", gap, inverse, gap) / 2
+        gain = coef_cov @ inverse
+        coef = coef + np.einsum("...pq,...q->...p", gain, gap)
+        coef_cov = coef_cov - gain @ coef_cov
 
     def listed(values: Array) -> Array:
         return values.swapaxes(0, 1).reshape(spread.size, *values.shape[2:])

@@ -92,7 +92,7 @@ class Correlated:
         return self.axes @ self.rotated.weigh(self.axes.T @ matrix)
 
     def movable(self, residual: Array) -> Array:
-        return self.axes @ self.rotated.movable(residual @ self.axes)
+        return self.axes @ self.rotated.movable(self.axes.T @ residual)
 
     def prior_variance(self, priors: Priors) -> Array:
         return self.rotated.prior_variance(priors)

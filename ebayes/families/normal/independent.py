@@ -72,9 +72,9 @@ class Independent:
             shrinkage = np.maximum(prior, _TINY) / self._sampling_variance(priors, units)
         shrinkage += 1
         np.reciprocal(shrinkage, out=shrinkage)
-        x = self.x[units]
-        mean = (design.predictor(priors.coef, units) - x) * shrinkage
-        mean += x
+        mean = 1 - shrinkage
+        mean *= self.x[units]
+        mean += design.predictor(priors.coef, units) * shrinkage
         if priors.coef_cov is not None:
             prior = prior + shrinkage * design.leverage(priors.coef_cov, units)
         return NormalLaw(mean, prior * shrinkage), shrinkage
@@ -104,7 +104,7 @@ class Independent:
 
     def movable(self, residual: Array) -> Array:
         """The part of a residual that may be sampling error."""
-        return np.where(self.variance > 0, residual, 0)
+        return np.where(self.variance > 0, residual.T, 0).T
 
     @property
     def rank(self) -> int:

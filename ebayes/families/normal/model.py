@@ -2,12 +2,13 @@
 
 import copy
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from ebayes.core.arrays import ALL, Array, Selection
+from ebayes.core.arrays import ALL, Array, Positions, Selection
 from ebayes.core.design import Design
 from ebayes.core.errors import InputError, check_positive
 from ebayes.core.hyperprior import Hyperprior, read_hyperprior
@@ -84,9 +85,9 @@ class Normal(ScalarModel):
 
     @classmethod
     def methods(cls) -> Mapping[str, Callable[..., Solution]]:
-        from ebayes.families.normal import estimators, rules
+        from ebayes.families.normal import estimators, robust, rules, spline
 
-        return estimators.METHODS | rules.METHODS
+        return estimators.METHODS | rules.METHODS | {"huber": robust.huber, "spline": spline.spline}
 
     def _check(self, rows: Rows) -> None:
         y = self.observed = read_estimates(rows)
@@ -108,6 +109,31 @@ class Normal(ScalarModel):
         independent = self._copy()
         independent._cov = None
         return independent.with_rows(rows, design)
+
+    def with_data(self, data: Array, scale: float = 1.0) -> Self:
+        other, columns = self._copy(), self.rows.columns
+        if self._cov is not None:
+            other._cov = scale * read_covariance(self._cov, self.rows)
+        errors = {
+            k: columns[k] * scale**power for k, power in (("se", 0.5), ("var", 1)) if k in columns
+        }
+        other = other.with_columns(y=data, **errors)
+        relative = getattr(self.errors, "relative", None)
+        return other if relative is None else other.relative_to(relative)
+
+    def marginals(self, positions: Positions) -> Self:
+        columns = {"y": self.observed[positions], "se": self.se[positions]}
+        return self.with_known_rows(replace(self.rows.take(positions), columns=columns))
+
+    def simulate_scale(self, count: int, rng: np.random.Generator) -> Array:
+        df = self.errors.df
+        return np.ones(count) if df is None else rng.chisquare(df, count) / df
+
+    def batch(self, data: Array, scale: Array, options: Mapping[str, Any]) -> Array | None:
+        from ebayes.families.normal.batch import shrunk
+
+        found = shrunk(self, data, scale, options)
+        return None if found is None else found[0]
 
     @cached_property
     def likelihood(self) -> Likelihood:

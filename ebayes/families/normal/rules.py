@@ -95,14 +95,7 @@ def james_stein(
     cap: float | None = None,
 ) -> Solution:
     """U + (1 − c)(x − U), with c = min(1, (t − deduct)/q) for all units."""
-    errors = model.errors
-    if target is None:
-        instruments = errors.weigh(model.design.basis)
-    else:
-        design, instruments = build_target(
-            read_targets(target), model.rows, model.informative, model.scale, errors.weigh
-        )
-        model = model.with_design(design)
+    errors, (model, instruments) = model.errors, with_target(model, target)
     design, k = model.design, errors.rank
     t = k - design.size
     if t < 3:
@@ -129,8 +122,26 @@ def james_stein(
         settings,
         rule.read_limit(savings, cap, t, k),
     )
-    diagnostics = {"factor": factor, "residual_df": t, "improvement_percent": improvement}
+    diagnostics = {"factor": factor, "units": k, "residual_df": t, "distance": q}
+    diagnostics |= {} if errors.df is None else {"error_df": errors.df}
+    diagnostics["improvement_percent"] = improvement
     return replace(solution, diagnostics=diagnostics)
+
+
+def with_target(model: Normal, target: Any) -> tuple[Normal, Array]:
+    """The model whose mean is this target, and the Z that fits it; see `stein.targets`."""
+    if target is None:
+        return model, model.errors.weigh(model.design.basis)
+    design, instruments = build_target(
+        read_targets(target), model.rows, model.informative, model.scale, model.errors.weigh
+    )
+    return model.with_design(design), instruments
+
+
+def read_relative(model: Normal, source: Any) -> Relative | None:
+    if isinstance(source, str) and source == "constant":
+        return None
+    return Relative(source, float(Relative(source).of(model)[model.informative].mean()))
 
 
 def _fit_target(model: Normal, instruments: Array) -> Array:
@@ -153,7 +164,7 @@ def efron_morris(
     model: Normal, settings: Settings, *, savings: float | None = None, cap: float | None = None
 ) -> Solution:
     """Each unit has its own estimate of the prior variance, in which it counts three times."""
-    errors, k, t = _independent(model, "efron-morris")
+    errors, k, t = independent(model, "efron-morris")
     variance, dimension, factor = np.full((3, len(model)), np.nan)
     used = model.informative
     x, basis = (errors.x - model.design.offset)[used], model.design.basis[used]
@@ -186,11 +197,9 @@ def carter_rolph(
     cap: float | None = None,
 ) -> Solution:
     """A moment estimate of the prior variance, adjusted so as to generalise Stein's rule."""
-    errors, k, t = _independent(model, "carter-rolph")
-    relative = None
-    if not (isinstance(prior_variance, str) and prior_variance == "constant"):
-        relative = Relative(prior_variance)
-        relative = replace(relative, mean=float(relative.of(model)[model.informative].mean()))
+    errors, k, t = independent(model, "carter-rolph")
+    relative = read_relative(model, prior_variance)
+    if relative is not None:
         model = model.relative_to(relative.of(model))
     likelihood = model.likelihood
     first = estimators.paule_mandel(likelihood)
@@ -203,7 +212,7 @@ def carter_rolph(
     return _solution(posterior, settings, rule.read_limit(savings, cap, t, k))
 
 
-def _independent(model: Normal, method: str) -> tuple[Independent, int, int]:
+def independent(model: Normal, method: str) -> tuple[Independent, int, int]:
     """The model's errors, its number of units with data, and their degrees of freedom."""
     if not isinstance(model.errors, Independent):
         raise InputError(

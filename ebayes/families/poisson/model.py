@@ -39,6 +39,7 @@ class Poisson(Counts):
     arguments = ("counts", "exposure")
     conjugate = "gamma"
     spread_name = "shape"
+    support = (0.0, np.inf)
     transforms = RATES
     law = kernels.GammaLaw
     log_kernel = staticmethod(kernels.log_kernel)

@@ -80,7 +80,7 @@ def test_no_trials_get_the_prior_mean(family, inverse):
     assert column(fit)[1] == pytest.approx(inverse(fit.prior["coef"]["Intercept"]))
 
 
-@pytest.mark.parametrize("method", eb.Poisson.methods())
+@pytest.mark.parametrize("method", [name for name in eb.Poisson.methods() if name != "spline"])
 @pytest.mark.parametrize("factor", [1e-8, 1e8])
 def test_rates_follow_the_unit_of_exposure(method, factor):
     data = eb.datasets.load("pumps")

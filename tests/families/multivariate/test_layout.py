@@ -86,7 +86,7 @@ def test_bad_input_names_the_place_and_the_cure():
     with refused("row 42 \\(u0\\)", "row 0 also has category math", "one row for each"):
         eb.MultiNormal("y", "se", data=pd.concat([LONG, LONG[:1]], ignore_index=True), **KEYS)
     with refused("row 1 \\(u0, art\\)", "covariates differ"):
-        eb.MultiNormal("y", "se", data=LONG, **KEYS, mean="~ se")
+        eb.MultiNormal("y", "se", data=LONG, **KEYS, mean="~ v0")
     with refused("Did you mean 'what'"):
         eb.MultiNormal("y", "se", data=LONG, unit="who", category="wat")
     with refused("`category=`"):

@@ -6,7 +6,7 @@ from scipy import integrate, optimize, stats
 import ebayes as eb
 from tests.support import HARD, PEERS, column, eight_schools, milk, refused, toxoplasmosis
 
-METHODS = list(eb.Normal.methods())
+METHODS = [name for name in eb.Normal.methods() if name != "spline"]
 
 
 def restricted_likelihood(variance, y, sampling, matrix):

@@ -1,4 +1,4 @@
-"""Hold-out checks for successes out of trials, in one category or in several."""
+"""What successes out of trials have in common, in one category or in several."""
 
 from typing import Self
 
@@ -7,11 +7,19 @@ from scipy.special import rel_entr
 
 from ebayes.core.arrays import Array
 from ebayes.core.model import Model
+from ebayes.core.priors import Priors
 
 
 class Proportions(Model):
+    support = (0.0, 1.0)
     count: Array
     size: Array
+
+    def noise_sd(self, truth: Array) -> Array:
+        return np.sqrt(truth * (1 - truth) / np.where(self.informative, self.size, np.nan))
+
+    def simulate(self, truth: Array, priors: Priors, rng: np.random.Generator) -> Array:
+        return np.where(self.informative, rng.binomial(self.size.astype(np.int64), truth), np.nan)
 
     def halves(self, rng: np.random.Generator) -> tuple[Self, Self]:
         y, n = self.count.astype(np.int64), self.size.astype(np.int64)

@@ -1,0 +1,115 @@
+"""The commands that turn a fit into choices."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import ebayes as eb
+from ebayes.cli.app import File, app, examples
+from ebayes.cli.job import job
+from ebayes.cli.options import DATA, FITTED, OUTPUT, PLOT, flags
+from ebayes.io.studies import number_or_text
+
+
+@app.command(
+    epilog=examples(
+        "rank toxoplasmosis --top 5 --seed 1 --plot ranks.png",
+        "rank sites.csv --count accidents --exposure traffic --top 20 --method pymc",
+    )
+)
+@flags(Data=DATA, Method=FITTED, Output={**OUTPUT, **PLOT})
+def rank(
+    file: File,
+    top: Annotated[int, typer.Option(metavar="M", help="The length of the list.")] = 1,
+    lowest: Annotated[bool, typer.Option("--lowest", help="Rank 1 is the smallest.")] = False,
+    **given: Any,
+) -> None:
+    """Each unit's expected rank, its interval, and its chance of being among the top."""
+    with job(file, given) as work:
+        fit = work.study.fitted()
+        table = eb.rank(fit, top, lowest=lowest, **work.options("seed"))
+        work.plot(lambda: eb.plot_ranks(table))
+        work.deliver_table("units", table, fit)
+
+
+@app.command(epilog=examples("threshold lip_cancer --above 1 --plot funnel.png"))
+@flags(Data=DATA, Method=FITTED, Output={**OUTPUT, **PLOT})
+def threshold(
+    file: File,
+    above: Annotated[str | None, typer.Option(metavar="T", help="A number or a column.")] = None,
+    below: Annotated[str | None, typer.Option(metavar="T", help="The same, for low units.")] = None,
+    false_alarms: Annotated[
+        float, typer.Option(metavar="SHARE", help="The expected share of them to allow.")
+    ] = 0.05,
+    **given: Any,
+) -> None:
+    """Which units are past a threshold, with few false alarms? The plot is a funnel."""
+    with job(file, given) as work:
+        if (above is None) == (below is None):
+            raise eb.InputError("Give the threshold as either `above=` or `below=`.")
+        fit, value = work.study.fitted(), number_or_text(above or below or "")
+        table = eb.threshold(fit, value, below=above is None, false_alarms=false_alarms)
+        work.plot(lambda: eb.plot_funnel(fit))
+        work.deliver_table("units", table, fit)
+
+
+@app.command(epilog=examples("limits pumps --size 10 --level 0.99"))
+@flags(Data=DATA, Method=FITTED, Output={**OUTPUT, **PLOT})
+def limits(
+    file: File,
+    size: Annotated[
+        str | None, typer.Option(metavar="N", help="Next period's trials, exposure or error.")
+    ] = None,
+    **given: Any,
+) -> None:
+    """Upper control limits for each unit's next count or proportion. The plot is a funnel."""
+    with job(file, given) as work:
+        fit, future = work.study.fitted(), None if size is None else number_or_text(size)
+        table = eb.control_limits(fit, future, level=fit.level, **work.options("seed"))
+        work.plot(lambda: eb.plot_funnel(fit))
+        work.deliver_table("units", table, fit)
+
+
+@app.command(
+    epilog=examples("allocate sites.csv --count n --unit site --treatments plans.csv --budget 5e5")
+)
+@flags(Data=DATA, Method=FITTED, Output=OUTPUT)
+def allocate(
+    file: File,
+    treatments: Annotated[
+        Path,
+        typer.Option(
+            metavar="FILE", help="A table with the columns unit, cost and reduction (a share)."
+        ),
+    ],
+    budget: Annotated[float, typer.Option(metavar="AMOUNT", help="The most to spend.")],
+    **given: Any,
+) -> None:
+    """The best treatments within a budget, at most one for each unit."""
+    with job(file, given, inputs=[treatments]) as work:
+        fit, table = work.study.fitted(), work.study.other_table(treatments)
+        unit = table.find("unit", str(work.study.model.get("unit")))
+        columns = {name: table.find(name) for name in ("cost", "reduction")}
+        labels = {
+            name: table.labels(name) for name in (unit, "category", "group") if name in table.cells
+        }
+        with _without_standard_output():
+            plan = eb.allocate(fit, table.frame.assign(**labels), budget, unit=unit, **columns)
+        work.deliver_table("treatments", plan, fit)
+
+
+@contextmanager
+def _without_standard_output() -> Iterator[None]:
+    """Some releases of SciPy's solver print a debugging line from C."""
+    saved = os.dup(1)
+    with Path(os.devnull).open("w") as nowhere:
+        os.dup2(nowhere.fileno(), 1)
+    try:
+        yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)

@@ -1,0 +1,76 @@
+"""Independent tasks, run here, on local cores or on a Dask cluster, with one progress bar."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from multiprocessing import get_context
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ebayes.core.errors import InputError, check_count
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Workers:
+    jobs: int = 1
+    client: Any = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        check_count("jobs", self.jobs, 1)
+        if self.client is not None and not hasattr(self.client, "submit"):
+            raise InputError("`client=` is not a client. Give a dask.distributed.Client.")
+
+    def map(self, task: Callable[[Any], T], items: Sequence[Any], description: str) -> list[T]:
+        """The results in order. Each item carries its own seed, so workers cannot change them."""
+        found = []
+        with progress_bar(self.progress if len(items) > 1 else False, len(items)) as step:
+            step(description)
+            for result in self._results(task, items):
+                found.append(result)
+                step(description)
+        return found
+
+    def _results(self, task: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+        if self.client is not None:
+            # Each task holds all that it needs, so that Dask can redo those of a lost worker.
+            futures = [self.client.submit(task, item, pure=False) for item in items]
+            yield from (future.result() for future in futures)
+        elif self.jobs == 1 or len(items) == 1:
+            yield from map(task, items)
+        else:
+            pool = ProcessPoolExecutor(min(self.jobs, len(items)), get_context("spawn"))
+            try:
+                yield from pool.map(task, items, chunksize=1 + len(items) // (8 * self.jobs))
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+
+SERIAL = Workers(progress=False)
+
+
+def seeds(rng: np.random.Generator, count: int) -> list[int]:
+    return [int(seed) for seed in rng.integers(1 << 63, size=count)]
+
+
+@contextmanager
+def progress_bar(wanted: bool | None, steps: int) -> Iterator[Callable[[str], None]]:
+    """Gives a function that starts the next step. By default, for terminals and notebooks."""
+    automatic = wanted is None
+    if not (("ipykernel" in sys.modules or sys.stderr.isatty()) if automatic else wanted):
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TimeElapsedColumn
+
+    columns = ("{task.description}", BarColumn(), TimeElapsedColumn())
+    console = Console(stderr=True)
+    with Progress(*columns, console=console, redirect_stdout=False, transient=automatic) as bar:
+        task = bar.add_task("Starting", total=steps, completed=-1)
+        yield lambda description: bar.update(task, description=description, advance=1)
+        bar.update(task, description="Done", completed=steps)

@@ -1,0 +1,1 @@
+"""From estimates to choices: ranks, thresholds and budgets. All of them take any fit."""

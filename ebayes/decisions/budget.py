@@ -1,0 +1,110 @@
+"""The best treatments within a budget, as an integer programme (Kuo 1982, part II)."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ebayes.core.arrays import Array, Mask, Positions
+from ebayes.core.errors import InputError, check_positive, counted
+from ebayes.core.result import Fit, check_fit, label_columns
+from ebayes.core.rows import Rows, label_rows
+from ebayes.core.tables import annotated
+
+_SECONDS = 120
+
+
+def allocate(
+    fit: Fit,
+    treatments: Any,
+    budget: float,
+    *,
+    unit: Any = "unit",
+    cost: Any = "cost",
+    reduction: Any = "reduction",
+) -> pd.DataFrame:
+    """Choose at most one treatment for each unit, to prevent the most within a budget.
+
+    Parameters
+    ----------
+    treatments
+        A table with a row for each possible treatment. For vectors it also needs the column
+        `category`, and where a label is in several groups, `group`.
+    unit, cost, reduction
+        Its columns. A reduction is the share removed of the unit's expected value; for counts,
+        of its expected events in a period like the observed one.
+
+    Returns
+    -------
+    The treatments with their `benefit`, whether each is `chosen`, and whether it would be
+    `chosen_by_raw`. `attrs` has the total `cost` and `benefit`; `raw_benefit`, what the raw values'
+    plan is expected to achieve; and `raw_claim`, what the raw values say that it would.
+    """
+    check_fit(fit)
+    model, rows = fit.model, label_rows(treatments, unit, None, {})
+    costs, share = rows.finite("cost", cost), rows.finite("reduction", reduction)
+    rows.refuse(costs < 0, lambda i: f"the cost is {costs[i]:g}", "Give costs of zero or more.")
+    rows.refuse(
+        (share < 0) | (share > 1),
+        lambda i: f"the reduction is {share[i]:g}",
+        "Give it as a share between 0 and 1, as 0.25 for 25%.",
+    )
+    at, limit = _positions(fit, rows), check_positive("budget", budget)
+    events = share * (1 if model.size is None else model.size[at])
+    benefit, claim = (
+        events * fit._column("estimate")[at],
+        events * np.nan_to_num(model.observed[at]),
+    )
+    owner = np.unique(at // model.rows.width, return_inverse=True)[1]
+    (chosen, gap), (by_raw, _) = (_best(v, costs, owner, limit) for v in (benefit, claim))
+    figures = {
+        "cost": float(costs @ chosen),
+        "benefit": float(benefit @ chosen),
+        "raw_benefit": float(benefit @ by_raw),
+        "raw_claim": float(claim @ by_raw),
+    }
+    summary = (
+        "The best plan has {} costing {cost:,.10g}, and an expected benefit of {benefit:,.4g}. "
+        "Spent by the raw values, the budget would achieve {raw_benefit:,.4g}, although they promise "
+        "{raw_claim:,.4g}.".format(counted(int(chosen.sum()), "treatment"), **figures)
+    )
+    notes = [f"The search stopped after {_SECONDS} s, within {gap:.3%} of the best."] * (gap > 1e-6)
+    table = rows.frame.assign(benefit=benefit, chosen=chosen, chosen_by_raw=by_raw)
+    return annotated(table.reset_index(drop=True), summary, notes, **figures)
+
+
+def _positions(fit: Fit, rows: Rows) -> Positions:
+    known, wanted = label_columns(fit.model.rows), {"unit": rows.labels}
+    if "category" in known:
+        wanted["category"] = rows.keys("treatments", "category")
+    if known.duplicated(list(wanted)).any():
+        wanted["group"] = rows.keys("treatments", "group")
+    keys = (known[list(wanted)], pd.DataFrame(wanted))
+    own, other = (pd.MultiIndex.from_frame(table.astype(str)) for table in keys)
+    at = own.get_indexer(other)
+    rows.refuse(at < 0, lambda _: "the fit has no such unit", "Use the labels of the fitted table.")
+    return at
+
+
+def _best(benefit: Array, cost: Array, owner: Positions, budget: float) -> tuple[Mask, float]:
+    """The choice, and the share by which a better one might still beat it."""
+    from scipy.optimize import Bounds, LinearConstraint, milp
+    from scipy.sparse import csr_array
+
+    useful = (benefit > 0) & (cost <= budget * (1 + 1e-12))
+    if not useful.any():
+        return useful, 0.0
+    once = LinearConstraint(csr_array((np.ones(len(owner)), (owner, np.arange(len(owner))))), ub=1)
+    # The solver's tolerances are absolute, so benefits and costs are put on a large scale.
+    gain, share = 1e4 * benefit / benefit[useful].max(), 1e6 * cost / budget
+    for slack in (1e-7, -1e-5, -1e-3, -1.0):
+        result = milp(
+            -gain * useful,
+            integrality=np.ones(len(cost)),
+            bounds=Bounds(0, useful.astype(float)),
+            constraints=[once, LinearConstraint((share * useful)[None], ub=1e6 + slack)],
+            options={"mip_rel_gap": 1e-9, "time_limit": _SECONDS},
+        )
+        if result.x is not None and cost @ (result.x > 0.5) <= budget * (1 + 1e-12):
+            return result.x > 0.5, float(result.mip_gap or 0)
+    raise InputError("No plan was found in time. Round the costs, or list fewer treatments.")

@@ -1,0 +1,104 @@
+"""Which units are past a threshold, and how high next period's values may go by chance."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from ebayes.core.arrays import Seed, blocks
+from ebayes.core.errors import check_share, check_switch, counted, generator
+from ebayes.core.priors import Priors
+from ebayes.core.result import Fit, check_fit
+from ebayes.core.tables import annotated
+
+
+def threshold(
+    fit: Fit, value: Any, *, below: bool = False, false_alarms: float = 0.05
+) -> pd.DataFrame:
+    """The fit's table, with each unit's chance of being past a threshold.
+
+    Parameters
+    ----------
+    value
+        The threshold: a number, a column or an array, on the scale of the estimates.
+    below
+        Flag units that are below it, not above.
+    false_alarms
+        The largest expected share of flagged units that are not past it.
+
+    Returns
+    -------
+    The columns `p_above` and `p_below`; `lfsr`, the local false sign rate, which is the chance
+    that the likelier side is wrong; and `flagged`, the longest list that keeps to that share.
+    """
+    check_fit(fit)
+    at, rate = (
+        fit.model.rows.finite("value", value),
+        check_share("false_alarms", false_alarms, 0.05),
+    )
+    above, under = np.clip(
+        [1 - fit._posterior.cdf(at), fit._posterior.cdf(np.nextafter(at, -np.inf))], 0, 1
+    )
+    wrong = 1 - (under if check_switch("below", below) else above)
+    order = np.argsort(wrong, kind="stable")
+    share = np.cumsum(wrong[order]) / np.arange(1, len(order) + 1)
+    count = int(np.sum(share <= rate))
+    flagged = np.zeros(len(order), bool)
+    flagged[order[:count]] = True
+    lfsr = 1 - np.maximum(above, under)
+    table = fit.to_frame().assign(p_above=above, p_below=under, lfsr=lfsr, flagged=flagged)
+    expected = float(share[count - 1]) if count else 0.0
+    summary = (
+        f"Flagged as {'below' if below else 'above'} the threshold: {counted(count, 'unit')}, of "
+        f"which {expected:.1%} are expected to be false alarms."
+    )
+    return annotated(table, summary, false_alarm_share=expected)
+
+
+def control_limits(
+    fit: Fit, size: Any = None, *, level: float = 0.95, seed: Seed = 0
+) -> pd.DataFrame:
+    """One-sided upper limits for each unit's next raw value, if the unit does not change.
+
+    Parameters
+    ----------
+    size
+        Next period's trials, exposure or standard error; by default, this period's.
+
+    Returns
+    -------
+    The fit's table with `formula_limit`, Kuo's estimate + z·se, which takes the estimate as
+    true; and `predictive_limit`, the simulated quantile of the next value, which does not. For
+    counts, `formula_count` and `predictive_count` are the same as numbers of events.
+    """
+    check_fit(fit)
+    level, rng, model = check_share("level", level, 0.95), generator(seed), fit.model
+    future = model if size is None else model.with_size(model.rows.finite("size", size))
+    estimate, used = fit._column("estimate"), future.informative
+    formula = np.minimum(estimate + ndtri(level) * future.noise_sd(estimate), model.support[1])
+    draws, width = int(np.clip(20_000_000 // len(model), 2000, 20_000)), model.rows.width
+    predictive = np.full(len(model), np.nan)
+    for part in blocks(len(model) // width, draws * width, 1 << 21):
+        at = np.arange(part.start * width, part.stop * width)
+        data = future.marginals(at).simulate(
+            fit._posterior.draw(draws, rng, at), Priors.single(np.empty(0), 0), rng
+        )
+        predictive[at] = np.quantile(data, level, axis=0, method="inverted_cdf")
+    table = fit.to_frame().assign(
+        formula_limit=np.where(used, formula, np.nan), predictive_limit=predictive
+    )
+    if future.size is not None:
+        sizes = np.where(used, future.size, np.nan)
+        table = table.assign(
+            predictive_limit=predictive / sizes,
+            formula_count=formula * sizes,
+            predictive_count=predictive,
+        )
+    notes = []
+    if not used.all():
+        notes.append(f"No limits for {future.rows.names(~used)}. Give next period's `size=`.")
+    summary = (
+        f"An unchanged unit stays at or under its predictive limit in {100 * level:g}% of periods."
+    )
+    return annotated(table, summary, notes)

@@ -1,0 +1,151 @@
+"""`backtest`: each method's estimates against what happened later."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ebayes.bayes.methods import read_methods, run
+from ebayes.core.arrays import Array, Seed
+from ebayes.core.errors import InputError, check_choice, counted, generator, listing
+from ebayes.core.model import Model, check_model
+from ebayes.core.result import Fit, label_columns
+from ebayes.core.rows import is_table, label_rows
+from ebayes.core.tables import Scores
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Backtest(Scores):
+    """`methods` scores each method, and `policy` holds Carter and Rolph's test."""
+
+    policy: pd.DataFrame
+    """Units are taken from the lowest estimate up until their later trials reach `goal`, the
+    last one in part. Each method's column counts the later successes among them."""
+    unmatched: pd.DataFrame
+    """The units with data in one period only, and which `period` that is."""
+
+
+def backtest(
+    source: Fit | Model,
+    later: Any,
+    methods: Any = None,
+    *,
+    size: Any = None,
+    scale: str | None = None,
+    seed: Seed = None,
+) -> Backtest:
+    """Score estimates by how well they predicted a later period.
+
+    Parameters
+    ----------
+    source
+        The earlier period's model; or a fit, to score that too.
+    later
+        A model or a table with the same columns, or a Series of later values; their units are
+        matched by label. Or a column of the earlier table, or an array in its order.
+    methods
+        As for `simulate`.
+    size
+        With later values, their trials or exposure, for the policy test. One by default.
+    scale
+        For counts, a transform such as `"arcsine"`. Errors are then measured on that scale, in
+        the earlier period's standard errors.
+
+    Returns
+    -------
+    For each method: the summed squared error `loss`; `efficiency`, the raw values' loss over that;
+    and `units_closer`, the number of units that it predicts better than the raw values do.
+    """
+    model, rng = source.model if isinstance(source, Fit) else source, generator(seed)
+    check_model(model)
+    outcome, weight, unmatched = _matched(model, _later(model, later, size))
+    fits = {source.method: source} if isinstance(source, Fit) else {}
+    if methods is not None or not fits:
+        fits |= {name: run(model, own, rng) for name, own in read_methods(model, methods).items()}
+    used = model.informative & ~np.isnan(outcome)
+    if not used.any():
+        raise InputError("No unit has data in both periods. Check that their labels are the same.")
+    estimates = {"raw": model.observed} | {name: f._column("estimate") for name, f in fits.items()}
+    target = _on_scale(model, scale, outcome, used)
+    losses = {k: (_on_scale(model, scale, v, used) - target) ** 2 for k, v in estimates.items()}
+    with np.errstate(divide="ignore", invalid="ignore"):
+        table = pd.DataFrame(
+            {
+                "method": list(losses),
+                "loss": [loss.sum() for loss in losses.values()],
+                "efficiency": [losses["raw"].sum() / loss.sum() for loss in losses.values()],
+                "units_closer": [int((loss < losses["raw"]).sum()) for loss in losses.values()],
+            }
+        )
+    goal = np.linspace(0, weight[used].sum(), 21)[1:]
+    curves = {k: _policy(v[used], outcome[used], weight[used], goal) for k, v in estimates.items()}
+    notes = [f"{name} did not converge." for name, found in fits.items() if not found.converged]
+    for period, part in unmatched.groupby("period"):
+        notes.append(
+            f"Left out, with data in the {period} period only: {counted(len(part), 'unit')} "
+            f"({listing(part['unit'].unique(), 5)})."
+        )
+    where = "" if scale is None else f", on the {scale} scale"
+    summary = f"Squared errors of {counted(int(used.sum()), 'unit')} in the later period{where}."
+    return Backtest(table, summary, tuple(notes), pd.DataFrame({"goal": goal, **curves}), unmatched)
+
+
+def _later(model: Model, later: Any, size: Any) -> pd.DataFrame:
+    """Labels, later values and their sizes."""
+    if is_table(later):
+        rows = model.new_rows(later, {})
+        if not rows.named and model.rows.named:
+            raise rows.error("The later table has no labels. Give it the same column of units.")
+        later = model.with_known_rows(rows)
+    if isinstance(later, Model):
+        values = np.where(later.informative, later.observed, np.nan)
+        return label_columns(later.rows).assign(
+            value=values, size=later.size if later.size is not None else 1.0
+        )
+    rows = (
+        label_rows(None, later.index, None, {"later": later})
+        if isinstance(later, pd.Series)
+        else model.rows
+    )
+    values, sizes = rows.numbers("later", later), rows.numbers("size", 1 if size is None else size)
+    low, high = model.support
+    rows.refuse(
+        np.isinf(values) | (values < low) | (values > high) | (~np.isnan(values) & ~(sizes > 0)),
+        lambda i: f"the later value is {values[i]:g}, of size {sizes[i]:g}",
+        "Give values on the scale of the estimates, and sizes above zero.",
+    )
+    return label_columns(rows).assign(value=values, size=sizes)
+
+
+def _matched(model: Model, later: pd.DataFrame) -> tuple[Array, Array, pd.DataFrame]:
+    earlier = label_columns(model.rows)
+    keys = [key for key in ("unit", "category") if key in earlier and key in later]
+    if "group" in earlier and "group" in later and earlier.duplicated(keys).any():
+        keys.append("group")
+    own, other = (pd.MultiIndex.from_frame(t[keys].astype(str)) for t in (earlier, later))
+    for labels in (own, other):
+        if not labels.is_unique:
+            twice = labels[labels.duplicated()][0][0]
+            raise InputError(f"Two units are called {twice}. Give each its own label.")
+    values = later[["value", "size"]].set_axis(other).reindex(own).to_numpy(dtype=float)
+    lost = earlier[model.informative & np.isnan(values[:, 0])].assign(period="earlier")
+    new = later[later["value"].notna() & ~other.isin(own[model.informative])].assign(period="later")
+    return values[:, 0], values[:, 1], pd.concat([lost, new], ignore_index=True)[[*keys, "period"]]
+
+
+def _on_scale(model: Model, scale: str | None, values: Array, used: Any) -> Array:
+    if scale is None:
+        return np.asarray(values[used])
+    transform = model.transforms[check_choice("scale for these data", scale, model.transforms)]
+    assert model.size is not None
+    size = model.size[used]
+    sd = np.sqrt(transform.variance(size, np.average(model.observed[used], weights=size)))
+    return np.asarray(transform.forward(values[used] * size, size) / sd)
+
+
+def _policy(estimate: Array, outcome: Array, size: Array, goal: Array) -> Array:
+    """Units with equal estimates are taken together, in proportion."""
+    rank = np.unique(estimate, return_inverse=True)[1]
+    trials, successes = (np.r_[0, np.bincount(rank, w).cumsum()] for w in (size, size * outcome))
+    return np.interp(goal, trials, successes)

@@ -1,0 +1,94 @@
+"""Simulation-based calibration of a twin and its sampler (Talts and others 2018)."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ebayes.bayes import compat
+from ebayes.bayes.methods import run
+from ebayes.bayes.twins import build
+from ebayes.core.arrays import Array, Seed
+from ebayes.core.errors import InputError, check_count, generator
+from ebayes.core.model import Model, check_model
+from ebayes.core.priors import Priors
+from ebayes.core.tables import annotated
+from ebayes.core.workers import Workers, seeds
+
+
+def calibrate(
+    model: Model,
+    *,
+    runs: int = 100,
+    hyperprior: Any = "default",
+    seed: Seed = None,
+    jobs: int = 1,
+    client: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Draw a prior from the hyperprior and data from that, sample, and rank the truth in the draws.
+
+    If the twin and its sampler are right, those ranks are uniform. The hyperprior is scaled to
+    the model's own data once, and then held fixed. `options` are those of `sample`.
+
+    Returns
+    -------
+    A row for each parameter of the prior and for the first unit: the `coverage` of its central
+    90% interval with that share's error, and the `p_value` of a test that the ranks are uniform.
+    """
+    from scipy.stats import kstest
+
+    check_model(model)
+    fixed, rng = model.hyperprior(hyperprior), generator(seed)
+    runs = check_count("runs", runs, 10)
+    if fixed.sd_flat or fixed.coef_flat:
+        raise InputError(
+            "Nothing can be drawn from a flat hyperprior. Give a proper `hyperprior=`."
+        )
+    if model.rows.groups is not None or model.simulate_scale(2, rng).std() > 0:
+        raise InputError(
+            "Calibration is for one prior and known errors. Leave out `by=` and `df=`."
+        )
+    compat.load()
+    import pymc as pm
+
+    twin = build(model, fixed, "marginal")
+    variables = [*twin.free_RVs, *twin.deterministics]
+    draws = pm.draw(variables, runs, random_seed=rng, mode="FAST_COMPILE")
+    priors = model.from_draws(fixed, {v.name: d for v, d in zip(variables, draws, strict=True)})
+    own = {"method": "pymc", "draws": 500, "tune": 500, "chains": 2, "hyperprior": fixed, **options}
+    items = [(priors.take(slice(i, i + 1)), s) for i, s in enumerate(seeds(rng, runs))]
+    found = Workers(jobs, client, progress).map(partial(_ranks, model, own), items, "Calibrating")
+
+    ranks = np.array([values for values, _ in found]).T
+    coverage = np.mean(np.abs(ranks - 0.5) < 0.45, axis=1)
+    table = pd.DataFrame(
+        {
+            "parameter": [*model.monitored(priors), f"theta[{model.rows.name(0)}]"],
+            "coverage": coverage,
+            "coverage_se": (0.9 * 0.1 / runs) ** 0.5,
+            "p_value": kstest(ranks, "uniform", axis=1).pvalue,
+        }
+    )
+    good = table["p_value"].min() * len(table) > 0.01  # Bonferroni's bound
+    summary = f"Over {runs:,} simulated data sets the ranks " + (
+        "are as uniform as they should be." if good else "are not uniform: do not trust this twin."
+    )
+    failed = sum(not converged for _, converged in found)
+    notes = [f"The sampler did not converge in {failed:,} runs, which are kept."] * (failed > 0)
+    return annotated(table, summary, notes)
+
+
+def _ranks(model: Model, options: Any, item: tuple[Priors, int]) -> tuple[Array, bool]:
+    prior, rng = item[0], np.random.default_rng(item[1])
+    truth = model.draw_population(prior, rng)
+    full = run(model.with_data(model.simulate(truth, prior, rng)[0]), options, rng)
+    true = [*model.monitored(prior).values(), truth[:, 0]]
+    first = full._posterior.draw(1000, rng, np.zeros(1, np.intp))[:, 0]
+    drawn = [*model.monitored(full._posterior.priors()).values(), first]
+    # Ties, as at a point mass, take a random place among themselves.
+    pairs = zip(drawn, true, strict=True)
+    ranks = [np.mean(d < x) + rng.random() * np.mean(d == x) for d, x in pairs]
+    return np.array(ranks), full.converged

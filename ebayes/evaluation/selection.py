@@ -1,0 +1,94 @@
+"""`cross_validate`: which model predicts a unit best from the others?"""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ebayes.bayes.methods import run
+from ebayes.core.arrays import Array, Positions, Seed
+from ebayes.core.errors import InputError, check_count, counted, generator
+from ebayes.core.model import Model, check_model
+from ebayes.core.result import Fit
+from ebayes.core.tables import annotated
+from ebayes.core.workers import Workers, seeds
+
+_ONE_AT_A_TIME = 200
+
+
+def cross_validate(
+    candidates: Mapping[str, Model | Fit],
+    *,
+    folds: int | None = None,
+    seed: Seed = 0,
+    jobs: int = 1,
+    client: Any = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Leave each unit out, refit the prior, and score the log density of that unit's data.
+
+    Parameters
+    ----------
+    candidates
+        Named models of the same data, with different formulas or priors. A fit brings its method.
+    folds
+        Leave out so many random parts in turn. By default one unit at a time, or 10 parts if
+        there are over 200 units.
+
+    Returns
+    -------
+    The best model first. `log_score` sums over the units, and higher is better; `difference` is
+    its gap to the best, and `difference_se` that gap's standard error.
+    """
+    if not isinstance(candidates, Mapping) or not candidates:
+        raise InputError("Give the models with their names, as in {'flat': one, 'line': other}.")
+    pairs = {
+        k: (v.model, v._options) if isinstance(v, Fit) else (v, {}) for k, v in candidates.items()
+    }
+    first, rng = next(iter(pairs.values()))[0], generator(seed)
+    for name, (model, _) in pairs.items():
+        check_model(model)
+        same = model.arguments[0] == first.arguments[0] and np.array_equal(
+            model.observed, first.observed, equal_nan=True
+        )
+        if not same or not np.array_equal(model.informative, first.informative):
+            raise InputError(f"{name} has other data than the first model. Give them all the same.")
+    units = np.flatnonzero(first.informative.reshape(-1, first.rows.width).any(axis=1))
+    if folds is None:
+        folds = len(units) if len(units) <= _ONE_AT_A_TIME else 10
+    parts = np.array_split(rng.permutation(units), check_count("folds", folds, 2, len(units)))
+    items, scores, notes = list(zip(parts, seeds(rng, folds), strict=True)), {}, []
+    for name, (model, options) in pairs.items():
+        try:
+            task = partial(_held_out, model, {**options, "interval": "plug-in"})
+            found = Workers(jobs, client, progress).map(task, items, "Cross-validating")
+        except InputError as error:
+            raise InputError(f"{name}, with some units left out: {error}") from None
+        scores[name] = np.concatenate([values for values, _ in found])
+        if failed := sum(not converged for _, converged in found):
+            notes.append(f"{name} did not converge in {counted(failed, 'refit')}.")
+    order = sorted(scores, key=lambda name: -scores[name].sum())
+    gaps = np.array([scores[name] - scores[order[0]] for name in order])
+    table = pd.DataFrame(
+        {
+            "model": order,
+            "log_score": [scores[name].sum() for name in order],
+            "difference": gaps.sum(axis=1),
+            "difference_se": gaps.std(axis=1, ddof=1) * len(units) ** 0.5,
+        }
+    )
+    close = table.loc[table["difference"] >= -2 * table["difference_se"], "model"][1:]
+    rivals = f", but is not clearly better than {', '.join(map(str, close))}" if len(close) else ""
+    return annotated(table, f"{order[0]} predicts held-out units best{rivals}.", notes, folds=folds)
+
+
+def _held_out(model: Model, options: Any, item: tuple[Positions, int]) -> tuple[Array, bool]:
+    units, seed = item
+    found, density = run(model.without(units), options, seed), np.zeros(len(model))
+    data, width = model.rows.columns[model.arguments[0]], model.rows.width
+    for at, part, prior in found._posterior.plug_in():
+        whole = part.with_data(data[at])
+        density[at[whole.informative]] = whole.log_likelihood(prior)[0]
+    return density.reshape(-1, width)[units].sum(axis=1), found.converged

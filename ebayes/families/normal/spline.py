@@ -1,0 +1,118 @@
+"""A cubic smoothing spline as the prior mean, its smoothness chosen by cross-validation."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ebayes.core.arrays import Array
+from ebayes.core.design import Design, orthonormalizer
+from ebayes.core.errors import InputError
+from ebayes.core.hyperprior import Hyperprior
+from ebayes.core.priors import Priors
+from ebayes.core.rows import Rows
+from ebayes.core.solution import Settings, Solution
+from ebayes.families import search
+from ebayes.families.normal import estimators, rules
+from ebayes.families.normal.belief import flat_belief
+from ebayes.families.normal.model import Normal
+from ebayes.families.posterior import MixturePosterior
+
+_MOST_KNOTS = 30
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The model's own terms, what they lack of a straight line, then curves of roughness one."""
+
+    own: Design
+    along: Any
+    knots: Array
+    line: tuple[int, ...] = (0, 1)
+
+    def __call__(self, rows: Rows) -> tuple[Array, Array]:
+        from scipy.interpolate import CubicSpline
+
+        knots = (self.knots - self.knots[0]) / np.ptp(self.knots)
+        x = (rows.finite("along", self.along) - self.knots[0]) / np.ptp(self.knots)
+        # A natural spline's second derivative is linear between knots and zero at the ends.
+        spline, gap = CubicSpline(knots, np.eye(len(knots)), bc_type="natural"), np.diff(knots)
+        bend, inside = spline(knots[1:-1], 2), np.clip(x, 0, 1)
+        overlap = (
+            np.diag(gap[:-1] + gap[1:]) / 3 + (np.diag(gap[1:-1], 1) + np.diag(gap[1:-1], -1)) / 6
+        )
+        curves = np.linalg.pinv(np.linalg.cholesky(overlap).T @ bend, rcond=1e-14)
+        values = spline(inside) + (x - inside)[:, None] * spline(inside, 1)
+        own = self.own.for_rows(rows)
+        return own.offset, np.column_stack([own.basis, *(x**n for n in self.line), values @ curves])
+
+
+def spline(model: Normal, settings: Settings, *, along: Any = None) -> Solution:
+    """Minimises Σ(x − μ)²/(A + D) + λ∫μ″². Leaving out one unit at a time chooses λ."""
+    if along is None:
+        raise InputError("The method spline needs a covariate. Name its column in `along=`.")
+    errors, k, _ = rules.independent(model, "spline")
+    used = model.informative
+    distinct = np.unique(model.rows.finite("along", along)[used])
+    count = min(_MOST_KNOTS, len(distinct), (k - model.design.size + 1) // 2)
+    if count < 4:
+        raise model.rows.error(
+            "A spline needs at least 8 units, at 4 values of `along=`. Add units, or use a formula."
+        )
+    curve = Curve(
+        model.design, along, distinct[np.linspace(0, len(distinct) - 1, count).round().astype(int)]
+    )
+    matrix, own = curve(model.rows)[1][used], model.design.size
+    ranks = [
+        np.linalg.matrix_rank(matrix[:, : own + n], rtol=1e-9) if own + n else 0 for n in range(3)
+    ]
+    curve = replace(curve, line=tuple(n for n in (0, 1) if ranks[n + 1] > ranks[n]))
+    (offset, matrix), free = curve(model.rows), own + len(curve.line)
+    names = (*model.design.names, *(f"spline[{n}]" for n in range(matrix.shape[1] - own)))
+    to_coef = orthonormalizer(matrix[used], names, model.rows, "along")
+    whole = model.with_design(Design(offset, matrix @ to_coef, to_coef, names, curve))
+    x, basis, likelihood = (errors.x - offset)[used], whole.design.basis[used], whole.likelihood
+    noise, rough = np.maximum(errors.variance[used], likelihood.smallest), to_coef[free:]
+
+    variance = estimators.paule_mandel(likelihood)
+    for _ in range(4):
+        # In this basis each coefficient is simply divided by 1 + λ × its roughness.
+        root = (variance + noise) ** -0.5
+        axes, triangle = np.linalg.qr(basis * root[:, None])
+        _, size, turn = np.linalg.svd(rough @ np.linalg.inv(triangle))
+        axes, roughness = axes @ turn.T, np.r_[size**2, np.zeros(free)]
+        penalties = np.geomspace(0.01 / size[0] ** 2, 1000 / size[-1] ** 2, 120)
+        kept, raw = 1 / (1 + penalties[:, None] * roughness), (x * root) @ axes
+        scores = [
+            np.sum(((x * root - axes @ (s * raw)) / (1 - axes**2 @ s + 1e-12)) ** 2) for s in kept
+        ]
+        best = int(np.argmin(scores))
+        coef = np.linalg.solve(triangle, turn.T @ (kept[best] * raw))
+        squares, spare = (x - basis @ coef) ** 2, k - kept[best] @ (2 - kept[best])
+        variance = search.falling_root(
+            lambda a, r=squares, n=spare: np.array([np.sum(r / (v + noise)) - n for v in a]),  # type: ignore[misc]
+            likelihood.grid[[0, *range(1, len(likelihood.grid), 8), -1]],
+        )
+
+    # The penalty is a normal prior on the curves (Wahba 1983), which gives the intervals.
+    sd = np.r_[
+        np.full(free, 1e4 * likelihood.data_variance**0.5),
+        np.full(len(rough), penalties[best] ** -0.5),
+    ]
+    center = np.linalg.solve(to_coef, np.r_[(to_coef @ coef)[:free], np.zeros(len(rough))])
+    penalty = Hyperprior("flat", 1.0, 1.0, center, np.asarray(np.linalg.inv(to_coef) * sd))
+    point = Priors.single(coef, variance)
+    terms = (to_coef @ coef)[:own]
+    return Solution(
+        MixturePosterior(
+            whole, flat_belief(likelihood, penalty) if settings.adjusted else point, point
+        ),
+        {"coef": model.coefficients(terms), "variance": variance},
+        float(whole.log_marginal(point)[0]),
+        boundary=variance == 0,
+        warnings=(estimators.ZERO_VARIANCE,) * (variance == 0),
+        diagnostics={
+            "effective_df": float(kept[best].sum()),
+            "smoothing": float(penalties[best] * np.ptp(distinct) ** 3),
+        },
+    )

@@ -1,0 +1,1 @@
+"""From raw records to estimates with standard errors, by the tools of Efron (1979)."""

@@ -1,0 +1,70 @@
+"""Plots for choosing among units."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from ebayes.core.errors import check_count
+from ebayes.core.result import Fit, check_fit
+from ebayes.report import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_ranks(table: pd.DataFrame, *, ax: "Axes | None" = None, most: int = 25) -> "Axes":
+    """The first units of a table from `rank`: expected ranks, their intervals and P(top)."""
+    style.check_table(table, "p_top", "rank")
+    first = table.nsmallest(check_count("most", most, 1), "expected_rank")
+    ax, rows = style.axes(ax, (6.4, 1.2 + 0.24 * len(first))), np.arange(len(first))
+    ax.hlines(rows, first["rank_lower"], first["rank_upper"], color=style.BLUE, linewidth=1.3)
+    ax.plot(first["expected_rank"], rows, "s", color=style.BLUE, markersize=4)
+    ax.set_yticks(rows, style.row_names(first))
+    ax.set(xlabel="Expected rank and its interval", ylim=(len(first) - 0.5, -0.5))
+    ax.locator_params(axis="x", integer=True)
+    side = ax.secondary_yaxis("right", ylabel="P(among the top)")
+    side.set_ticks(rows, [f"{p:.2f}" for p in first["p_top"]])
+    return ax
+
+
+def plot_funnel(fit: Fit, *, ax: "Axes | None" = None, most: int = 3000) -> "Axes":
+    """Raw values against their precision, within normal limits at the fit's level.
+
+    The inner limits hold if units do not differ at all, and the outer ones if they differ as the
+    prior says. Where the prior means differ, each value is shown less its own.
+    """
+    check_fit(fit)
+    model, center, spread = fit.model, fit._posterior.center(), np.empty(len(fit.model))
+    for at, part, prior in fit._posterior.plug_in():
+        spread[at] = part.population(prior).var[0]
+    with np.errstate(divide="ignore"):
+        precision = 1 / model.noise_sd(center)
+    used = model.informative & np.isfinite(precision)
+    middle = float(center[0]) if np.allclose(center, center[0], rtol=1e-9, atol=0) else None
+    values = np.where(used, model.observed - center + (middle or 0), np.nan)
+    at = style.spaced(values, check_count("most", most, 1))
+    ax, z = style.axes(ax), ndtri((1 + fit.level) / 2)
+    grid = np.linspace(
+        0.85 * precision[used].min(initial=1e300), 1.05 * precision[used].max(initial=0), 200
+    )
+    support = (-np.inf, np.inf) if middle is None else model.support
+    for variance, dashes, label in (
+        (0, ":", "chance alone"),
+        (spread[used].mean(), "--", "with the prior's spread"),
+    ):
+        limits = (middle or 0) + z * np.outer(np.sqrt(variance + grid**-2), [-1, 1])
+        ax.plot(grid, limits.clip(*support), dashes, color=style.GREY, label=[label, "_"])
+    ax.axhline(middle or 0, color=style.GREY, linewidth=0.8)
+    ax.plot(
+        precision[at], values[at], "o", color=style.BLUE, markersize=4 if len(at) < 300 else 1.5
+    )
+    score = np.nan_to_num(np.abs(model.observed - center) / np.sqrt(spread + precision**-2) * used)
+    for i in np.argsort(-score)[: min(6, np.sum(score > z))]:
+        name = style.literal(model.rows.name(i), 16)
+        ax.annotate(name, (precision[i], values[i]), (4, 3), textcoords="offset points", size=8)
+    ax.set_xlabel("Precision, 1 / standard error" + style.shown(len(at), int(used.sum())))
+    ax.set_ylabel("Raw value" + ", less its prior mean" * (middle is None))
+    style.legend(ax)
+    return ax
