@@ -27,6 +27,7 @@ from ebayes.records.optimism import optimism
 from ebayes.records.summaries import summarize
 from ebayes.report.decision_plots import plot_funnel, plot_ranks
 from ebayes.report.prior_plots import plot_risk, plot_variance
+from ebayes.report.shape_plots import plot_priors
 from ebayes.report.study_plots import (
     plot_backtest,
     plot_influence,
@@ -67,6 +68,7 @@ __all__ = [
     "plot_influence",
     "plot_intervals",
     "plot_pair",
+    "plot_priors",
     "plot_ranks",
     "plot_residuals",
     "plot_risk",

@@ -87,3 +87,20 @@ def command_json(line, *more, stdin=None):
 def sampling(family):
     """Tests that sample one family share a process, and so share its compiled twins."""
     return pytest.mark.xdist_group(family)
+
+
+def interpreted(twin, outputs):
+    outputs = twin.replace_rvs_by_values(outputs)
+    return twin.compile_fn(
+        outputs, inputs=twin.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
+    )
+
+
+def random_point(twin, rng):
+    dims = twin.named_vars_to_dims
+    return {
+        twin.rvs_to_values[rv].name: rng.normal(
+            0, 0.3, [len(twin.coords[d]) for d in dims.get(rv.name, ())]
+        )
+        for rv in twin.free_RVs
+    }

@@ -107,7 +107,7 @@ def _run(
     twin = build(model, hyperprior, form)
     import nutpie
 
-    program = compiled(twin, type(model), reusable=isinstance(hyperprior.sd_kind, str))
+    program = compiled(twin, model, reusable=isinstance(hyperprior.sd_kind, str))
     step("Sampling the prior's parameters")
     seed = int(generator(seed).integers(1 << 32))
     trace = nutpie.sample(program, **vars(plan), seed=seed, progress_bar=False, save_warmup=False)

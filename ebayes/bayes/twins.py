@@ -53,7 +53,7 @@ def build(model: Model, hyperprior: Hyperprior, form: str) -> Any:
     return twin
 
 
-def compiled(twin: Any, family: type[Model], reusable: bool) -> Any:
+def compiled(twin: Any, model: Model, reusable: bool) -> Any:
     """A twin, ready for nutpie.
 
     Compiling takes far longer than sampling. All numbers enter a twin as data, so one
@@ -63,7 +63,8 @@ def compiled(twin: Any, family: type[Model], reusable: bool) -> Any:
 
     data = {variable.name: variable.get_value() for variable in twin.data_vars}
     key = (
-        family,
+        type(model),
+        model.prior_name,
         tuple(data),
         tuple((rv.name, rv.owner.op.name) for rv in twin.basic_RVs),
         tuple(

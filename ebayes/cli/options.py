@@ -28,7 +28,12 @@ DATA: Flags = {
     "category": (str, "COL", "Makes vectors: each unit has a row for each category."),
     "by": (str, "COL", "Groups, each with its own prior."),
     "mean": (str, "MEAN", "The prior mean: a formula such as '~ x', a number or a column."),
-    "prior": (str, "NAME", "The prior's family: normal, beta or gamma, as the data call for."),
+    "prior": (
+        str,
+        "NAME",
+        "In place of normal, beta or gamma: npmle; for estimates also point-normal, point-laplace, "
+        "student-t or scale-mixture.",
+    ),
 }
 RULE: Flags = {
     "transform": (str, "NAME", "For counts: arcsine, anscombe, carter-rolph, brier-zacks, none."),
@@ -46,13 +51,14 @@ METHOD: Flags = {
     "interval": (
         str,
         "KIND",
-        "adjusted (default) or bootstrap allow for the prior's error; plug-in does not.",
+        "adjusted (default), bootstrap and robust allow for the prior's error; plug-in does not.",
     ),
     "resamples": (int, "N", "For the bootstrap; 200 by default."),
     "target": (str, "TARGET", "james-stein: a formula, a column, or a model file's named target."),
     **RULE,
     "savings": (float, "SHARE", "Limit each unit's move, keeping this share of a rule's savings."),
     "cap": (float, "X", "Limit each unit's move to so many standard errors."),
+    "grid": (int, "N", "npmle: so many evenly spaced atoms, not those chosen from the data."),
     "clip": (float, "X", "huber: the bound on standardised residuals; 1.345 by default."),
     "along": (str, "COL", "spline: the covariate of the smooth prior mean."),
     "prior_variance": (str, "KIND", "carter-rolph: constant (default), proportional or a column."),

@@ -81,6 +81,8 @@ def describe(values: Mapping[Any, Any]) -> str:
             parts += [f"{printable(term)} {number(coef)}" for term, coef in value.items()]
         elif name == "categories":
             parts.append(f"categories [{', '.join(map(printable, value))}]")
+        elif name == "weights":
+            parts.append(f"components {len(value)}")
         elif name == "sd":
             parts.append(f"sd {number(value)}")
         elif not name.endswith(("_se", "_lower", "_upper")) and np.isscalar(value):

@@ -23,6 +23,21 @@ class Model(Family):
     layout: ClassVar[tuple[str, ...]] = ("unit", "by")
     """The arguments that say which row is which."""
 
+    other_priors: ClassVar[tuple[str, ...]] = ()
+    prior_name: str
+
+    @property
+    def family_name(self) -> str:
+        return type(self).__name__.removeprefix("Mixed")
+
+    def with_prior(self, name: str) -> "Model":
+        """The same data under another of the family's priors."""
+        return self
+
+    def for_method(self, name: str) -> "Model":
+        """The model that a method fits; a rule pays no heed to the prior's shape."""
+        return self
+
     def notes(self) -> tuple[str, ...]:
         """What users should know about the data, whatever the method."""
         if self.informative.all():
@@ -34,8 +49,8 @@ class Model(Family):
         )
 
     def _read(self, data: Any, unit: Any, by: Any, mean: Any, prior: Any, **values: Any) -> None:
-        if prior is not None:
-            check_choice(f"prior for {type(self).__name__}", prior, [self.conjugate])
+        names, self.prior_name = [self.conjugate, *self.other_priors], prior or self.conjugate
+        check_choice(f"prior for {self.family_name}", self.prior_name, names)
         self.formula: str | None = mean if is_formula(mean) else None
         if mean is None:
             self.formula = "~ 1"
@@ -181,8 +196,9 @@ class Model(Family):
         groups = self.rows.groups
         each = "" if self.rows.categories is None else f" × {self.rows.width}"
         by = "" if groups is None else f" in {counted(groups.nunique(), 'group')}"
+        prior = f", prior {self.prior_name}" * (self.prior_name != self.conjugate)
         units = counted(len(self) // self.rows.width, "unit")
-        return f"{type(self).__name__}({units}{each}{by}, {mean})"
+        return f"{self.family_name}({units}{each}{by}, {mean}{prior})"
 
 
 def check_model(model: object) -> None:

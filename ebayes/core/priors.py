@@ -1,7 +1,7 @@
 """A weighted set of candidate priors: one fitted prior, a quadrature grid, or MCMC draws."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -67,8 +67,19 @@ class Priors:
         return replace(chosen, weight=np.full(count, 1 / count), coef=coef)
 
 
-def stacked(parts: list[Priors]) -> Priors:
-    """Single priors as one equally likely set."""
+P = TypeVar("P", bound=Priors)
+
+
+def _joined(arrays: list[Array]) -> Array:
+    """Mixtures with fewer components are padded with empty ones."""
+    shape = np.max([values.shape for values in arrays], axis=0)[1:]
+    pads = ([(0, 0), *((0, n) for n in shape - values.shape[1:])] for values in arrays)
+    return np.concatenate([np.pad(values, pad) for values, pad in zip(arrays, pads, strict=True)])
+
+
+def stacked(parts: list[P]) -> P:
+    """Priors as one equally likely set."""
+    count = sum(map(len, parts))
     names = [name for name, values in vars(parts[0]).items() if values is not None]
-    fields = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
-    return replace(parts[0], **fields | {"weight": np.full(len(parts), 1 / len(parts))})
+    fields = {name: _joined([getattr(part, name) for part in parts]) for name in names}
+    return replace(parts[0], **fields | {"weight": np.full(count, 1 / count)})

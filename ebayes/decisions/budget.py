@@ -65,7 +65,8 @@ def allocate(
     }
     summary = (
         "The best plan has {} costing {cost:,.10g}, and an expected benefit of {benefit:,.4g}. "
-        "Spent by the raw values, the budget would achieve {raw_benefit:,.4g}, although they promise "
+        "Spent by the raw values, the budget would achieve {raw_benefit:,.4g}, although they "
+        "promise "
         "{raw_claim:,.4g}.".format(counted(int(chosen.sum()), "treatment"), **figures)
     )
     notes = [f"The search stopped after {_SECONDS} s, within {gap:.3%} of the best."] * (gap > 1e-6)

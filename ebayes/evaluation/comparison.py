@@ -15,7 +15,7 @@ from ebayes.core.arrays import Array, Seed, blocks
 from ebayes.core.errors import InputError, check_choice, generator
 from ebayes.core.model import Model, check_model
 from ebayes.core.result import Fit, FrozenDict
-from ebayes.evaluation import verdict
+from ebayes.evaluation import shape, verdict
 from ebayes.families.chances import share_error
 from ebayes.families.fitting import fit
 
@@ -35,6 +35,9 @@ class Comparison:
     """Expected squared errors over Σse², and P(EB closer), under the full Bayes posterior."""
     verdict: str
     warnings: tuple[str, ...]
+    shape: pd.DataFrame | None
+    """How well each of the family's priors predicts held-out units, as from `cross_validate`."""
+    _rivals: Mapping[str, Fit]
 
     @property
     def _eb(self) -> Fit:
@@ -129,6 +132,9 @@ def compare(
     }
     agreement = _agreement(both["adjusted"], both["plug-in"], fits[full], fits.get(_EXACT))
     risk = _risk(eb, fits[full], fits.get("james-stein"), rng)
+    rivals = shape.rivals(model, rng)
+    scores = shape.scores(rivals, rng)
+    agreement["better_prior"] = shape.better_prior(scores, model.prior_name)
     shared = model.notes()
     for judged in (f for f in fits.values() if f is eb or f.method.startswith(FULL)):
         notes += [f"{judged.method}: {text}" for text in judged.warnings if text not in shared]
@@ -138,6 +144,8 @@ def compare(
         FrozenDict(risk),
         verdict.verdict(eb, agreement, risk),
         (*notes, *shared),
+        scores,
+        rivals,
     )
 
 

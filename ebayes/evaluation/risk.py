@@ -105,7 +105,11 @@ class Conditional:
         frame.insert(0, "variance", variance)
         if model.exact_probabilities:
             frame = frame[["variance", "likelihood", *columns]]
-        own = model.parameters(priors).get(model.spread_name)
+        own = (
+            model.parameters(priors).get(model.spread_name)
+            if model.prior_name == model.conjugate
+            else None
+        )
         if own is None:  # no one number describes this prior
             with np.errstate(divide="ignore", invalid="ignore"):
                 multiple = variance / self.fitted.spread

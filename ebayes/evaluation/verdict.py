@@ -24,6 +24,12 @@ def choose(eb: Fit, settled: bool, agreement: Mapping[str, Any]) -> str:
 
 
 def verdict(eb: Fit, agreement: Mapping[str, Any], risk: Mapping[str, Any]) -> str:
+    if better := agreement.get("better_prior"):
+        change = (
+            f"The {eb.model.prior_name} prior fits badly: {better} predicts held-out units clearly "
+            "better, so refit with that prior."
+        )
+        return " ".join([change, _choice(eb, agreement), _benefit(risk)])
     return " ".join([_choice(eb, agreement), _benefit(risk), _intervals(agreement)])
 
 

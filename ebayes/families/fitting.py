@@ -14,8 +14,9 @@ from ebayes.core.solution import Settings, Solution
 from ebayes.core.workers import SERIAL, Workers
 from ebayes.families.bootstrap import bootstrapped
 from ebayes.families.grouped import solve_by_group
+from ebayes.families.posterior import with_robust_intervals
 
-INTERVALS = ("adjusted", "plug-in", "bootstrap")
+INTERVALS = ("adjusted", "plug-in", "bootstrap", "robust")
 
 
 def fit(
@@ -41,12 +42,15 @@ def fit(
     method
         `reml` (the default for `Normal`), `ml` (the default for counts), `moments`, `adm`;
         a closed-form rule, `james-stein`, `efron-morris` or `carter-rolph`; or `quadrature`,
-        which is full Bayes without sampling.
+        which is full Bayes without sampling. `huber` resists wild units, and `spline` fits a
+        smooth mean. Vectors take `em` (the default), `reml`, `moments`, `brier-zacks` or
+        `james-stein`.
     level
         The coverage of the equal-tailed intervals.
     interval
         `adjusted` allows for the error of the fitted prior; `plug-in` takes it as known;
-        `bootstrap` averages over the priors fitted to `resamples` simulated data sets.
+        `bootstrap` averages over the priors fitted to `resamples` simulated data sets;
+        `robust`, for `Normal`, covers on average whatever the true prior's shape.
     hyperprior
         For `quadrature`; see `sample`.
     jobs, client
@@ -57,11 +61,14 @@ def fit(
     check_model(model)
     methods = model.methods()
     name = model.default_method if method is None else method
-    check_choice(f"method for {type(model).__name__}", name, methods)
+    prior = f" with the prior {model.prior_name}" * (model.prior_name != model.conjugate)
+    model = model.for_method(check_choice(f"method for {model.family_name}{prior}", name, methods))
     for option in options:
         _check_option(option, name, methods)
     check_choice("interval", interval, INTERVALS)
-    settings = Settings(check_share("level", level, 0.95), interval == "adjusted", hyperprior)
+    settings = Settings(
+        check_share("level", level, 0.95), interval in ("adjusted", "robust"), hyperprior
+    )
 
     workers, unused = Workers(jobs, client, progress), None
     if name == "quadrature" and interval != "adjusted":
@@ -70,7 +77,13 @@ def fit(
     elif name != "quadrature" and not (isinstance(hyperprior, str) and hyperprior == "default"):
         unused = f"The hyperprior was not used: it is for quadrature and sample, not {name}."
     solve = partial(_solve, name, settings, options)
-    if interval == "bootstrap":
+    if interval == "robust":
+        if model.prior_name != "normal" or not model.exact_probabilities or model.rows.width > 1:
+            raise InputError(
+                "Robust intervals are for Normal with the normal prior. Change `interval=`."
+            )
+        solve = partial(with_robust_intervals, solve)
+    elif interval == "bootstrap":
         inner = workers if model.rows.groups is None else SERIAL
         solve = partial(
             bootstrapped, solve, check_count("resamples", resamples, 10, 100_000), inner

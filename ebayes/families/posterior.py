@@ -1,16 +1,19 @@
 """Units' posteriors from any family's conditional laws, and the solutions built on them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from ebayes.core.arrays import ALL, Array, Positions, Selection, blocks
+from ebayes.core.arrays import ALL, Array, Positions, Seed, Selection, blocks
 from ebayes.core.laws import NormalLaw
 from ebayes.core.model import Model
 from ebayes.core.priors import Priors
 from ebayes.core.rows import Rows
-from ebayes.core.solution import Posterior
+from ebayes.core.solution import Posterior, Solution
 from ebayes.families import mixture
+from ebayes.families.robust_intervals import half_width
 
 COLUMNS = ("estimate", "sd", "lower", "upper", "shrinkage")
 _SOLVED = 100_000  # about this many pairs of a unit and a prior enter the quantiles
@@ -28,6 +31,8 @@ class MixturePosterior(Posterior):
     point: Priors | None = None
     fitted_units: int = field(default=0, kw_only=True)
     """For new units, the size of the fit, so that their quantiles are solved for as its were."""
+    moments: Priors | None = field(default=None, kw_only=True)
+    """If given, the intervals trust only this prior's mean and variance."""
 
     def summary(self, level: float) -> dict[str, Array]:
         size, tails = len(self.model), ((1 - level) / 2, (1 + level) / 2)
@@ -46,6 +51,15 @@ class MixturePosterior(Posterior):
         else:
             estimate, shrinkage = self._estimate(units)
         sd = np.sqrt(overall.var + (overall.mean - estimate) ** 2)
+        if self.moments is not None and self.moments.coef_cov is not None:
+            variance = (
+                self.moments.spread + self.model.design.leverage(self.moments.coef_cov, units)[0]
+            )
+            noise = np.where(self.model.informative[units], self.model.se[units], 0) * (
+                1 - shrinkage
+            )
+            reach = half_width(np.abs(noise), shrinkage * np.sqrt(variance), tails[1] - tails[0])
+            return estimate, sd, estimate - reach, estimate + reach, shrinkage
         if self.point is not None and isinstance(law, NormalLaw):
             reach = sd * NormalLaw.standard_quantile(tails[1])
             return estimate, sd, estimate - reach, estimate + reach, shrinkage
@@ -80,6 +94,15 @@ class MixturePosterior(Posterior):
     def for_rows(self, rows: Rows) -> Posterior:
         model = self.model.with_rows(rows, self.model.design.for_rows(rows))
         return replace(self, model=model, fitted_units=len(self.model))
+
+
+def with_robust_intervals(
+    solve: Callable[[Model, Seed], Solution], model: Model, seed: Seed
+) -> Solution:
+    solution = solve(model, seed)
+    posterior: Any = solution.posterior
+    moments = posterior.model.second_moment(posterior.point)
+    return replace(solution, posterior=replace(posterior, moments=moments))
 
 
 def averaged_over(model: Model, belief: Priors) -> Priors:

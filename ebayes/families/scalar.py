@@ -1,11 +1,13 @@
-"""Full Bayes for a family whose prior has coefficients and one spread."""
+"""What families with one value a unit share: a choice of priors, and full Bayes."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
+from typing import Any, Self, cast
 
 import numpy as np
 import xarray as xr
 
-from ebayes.core.arrays import Array
+from ebayes.core.arrays import Array, Selection
 from ebayes.core.hyperprior import Hyperprior
 from ebayes.core.model import Model
 from ebayes.core.priors import Priors
@@ -15,6 +17,39 @@ from ebayes.families.posterior import MixturePosterior, averaged_over
 
 
 class ScalarModel(Model):
+    def __new__(cls, *values: Any, prior: str | None = None, **arguments: Any) -> Self:
+        return cast(Self, object.__new__(cls._under(prior) if prior in cls.other_priors else cls))
+
+    @classmethod
+    def _under(cls, prior: str | None) -> type["ScalarModel"]:
+        """The family's class for its conjugate prior, or its subclass for the others."""
+        from ebayes.families.mixed.model import Mixed
+
+        own = next(kind for kind in cls.__mro__ if "conjugate" in vars(kind))
+        mixed = next(kind for kind in Mixed.__subclasses__() if issubclass(kind, own))
+        return own if prior == cls.conjugate else mixed
+
+    def with_prior(self, name: str) -> "ScalarModel":
+        other = object.__new__(self._under(name))
+        vars(other).update(vars(self._copy()), prior_name=name)
+        return other
+
+    # What mixtures of the conjugate prior need.
+
+    @abstractmethod
+    def log_likelihood_of(self, priors: Priors, units: Selection) -> Array:
+        """As `log_likelihood`, for any units."""
+
+    @abstractmethod
+    def on_link_scale(self) -> tuple[Array, Array]:
+        """Each unit's raw value and its error, roughly, on the scale of the design."""
+
+    def link_spread(self, variance: float) -> float:
+        """About the spread that gives this variance on the scale of the design."""
+        return variance
+
+    # Full Bayes.
+
     def from_draws(self, hyperprior: Hyperprior, raw: Mapping[str, Array]) -> Priors:
         count = len(raw["sd_raw"])
         return Priors(

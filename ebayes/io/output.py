@@ -23,7 +23,7 @@ def fit_content(fit: Fit) -> dict[str, Any]:
 
 def comparison_content(comparison: Comparison) -> dict[str, Any]:
     fits = {name: fit_content(fit) for name, fit in comparison.fits.items()}
-    names = ("agreement", "risk", "verdict", "warnings")
+    names = ("agreement", "risk", "verdict", "warnings", "shape")
     return {"fits": fits} | {name: getattr(comparison, name) for name in names}
 
 

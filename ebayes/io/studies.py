@@ -25,7 +25,9 @@ KEY_OF = {"y": "estimate", "counts": "count"}
 """A constructor's argument as a model file or a flag calls it, where the two differ."""
 
 _SHARED = ("unit", "by", "category", "mean", "prior")
-_OPTIONS = {o for family in FAMILIES for m in family.methods().values() for o in options_of(m)}
+_OPTIONS = {"grid"} | {
+    o for family in FAMILIES for m in family.methods().values() for o in options_of(m)
+}
 
 
 def _keys(family: type[Model]) -> list[str]:
@@ -64,6 +66,7 @@ class Study:
         if given.get("method", fit.get("method")) != fit.get("method"):
             methods = (family.methods().get(given["method"]) for family in FAMILIES)
             usable = {option for method in methods if method for option in options_of(method)}
+            usable |= {"grid"} if given["method"] == "ml" else set()
             fit = {key: fit[key] for key in fit if key in usable or key not in _OPTIONS}
         changed = {
             name: {**section, **{key: given[key] for key in SECTIONS[name] if key in given}}

@@ -14,7 +14,7 @@ from ebayes.core import display
 from ebayes.core.files import write_text
 from ebayes.core.result import Fit
 from ebayes.evaluation.comparison import Comparison
-from ebayes.report import prior_plots, unit_plots, vector_plots
+from ebayes.report import prior_plots, shape_plots, unit_plots, vector_plots
 
 MOST_ROWS = 5000
 
@@ -76,6 +76,11 @@ def measures(comparison: Comparison) -> list[tuple[str, str]]:
     if "exact_max_gap_sd" in agreement:
         gaps = "mean {exact_mean_gap_sd:.2f}, largest {exact_max_gap_sd:.2f}".format(**agreement)
         extra.append(("Gap from there to the exact model", gaps))
+    if comparison.shape is not None:
+        rows = comparison.shape[["model", "difference"]].to_numpy()
+        extra.append(
+            ("Held-out log score, best prior = 0", ", ".join(f"{k} {v:z.1f}" for k, v in rows))
+        )
     return [
         (
             "Gap to full Bayes, in posterior sds",
@@ -143,6 +148,20 @@ def _plots(comparison: Comparison) -> list[tuple[str, str, str]]:
             partial(unit_plots.plot_residuals, eb),
         ),
     ]
+    if comparison.shape is not None:
+        plots += [
+            (
+                "Which shape of prior fits?",
+                "Each line is the spread of raw values that a fitted prior predicts. A good one "
+                "follows the grey bars, in the tails too.",
+                partial(shape_plots.plot_priors, comparison),
+            ),
+            (
+                "The fitted priors",
+                "A steep rise marks true values that many units share.",
+                partial(shape_plots.plot_priors, comparison, "prior"),
+            ),
+        ]
     if eb.model.rows.width > 1:
         plots += _vector_plots(eb)
     return [(name, caption, _image(draw)) for name, caption, draw in plots]

@@ -14,8 +14,6 @@ from ebayes.report import style
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LINES = [(style.BLUE, "-"), (style.ORANGE, "--"), (style.GREEN, "-."), (style.PURPLE, ":")]
-
 
 def plot_stein_risk(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
     """The curves of `stein_risk`."""
@@ -23,7 +21,7 @@ def plot_stein_risk(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
     ax = style.axes(ax)
     names = {"risk": "all units", "unit_risk": "worst unit", "limited_unit_risk": "worst, limited"}
     ax.axhline(1, color=style.GREY, linewidth=0.8, label="raw")
-    for (column, name), (color, dashes) in zip(names.items(), _LINES, strict=False):
+    for (column, name), (color, dashes) in zip(names.items(), style.LINES, strict=False):
         ax.plot(np.sqrt(table["distance"]), table[column], dashes, color=color, label=name)
     ax.set(xlabel="Distance of the truth from the target, in standard errors", ylim=(0, None))
     ax.set_ylabel("Risk, raw = 1")
@@ -36,7 +34,9 @@ def plot_simulation(result: Simulation, *, ax: "Axes | None" = None) -> "Axes":
     if not isinstance(result, Simulation) or "variance" not in result.methods:
         raise InputError("This plot needs a simulation over several variances. Give `at=`.")
     ax, table = style.axes(ax), result.methods.query("method != 'raw'").sort_values("variance")
-    for (name, own), (color, dashes) in zip(table.groupby("method", sort=False), cycle(_LINES)):
+    for (name, own), (color, dashes) in zip(
+        table.groupby("method", sort=False), cycle(style.LINES)
+    ):
         bars = own["variance"], own["p_closer"], 2 * own["p_closer_se"]
         ax.errorbar(*bars, fmt="o" + dashes, color=color, markersize=3, label=style.literal(name))
     ax.axhline(0.5, color=style.GREY, linewidth=0.8)
@@ -52,7 +52,7 @@ def plot_backtest(result: Backtest, *, ax: "Axes | None" = None) -> "Axes":
         raise InputError("This plot needs the result of eb.backtest. Call that first.")
     ax, policy = style.axes(ax), result.policy
     ax.axhline(0, color=style.GREY, linewidth=0.8, label="raw")
-    for name, (color, dashes) in zip(policy.columns[2:], cycle(_LINES)):
+    for name, (color, dashes) in zip(policy.columns[2:], cycle(style.LINES)):
         gap = policy[name] - policy["raw"]
         ax.plot(policy["goal"], gap, dashes, color=color, label=style.literal(name))
     ax.set_xlabel("Goal: later trials taken, from the lowest estimate up")

@@ -27,7 +27,7 @@ class Binomial(Proportions, Counts):
     mean
         A formula for logit mᵢ, or a known proportion or column.
     prior
-        The prior's family, `"beta"`.
+        The prior's shape: `beta`, or `npmle` for any.
     data, unit, by
         As for `Normal`.
     """

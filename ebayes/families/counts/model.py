@@ -22,6 +22,7 @@ _HUGE_SPREAD = 1e12
 
 class Counts(ScalarModel):
     default_method = "ml"
+    other_priors = ("npmle",)
     law: ClassVar[type[SkewedLaw]]
 
     count: Array
@@ -102,7 +103,19 @@ class Counts(ScalarModel):
         return self.update(count, size, mean, priors.spread[:, None], leverage)
 
     def log_likelihood(self, priors: Priors) -> Array:
-        units = np.flatnonzero(self.informative)
+        return self.log_likelihood_of(priors, np.flatnonzero(self.informative))
+
+    def on_link_scale(self) -> tuple[Array, Array]:
+        """A unit without events stands where it would expect a fiftieth of one."""
+        size = np.where(self.informative, self.size, np.nan)
+        rate = np.clip(self.count, 0.02, self.support[1] * size - 0.02) / size
+        return self.link(rate), (self.events(self.count, size) + 0.5) ** -0.5
+
+    def link_spread(self, variance: float) -> float:
+        rate = np.array(self.pooled_rate)
+        return variance * (1 if self.support[1] > 1 else float(self.sampling_variance(rate)))
+
+    def log_likelihood_of(self, priors: Priors, units: Selection) -> Array:
         count, size = self.count[units], self.size[units]
         predictor = self.design.predictor(priors.coef, units)
         kernel = self.log_kernel(count, size, predictor, priors.spread[:, None])

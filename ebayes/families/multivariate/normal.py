@@ -71,7 +71,7 @@ class MultiNormal(Vectors):
     def from_rows(cls, rows: Rows, design: Design) -> Self:
         """A model for transformed data in the columns `y` and `var`."""
         model = cls.__new__(cls)
-        model.formula = None
+        model.formula, model.prior_name = None, cls.conjugate
         model._load(rows, design)
         return model
 

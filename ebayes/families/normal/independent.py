@@ -50,10 +50,14 @@ class Independent:
     ) -> Array:
         units = self.seen if units is None else units
         total = self.prior_variance(priors, units) + self._sampling_variance(priors, units)
+        if priors.scale is None and (priors.spread == priors.spread[0]).all():
+            total = total[:1]  # a grid's components share one logarithm
         total = np.maximum(total, _TINY)
-        residual = self.x[units] - design.predictor(priors.coef, units)
+        value = np.square(self.x[units] - design.predictor(priors.coef, units))
         with np.errstate(over="ignore"):
-            return -(np.log(2 * np.pi * total) + residual**2 / total) / 2
+            value *= -0.5 / total
+        value -= np.log(2 * np.pi * total) / 2
+        return np.asarray(value)
 
     def log_marginal(self, design: Design, priors: Priors) -> Array:
         seen = np.arange(len(self.x))[self.seen]

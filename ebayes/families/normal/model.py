@@ -49,12 +49,14 @@ class Normal(ScalarModel):
     mean
         The prior mean: a formula such as `"~ x + C(region)"`, or a known number or column.
     prior
-        The prior's family, `"normal"`.
+        The prior's shape: `normal`; `point-normal` or `point-laplace` if most units are at the
+        mean; `student-t` for heavy tails; `scale-mixture` for any symmetric hump; `npmle` for any.
     """
 
     arguments = ("y", "se", "var")
     extras = ("cov", "df")
     conjugate = "normal"
+    other_priors = ("point-normal", "point-laplace", "student-t", "scale-mixture", "npmle")
     default_method = "reml"
     spread_name = "variance"
     exact_probabilities = True
@@ -154,6 +156,22 @@ class Normal(ScalarModel):
     def log_likelihood(self, priors: Priors) -> Array:
         return self.errors.log_likelihood(self.design, priors)
 
+    def log_likelihood_of(self, priors: Priors, units: Selection) -> Array:
+        assert isinstance(self.errors, Independent)
+        return self.errors.log_likelihood(self.design, priors, units)
+
+    def on_link_scale(self) -> tuple[Array, Array]:
+        return self.observed, self.se
+
+    def second_moment(self, point: Priors) -> Priors:
+        """Paule and Mandel's variance, kept above its own standard error at zero."""
+        from ebayes.families.normal.estimators import paule_mandel
+
+        likelihood = self.likelihood
+        variance = max(paule_mandel(likelihood), likelihood.standard_error(0.0, True))
+        coef_cov = likelihood.coefficients(likelihood.regression(np.array([variance])))[1]
+        return replace(point, spread=np.array([variance]), coef_cov=coef_cov)
+
     def log_marginal(self, priors: Priors) -> Array:
         scale = np.ones(len(priors)) if priors.scale is None else priors.scale
         density = self.errors.log_marginal(self.design, priors)
@@ -235,7 +253,7 @@ class Normal(ScalarModel):
         """A model for transformed data in the columns `y` and `var`; see `Scale` for `given`."""
         model = cls.__new__(cls)
         model.df = model._cov = model.formula = None
-        model._given = given
+        model._given, model.prior_name = given, cls.conjugate
         model._load(rows, design)
         return model
 

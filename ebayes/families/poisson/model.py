@@ -31,7 +31,7 @@ class Poisson(Counts):
     mean
         A formula for log mᵢ, or a known rate or column.
     prior
-        The prior's family, `"gamma"`.
+        The prior's shape: `gamma`, or `npmle` for any.
     data, unit, by
         As for `Normal`.
     """

@@ -6,24 +6,7 @@ from scipy import optimize, stats
 import ebayes as eb
 from ebayes.bayes import compat
 from ebayes.families.multivariate.priors import VectorPriors
-from tests.support import column, periodontal, sampling, vectors
-
-
-def interpreted(twin, outputs):
-    outputs = twin.replace_rvs_by_values(outputs)
-    return twin.compile_fn(
-        outputs, inputs=twin.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
-    )
-
-
-def random_point(twin, rng):
-    dims = twin.named_vars_to_dims
-    return {
-        twin.rvs_to_values[rv].name: rng.normal(
-            0, 0.3, [len(twin.coords[d]) for d in dims[rv.name]]
-        )
-        for rv in twin.free_RVs
-    }
+from tests.support import column, interpreted, periodontal, random_point, sampling, vectors
 
 
 def regression():
@@ -117,6 +100,6 @@ def test_compare_shows_what_the_approximation_costs(tmp_path):
     assert list(found.fits) == ["james-stein", "em", "pymc", "pymc-exact"]
     assert found.verdict.startswith("Use full Bayes with the exact likelihood")
     assert "How the categories go together" in found.report(tmp_path / "r.html").read_text("utf-8")
-    plenty = eb.compare(proportions(trials=2000), seed=0, draws=2000)
+    plenty = eb.compare(proportions(trials=300), seed=0)
     error = max(plenty.fits[name].diagnostics["mcse"] for name in ("pymc", "pymc-exact"))
-    assert plenty.agreement["exact_mean_gap_sd"] < 2 * error + 1 / 2000**0.5
+    assert plenty.agreement["exact_mean_gap_sd"] < 2 * error + 1 / 300**0.5

@@ -1,0 +1,48 @@
+"""Does the prior have the right shape? Its rivals are fitted, and compared on held-out units."""
+
+import numpy as np
+import pandas as pd
+
+from ebayes.core.errors import InputError
+from ebayes.core.model import Model
+from ebayes.core.result import Fit
+from ebayes.evaluation.selection import cross_validate
+from ebayes.families.fitting import fit
+from ebayes.families.grouped import split
+
+LEAST_UNITS, MOST_UNITS, FOLDS = 30, 5000, 5
+DECISIVE = 10.0
+"""A gain in log score that counts even if a few far units make all of it, and its error large."""
+
+
+def rivals(model: Model, rng: np.random.Generator) -> dict[str, Fit]:
+    """The model under each of its family's priors; for groups, the largest. Its own is first."""
+    at = max(split(model.rows).values(), key=lambda at: model.informative[at].sum())
+    at = at[model.informative[at]]
+    if len(at) < LEAST_UNITS or not model.other_priors:
+        return {}
+    try:
+        # This refuses correlated, estimated and exact errors, which only the normal prior takes.
+        model.with_prior(model.other_priors[0]).with_rows(model.rows, model.design)
+        part = model.take(
+            at if len(at) <= MOST_UNITS else np.sort(rng.choice(at, MOST_UNITS, False))
+        )
+        names = dict.fromkeys([model.prior_name, model.conjugate, *model.other_priors])
+        return {name: fit(part.with_prior(name), interval="plug-in") for name in names}
+    except InputError:
+        return {}
+
+
+def scores(fits: dict[str, Fit], rng: np.random.Generator) -> pd.DataFrame | None:
+    try:
+        return cross_validate(fits, folds=FOLDS, seed=rng, progress=False) if fits else None
+    except InputError:  # a category of the mean is too rare to be held out
+        return None
+
+
+def better_prior(table: pd.DataFrame | None, own: str) -> str | None:
+    if table is None:
+        return None
+    row = table.set_index("model").loc[own]
+    clear = -row["difference"] > min(max(2 * row["difference_se"], 2), DECISIVE)
+    return str(table["model"].iloc[0]) if clear else None

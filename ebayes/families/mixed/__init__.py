@@ -1,0 +1,1 @@
+"""Priors that are mixtures of a family's conjugate ones: sparse, heavy-tailed or of any shape."""

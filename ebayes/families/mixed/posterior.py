@@ -1,0 +1,131 @@
+"""Each unit's posterior as an exact mixture of conjugate ones."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+from scipy.optimize.elementwise import find_root
+from scipy.special import ndtri
+
+from ebayes.core.arrays import ALL, Array, Selection
+from ebayes.core.laws import Law
+from ebayes.core.priors import Priors
+from ebayes.families.mixed.priors import Mixtures, Parts
+from ebayes.families.posterior import COLUMNS, MixturePosterior
+
+if TYPE_CHECKING:
+    from ebayes.families.mixed.model import Mixed
+
+_COMPONENTS = 2_000_000  # about so many pairs of a unit and a component enter a summary
+
+
+@dataclass(frozen=True)
+class MixedPosterior(MixturePosterior):
+    model: "Mixed"
+    softening: float = 0.0
+    """For the intervals alone, each component's variance is at least this."""
+
+    @cached_property
+    def _believed(self) -> tuple[Priors, Parts]:
+        belief = cast(Mixtures, self.belief)
+        parts, size = belief.parts(), max(len(self.model), self.fitted_units)
+        if len(parts.priors) * size > _COMPONENTS and len(parts.priors) > 2 * belief.share.shape[1]:
+            belief = belief.thinned(max(16, _COMPONENTS // (size * belief.share.shape[1])))
+            parts = belief.parts()
+        return belief, parts
+
+    def _mixture(self, units: Selection) -> tuple[Array, Law, Array]:
+        """The weights of the components that matter, their laws and their shrinkage."""
+        belief, parts = self._believed
+        weight = self.model.likelihoods(parts.priors, units)[0]
+        weight *= parts.shares.T @ (belief.weight[:, None] / (parts.shares @ weight))
+        kept = np.flatnonzero(weight.max(axis=1) > 1e-13)
+        return weight[kept], *self.model.shifted.conditional(parts.priors.take(kept), units)
+
+    def summary(self, level: float) -> dict[str, Array]:
+        model, center = self.model, self.center()
+        columns = {name: np.empty(len(model)) for name in COLUMNS}
+        point = None
+        if self.point is not None and self.point is not self.belief:
+            point = model.conditional(self.point)[0].mean[0]
+        for at in model.runs(self._believed[1], ALL):
+            weight, law, factors = self._mixture(at)
+            near = np.take_along_axis(law.mean, weight.argmax(axis=0)[None], axis=0)[0]
+            mean = near + (weight * (law.mean - near)).sum(axis=0)
+            estimate = mean if point is None else point[at]
+            sd = np.sqrt((weight * (law.var + (law.mean - estimate) ** 2)).sum(axis=0))
+            if self.softening:
+                law = replace(law, var=np.maximum(law.var, self.softening * factors))
+            lower, upper = (quantile(weight, law, (1 + side * level) / 2) for side in (-1, 1))
+            gap = model.observed[at] - center[at]
+            with np.errstate(invalid="ignore", divide="ignore"):
+                pulled = np.clip((model.observed[at] - estimate) / gap, 0, 1)
+            shrinkage = np.where(
+                model.informative[at] & (np.abs(gap) > 1e-9 * sd),
+                pulled,
+                (weight * factors).sum(axis=0).clip(0, 1),
+            )
+            found = (
+                estimate,
+                sd,
+                np.minimum(lower, estimate),
+                np.maximum(upper, estimate),
+                shrinkage,
+            )
+            for name, values in zip(COLUMNS, found, strict=True):
+                columns[name][at] = values
+        return columns
+
+    def center(self) -> Array:
+        prior = cast(Mixtures, self.plug_in()[0][2])
+        coef = np.r_[prior.coef[0], prior.share[0] @ prior.shift[0]]
+        return np.array(self.model.shifted.population(Priors.single(coef, 0)).mean[0])
+
+    def cdf(self, values: Array) -> Array:
+        found = np.empty(len(values))
+        for at in self.model.runs(self._believed[1], ALL):
+            weight, law, _ = self._mixture(at)
+            found[at] = (weight * law.cdf(values[at])).sum(axis=0)
+        return found
+
+    def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
+        # Each distinct prior costs a pass over the data, so many units get fewer of them.
+        most = max(
+            8, 10 * _COMPONENTS // (len(self.model) * cast(Mixtures, self.belief).share.shape[1])
+        )
+        belief = (
+            self.belief
+            if len(self.belief) <= min(most, 200)
+            else self.belief.sample(min(most, 200), rng)
+        )
+        return self.model.draw(belief.sample(count, rng), rng, units)
+
+    def believing(self, priors: Priors) -> "MixedPosterior":
+        return replace(self, belief=priors, softening=self.model.softening())
+
+
+def quantile(weight: Array, law: Law, probability: float) -> Array:
+    """The least value at which each column's mixture reaches a probability."""
+    column = np.arange(weight.shape[1])
+    if not law.var.any():
+        order = np.argsort(law.mean[:, 0])  # the atoms keep their order in every unit
+        reached = (weight[order].cumsum(axis=0) < probability).sum(axis=0)
+        return np.asarray(law.mean[order[np.minimum(reached, len(order) - 1)], column])
+    mean = (weight * law.mean).sum(axis=0)
+    sd = np.sqrt((weight * (law.var + (law.mean - mean) ** 2)).sum(axis=0))
+
+    def excess(z: Array, i: Array) -> Array:
+        at = i.astype(np.intp)
+        part = replace(law, mean=law.mean[:, at], var=law.var[:, at])
+        below = np.einsum("jn,jn->n", weight[:, at], part.cdf(mean[at] + sd[at] * z))
+        return np.asarray(ndtri(np.clip(below, 1e-15, 1 - 1e-15)) - ndtri(probability))
+
+    odds = np.sqrt(probability / (1 - probability))  # Cantelli's inequality brackets any quantile
+    ends = (np.full(len(mean), -1.01 / odds), np.full(len(mean), 1.01 * odds))
+    result = find_root(excess, ends, args=(column,), tolerances={"xatol": 1e-7, "fatol": 1e-7})
+    found = np.clip(mean + sd * np.where(result.status == -1, 0, result.x), *law.support)
+    # A quantile that falls on an atom is the atom itself.
+    distance = np.where(law.var == 0, np.abs(law.mean - found), np.inf)
+    nearest = distance.argmin(axis=0)
+    return np.where(distance[nearest, column] <= 1e-6 * sd, law.mean[nearest, column], found)

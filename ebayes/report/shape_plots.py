@@ -1,0 +1,87 @@
+"""Fitted priors, and the data that they predict."""
+
+from collections.abc import Mapping
+from itertools import cycle
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ebayes.core.arrays import Array, Seed
+from ebayes.core.errors import check_choice, generator
+from ebayes.core.result import Fit, check_fit
+from ebayes.evaluation.comparison import Comparison
+from ebayes.report import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_priors(
+    source: Fit | Mapping[str, Fit] | Comparison,
+    show: str = "marginal",
+    *,
+    ax: "Axes | None" = None,
+    seed: Seed = 0,
+) -> "Axes":
+    """The `marginal` density that each fit gives raw values, over the data; or each `prior`.
+
+    A comparison shows the conjugate prior, the model's own and the two that predict best.
+    """
+    fits = _fits(source)
+    check_choice("kind of curve", show, ("marginal", "prior"))
+    model, rng, ax = next(iter(fits.values())).model, generator(seed), style.axes(ax)
+    raw = model.observed[model.informative]
+    low, high = np.quantile(raw, [0.0005, 0.9995], method="nearest")
+    margin = 0.05 * (high - low) or 1.0
+    edges = np.linspace(
+        *np.clip([low - margin, high + margin], *model.support),
+        int(np.clip(2 * len(raw) ** 0.4, 10, 60)),
+    )
+    scale = np.diff(edges)
+    if show == "marginal":
+        ax.stairs(
+            np.histogram(raw, edges)[0] / len(raw) / scale,
+            edges,
+            fill=True,
+            color=style.PALE,
+            label="data",
+        )
+    for (name, fit), (color, dashes) in zip(fits.items(), cycle(style.LINES)):
+        truth, data = _simulated(fit, rng)
+        if show == "prior":
+            x = np.linspace(edges[0], edges[-1], 600)
+            y = np.searchsorted(np.sort(truth), x, "right") / len(truth)
+        else:
+            x, y = edges[:-1] + scale / 2, np.histogram(data, edges)[0] / len(data) / scale
+        ax.plot(x, y, dashes, color=color, label=style.literal(name))
+    if show == "prior":
+        ax.set(xlabel="True value", ylabel="Share of units at or below it")
+    else:
+        ax.set_yscale("function", functions=(lambda y: np.sqrt(np.maximum(y, 0)), np.square))
+        ax.set(xlabel="Raw value", ylabel="Density, on a square-root scale", ylim=(0, None))
+    style.legend(ax)
+    return ax
+
+
+def _fits(source: Fit | Mapping[str, Fit] | Comparison) -> Mapping[str, Fit]:
+    if isinstance(source, Comparison):
+        if source.shape is None:
+            return _fits(source._eb)
+        model = source._eb.model
+        names = [model.conjugate, model.prior_name, *source.shape["model"][:2]]
+        return {name: source._rivals[name] for name in names}
+    for fit in list(source.values()) or [None] if isinstance(source, Mapping) else [source]:
+        check_fit(fit)
+    return source if isinstance(source, Mapping) else {source.model.prior_name: source}
+
+
+def _simulated(fit: Fit, rng: np.random.Generator) -> tuple[Array, Array]:
+    """True values from the fitted prior, and raw values from those."""
+    truths, raws, runs = [], [], 1 + 300_000 // len(fit.model)
+    for _, model, prior in fit._posterior.plug_in():
+        many, used = prior.sample(runs, rng), model.informative
+        truth = model.draw_population(many, rng)
+        data = model.simulate(truth, many, rng)[:, used]
+        truths.append(truth[:, used].ravel())
+        raws.append((data if model.size is None else data / model.size[used]).ravel())
+    return np.concatenate(truths), np.concatenate(raws)

@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+
+import ebayes as eb
+from ebayes.bayes import compat
+from tests.families.mixed.test_shapes import MODELS
+from tests.support import column, interpreted, random_point
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_density_is_the_marginal_likelihood(name):
+    model, rng = MODELS[name], np.random.default_rng(0)
+    twin = eb.to_pymc(model)
+    variables = [*twin.free_RVs, *twin.deterministics]
+    evaluate = interpreted(twin, [twin.logp(twin.observed_RVs), *variables])
+    for _ in range(4):
+        density, *values = evaluate(random_point(twin, rng))
+        raw = {v.name: value[None] for v, value in zip(variables, values, strict=True)}
+        prior = model.from_draws(model.hyperprior("default"), raw)
+        assert density == pytest.approx(model.log_marginal(prior)[0], rel=1e-9)
+
+
+@pytest.mark.parametrize("name", ["point-normal", "pumps"])
+def test_full_bayes_runs_to_a_report(name, tmp_path):
+    found = eb.compare(MODELS[name], seed=0, draws=500, tune=500, chains=2)
+    full = found.fits["pymc"]
+    assert full.converged
+    theta = compat.group(full.idata, "posterior")["theta"].mean(("chain", "draw"))
+    assert np.abs((theta - column(full)) / column(full, "sd")).max() < 5 / 1000**0.5
+    assert found.agreement["mean_gap_sd"] < 0.25
+    assert found.verdict in found.report(tmp_path / "r.html").read_text("utf-8")
