@@ -8,7 +8,7 @@ import pytest
 from typer.testing import CliRunner
 
 import ebayes as eb
-from ebayes.cli import app
+from ebayes.cli.commands import app
 
 ROOT = Path(__file__).parents[1]
 PEERS = json.loads((ROOT / "tests/cases/peers.json").read_text())

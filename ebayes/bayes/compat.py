@@ -32,6 +32,11 @@ def group(trace: Any, name: str) -> xr.Dataset:
     return found.to_dataset() if isinstance(found, xr.DataTree) else cast(xr.Dataset, found)
 
 
+def groups(trace: Any) -> dict[str, xr.Dataset]:
+    names = trace.children if isinstance(trace, xr.DataTree) else trace.groups()
+    return {name: group(trace, name) for name in names}
+
+
 def container(groups: Mapping[str, xr.Dataset]) -> Any:
     """What the installed ArviZ expects: an InferenceData, or from version 1 a DataTree."""
     arviz = load()

@@ -9,6 +9,7 @@ from ebayes.bayes import compat, diagnostics
 from ebayes.bayes.drawn import DrawnPosterior
 from ebayes.bayes.traces import Run, inference_data
 from ebayes.bayes.twins import build, compiled
+from ebayes.core import limits
 from ebayes.core.arrays import Seed
 from ebayes.core.errors import check_choice, check_count, check_share, generator
 from ebayes.core.model import Model, check_model
@@ -16,8 +17,6 @@ from ebayes.core.result import Fit, assemble
 from ebayes.core.solution import Settings
 from ebayes.core.workers import Workers, progress_bar
 from ebayes.families.grouped import solve_by_group
-
-_MOST_DRAWS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,12 @@ def sample(
         check_share("target_accept", target_accept, 0.95),
     )
     rng, grouped = generator(seed), model.rows.groups is not None
-    check_count("draws", plan.draws, 8, _MOST_DRAWS // plan.chains)
+    steps = plan.chains * (plan.draws + plan.tune)
+    limits.check("", steps, limits.DRAWS, "draws", "Lower `draws=`, `tune=` or `chains=`.")
+    if form == "exact":
+        limits.check(
+            "", steps * len(model), limits.FORMULA_CELLS, "draws of cells", "Lower `draws=`."
+        )
     with progress_bar(False if grouped else progress, 4) as step:
         solve = partial(_run, form, settings, plan, _quiet if grouped else step)
         solution, runs = solve_by_group(model, solve, rng, Workers(jobs, client, progress))

@@ -1,12 +1,8 @@
 """The command line."""
 
 import io
+import os
 import sys
-
-from ebayes.cli import checking, deciding, fitting, records, resampling
-from ebayes.cli.app import app
-
-__all__ = ["app", "checking", "deciding", "fitting", "main", "records", "resampling"]
 
 
 def main() -> None:
@@ -14,4 +10,12 @@ def main() -> None:
         # Redirected results are UTF-8 like our files; a terminal shows what it can.
         encoding = None if sys.stdout.isatty() else "utf-8"
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
-    app(prog_name="ebayes")
+    try:
+        from ebayes.cli.commands import app  # in here, so that Ctrl-C during imports is quiet too
+
+        app(prog_name="ebayes")
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)

@@ -11,7 +11,7 @@ File = Annotated[
     str,
     typer.Argument(
         metavar="FILE",
-        help="A CSV table, a model file (.toml), a bundled study's name, or - for standard input.",
+        help="A table (CSV, xlsx, Parquet, JSON; - for standard input), a model file (.toml), a saved fit or a bundled study's name.",
     ),
 ]
 

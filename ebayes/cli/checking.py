@@ -12,7 +12,7 @@ from ebayes.cli.app import File, app, examples
 from ebayes.cli.job import Job, job
 from ebayes.cli.options import DATA, FITTED, METHOD, OUTPUT, PLOT, RULE, SEED, WORKERS, Flags, flags
 from ebayes.core.model import Model
-from ebayes.io.studies import number_or_text
+from ebayes.io.building import new_units, number_or_text
 
 _METHODS: Flags = {"methods": (str, "LIST", "The methods to compare, as james-stein,reml.")}
 _STEIN = ("target", *RULE, "savings", "cap")
@@ -46,7 +46,10 @@ def validate(file: File, **given: Any) -> None:
         study = work.study
         options = study.point_options() | work.options("splits", "strict", "seed")
         if work.options("item", "passed"):
-            table, named = study.table(), {**study.model, **work.options("item", "passed")}
+            table, named = (
+                study.table(study.mentioned),
+                {**study.model, **work.options("item", "passed")},
+            )
             unused = named.keys() - {"unit", "item", "category", "passed"}
             if unused:
                 raise eb.InputError(f"`{min(unused)}=` does not go with `item=`. Leave it out.")
@@ -116,11 +119,14 @@ def backtest(
     **given: Any,
 ) -> None:
     """Score each method against a later period."""
-    with job(file, given, inputs=[Path(later)]) as work:
+    with job(
+        file, {**given, "later": later, "later_size": later_size}, inputs=[Path(later)]
+    ) as work:
         study = work.study
         model, second = study.build(), later
         if later not in model.rows.frame and (Path(later).is_file() or Path(later).suffix):
-            second = study.build(study.other_table(Path(later)))
+            table = study.other_table(Path(later))
+            second = model.with_known_rows(new_units(model, {}, table))
         options = {"size": later_size, "scale": scale, **work.options("seed")}
         found = eb.backtest(model, second, _methods(work, model), **options)
         work.plot(lambda: eb.plot_backtest(found))

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,8 +12,8 @@ import typer
 import ebayes as eb
 from ebayes.cli.app import File, app, examples
 from ebayes.cli.job import job
-from ebayes.cli.options import DATA, FITTED, OUTPUT, PLOT, flags
-from ebayes.io.studies import number_or_text
+from ebayes.cli.options import DATA, FITTED, KEEP, OUTPUT, PLOT, flags
+from ebayes.io.building import number_or_text
 
 
 @app.command(
@@ -21,7 +22,7 @@ from ebayes.io.studies import number_or_text
         "rank sites.csv --count accidents --exposure traffic --top 20 --method pymc",
     )
 )
-@flags(Data=DATA, Method=FITTED, Output={**OUTPUT, **PLOT})
+@flags(Data=DATA, Method=FITTED, Output={**OUTPUT, **KEEP, **PLOT})
 def rank(
     file: File,
     top: Annotated[int, typer.Option(metavar="M", help="The length of the list.")] = 1,
@@ -37,7 +38,7 @@ def rank(
 
 
 @app.command(epilog=examples("threshold lip_cancer --above 1 --plot funnel.png"))
-@flags(Data=DATA, Method=FITTED, Output={**OUTPUT, **PLOT})
+@flags(Data=DATA, Method=FITTED, Output={**OUTPUT, **KEEP, **PLOT})
 def threshold(
     file: File,
     above: Annotated[str | None, typer.Option(metavar="T", help="A number or a column.")] = None,
@@ -48,7 +49,7 @@ def threshold(
     **given: Any,
 ) -> None:
     """Which units are past a threshold, with few false alarms? The plot is a funnel."""
-    with job(file, given) as work:
+    with job(file, {**given, "above": above, "below": below}) as work:
         if (above is None) == (below is None):
             raise eb.InputError("Give the threshold as either `above=` or `below=`.")
         fit, value = work.study.fitted(), number_or_text(above or below or "")
@@ -58,7 +59,7 @@ def threshold(
 
 
 @app.command(epilog=examples("limits pumps --size 10 --level 0.99"))
-@flags(Data=DATA, Method=FITTED, Output={**OUTPUT, **PLOT})
+@flags(Data=DATA, Method=FITTED, Output={**OUTPUT, **KEEP, **PLOT})
 def limits(
     file: File,
     size: Annotated[
@@ -67,9 +68,11 @@ def limits(
     **given: Any,
 ) -> None:
     """Upper control limits for each unit's next count or proportion. The plot is a funnel."""
-    with job(file, given) as work:
-        fit, future = work.study.fitted(), None if size is None else number_or_text(size)
-        table = eb.control_limits(fit, future, level=fit.level, **work.options("seed"))
+    with job(file, {**given, "size": size}) as work:
+        level = work.study.fit.get("level", 0.95)
+        study = replace(work.study, fit={k: v for k, v in work.study.fit.items() if k != "level"})
+        fit, future = study.fitted(), None if size is None else number_or_text(size)
+        table = eb.control_limits(fit, future, level=level, **work.options("seed"))
         work.plot(lambda: eb.plot_funnel(fit))
         work.deliver_table("units", table, fit)
 
@@ -91,11 +94,13 @@ def allocate(
 ) -> None:
     """The best treatments within a budget, at most one for each unit."""
     with job(file, given, inputs=[treatments]) as work:
-        fit, table = work.study.fitted(), work.study.other_table(treatments)
+        fit, table = work.study.fitted(), work.study.other_table(treatments, "cost", "reduction")
         unit = table.find("unit", str(work.study.model.get("unit")))
         columns = {name: table.find(name) for name in ("cost", "reduction")}
         labels = {
-            name: table.labels(name) for name in (unit, "category", "group") if name in table.cells
+            name: table.labels(name)
+            for name in (unit, "category", "group")
+            if table.find(name) in table.cells
         }
         with _without_standard_output():
             plan = eb.allocate(fit, table.frame.assign(**labels), budget, unit=unit, **columns)

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 import ebayes as eb
@@ -12,17 +13,22 @@ from ebayes.cli.options import (
     DATA,
     FITTED,
     FORM,
+    KEEP,
     METHOD,
     OUTPUT,
     POSTERIOR,
     RULE,
     SAMPLER,
+    SAVE,
     WORKERS,
     flags,
 )
 from ebayes.core import display
 from ebayes.io import output
+from ebayes.io.building import new_units
 from ebayes.report.page import measures
+
+_FIXED = ("confidence", "log", "df", "prior")
 
 
 @app.command(
@@ -33,7 +39,7 @@ from ebayes.report.page import measures
         "fit baseball --savings 0.9",
     )
 )
-@flags(Data=DATA, Method=FITTED, Workers=WORKERS, Output=OUTPUT)
+@flags(Data=DATA, Method=FITTED, Workers=WORKERS, Output={**OUTPUT, **KEEP, **SAVE})
 def fit(file: File, **given: Any) -> None:
     """Estimate the prior from the data, and every unit with its help."""
     with job(file, given) as work:
@@ -46,7 +52,12 @@ def fit(file: File, **given: Any) -> None:
         "sample rates.csv --estimate rate --se se --hyperprior 'half-cauchy(5)'",
     )
 )
-@flags(Data=DATA, Sampler={**SAMPLER, **FORM, **POSTERIOR}, Workers=WORKERS, Output=OUTPUT)
+@flags(
+    Data=DATA,
+    Sampler={**SAMPLER, **FORM, **POSTERIOR},
+    Workers=WORKERS,
+    Output={**OUTPUT, **KEEP, **SAVE},
+)
 def sample(file: File, **given: Any) -> None:
     """Full Bayes: sample the equivalent PyMC model."""
     with job(file, given) as work:
@@ -90,7 +101,7 @@ def risk(
         "compare rates.csv --estimate rate --se se --full quadrature",
     )
 )
-@flags(Data=DATA, Method={**METHOD, **POSTERIOR}, Sampler=SAMPLER, Output=OUTPUT)
+@flags(Data=DATA, Method={**METHOD, **POSTERIOR}, Sampler=SAMPLER, Output={**OUTPUT, **KEEP})
 def compare(
     file: File,
     report: Annotated[
@@ -111,7 +122,7 @@ def compare(
             say(f"Wrote {report}")
         figures = "\n".join(f"{name:<37}{value}" for name, value in measures(found))
         work.deliver(
-            found.to_frame(),
+            work.with_kept(found.to_frame(), found._eb.model),
             lambda: output.comparison_content(found),
             [display.paragraph(found.verdict), figures],
             found.warnings,
@@ -135,12 +146,33 @@ def targets(file: File, **given: Any) -> None:
         work.deliver_table("targets", table)
 
 
+@app.command(
+    epilog=examples("fit pumps --save pumps.nc", "predict pumps.nc new_pumps.csv -o estimates.xlsx")
+)
+@flags(Data={k: v for k, v in DATA.items() if k not in _FIXED}, Output={**OUTPUT, **KEEP})
+def predict(
+    saved: Annotated[Path, typer.Argument(metavar="FIT", help="A fit that --save wrote.")],
+    file: File,
+    **given: Any,
+) -> None:
+    """Estimates for new units under a saved fit. Its columns are found by name, unless flags say."""
+    with job(file, given, inputs=[saved]) as work:
+        result = eb.load(saved)
+        model = result.model
+        rows = new_units(model, work.study.model, work.study.table(model._reusable, model.formula))
+        frame, first = work.with_kept(result._predicted(rows), model, rows), model.arguments[0]
+        blank = int(np.isnan(rows.columns[first]).sum())
+        notes = [
+            f"{blank:,} of {len(rows):,} rows have no `{first}=`, and get the prior's prediction."
+        ]
+        work.deliver(frame, lambda: {"units": frame}, (), notes * (blank > 0), result.converged)
+
+
 def _deliver_fit(work: Job, result: eb.Fit) -> None:
+    if "save" in work.given:
+        result.save(work.given["save"])
     top = "\n".join(display.paragraph(line, "  ") for line in display.heading(result))
+    frame = work.with_kept(result.to_frame(), result.model)
     work.deliver(
-        result.to_frame(),
-        lambda: output.fit_content(result),
-        [top],
-        result.warnings,
-        result.converged,
+        frame, lambda: output.fit_content(result, frame), [top], result.warnings, result.converged
     )

@@ -1,12 +1,13 @@
 """What every command does: read a study, then hand over a result, its warnings and a status."""
 
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import pandas as pd
 import typer
@@ -14,15 +15,19 @@ import typer
 from ebayes.cli.options import with_flags
 from ebayes.core import display
 from ebayes.core.errors import InputError, check_choice
-from ebayes.core.files import check_writable, write_text
+from ebayes.core.files import check_writable, replacing
+from ebayes.core.model import Model
 from ebayes.core.result import Fit
+from ebayes.core.rows import Rows
 from ebayes.core.tables import Scores
 from ebayes.io import output
+from ebayes.io.building import other_columns
 from ebayes.io.studies import Study, open_study
+from ebayes.io.tables import Table
 from ebayes.report import style
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
-_FORMATS = ("table", "csv", "json")
+_FORMATS = ("table", "csv", "json", "xlsx", "parquet")
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,7 @@ class Job:
 
     def deliver_table(self, key: str, frame: pd.DataFrame, fit: Fit | None = None) -> None:
         """A table with the summary and the warnings in its `attrs`, and those of its fit."""
+        frame = frame if fit is None else self.with_kept(frame, fit.model)
         notes = (*(fit.warnings if fit else ()), *frame.attrs.get("warnings", ()))
         top = [display.paragraph(frame.attrs["summary"])] if "summary" in frame.attrs else []
         content = {**frame.attrs, "warnings": notes, key: frame}
@@ -50,6 +56,29 @@ class Job:
         self.deliver(
             frame, lambda: vars(scores), [display.paragraph(scores.summary)], scores.warnings
         )
+
+    def with_kept(
+        self, frame: pd.DataFrame, model: Model, rows: Rows | None = None
+    ) -> pd.DataFrame:
+        """A table of units, with the input's other columns if they were asked for."""
+        if not self.given.get("keep"):
+            return frame
+        own = model.rows.frame[~model.rows.frame.index.duplicated()]
+        table = self.study.read[0] if self.study.read else Table(own, own)
+        kept = frame.join(
+            other_columns(model, model.rows if rows is None else rows, table, frame.columns)
+        )
+        kept.attrs = frame.attrs
+        return kept
+
+    @contextmanager
+    def _stream(self) -> Iterator[BinaryIO]:
+        if self.path is None:
+            yield sys.stdout.buffer
+            sys.stdout.buffer.flush()
+        else:
+            with replacing(self.path) as draft, draft.open("wb") as stream:
+                yield stream
 
     def plot(self, draw: Callable[[], Any]) -> None:
         if "plot" in self.given:
@@ -65,18 +94,16 @@ class Job:
         on_data_scale: tuple[str, ...] = (),
     ) -> None:
         """`top` stands above the table, and `content` makes the JSON."""
-        if self.format == "json":
-            text = output.as_json(content())
-        elif self.format == "csv":
-            text = output.as_csv(frame)
-        else:
-            parts = [*top, display.table_text(frame, also=on_data_scale)]
-            text = "\n\n".join(parts) + "\n"
-        if self.path is None:
-            sys.stdout.write(text)
-            sys.stdout.flush()
-        else:
-            write_text(self.path, text)
+        with self._stream() as stream:
+            if self.format == "json":
+                stream.write(output.as_json(content()).encode())
+            elif self.format != "table":
+                output.write(frame, self.format, stream)
+            else:
+                text = "\n\n".join([*top, display.table_text(frame, also=on_data_scale)]) + "\n"
+                encoding = "utf-8" if self.path else sys.stdout.encoding
+                stream.write(text.encode(encoding, "backslashreplace"))
+        notes = [*(note for table in self.study.read for note in table.notes), *notes]
         for note in notes:
             say(f"Warning: {with_flags(note)}")
         if not converged:
@@ -91,7 +118,9 @@ def job(file: str, given: Mapping[str, Any], inputs: Iterable[Path] = ()) -> Ite
     try:
         study = open_study(file)
         from_file = {
-            k: v for k, v in {**study.model, **study.fit, **study.sample}.items() if k not in given
+            k: v
+            for k, v in {**study.data, **study.model, **study.fit, **study.sample}.items()
+            if k not in given
         }
         study, path = study.overridden(given), given.get("output")
         outputs = [given[name] for name in ("output", "report", "plot", "save") if name in given]
@@ -104,6 +133,9 @@ def job(file: str, given: Mapping[str, Any], inputs: Iterable[Path] = ()) -> Ite
             yield Job(study, given, _format(given.get("format"), path), path)
     except InputError as error:
         say(f"Error: {with_flags(str(error), from_file)}")
+        raise typer.Exit(BAD_INPUT) from None
+    except MemoryError:
+        say("Error: this needs more memory than the machine has. Fit fewer units at a time.")
         raise typer.Exit(BAD_INPUT) from None
 
 
@@ -132,14 +164,26 @@ def say(text: str) -> None:
 def _format(chosen: str | None, path: Path | None) -> str:
     ending = "" if path is None else path.suffix.lower().lstrip(".")
     if chosen is None and ending not in (*_FORMATS, "txt", ""):
-        raise InputError(f"{path}: end the name in .csv, .json or .txt, or give `format=`.")
+        raise InputError(
+            f"{path}: end the name in .csv, .xlsx, .parquet, .json or .txt, or give `format=`."
+        )
+    if chosen in ("xlsx", "parquet") and path is None and sys.stdout.isatty():
+        raise InputError(f"{chosen} is not text. Give a file to write it to, with `output=`.")
     return check_choice("format", chosen or (ending if ending in _FORMATS else "table"), _FORMATS)
+
+
+def _is_same(source: Path, path: Path) -> bool:
+    try:
+        own = os.fstat(sys.stdin.fileno()) if str(source) == "-" else source.stat()
+    except (OSError, ValueError):
+        return False
+    return os.path.samestat(own, path.stat())
 
 
 def _check_outputs(paths: list[Path], inputs: list[Path]) -> None:
     for path in paths:
         check_writable(path)
-        if path.is_file() and any(p.is_file() and p.samefile(path) for p in inputs):
+        if path.is_file() and any(_is_same(source, path) for source in inputs):
             raise InputError(f"{path} is also an input, and would be lost. Write to another file.")
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError("One file is named for two outputs. Give each its own.")

@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
-from ebayes.io.studies import KEY_OF
+from ebayes.io.building import KEY_OF
 
 Command = TypeVar("Command", bound=Callable[..., None])
 Flags = Mapping[str, tuple[type, str, str]]
@@ -19,10 +19,18 @@ DATA: Flags = {
     "se": (str, "COL", "Their standard errors."),
     "var": (str, "COL", "Their variances."),
     "cov": (Path, "FILE", "Their covariance, as a square table; for vectors, its columns: a,b."),
+    "lower": (str, "COL", "Or their lower confidence limits; with --upper."),
+    "upper": (str, "COL", "Their upper limits."),
+    "confidence": (float, "P", "The level of those limits; 0.95 by default."),
+    "sd": (str, "COL", "Or standard deviations; with --n."),
+    "n": (str, "COL", "Sample sizes."),
+    "log": (bool, "", "The estimates are ratios: fit their logarithms, and report ratios."),
     "df": (float, "N", "The degrees of freedom on which the errors were estimated."),
     "successes": (str, "COL", "Successes; with --trials."),
+    "proportion": (str, "COL", "Or their share of the trials."),
     "trials": (str, "COL", "Trials."),
     "count": (str, "COL", "Counts of events."),
+    "rate": (str, "COL", "Or events for each unit of exposure."),
     "exposure": (str, "COL", "Their exposure, such as time or traffic."),
     "unit": (str, "COL", "Labels."),
     "category": (str, "COL", "Makes vectors: each unit has a row for each category."),
@@ -35,6 +43,16 @@ DATA: Flags = {
         "student-t or scale-mixture.",
     ),
 }
+READING: Flags = {
+    "sheet": (str, "NAME", "A workbook's sheet."),
+    "encoding": (str, "NAME", "Such as cp1251. This and the next three are detected if left out."),
+    "delimiter": (str, "CHAR", "Between cells, such as ';' or tab."),
+    "decimal": (str, "CHAR", "The decimal mark: . or ,"),
+    "header": (int, "ROW", "The row that holds the column names."),
+    "totals": (str, "WHAT", "drop or keep rows that look like totals."),
+}
+KEEP: Flags = {"keep": (bool, "", "Carry the input's other columns into the output.")}
+SAVE: Flags = {"save": (Path, "FILE", "Also save the fit, as NetCDF, for predict and the others.")}
 RULE: Flags = {
     "transform": (str, "NAME", "For counts: arcsine, anscombe, carter-rolph, brier-zacks, none."),
     "positive_part": (bool, "", "james-stein: never shrink past the target (the default)."),
@@ -76,7 +94,11 @@ SAMPLER: Flags = {
 }
 FORM: Flags = {"form": (str, "KIND", "marginal (default); for vectors of proportions, exact.")}
 OUTPUT: Flags = {
-    "format": (str, "KIND", "table, csv or json; by default the ending of -o, or else table."),
+    "format": (
+        str,
+        "KIND",
+        "table, csv, json, xlsx or parquet; by default the ending of -o, or else table.",
+    ),
     "output": (Path, "FILE", "Write here, not to standard output."),
 }
 SEED: Flags = {"seed": SAMPLER["seed"]}
@@ -92,6 +114,9 @@ _FLAGS: set[str] = set()
 
 def flags(**panels: Flags) -> Callable[[Command], Command]:
     """Give a command these flags, in its `**given`. Those that were not used are None."""
+
+    if "Data" in panels:
+        panels = {"Data": panels["Data"], "File": READING} | panels
 
     def decorate(command: Command) -> Command:
         parameters = list(inspect.signature(command).parameters.values())[:-1]

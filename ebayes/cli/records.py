@@ -6,7 +6,7 @@ from typing import Any
 import ebayes as eb
 from ebayes.cli.app import File, app, examples
 from ebayes.cli.job import job
-from ebayes.cli.options import OUTPUT, SEED, Flags, flags
+from ebayes.cli.options import OUTPUT, READING, SEED, Flags, flags
 from ebayes.records.catalogue import STATISTICS
 from ebayes.records.errors import RESAMPLING
 
@@ -33,13 +33,13 @@ _RECORDS: Flags = {
         "summarize p.csv --unit centre --value days --event died --statistic survival --at 365",
     )
 )
-@flags(Records=_RECORDS, Output=OUTPUT)
+@flags(Records=_RECORDS, File=READING, Output=OUTPUT)
 def summarize(file: File, **given: Any) -> None:
     """From a row a record to a row a unit, with standard errors. Into a pipe it writes CSV."""
     if given["format"] is given["output"] is None and not sys.stdout.isatty():
         given["format"] = "csv"
     with job(file, given) as work:
-        table, options = work.study.table(), work.options(*_RECORDS)
+        table, options = work.study.table(work.study.mentioned), work.options(*_RECORDS)
         if "value" not in options:
             raise eb.InputError("Say which column holds the measurements, with `value=`.")
         if "at" in options:

@@ -62,7 +62,7 @@ def cross_validate(
             raise eb.InputError("List the models to compare, in `means=` or `priors=`.")
         lists = {"mean": means and means.split(";"), "prior": priors and priors.split(",")}
         choices = [[(key, text.strip()) for text in own] for key, own in lists.items() if own]
-        table, fits = work.study.table(), {}
+        table, fits = work.study.table(means), {}
         for choice in product(*choices):
             study = work.study.overridden(dict(choice))
             fits[", ".join(text for _, text in choice)] = study.fitted(study.build(table))

@@ -2,14 +2,16 @@
 
 import ast
 import re
-from collections.abc import Collection
+import unicodedata
+from collections.abc import Collection, Iterable
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ebayes.core.errors import InputError, listing, unknown
+from ebayes.core import limits
+from ebayes.core.errors import InputError, counted, listing, unknown
 
 FUNCTIONS: dict[str, Any] = {
     **{
@@ -22,6 +24,31 @@ FUNCTIONS: dict[str, Any] = {
 }
 NAMESPACE = {**FUNCTIONS, "np": SimpleNamespace(**FUNCTIONS)}
 
+MISSING = frozenset(
+    [
+        "",
+        "na",
+        "n/a",
+        "#n/a",
+        "n.a.",
+        "n.a",
+        "<na>",
+        "nan",
+        "null",
+        "none",
+        "missing",
+        "\\n",
+        ".",
+        "..",
+        "...",
+        "-",
+        "--",
+        "—",
+        "?",
+    ]
+)
+"""The usual spellings of a missing number, in lower case."""
+
 _STRUCTURE = (ast.Expression, ast.Load, ast.keyword, ast.List, ast.Tuple, ast.UnaryOp, ast.Compare)
 _OPERATORS = (
     *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow),
@@ -30,10 +57,23 @@ _OPERATORS = (
 )
 
 
+def column_named(name: str, columns: Iterable[Any]) -> str | None:
+    """That column; or else the only one that differs just in case, spaces and underscores."""
+    if name in (columns := list(columns)):
+        return name
+    near = [column for column in columns if folded(str(column)) == folded(name)]
+    return near[0] if len(near) == 1 else None
+
+
+def folded(text: str) -> str:
+    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", text).casefold())
+
+
 def parse(
     text: str, columns: Collection[str], place: str, functions: Collection[str] = FUNCTIONS
 ) -> tuple[ast.Expression, dict[str, str]]:
     """Check `text`, and return its tree and the column behind each of its variables."""
+    limits.check(place, len(text), limits.FORMULA_CHARACTERS, "characters", "Shorten it.")
     quoted: dict[str, str] = {}
 
     def alias(match: re.Match[str]) -> str:
@@ -59,9 +99,15 @@ def parse(
             if name not in functions and name.removeprefix("np.") not in FUNCTIONS:
                 raise unknown("function", name, functions, place)
             called.update(ast.walk(node.func))
+            if name.removeprefix("np.") in FUNCTIONS:
+                count = 2 if name.endswith(("imum", "isin")) else 1
+                if node.keywords or len(node.args) != count:  # NumPy would write into one more
+                    raise InputError(
+                        f"{place}: {name} takes {counted(count, 'value')}. Check {text!r}."
+                    )
         elif isinstance(node, ast.Name):
             column = variables[node.id] = quoted.get(node.id, node.id)
-            if column not in columns:
+            if column_named(column, columns) is None:
                 raise unknown("column", column, columns, place)
         elif not _is_allowed(node):
             raise InputError(
@@ -88,12 +134,12 @@ def _is_allowed(node: ast.AST) -> bool:
 
 def evaluate(text: str, frame: pd.DataFrame, place: str) -> "pd.Series[Any]":
     """A column of `frame` by name, or an expression in its columns."""
-    if text in frame.columns:
-        return frame[text]
+    if (own := column_named(text, frame.columns)) is not None:
+        return frame[own]
     if re.fullmatch(r"[\w .]*", text) and not is_number(text):
         raise unknown("column", text, frame.columns, place)
     tree, variables = parse(text, frame.columns, place)
-    scope = {name: frame[column].to_numpy() for name, column in variables.items()}
+    scope = {name: evaluate(column, frame, place).to_numpy() for name, column in variables.items()}
     if any(isinstance(node, ast.BinOp) for node in ast.walk(tree)):
         scope = {name: _without_overflow(values) for name, values in scope.items()}
     try:

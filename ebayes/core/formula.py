@@ -1,13 +1,16 @@
 """Model matrices from formulas such as "~ x + C(region)", through formulaic."""
 
+import ast
+import re
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ebayes.core import expressions
+from ebayes.core import expansion, expressions, limits
 from ebayes.core.arrays import Array
 from ebayes.core.errors import InputError, unknown
 from ebayes.core.rows import Rows
@@ -28,7 +31,7 @@ class Terms:
         if self.spec is None:
             return np.ones((len(rows), 1))
         for column in self.columns:
-            if column not in rows.frame.columns:
+            if expressions.column_named(column, rows.frame) is None:
                 raise rows.error(
                     f"`{self.argument}=` needs the column {column!r}. Pass it in `data=`."
                 )
@@ -55,10 +58,25 @@ def _parse(formula: str, rows: Rows, argument: str) -> tuple[Any, tuple[str, ...
     left, _, right = formula.partition("~")
     if left.strip():
         raise InputError(f"{place}: a formula has no left side here. Write '~{right}'.")
+    limits.check(place, len(right), limits.FORMULA_CHARACTERS, "characters", "Shorten it.")
     try:
+        size = 1 + expansion.columns(right, partial(_width, rows, place))
+        cure = "Use fewer terms, merge categories, or give `by=` instead."
+        limits.check(place, size, limits.FORMULA_COLUMNS, "columns", cure)
+        limits.check(place, size * len(rows), limits.FORMULA_CELLS, "cells", cure)
         parsed = formulaic.Formula(right)
         factors = [factor for term in parsed for factor in term.factors]
-    except (formulaic.errors.FormulaicError, AttributeError, SyntaxError, ValueError):
+    except InputError:
+        raise
+    except (
+        formulaic.errors.FormulaicError,
+        AttributeError,
+        SyntaxError,
+        TypeError,
+        ValueError,
+        RecursionError,
+        MemoryError,
+    ):
         raise InputError(
             f"{place}: cannot read the formula {formula!r}. Write it as in '~ x + C(region)'."
         ) from None
@@ -70,16 +88,44 @@ def _parse(formula: str, rows: Rows, argument: str) -> tuple[Any, tuple[str, ...
         elif factor.eval_method.value == "lookup":
             if rows.frame.columns.empty:
                 raise InputError(f"{place} needs the column {factor.expr!r}. Pass it in `data=`.")
-            if factor.expr not in rows.frame.columns:
+            if expressions.column_named(factor.expr, rows.frame) is None:
                 raise unknown("column", factor.expr, rows.frame.columns, place)
             _refuse_stray_text(rows, factor.expr)
             columns[factor.expr] = None
     return parsed, tuple(columns)
 
 
+def _width(rows: Rows, place: str, factor: str) -> float:
+    """How many columns a factor brings: one, its categories, or the size of its spline."""
+    if expressions.column_named(factor, rows.frame) is not None:
+        _refuse_stray_text(rows, factor)
+        values = rows.series("mean", factor)
+        return max(1, values.nunique() - 1) if values.dtype.kind == "O" else 1
+    if factor.isidentifier() or factor == ".":
+        return 1
+    tree, variables = expressions.parse(factor, rows.frame.columns, place, FUNCTIONS)
+    width = 1.0
+    for call in (node for node in ast.walk(tree) if isinstance(node, ast.Call)):
+        sizes = [
+            *call.args[1:],
+            *(k.value for k in call.keywords if not str(k.arg).endswith("bound")),
+        ]
+        if ast.unparse(call.func) in ("poly", "bs", "cr"):
+            if not all(isinstance(size, ast.Constant | ast.List | ast.Tuple) for size in sizes):
+                raise InputError(f"{place}: give the size of {factor} as a plain number.")
+            numbers = (len(s.elts) if hasattr(s, "elts") else getattr(s, "value", 1) for s in sizes)
+            width *= max([3, *(min(n, 1e18) for n in numbers if not isinstance(n, str))])
+        elif ast.unparse(call.func) == "C" and call.args:
+            inner = re.sub(
+                r"_quoted_\d+", lambda m: f"`{variables[m[0]]}`", ast.unparse(call.args[0])
+            )
+            width *= max(1, rows.series("mean", inner).nunique() - 1)
+    return width
+
+
 def _refuse_stray_text(rows: Rows, column: str) -> None:
     """One mistyped number would otherwise turn a covariate into categories."""
-    values = rows.frame[column]
+    values = rows.series("mean", column)
     if values.dtype.kind == "O" and not isinstance(values.dtype, pd.CategoricalDtype):
         numeric = pd.to_numeric(values, errors="coerce").notna().to_numpy()
         if numeric.mean() > 0.5:
@@ -95,7 +141,7 @@ def _materialize(
 ) -> tuple[Array, Any]:
     import formulaic
 
-    frame = rows.frame[list(columns)].reset_index(drop=True)
+    frame = pd.DataFrame({c: rows.series(argument, c).array for c in columns}, range(len(rows)))
     missing = frame.isna().to_numpy(dtype=bool)
     rows.refuse(
         np.asarray(missing.any(axis=1)),
@@ -115,6 +161,8 @@ def _materialize(
         formulaic.errors.DataMismatchWarning,
         TypeError,
         ValueError,
+        ArithmeticError,
+        LookupError,
     ) as error:
         raise InputError(
             f"{rows.about(argument)}: {str(error).partition('. They')[0].rstrip('.')}. Check the "

@@ -11,7 +11,7 @@ import numpy as np
 from ebayes.core.arrays import Array, Positions
 from ebayes.core.design import Design, fixed_design, formula_design, known_design
 from ebayes.core.errors import InputError, check_choice, counted
-from ebayes.core.expressions import parse
+from ebayes.core.expressions import column_named, parse
 from ebayes.core.formula import is_formula
 from ebayes.core.protocol import Family
 from ebayes.core.rows import Rows, as_frame, names_columns, read_rows, refuse_duplicates
@@ -23,6 +23,10 @@ class Model(Family):
     layout: ClassVar[tuple[str, ...]] = ("unit", "by")
     """The arguments that say which row is which."""
 
+    alternatives: ClassVar[tuple[str, ...]] = ()
+    """Columns that `_translate` turns into the data arguments."""
+    log = False
+    """Whether users see ratios, whose logarithms the model holds."""
     other_priors: ClassVar[tuple[str, ...]] = ()
     prior_name: str
 
@@ -61,9 +65,11 @@ class Model(Family):
             name: value
             for name, value in {**values, "unit": unit, "by": by}.items()
             if (isinstance(value, str) if name in self.layout else names_columns(value))
-            or (name != self.arguments[0] and np.isscalar(value))
+            or (name not in (self.arguments[0], "proportion", "rate") and np.isscalar(value))
         }
-        rows = self._rows(data, unit, by, values)
+        rows = self._translate(self._rows(data, unit, by, values))
+        if self.arguments[0] not in rows.columns:
+            raise InputError(f"There are no observations. Give `{self.arguments[0]}=`.")
         refuse_duplicates(rows)
         self._load(rows)
         if not self.informative.any():
@@ -71,6 +77,22 @@ class Model(Family):
 
     def _rows(self, data: Any, unit: Any, by: Any, values: dict[str, Any]) -> Rows:
         return read_rows(data, unit, by, values)
+
+    def _translate(self, rows: Rows) -> Rows:
+        return rows
+
+    def to_reported(self, values: Array) -> Array:
+        return np.exp(values) if self.log else values
+
+    def from_reported(self, rows: Rows, argument: str, values: Array) -> Array:
+        if not self.log:
+            return values
+        rows.refuse(
+            values <= 0,
+            lambda i: f"`{argument}=` is {values[i]:g}, which is not a ratio",
+            "With `log=`, give the ratios themselves, above zero.",
+        )
+        return np.log(values)
 
     def _load(self, rows: Rows, design: Design | None = None) -> None:
         self.rows = rows
@@ -159,16 +181,24 @@ class Model(Family):
     def new_rows(self, data: Any, given: Mapping[str, Any]) -> Rows:
         """Rows for `Fit.predict`, from arguments as the constructor takes them."""
         for name in given:
-            check_choice("argument", name, (*self.arguments, *self.layout, "mean"), "predict")
+            check_choice(
+                "argument",
+                name,
+                (*self.arguments, *self.alternatives, *self.layout, "mean"),
+                "predict",
+            )
         frame = None if data is None else as_frame(data)
         values = dict(given)
-        rivals = self.arguments[1:] if given.keys() & self.arguments[1:] else ()
+        errors = {"se", "var", "cov", "lower", "upper", "sd", "n"}
+        firsts = {self.arguments[0], "proportion", "rate"}
+        rivals = [name for own in (errors, firsts) if own & given.keys() for name in own]
         for name, value in self._reusable.items():
             if name in rivals:
                 continue
             if not names_columns(value) or (frame is not None and _can_compute(value, frame)):
                 values.setdefault(name, value)
         rows = self._rows(frame, values.pop("unit", None), values.pop("by", None), values)
+        rows = self._translate(rows)
         if self.arguments[0] in rows.columns:
             return rows
         unobserved = {self.arguments[0]: np.full(len(rows), np.nan)}
@@ -197,6 +227,7 @@ class Model(Family):
         each = "" if self.rows.categories is None else f" × {self.rows.width}"
         by = "" if groups is None else f" in {counted(groups.nunique(), 'group')}"
         prior = f", prior {self.prior_name}" * (self.prior_name != self.conjugate)
+        prior += ", on the log scale" * self.log
         units = counted(len(self) // self.rows.width, "unit")
         return f"{self.family_name}({units}{each}{by}, {mean}{prior})"
 
@@ -213,6 +244,6 @@ def _can_compute(text: Any, frame: Any) -> bool:
     if not isinstance(text, str):
         return all(_can_compute(part, frame) for part in text)
     try:
-        return text in frame.columns or bool(parse(text, frame.columns, ""))
+        return column_named(text, frame) is not None or bool(parse(text, frame.columns, ""))
     except InputError:
         return False

@@ -3,6 +3,8 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
@@ -30,8 +32,8 @@ class FrozenDict(dict[Any, Any]):
         return FrozenDict, (dict(self),)
 
 
-def _frozen(mapping: Mapping[Any, Any]) -> FrozenDict:
-    return FrozenDict({k: _frozen(v) if isinstance(v, Mapping) else v for k, v in mapping.items()})
+def frozen(mapping: Mapping[Any, Any]) -> FrozenDict:
+    return FrozenDict({k: frozen(v) if isinstance(v, Mapping) else v for k, v in mapping.items()})
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -55,6 +57,7 @@ class Fit:
     idata: Any
     """ArviZ's container after `sample`; otherwise None."""
     _posterior: Posterior
+    _summary: Mapping[str, Array]
     _options: Mapping[str, Any]
     """The arguments that would fit this again."""
 
@@ -63,8 +66,14 @@ class Fit:
         return as_table(self.units)
 
     def _column(self, name: str) -> Array:
-        """One column of that table."""
-        return np.asarray(self.units[name].to_numpy(), dtype=float).ravel()
+        """One column of that table, on the model's own scale."""
+        return self._summary[name]
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fit, its data and any draws to a NetCDF file, which `load` opens."""
+        from ebayes.io.saved import save
+
+        save(self, Path(path))
 
     def predict(self, *values: Any, data: Any = None, **arguments: Any) -> pd.DataFrame:
         """Estimates for new units under the fitted prior, which they do not change.
@@ -78,9 +87,11 @@ class Fit:
         if len(values) > 2:
             raise InputError("predict takes at most two values by position. Name the others.")
         given = {**dict(zip(self.model.arguments, values, strict=False)), **arguments}
-        rows = self.model.new_rows(data, given)
+        return self._predicted(self.model.new_rows(data, given))
+
+    def _predicted(self, rows: Rows) -> pd.DataFrame:
         summary = self._posterior.for_rows(rows).summary(self.level)
-        return as_table(_label(self.model.with_known_rows(rows), summary))
+        return as_table(labelled(self.model.with_known_rows(rows), summary))
 
     def __repr__(self) -> str:
         return display.as_text(self)
@@ -100,26 +111,31 @@ def assemble(
     if not solution.converged:
         message = f"{method} did not converge. " + " ".join(solution.warnings)
         warnings.warn(message, UserWarning, stacklevel=3)
+    summary = solution.posterior.summary(settings.level)
     return Fit(
         model=model,
         method=method,
-        units=_label(model, solution.posterior.summary(settings.level)),
-        prior=_frozen(solution.prior),
+        units=labelled(model, summary),
+        prior=frozen(solution.prior),
         log_marginal=solution.log_marginal,
         boundary=solution.boundary,
         converged=solution.converged,
         warnings=(*solution.warnings, *model.notes()),
-        diagnostics=_frozen(solution.diagnostics),
+        diagnostics=frozen(solution.diagnostics),
         level=settings.level,
         interval=options.get("interval", "adjusted"),
         idata=idata,
         _posterior=solution.posterior,
+        _summary=summary,
         _options={"method": method, **options},
     )
 
 
-def _label(model: Model, summary: Mapping[str, Any]) -> xr.Dataset:
+def labelled(model: Model, summary: Mapping[str, Any]) -> xr.Dataset:
     columns = {"observed": model.observed, "se": model.se, **summary}
+    columns |= {
+        k: model.to_reported(columns[k]) for k in ("observed", "estimate", "lower", "upper")
+    }
     for values in columns.values():
         values.flags.writeable = False
     rows = model.rows

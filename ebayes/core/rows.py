@@ -115,7 +115,11 @@ class Rows:
             values = pd.to_numeric(raw.astype(object), errors="coerce")
             what = f"column {value!r}" if isinstance(value, str) else f"`{argument}=`"
             self.refuse(
-                (values.isna() & raw.notna()).to_numpy(),
+                (
+                    values.isna()
+                    & raw.notna()
+                    & ~raw.astype(str).str.lower().isin(expressions.MISSING)
+                ).to_numpy(),
                 lambda i: f"{what} holds {raw.iloc[i]!r}, which is not a number",
                 "Write numbers as in 1234.5, and leave a missing value empty.",
             )
@@ -145,7 +149,10 @@ class Rows:
         """As `series`, for labels, which may not be missing."""
         if isinstance(value, list | tuple):
             value = pd.Index(value, tupleize_cols=False).to_numpy()
-        keys = pd.Index(self.series(argument, value).to_numpy(copy=True))
+        text = isinstance(getattr(value, "dtype", None), pd.StringDtype) and len(value) == len(self)
+        keys = pd.Index(value if text else self.series(argument, value).to_numpy(copy=True)).rename(
+            None
+        )
         self.refuse(
             np.asarray(keys.isna()), lambda _: f"`{argument}=` is empty", "Give every row a label."
         )

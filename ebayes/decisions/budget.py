@@ -52,8 +52,8 @@ def allocate(
     at, limit = _positions(fit, rows), check_positive("budget", budget)
     events = share * (1 if model.size is None else model.size[at])
     benefit, claim = (
-        events * fit._column("estimate")[at],
-        events * np.nan_to_num(model.observed[at]),
+        events * model.to_reported(fit._column("estimate"))[at],
+        events * np.nan_to_num(model.to_reported(model.observed)[at]),
     )
     owner = np.unique(at // model.rows.width, return_inverse=True)[1]
     (chosen, gap), (by_raw, _) = (_best(v, costs, owner, limit) for v in (benefit, claim))

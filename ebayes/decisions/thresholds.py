@@ -34,7 +34,7 @@ def threshold(
     """
     check_fit(fit)
     at, rate = (
-        fit.model.rows.finite("value", value),
+        fit.model.from_reported(fit.model.rows, "value", fit.model.rows.finite("value", value)),
         check_share("false_alarms", false_alarms, 0.05),
     )
     above, under = np.clip(
@@ -86,7 +86,8 @@ def control_limits(
         )
         predictive[at] = np.quantile(data, level, axis=0, method="inverted_cdf")
     table = fit.to_frame().assign(
-        formula_limit=np.where(used, formula, np.nan), predictive_limit=predictive
+        formula_limit=model.to_reported(np.where(used, formula, np.nan)),
+        predictive_limit=model.to_reported(predictive),
     )
     if future.size is not None:
         sizes = np.where(used, future.size, np.nan)

@@ -115,7 +115,7 @@ def _later(model: Model, later: Any, size: Any) -> pd.DataFrame:
         lambda i: f"the later value is {values[i]:g}, of size {sizes[i]:g}",
         "Give values on the scale of the estimates, and sizes above zero.",
     )
-    return label_columns(rows).assign(value=values, size=sizes)
+    return label_columns(rows).assign(value=model.from_reported(rows, "later", values), size=sizes)
 
 
 def _matched(model: Model, later: pd.DataFrame) -> tuple[Array, Array, pd.DataFrame]:

@@ -51,7 +51,9 @@ class Comparison:
         """Each unit's raw value, its estimate by each method, and the gap in posterior sds."""
         frame = self._eb.to_frame()
         frame = frame.loc[:, :"se"].rename(columns={"observed": "raw"})
-        estimates = {name: f._column("estimate") for name, f in self.fits.items()}
+        estimates = {
+            name: f.model.to_reported(f._column("estimate")) for name, f in self.fits.items()
+        }
         return frame.assign(**estimates, gap_sd=_gaps(self._eb, self._full))
 
     def report(self, path: str | PathLike[str], title: str | None = None) -> Path:

@@ -123,7 +123,7 @@ def _fixed(model: Model, truth: Any) -> Array:
         lambda i: f"the true value cannot be {values[i]:g}",
         "Give `truth=` on the scale of the estimates.",
     )
-    return values
+    return model.from_reported(model.rows, "truth", values)
 
 
 def _priors(source: Fit | Model, at: Any) -> dict[Any, Any]:

@@ -38,6 +38,13 @@ class GroupedPosterior(Posterior):
     pooled: Posterior | None
     parts: tuple[tuple[Positions, Posterior], ...] = ()
 
+    @classmethod
+    def of(
+        cls, rows: Rows, own: Mapping[Hashable, Posterior], pooled: Posterior | None
+    ) -> "GroupedPosterior":
+        groups = split(rows)
+        return cls(rows, own, pooled)._with_parts(rows, [(groups[g], p) for g, p in own.items()])
+
     def for_rows(self, rows: Rows) -> "GroupedPosterior":
         if rows.groups is None:
             raise rows.error("The fit has a prior for each group. Give `by=` for these units too.")
@@ -140,11 +147,7 @@ def solve_by_group(
     elif failures:
         raise together
 
-    posterior = GroupedPosterior(
-        model.rows,
-        {name: solution.posterior for name, solution in own.items()},
-        pooled,
-    )._with_parts(model.rows, [(groups[name], s.posterior) for name, s in own.items()])
+    posterior = GroupedPosterior.of(model.rows, {g: s.posterior for g, s in own.items()}, pooled)
     log_marginal = sum(s.log_marginal for s in own.values())
     if failures:
         _, rest, prior = posterior.parts[-1][1].plug_in()[0]

@@ -1,24 +1,27 @@
-"""Results as strict JSON and as CSV."""
+"""Results as strict JSON, CSV, xlsx and Parquet."""
 
 import json
 import math
-import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
 
-from ebayes.core.expressions import is_number
+from ebayes.core import limits
 from ebayes.core.result import Fit
 from ebayes.evaluation.comparison import Comparison
 
-_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_FORMULA = r"(\s*[=+\-@]|[\t\r])"
+_LARGE = 20_000  # rows, from which Arrow writes CSV
+_SHEET_ROWS = 1_048_575
 
 
-def fit_content(fit: Fit) -> dict[str, Any]:
+def fit_content(fit: Fit, units: pd.DataFrame | None = None) -> dict[str, Any]:
     names = ("method", "prior", "log_marginal", "boundary", "converged", "warnings", "diagnostics")
-    return {name: getattr(fit, name) for name in names} | {"units": fit.to_frame()}
+    return {name: getattr(fit, name) for name in names} | {
+        "units": fit.to_frame() if units is None else units
+    }
 
 
 def comparison_content(comparison: Comparison) -> dict[str, Any]:
@@ -28,11 +31,13 @@ def comparison_content(comparison: Comparison) -> dict[str, Any]:
 
 
 def as_json(content: Mapping[str, Any]) -> str:
-    return json.dumps(_plain(content), indent=1, allow_nan=False) + "\n"
+    return json.dumps(_plain(content), indent=1, allow_nan=False, default=str) + "\n"
 
 
 def _plain(value: Any) -> Any:
     """JSON has no infinity and no NaN: they become "inf" and null."""
+    if value is pd.NA or value is pd.NaT:
+        return None
     if isinstance(value, float):
         return value if math.isfinite(value) else None if math.isnan(value) else str(float(value))
     if isinstance(value, pd.DataFrame):
@@ -45,14 +50,71 @@ def _plain(value: Any) -> Any:
     return _plain(value.tolist()) if isinstance(value, np.generic | np.ndarray) else value
 
 
-def as_csv(frame: pd.DataFrame) -> str:
-    """At full precision. A label that a spreadsheet would run gains a leading apostrophe."""
-    text = {name: frame[name].map(_inert) for name in frame if frame[name].dtype.kind == "O"}
-    return frame.assign(**{str(k): v for k, v in text.items()}).to_csv(
-        index=False, lineterminator="\n"
-    )
+def write(frame: pd.DataFrame, kind: str, stream: BinaryIO) -> None:
+    """A table as CSV, xlsx or Parquet, at full precision."""
+    {"csv": _csv, "xlsx": _workbook, "parquet": _parquet}[kind](frame, stream)
 
 
-def _inert(value: Any) -> Any:
-    risky = isinstance(value, str) and _FORMULA.match(value) and not is_number(value)
-    return "'" + value if risky else value
+def _csv(frame: pd.DataFrame, stream: BinaryIO) -> None:
+    """Text that a spreadsheet would run gains a leading apostrophe."""
+    text = {name: _inert(frame[name]) for name in frame if frame[name].dtype.kind == "O"}
+    frame = frame.assign(**{str(name): column for name, column in text.items()})
+    frame.columns = pd.Index(_inert(pd.Series(frame.columns)))
+    if len(frame) < _LARGE:
+        stream.write(
+            frame.to_csv(index=False, lineterminator="\r\n" if _has_return(text) else "\n").encode()
+        )
+        return
+    import pyarrow as pa
+    from pyarrow import csv
+
+    stream.write(frame[:0].to_csv(index=False, lineterminator="\n").encode())
+    frame = frame.astype(dict.fromkeys(frame.select_dtypes("bool"), str))
+    quoted = any(column.str.contains('[",\r\n]').any() for column in text.values())
+    options = csv.WriteOptions(include_header=False, quoting_style="needed" if quoted else "none")
+    csv.write_csv(pa.Table.from_pandas(frame, preserve_index=False), stream, options)
+
+
+def _has_return(text: Mapping[Any, "pd.Series[str]"]) -> bool:
+    """Python's writer quotes a carriage return only if lines end in one."""
+    return any(column.str.contains("\r").any() for column in text.values())
+
+
+def _inert(column: "pd.Series[Any]") -> "pd.Series[str]":
+    text = column.astype(object).where(column.notna(), "").astype(str)
+    risky = text.str.match(_FORMULA) & ~text.str.fullmatch(r"[+-][0-9.]+([eE][+-]?[0-9]+)?")
+    return text.mask(risky, "'" + text) if risky.any() else text
+
+
+def _workbook(frame: pd.DataFrame, stream: BinaryIO) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    limits.check("", len(frame), _SHEET_ROWS, "rows of a sheet", "Write CSV or Parquet instead.")
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("ebayes")
+    sheet.freeze_panes = "B2"
+
+    def cell(value: Any) -> Any:
+        if value is None or isinstance(value, bool | int):
+            return value
+        if isinstance(value, float):  # openpyxl would round it to 16 digits
+            own = WriteOnlyCell(sheet, repr(value))
+            own.data_type = "n"
+            return own
+        own = WriteOnlyCell(
+            sheet, ILLEGAL_CHARACTERS_RE.sub(lambda c: repr(c[0])[1:-1], str(value))
+        )
+        own.data_type = "s"  # never a formula
+        return own
+
+    sheet.append([cell(name) for name in frame.columns])
+    for row in zip(*(_plain(frame[name].tolist()) for name in frame), strict=True):
+        sheet.append([cell(value) for value in row])
+    book.save(stream)
+
+
+def _parquet(frame: pd.DataFrame, stream: BinaryIO) -> None:
+    frame = frame.copy(deep=False)
+    frame.attrs = {}
+    frame.to_parquet(stream, index=False)

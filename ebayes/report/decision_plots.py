@@ -65,6 +65,6 @@ def plot_funnel(fit: Fit, *, ax: "Axes | None" = None, most: int = 3000) -> "Axe
         name = style.literal(model.rows.name(i), 16)
         ax.annotate(name, (precision[i], values[i]), (4, 3), textcoords="offset points", size=8)
     ax.set_xlabel("Precision, 1 / standard error" + style.shown(len(at), int(used.sum())))
-    ax.set_ylabel("Raw value" + ", less its prior mean" * (middle is None))
+    ax.set_ylabel("Raw value" + " (log)" * model.log + ", less its prior mean" * (middle is None))
     style.legend(ax)
     return ax

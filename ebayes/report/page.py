@@ -1,7 +1,9 @@
 """A comparison as one HTML page that needs nothing else."""
 
 import base64
+import gzip
 import io
+import re
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +18,8 @@ from ebayes.core.result import Fit
 from ebayes.evaluation.comparison import Comparison
 from ebayes.report import prior_plots, shape_plots, unit_plots, vector_plots
 
-MOST_ROWS = 5000
+_STATIC_ROWS = 1000  # for readers without JavaScript
+_MOST_BYTES = 3_900_000  # of the packed table, which keeps the page under 5 MB
 
 _DIAGNOSTICS = {
     "r_hat": ("R-hat, largest", "1.01 or less"),
@@ -39,6 +42,7 @@ def write_report(comparison: Comparison, path: Path, title: str | None) -> Path:
         lstrip_blocks=True,
     )
     eb, full = comparison._eb, comparison._full
+    table, packed = _packed(_table(comparison))
     page = environment.get_template("page.html").render(
         title=title or "Empirical Bayes against full Bayes",
         model=display.printable(eb.model),
@@ -46,7 +50,7 @@ def write_report(comparison: Comparison, path: Path, title: str | None) -> Path:
         full=full.method,
         level=f"{100 * eb.level:g}%",
         verdict=comparison.verdict,
-        warnings=comparison.warnings,
+        warnings=[re.sub(r"`(\w+)=`", r"the option \1", text) for text in comparison.warnings[:20]],
         measures=measures(comparison),
         plots=_plots(comparison),
         fits=[display.heading(fit) for fit in comparison.fits.values()],
@@ -55,8 +59,11 @@ def write_report(comparison: Comparison, path: Path, title: str | None) -> Path:
             for key, (name, wanted) in _DIAGNOSTICS.items()
             if key in full.diagnostics
         ],
-        table=_table(comparison),
-        hidden=max(0, len(eb.model) - MOST_ROWS),
+        table=table[:_STATIC_ROWS],
+        labels=("unit", "category", "group"),
+        packed=packed,
+        hidden=len(eb.model) - len(table),
+        script=Path(__file__).with_name("page.js").read_text(encoding="utf-8"),
     )
     write_text(path, page)
     return path
@@ -105,8 +112,18 @@ def _table(comparison: Comparison) -> pd.DataFrame:
     frame = comparison.to_frame()
     position = list(frame.columns).index(comparison._eb.method)
     for offset, end in enumerate(("lower", "upper"), 1):
-        frame.insert(position + offset, end, comparison._eb._column(end))
-    return display.formatted(frame.head(MOST_ROWS), tuple(comparison.fits))
+        frame.insert(position + offset, end, comparison._eb.units[end].to_numpy().ravel())
+    return display.formatted(frame.head(_MOST_BYTES // 10), tuple(comparison.fits))
+
+
+def _packed(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """As many rows as fit, compressed. A column is a line, and cells hold no tabs."""
+    while True:
+        text = "\n".join("\t".join(table[name]) for name in table.columns)
+        packed = base64.b64encode(gzip.compress(text.encode(), 6, mtime=0)).decode()
+        if len(packed) <= _MOST_BYTES:
+            return table, packed
+        table = table[: int(0.97 * len(table) * _MOST_BYTES / len(packed))]
 
 
 def _plots(comparison: Comparison) -> list[tuple[str, str, str]]:

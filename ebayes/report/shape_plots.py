@@ -59,6 +59,7 @@ def plot_priors(
     else:
         ax.set_yscale("function", functions=(lambda y: np.sqrt(np.maximum(y, 0)), np.square))
         ax.set(xlabel="Raw value", ylabel="Density, on a square-root scale", ylim=(0, None))
+    ax.set_xlabel(ax.get_xlabel() + " (log)" * model.log)
     style.legend(ax)
     return ax
 

@@ -31,6 +31,15 @@ def axes(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.0)) -> "Axes":
     return ax
 
 
+def value_axis(ax: "Axes", log: bool) -> None:
+    if log:
+        from matplotlib import ticker
+
+        ax.set_xscale("log")
+        ax.xaxis.set(major_locator=ticker.LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+
+
 def legend(ax: "Axes") -> None:
     """Above the plot, where it hides nothing."""
     ax.legend(

@@ -21,7 +21,8 @@ def plot_shrinkage(fit: Fit, *, ax: "Axes | None" = None, most: int = 150) -> "A
     ax, model = style.axes(ax, (6.4, 3.2)), fit.model
     raw = np.where(model.informative, model.observed, np.nan)
     at = style.spaced(raw, check_count("most", most, 1))
-    ends = np.array([raw[at], fit._column("estimate")[at]])
+    ends = model.to_reported(np.array([raw[at], fit._column("estimate")[at]]))
+    style.value_axis(ax, model.log)
     ax.plot(ends, [1, 0], color=style.BLUE, alpha=0.5, linewidth=0.9)
     ax.plot(ends[0], np.ones(len(at)), "o", color=style.GREY, markersize=4)
     ax.plot(ends[1], np.zeros(len(at)), "o", color=style.BLUE, markersize=4)
@@ -40,10 +41,15 @@ def plot_intervals(result: Fit | Comparison, *, ax: "Axes | None" = None, most: 
     at = style.spaced(fits[-1]._column("estimate"), check_count("most", most, 1))
     ax, rows = style.axes(ax, (6.4, 1.4 + 0.32 * len(at))), np.arange(len(at))
     shifts = np.linspace(0.3, -0.3, len(fits) + 1)
-    ax.plot(model.observed[at], rows + shifts[0], "x", color=style.GREY, label="raw")
+    style.value_axis(ax, model.log)
+    ax.plot(
+        model.to_reported(model.observed[at]), rows + shifts[0], "x", color=style.GREY, label="raw"
+    )
     for fit, shift in zip(fits, shifts[1:], strict=True):
         color, marker = _look(fit, fits)
-        estimate, lower, upper = (fit._column(c)[at] for c in ("estimate", "lower", "upper"))
+        estimate, lower, upper = (
+            model.to_reported(fit._column(c)[at]) for c in ("estimate", "lower", "upper")
+        )
         ax.hlines(rows + shift, lower, upper, color=color, linewidth=1.3)
         ax.plot(estimate, rows + shift, marker, color=color, markersize=3.5, label=fit.method)
     for row in rows[::2]:

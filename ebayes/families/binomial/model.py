@@ -24,6 +24,8 @@ class Binomial(Proportions, Counts):
     successes, trials
         Whole numbers. A unit with no trials, or a missing value, keeps its row and gets the
         prior mean.
+    proportion
+        In place of the successes: their share of the trials, perhaps rounded.
     mean
         A formula for logit mᵢ, or a known proportion or column.
     prior
@@ -42,16 +44,19 @@ class Binomial(Proportions, Counts):
 
     def __init__(
         self,
-        successes: Any,
-        trials: Any,
+        successes: Any = None,
+        trials: Any = None,
         *,
+        proportion: Any = None,
         data: Any = None,
         unit: Any = None,
         by: Any = None,
         mean: Any = "~ 1",
         prior: str | None = None,
     ) -> None:
-        self._read(data, unit, by, mean, prior, successes=successes, trials=trials)
+        self._read(
+            data, unit, by, mean, prior, successes=successes, proportion=proportion, trials=trials
+        )
 
     def _check(self, rows: Rows) -> None:
         self.count, self.size, self.observed, self.se = read_proportions(rows)

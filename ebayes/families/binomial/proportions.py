@@ -8,12 +8,18 @@ from scipy.special import rel_entr
 from ebayes.core.arrays import Array
 from ebayes.core.model import Model
 from ebayes.core.priors import Priors
+from ebayes.core.rows import Rows
+from ebayes.families.spellings import as_counts
 
 
 class Proportions(Model):
     support = (0.0, 1.0)
+    alternatives = ("proportion",)
     count: Array
     size: Array
+
+    def _translate(self, rows: Rows) -> Rows:
+        return as_counts(rows, "proportion", "successes", "trials")
 
     def noise_sd(self, truth: Array) -> Array:
         return np.sqrt(truth * (1 - truth) / np.where(self.informative, self.size, np.nan))

@@ -72,6 +72,8 @@ class MultiBinomial(Proportions, Vectors):
     successes, trials
         N × K whole numbers, in any form that `MultiNormal` takes. A cell without trials is
         predicted from the unit's other categories.
+    proportion
+        In place of the successes: their share of the trials, perhaps rounded.
     mean
         A formula for the angles, or known proportions.
     data, unit, category, by, prior
@@ -84,9 +86,10 @@ class MultiBinomial(Proportions, Vectors):
 
     def __init__(
         self,
-        successes: Any,
-        trials: Any,
+        successes: Any = None,
+        trials: Any = None,
         *,
+        proportion: Any = None,
         data: Any = None,
         unit: Any = None,
         category: Any = None,
@@ -95,7 +98,9 @@ class MultiBinomial(Proportions, Vectors):
         prior: str | None = None,
     ) -> None:
         self._category = category
-        self._read(data, unit, by, mean, prior, successes=successes, trials=trials)
+        self._read(
+            data, unit, by, mean, prior, successes=successes, proportion=proportion, trials=trials
+        )
 
     def _check(self, rows: Rows) -> None:
         self.count, self.size, self.observed, self.se = read_proportions(rows)

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ebayes.core import limits
 from ebayes.core.arrays import Array
 from ebayes.core.errors import InputError, counted, listing
+from ebayes.core.expressions import column_named
 from ebayes.core.rows import Rows, as_frame, label_rows, names_columns
-
-MOST_CATEGORIES = 50
 
 
 def read_cells(
@@ -25,7 +25,7 @@ def read_cells(
 ) -> Rows:
     """`values` starts with the observations. New units must have the `known` categories."""
     given = {name: value for name, value in values.items() if value is not None}
-    first = next(iter(values.values()))
+    first = next(iter(given.values()), None)
     if isinstance(data, xr.Dataset) and isinstance(first, str):
         given = {k: data.get(v, v) if isinstance(v, str) else v for k, v in given.items()}
         first = next(iter(given.values()))
@@ -43,7 +43,9 @@ def read_cells(
         given = {name: _like_frame(value, first) for name, value in given.items()}
         category = first.columns if category is None else category
         unit = first.index if unit is None and first.index.is_unique else unit
-    elif isinstance(category, str) and (data is None or category in as_frame(data).columns):
+    elif isinstance(category, str) and (
+        data is None or column_named(category, as_frame(data)) is not None
+    ):
         return _long(data, unit, by, category, given, known)
     elif isinstance(first, str) and isinstance(category, str):
         label_rows(data, None, None, {}).keys("category", category)  # names the missing column
@@ -219,9 +221,8 @@ def _checked(categories: "pd.Index[Any]", rows: Rows) -> "pd.Index[Any]":
     if not categories.is_unique:
         twice = categories[categories.duplicated()][0]
         raise rows.error(f"Two categories are called {twice!r}. Rename one of them.")
-    if not 0 < len(categories) <= MOST_CATEGORIES:
-        raise rows.error(
-            f"There are {len(categories):,} categories, and the limit is {MOST_CATEGORIES}. Check "
-            "that units and categories are not swapped, or merge some categories."
-        )
+    if not len(categories):
+        raise rows.error("There are no categories. Give at least one.")
+    cure = "Check that units and categories are not swapped, or merge some categories."
+    limits.check(rows.source, len(categories), limits.CATEGORIES, "categories", cure)
     return categories

@@ -9,11 +9,12 @@ import numpy as np
 
 from ebayes.core.arrays import ALL, Array, Selection
 from ebayes.core.design import Design
-from ebayes.core.errors import InputError
+from ebayes.core.errors import check_share, check_switch
 from ebayes.core.laws import Law, NormalLaw
 from ebayes.core.priors import Priors
 from ebayes.core.rows import Rows
 from ebayes.core.solution import Posterior
+from ebayes.families import spellings
 from ebayes.families.multivariate import kernels
 from ebayes.families.multivariate.cells import Cells
 from ebayes.families.multivariate.em import adjusted_peak
@@ -43,12 +44,15 @@ class MultiNormal(Vectors):
         The column that names each long-form row's category; otherwise the K names.
     mean
         A formula in the units' covariates, fitted for each category; or known values.
-    data, unit, by, prior
+    lower, upper, confidence, sd, n, log, data, unit, by, prior
         As for `Normal`.
     """
 
     arguments = ("y", "se", "var", "cov")
+    extras = ("confidence", "log")
     exact_probabilities = True
+    alternatives = spellings.ERRORS
+    confidence = 0.95
 
     def __init__(
         self,
@@ -57,6 +61,12 @@ class MultiNormal(Vectors):
         *,
         var: Any = None,
         cov: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        confidence: float = 0.95,
+        sd: Any = None,
+        n: Any = None,
+        log: bool = False,
         data: Any = None,
         unit: Any = None,
         category: Any = None,
@@ -65,7 +75,12 @@ class MultiNormal(Vectors):
         prior: str | None = None,
     ) -> None:
         self._category = category
-        self._read(data, unit, by, mean, prior, y=y, se=se, var=var, cov=cov)
+        self.confidence, self.log = (
+            check_share("confidence", confidence, 0.95),
+            check_switch("log", log),
+        )
+        errors = {"se": se, "var": var, "lower": lower, "upper": upper, "sd": sd, "n": n}
+        self._read(data, unit, by, mean, prior, y=y, cov=cov, **errors)
 
     @classmethod
     def from_rows(cls, rows: Rows, design: Design) -> Self:
@@ -75,14 +90,18 @@ class MultiNormal(Vectors):
         model._load(rows, design)
         return model
 
+    def _translate(self, rows: Rows) -> Rows:
+        return spellings.as_estimates(self, rows, self.confidence)
+
+    def notes(self) -> tuple[str, ...]:
+        return (*super().notes(), *spellings.limit_notes(self.rows, self.confidence))
+
     def _check(self, rows: Rows) -> None:
         y, width = read_estimates(rows), rows.width
         if "cov" not in rows.columns:
             self.se, noise = read_variances(rows)
             self.informative = np.isfinite(noise) & ~np.isnan(y)
             noise = np.where(self.informative, noise, 0).reshape(-1, width).T
-        elif rows.columns.keys() & {"se", "var"}:
-            raise InputError("`cov=` holds the errors. Leave out `se=` and `var=`.")
         else:
             self.informative = ~np.isnan(y)
             cov = checked_covariances(rows.columns["cov"].reshape(-1, width, width), rows)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ebayes.core import limits
 from ebayes.core.arrays import Array, Mask
 from ebayes.core.errors import InputError
 from ebayes.core.rows import Rows
@@ -37,6 +38,8 @@ def read_variances(rows: Rows) -> tuple[Array, Array]:
 
 def read_covariance(cov: Any, rows: Rows) -> Array:
     """A k × k covariance. A table labelled with the units is put in their order."""
+    cure = "Split the units into uncorrelated sets."
+    limits.check(rows.about("cov"), len(rows), limits.CORRELATED_UNITS, "correlated units", cure)
     if hasattr(cov, "loc") and set(cov.index) == set(cov.columns) == set(rows.labels):
         cov = cov.loc[rows.labels, rows.labels]
     try:

@@ -10,12 +10,13 @@ import numpy as np
 
 from ebayes.core.arrays import ALL, Array, Positions, Selection
 from ebayes.core.design import Design
-from ebayes.core.errors import InputError, check_positive
+from ebayes.core.errors import InputError, check_positive, check_share, check_switch
 from ebayes.core.hyperprior import Hyperprior, read_hyperprior
 from ebayes.core.laws import Law, NormalLaw
 from ebayes.core.priors import Priors
 from ebayes.core.rows import Rows
 from ebayes.core.solution import Solution
+from ebayes.families import spellings
 from ebayes.families.normal.checks import read_covariance, read_estimates, read_variances
 from ebayes.families.normal.correlated import Correlated
 from ebayes.families.normal.independent import Independent
@@ -38,6 +39,13 @@ class Normal(ScalarModel):
     se, var, cov
         One of: standard errors, variances, or the k × k covariance of correlated estimates.
         An error of zero is an exact measurement.
+    lower, upper, confidence
+        Or confidence limits, and their level.
+    sd, n
+        Or standard deviations, and sample sizes.
+    log
+        For ratios, such as odds ratios. Estimates, limits and a known mean are given and reported
+        as ratios. The errors, `sd` and the prior are on the log scale.
     df
         The degrees of freedom, if the errors' common scale (or `cov`) was itself estimated.
     data
@@ -54,12 +62,14 @@ class Normal(ScalarModel):
     """
 
     arguments = ("y", "se", "var")
-    extras = ("cov", "df")
+    extras = ("cov", "df", "confidence", "log")
     conjugate = "normal"
     other_priors = ("point-normal", "point-laplace", "student-t", "scale-mixture", "npmle")
     default_method = "reml"
     spread_name = "variance"
     exact_probabilities = True
+    alternatives = spellings.ERRORS
+    confidence = 0.95
     _given: Callable[[Rows, Array], Array] | None = None
 
     def __init__(
@@ -69,6 +79,12 @@ class Normal(ScalarModel):
         *,
         var: Any = None,
         cov: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        confidence: float = 0.95,
+        sd: Any = None,
+        n: Any = None,
+        log: bool = False,
         df: float | None = None,
         data: Any = None,
         unit: Any = None,
@@ -76,20 +92,31 @@ class Normal(ScalarModel):
         mean: Any = "~ 1",
         prior: str | None = None,
     ) -> None:
-        if cov is not None and (se is not None or var is not None or by is not None):
+        if cov is not None and any(v is not None for v in (se, var, lower, sd, by)):
             raise InputError(
                 "`cov=` holds the errors and ties all units together. "
                 "Leave out `se=`, `var=` and `by=`."
             )
         self.df = None if df is None else check_positive("df", df)
         self._cov = cov
-        self._read(data, unit, by, mean, prior, y=y, se=se, var=var)
+        self.confidence, self.log = (
+            check_share("confidence", confidence, 0.95),
+            check_switch("log", log),
+        )
+        errors = {"se": se, "var": var, "lower": lower, "upper": upper, "sd": sd, "n": n}
+        self._read(data, unit, by, mean, prior, y=y, **errors)
 
     @classmethod
     def methods(cls) -> Mapping[str, Callable[..., Solution]]:
         from ebayes.families.normal import estimators, robust, rules, spline
 
         return estimators.METHODS | rules.METHODS | {"huber": robust.huber, "spline": spline.spline}
+
+    def _translate(self, rows: Rows) -> Rows:
+        return spellings.as_estimates(self, rows, self.confidence)
+
+    def notes(self) -> tuple[str, ...]:
+        return (*super().notes(), *spellings.limit_notes(self.rows, self.confidence))
 
     def _check(self, rows: Rows) -> None:
         y = self.observed = read_estimates(rows)
@@ -241,7 +268,10 @@ class Normal(ScalarModel):
 
     @property
     def scale(self) -> Scale:
-        return Scale(self._errors_of, self._given or _as_given)
+        return Scale(self._errors_of, self._given or self._as_given)
+
+    def _as_given(self, rows: Rows, values: Array) -> Array:
+        return self.from_reported(rows, "target", values)
 
     def _errors_of(self, rows: Rows) -> Array:
         return self.se if rows.labels is self.rows.labels else read_variances(rows)[0]
@@ -256,7 +286,3 @@ class Normal(ScalarModel):
         model._given, model.prior_name = given, cls.conjugate
         model._load(rows, design)
         return model
-
-
-def _as_given(rows: Rows, values: Array) -> Array:
-    return values

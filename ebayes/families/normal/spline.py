@@ -46,6 +46,12 @@ class Curve:
         own = self.own.for_rows(rows)
         return own.offset, np.column_stack([own.basis, *(x**n for n in self.line), values @ curves])
 
+    def applied(self, model: Normal) -> Normal:
+        offset, matrix = self(model.rows)
+        names = (*self.own.names, *(f"spline[{n}]" for n in range(matrix.shape[1] - self.own.size)))
+        to_coef = orthonormalizer(matrix[model.informative], names, model.rows, "along")
+        return model.with_design(Design(offset, matrix @ to_coef, to_coef, names, self))
+
 
 def spline(model: Normal, settings: Settings, *, along: Any = None) -> Solution:
     """Minimises Σ(x − μ)²/(A + D) + λ∫μ″². Leaving out one unit at a time chooses λ."""
@@ -67,10 +73,8 @@ def spline(model: Normal, settings: Settings, *, along: Any = None) -> Solution:
         np.linalg.matrix_rank(matrix[:, : own + n], rtol=1e-9) if own + n else 0 for n in range(3)
     ]
     curve = replace(curve, line=tuple(n for n in (0, 1) if ranks[n + 1] > ranks[n]))
-    (offset, matrix), free = curve(model.rows), own + len(curve.line)
-    names = (*model.design.names, *(f"spline[{n}]" for n in range(matrix.shape[1] - own)))
-    to_coef = orthonormalizer(matrix[used], names, model.rows, "along")
-    whole = model.with_design(Design(offset, matrix @ to_coef, to_coef, names, curve))
+    whole, free = curve.applied(model), own + len(curve.line)
+    offset, to_coef = whole.design.offset, whole.design.to_coef
     x, basis, likelihood = (errors.x - offset)[used], whole.design.basis[used], whole.likelihood
     noise, rough = np.maximum(errors.variance[used], likelihood.smallest), to_coef[free:]
 

@@ -14,6 +14,7 @@ from ebayes.families.counts.checks import read_counts
 from ebayes.families.counts.model import Counts
 from ebayes.families.counts.profile import Terms
 from ebayes.families.poisson import kernels
+from ebayes.families.spellings import as_counts
 from ebayes.stein.transforms import RATES
 
 
@@ -28,6 +29,8 @@ class Poisson(Counts):
         The time, traffic or expected count that each arose from; one by default. Estimates are
         rates per unit of it. A unit with no exposure, or a missing value, keeps its row and gets
         the prior mean.
+    rate
+        In place of the counts: the events for each unit of exposure, perhaps rounded.
     mean
         A formula for log mᵢ, or a known rate or column.
     prior
@@ -37,6 +40,7 @@ class Poisson(Counts):
     """
 
     arguments = ("counts", "exposure")
+    alternatives = ("rate",)
     conjugate = "gamma"
     spread_name = "shape"
     support = (0.0, np.inf)
@@ -47,9 +51,10 @@ class Poisson(Counts):
 
     def __init__(
         self,
-        counts: Any,
+        counts: Any = None,
         exposure: Any = None,
         *,
+        rate: Any = None,
         data: Any = None,
         unit: Any = None,
         by: Any = None,
@@ -57,7 +62,10 @@ class Poisson(Counts):
         prior: str | None = None,
     ) -> None:
         self._has_exposure = exposure is not None
-        self._read(data, unit, by, mean, prior, counts=counts, exposure=exposure)
+        self._read(data, unit, by, mean, prior, counts=counts, rate=rate, exposure=exposure)
+
+    def _translate(self, rows: Rows) -> Rows:
+        return as_counts(rows, "rate", "counts", "exposure")
 
     def _check(self, rows: Rows) -> None:
         counts = rows.columns["counts"]

@@ -1,0 +1,94 @@
+from . import datasets
+from .bayes.sampling import sample
+from .bayes.twins import to_pymc
+from .core.errors import InputError
+from .core.result import Fit
+from .decisions.budget import allocate
+from .decisions.ranks import rank
+from .decisions.thresholds import control_limits, threshold
+from .evaluation.backtest import Backtest, backtest
+from .evaluation.calibration import calibrate
+from .evaluation.comparison import Comparison, compare
+from .evaluation.frequentist import stein_risk
+from .evaluation.holdout import validate
+from .evaluation.resampling import influence, prior_errors
+from .evaluation.risk import probability_exceeds, risk_curves
+from .evaluation.selection import cross_validate
+from .evaluation.simulation import Simulation, simulate
+from .evaluation.targets import rank_targets
+from .families.binomial import Binomial
+from .families.fitting import fit
+from .families.multivariate import MultiBinomial, MultiNormal
+from .families.normal import Normal
+from .families.poisson import Poisson
+from .io.saved import load
+from .io.tables import read_table
+from .records.optimism import optimism
+from .records.summaries import summarize
+from .report.decision_plots import plot_funnel, plot_ranks
+from .report.prior_plots import plot_risk, plot_variance
+from .report.shape_plots import plot_priors
+from .report.study_plots import (
+    plot_backtest,
+    plot_influence,
+    plot_simulation,
+    plot_stein_risk,
+)
+from .report.unit_plots import plot_intervals, plot_residuals, plot_shrinkage
+from .report.vector_plots import plot_correlation, plot_pair, plot_trace
+from .stein.targets import Target
+
+__version__: str
+
+__all__ = [
+    "Backtest",
+    "Binomial",
+    "Comparison",
+    "Fit",
+    "InputError",
+    "MultiBinomial",
+    "MultiNormal",
+    "Normal",
+    "Poisson",
+    "Simulation",
+    "Target",
+    "allocate",
+    "backtest",
+    "calibrate",
+    "compare",
+    "control_limits",
+    "cross_validate",
+    "datasets",
+    "fit",
+    "influence",
+    "load",
+    "optimism",
+    "plot_backtest",
+    "plot_correlation",
+    "plot_funnel",
+    "plot_influence",
+    "plot_intervals",
+    "plot_pair",
+    "plot_priors",
+    "plot_ranks",
+    "plot_residuals",
+    "plot_risk",
+    "plot_shrinkage",
+    "plot_simulation",
+    "plot_stein_risk",
+    "plot_trace",
+    "plot_variance",
+    "prior_errors",
+    "probability_exceeds",
+    "rank",
+    "rank_targets",
+    "read_table",
+    "risk_curves",
+    "sample",
+    "simulate",
+    "stein_risk",
+    "summarize",
+    "threshold",
+    "to_pymc",
+    "validate",
+]

@@ -1,0 +1,167 @@
+"""Delimited text: its encoding, its separator, and its cells with the line that each row starts on."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from itertools import islice
+
+import pandas as pd
+
+from ebayes.core import limits
+from ebayes.core.errors import InputError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CODE_PAGES = [
+    f"cp{number}" for number in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 950)
+]
+_LARGE = 1_000_000  # characters, from which Arrow's reader is tried first
+
+
+def decode(raw: bytes, name: str, encoding: str | None = None) -> tuple[str, list[str]]:
+    """The text, and a note if its encoding had to be guessed."""
+    notes, marked = [], (code for mark, code in _MARKS.items() if raw.startswith(mark))
+    encoding = encoding or next(marked, None)
+    if encoding is None and b"\0" in raw[:4000]:
+        even, odd = (raw[side:4000:2].count(0) for side in (0, 1))
+        if min(even, odd) > max(even, odd) / 10:
+            raise InputError(f"{name} is not a table. Give CSV, xlsx, Parquet or JSON.")
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        try:
+            text = raw.decode(encoding or "utf-8")
+        except UnicodeDecodeError:
+            if encoding is not None or (
+                re.search(rb"[\xc3\xc5][\x80-\xbf][ -~]|\xe2\x80[\x80-\xbf]", raw)
+                and _mostly_utf8(raw)
+            ):
+                raise
+            text = raw.decode(encoding := _code_page(raw))
+            word = re.search(r"\w*[^\0-\x7f]\S{0,12}", text)
+            notes.append(
+                f"{name} is not UTF-8, and was read as {encoding}. If {word and word[0]!r} looks "
+                "wrong, give `encoding=`."
+            )
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{name}, row {line}: this text is not {encoding or 'UTF-8'}. Give `encoding=`."
+        ) from None
+    except LookupError:
+        raise InputError(
+            f"`encoding=` is {encoding!r}. Give one such as utf-8 or cp1252."
+        ) from None
+    return text.lstrip("\ufeff").rstrip("\x1a\0"), notes
+
+
+def _mostly_utf8(raw: bytes) -> bool:
+    text = raw.decode("utf-8", "replace")
+    return 2 * text.count("\ufffd") < len(text) - len(text.encode("ascii", "ignore"))
+
+
+def _code_page(raw: bytes) -> str:
+    """The Western one, unless its text is plainly more of a muddle than another's."""
+    from charset_normalizer import from_bytes
+
+    words = re.findall(rb"[A-Za-z]*[\x80-\xff][@-~\x80-\xff]*", raw[: 10 * _LARGE])
+    sample = b" ".join(list(dict.fromkeys(words))[:2000])
+    found = list(
+        from_bytes(sample, cp_isolation=_CODE_PAGES, threshold=10, chunk_size=len(sample) + 1)
+    )
+    western = next((match for match in found if "cp1252" in match.could_be_from_charset), None)
+    if not found or (western is not None and western.chaos <= found[0].chaos + 0.1):
+        return "cp1252"
+    return found[0].encoding
+
+
+def grid(text: str, name: str, delimiter: str | None) -> tuple[pd.DataFrame, str]:
+    """The cells, None past the end of a short row; and the separator."""
+    declared = re.match(r'"?sep=(.)"?[,;]*(?=[\r\n])', text, re.IGNORECASE)
+    if declared:
+        text, delimiter = text[declared.end() :], delimiter or declared[1]
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(
+        delimiter or "", delimiter
+    ) or _separator(text)
+    if len(delimiter) != 1 or delimiter in '"\r\n':
+        raise InputError(f"`delimiter=` is {delimiter!r}. Give one character, or the word tab.")
+    regular = _regular(text, delimiter) if len(text) > _LARGE else None
+    if regular is not None:
+        limits.check(name, regular.shape[1], limits.COLUMNS, "columns", "Delete some.")
+        return regular, delimiter
+    reader, lines, rows, line = _reader(text, delimiter, strict=True), [], [], 1
+    try:
+        for row in reader:
+            if len(row) > limits.COLUMNS:
+                limits.check(
+                    f"{name}, row {line}", len(row), limits.COLUMNS, "columns", "Delete some."
+                )
+            if row:
+                lines.append(line)
+                rows.append(row)
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{name}, row {line}: {error}. Check its quotation marks.") from None
+    limits.check(
+        name,
+        len(rows) * max(map(len, rows), default=0),
+        limits.FILE_BYTES // 4,
+        "cells",
+        "Check its longest row.",
+    )
+    return pd.DataFrame(rows, lines, dtype=object), delimiter
+
+
+def _reader(text: str, delimiter: str, strict: bool = False) -> "csv._reader":  # type: ignore[name-defined]
+    # Spaces after a closing quotation mark are padding, not text.
+    if strict and '" ' in text:
+        d = re.escape(delimiter)
+        text = re.sub(
+            rf'((?:^|{d}) *"(?:[^"\r\n]|"")*") +(?={d}|\r|$)', r"\1", text, flags=re.MULTILINE
+        )
+    stream = io.StringIO(text, newline="")
+    return csv.reader(stream, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _separator(text: str) -> str:
+    """The one that gives the most rows of one width. Commas lose ties: they are also in numbers."""
+
+    def regularity(delimiter: str) -> int:
+        try:
+            widths = Counter(map(len, islice(_reader(text[:200_000], delimiter), 200)))
+        except csv.Error:
+            return 0
+        return max((count for width, count in widths.items() if width > 1), default=0)
+
+    scores = {delimiter: regularity(delimiter) for delimiter in "\t;|,"}
+    return max(scores, key=scores.__getitem__) if any(scores.values()) else ","
+
+
+def _regular(text: str, delimiter: str) -> pd.DataFrame | None:
+    """A file with one whole row on every line, read on all cores."""
+    import pyarrow as pa
+    from pyarrow import csv as arrow
+
+    text = text.rstrip("\r\n")
+    width = text[: text.find("\n")].count(delimiter) + 1
+    if width > limits.COLUMNS or f'{delimiter} "' in text:
+        return None
+    try:
+        table = arrow.read_csv(
+            pa.BufferReader(text.encode()),
+            arrow.ReadOptions(autogenerate_column_names=True),
+            arrow.ParseOptions(delimiter=delimiter),
+            arrow.ConvertOptions(column_types={f"f{i}": pa.string() for i in range(width)}),
+        )
+    except pa.ArrowException:
+        return None
+    if len(table) != text.count("\n") + 1:
+        return None
+    frame: pd.DataFrame = table.to_pandas()
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))

@@ -1,0 +1,103 @@
+"""Fits as NetCDF files. docs/files.md describes the format."""
+
+import hashlib
+import json
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ebayes.bayes import compat
+from ebayes.core.errors import InputError
+from ebayes.core.files import replacing
+from ebayes.core.result import Fit, frozen, labelled
+from ebayes.io import states
+from ebayes.io.packing import Packer, unpack
+
+FORMAT = 1
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_PLAIN = ("method", "log_marginal", "boundary", "converged", "warnings", "level", "interval")
+
+
+def save(fit: Fit, path: Path) -> None:
+    from ebayes import __version__
+
+    packer = Packer()
+    content = {name: getattr(fit, name) for name in (*_PLAIN, "prior", "diagnostics")} | {
+        "model": states.model_state(fit.model),
+        "posterior": states.state_of(fit._posterior),
+        "summary": fit._summary,
+        "options": fit._options,
+        "idata": None if fit.idata is None else compat.groups(fit.idata),
+    }
+    text = json.dumps(packer.pack(content), separators=(",", ":"))
+    parts = {"description": np.frombuffer(text.encode(), np.uint8), **packer.pools()}
+    state = xr.Dataset({name: (f"{name}_entry", values) for name, values in parts.items()})
+    # The top group is for other programs, which can read the table without knowing the rest.
+    labels = {name: (v.dims, v.to_numpy().astype(str)) for name, v in fit.units.coords.items()}
+    top = fit.units.assign_coords(labels).assign_attrs(
+        ebayes_format=FORMAT, ebayes_version=__version__, method=fit.method, sha256=_digest(parts)
+    )
+    with replacing(path) as draft:
+        top.to_netcdf(draft, engine="h5netcdf")
+        encoding = {"description": {"zlib": True}}
+        state.to_netcdf(draft, mode="a", group="state", engine="h5netcdf", encoding=encoding)
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """A fit that `Fit.save` wrote, with this release or an earlier one."""
+    path = Path(path)
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file. Check the path.")
+    try:
+        return _load(path)
+    except InputError:
+        raise
+    except Exception:  # a damaged file can fail anywhere in the libraries that read it
+        raise InputError(
+            f"{path} is damaged, or is not a saved fit. Copy or save it again."
+        ) from None
+
+
+def _load(path: Path) -> Fit:
+    import h5netcdf
+
+    with h5netcdf.File(path, "r") as file:
+        version, digest = int(file.attrs["ebayes_format"]), file.attrs.get("sha256")
+        if version > FORMAT:
+            raise InputError(
+                f"{path} was saved by ebayes {file.attrs['ebayes_version']} in format {version}, "
+                f"and this release reads up to format {FORMAT}. Upgrade ebayes."
+            )
+        variables = file["state"].variables
+        if sum(np.prod(v.shape) for v in variables.values()) > 1100 * path.stat().st_size:
+            raise ValueError("more data than the file can hold")
+        parts = {name: variables[name][...] for name in ("description", "reals", "integers")}
+    if _digest(parts) != digest:
+        raise ValueError("wrong checksum")
+    content = unpack(json.loads(parts["description"].tobytes()), parts)
+    model, options, idata = (
+        states.restore_model(content["model"]),
+        content["options"],
+        content["idata"],
+    )
+    return Fit(
+        **{name: content[name] for name in _PLAIN},
+        model=model,
+        units=labelled(model, content["summary"]),
+        prior=frozen(content["prior"]),
+        diagnostics=frozen(content["diagnostics"]),
+        idata=None if idata is None else compat.container(idata),
+        _posterior=states.restore_posterior(content["posterior"], model, options.get("target")),
+        _summary=content["summary"],
+        _options=options,
+    )
+
+
+def _digest(parts: dict[str, Any]) -> str:
+    digest = hashlib.sha256()
+    for values in parts.values():
+        digest.update(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).data)
+    return digest.hexdigest()
