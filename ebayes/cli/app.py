@@ -11,7 +11,8 @@ File = Annotated[
     str,
     typer.Argument(
         metavar="FILE",
-        help="A table (CSV, xlsx, Parquet, JSON; - for standard input), a model file (.toml), a saved fit or a bundled study's name.",
+        help="A table (CSV, xlsx, Parquet, JSON; - for standard input), a model file (.toml), "
+        "a saved fit or a bundled study's name.",
     ),
 ]
 

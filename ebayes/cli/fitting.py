@@ -155,7 +155,7 @@ def predict(
     file: File,
     **given: Any,
 ) -> None:
-    """Estimates for new units under a saved fit. Its columns are found by name, unless flags say."""
+    """Estimates for new units under a saved fit, whose columns are found by name."""
     with job(file, given, inputs=[saved]) as work:
         result = eb.load(saved)
         model = result.model

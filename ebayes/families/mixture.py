@@ -70,4 +70,11 @@ def _solve(law: Law, weight: Array, single: Law, units: Positions, probability: 
     )
     # No change of sign means that the quantile is at an end of the support, to rounding error.
     z = np.where(result.status == -1, np.where(result.f_bracket[0] > 0, low, high), result.x)
-    return np.asarray(np.clip(mean + sd[units] * z, least, most))
+    return within_support(mean + sd[units] * z, sd[units], law)
+
+
+def within_support(quantile: Array, sd: Array, law: Law) -> Array:
+    """A skewed law can hold much of its mass nearer to an end than the solver resolves."""
+    least, most = law.support
+    quantile = np.where(quantile < least + 2e-7 * sd, least, quantile)
+    return np.where(quantile > most - 2e-7 * sd, most, quantile)

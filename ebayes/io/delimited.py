@@ -1,4 +1,4 @@
-"""Delimited text: its encoding, its separator, and its cells with the line that each row starts on."""
+"""Delimited text: its encoding, its separator, and its cells with their line numbers."""
 
 import codecs
 import csv

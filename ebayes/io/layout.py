@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from ebayes.core.errors import InputError, counted, listing
 from ebayes.io.numbers import is_number
 
 _TOTAL = re.compile(
-    r"\W*((grand|sub)[ -]?)?(totals?|totale|totaal|sum|summe|gesamt|insgesamt|итого|合計|合计)\b.{0,20}"
+    r"\W*((grand|sub)[ -]?)?(totals?|totale|totaal|sum|summe|gesamt|insgesamt"
+    r"|итого|合計|合计)\b.{0,20}"
     r"|.{0,30} (sub-?)?total\W*",
     re.IGNORECASE,
 )
@@ -49,9 +51,9 @@ def find_table(grid: pd.DataFrame, name: str, header: int | None) -> tuple[pd.Da
     if bad.any():
         raise InputError(
             f"{name}, row {own.index[bad.argmax()]}: {counted(own.iloc[bad.argmax()], 'cell')}, "
-            f"but "
-            f"row {lines[start]} names {counted(int(named[-1]) + 1, 'column')}. Give every row all "
-            "its cells and quote text that holds a separator, or check `header=` and `delimiter=`."
+            f"but row {lines[start]} names {counted(int(named[-1]) + 1, 'column')}. Give every "
+            "row all its cells and quote text that holds a separator, or check `header=` and "
+            "`delimiter=`."
         )
     used = np.flatnonzero(filled[start:stop].any(axis=0))
     names = [" ".join(names[i].split()) or f"column {i + 1}" for i in used]
@@ -74,11 +76,9 @@ def _header(grid: pd.DataFrame, count: Any) -> int:
         return 0
     usual = int(np.quantile(count, 0.75, method="higher"))
     full = np.flatnonzero(count >= min(usual, max(2, usual / 2 + 0.1)))
-    for row, following in zip(full, full[1:], strict=False):
+    for row, following in pairwise(full):
         set_apart = grid.index[following] > grid.index[row] + 1 or count[following] > count[row] + 1
-        is_title = set_apart or (
-            _REMARK.match(str(grid.iat[row, 0])) and str(grid.iat[row, 0])[0] == "#"
-        )
+        is_title = set_apart or str(grid.iat[row, 0]).startswith("#")
         wordy = not any(map(is_number, grid.iloc[following])) and count[following] >= count[row]
         if not (is_title and wordy and following < len(grid) - 1):
             return int(row)

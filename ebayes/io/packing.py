@@ -15,7 +15,7 @@ _POOLS = {"reals": np.float64, "integers": np.int64}
 
 
 class Packer:
-    """Plain values stay as they are. Any other becomes an object with one key, which names its kind."""
+    """Plain values stay as they are. Any other becomes an object whose one key is its kind."""
 
     def __init__(self) -> None:
         self._parts: dict[str, list[Any]] = {

@@ -5,6 +5,7 @@ import tomllib
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -164,19 +165,14 @@ class Study:
     def _read(self, path: Path, name: str | None, options: Any, numeric: tuple[Any, ...]) -> Table:
         own = {key: v for key, v in self.model.items() if key not in ("unit", "by", "category")}
         values = [
-            own.values(),
-            self.fit.values(),
+            *own.values(),
+            *self.fit.values(),
             self.targets,
             self.data.get("rows"),
             self.data.get("columns"),
         ]
-        text = folded(f"{values} {numeric} {'' if own else 'estimate se'}")
-        table = tables.read(
-            path,
-            lambda column: bool(re.search(rf"(?<!\w){re.escape(folded(column))}(?!\w)", text)),
-            name,
-            **options,
-        )
+        text = repr([values, numeric, () if own else ("estimate", "se")])
+        table = tables.read(path, partial(_is_named_in, text), name, **options)
         self.read.append(table)
         return table
 
@@ -218,6 +214,12 @@ class Study:
                 check_choice("key", key, ("dataset", "file", "samples"), f"{self.path}, cov")
             samples = check_positive("samples", table.get("samples", 1))
         return tables.read(path, lambda _: True, name, header=1, totals="keep"), samples
+
+
+def _is_named_in(text: str, column: str) -> bool:
+    """Whatever its case, spaces and underscores."""
+    pattern = r"[\s_]*".join(map(re.escape, folded(column)))
+    return bool(re.search(rf"(?<!\w){pattern}(?!\w)", text, re.IGNORECASE))
 
 
 def open_study(name: str) -> Study:

@@ -132,9 +132,8 @@ def _typed(
         frame[title] = column.where(column != "")
         if _holds_labels(column, first=position == 0):
             continue
-        values = (
-            numbers.plain(column) if len(column) > 1000 and usual == "." != decimal != "," else None
-        )
+        quick = len(column) > 1000 and (decimal or usual) == "."
+        values = numbers.plain(column) if quick else None
         if values is not None:
             frame[title] = _narrowed(values)
             marks |= {"."} if (values != np.floor(values))[np.abs(values) < 1].any() else set()

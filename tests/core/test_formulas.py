@@ -1,6 +1,10 @@
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import ebayes as eb
@@ -41,3 +45,63 @@ def test_new_units_are_scaled_as_the_fitted_ones():
 
 def test_covariates_of_any_size_give_one_answer():
     assert_allclose(column(eb.fit(model("~ I(x * 1e9 + 1e12)"))), column(eb.fit(model("~ x"))))
+
+
+PIECES = [
+    *[
+        "x",
+        "y",
+        "(",
+        ")",
+        "(",
+        ")",
+        "+",
+        "-",
+        "*",
+        ":",
+        "/",
+        "**",
+        ",",
+        ".",
+        "=",
+        "[",
+        "]",
+        "{",
+        "}",
+        "`",
+        "'",
+        "1",
+        "2",
+        "0",
+        "|",
+        "~",
+    ],
+    " ",
+    "log",
+    "C",
+    "I",
+]
+UNLISTED = ["__import__", "eval", "open", "getattr", "np.load", "x.view", "Q", "lambda: print"]
+
+
+@settings(max_examples=300)
+@given(st.lists(st.sampled_from([*PIECES, "poly", "bs", "np"]), max_size=9).map("".join))
+def test_any_formula_gives_a_finite_design_or_a_refusal(text):
+    with suppress(eb.InputError):
+        assert np.isfinite(model(f"~ {text}").design.basis).all()
+    with suppress(eb.InputError):
+        assert eb.Normal(text, 1, data=DATA).observed.shape == (8,)
+
+
+@given(
+    st.sampled_from(UNLISTED),
+    st.lists(
+        st.sampled_from(["I(%s)", "log(%s)", "C(x, %s)", "x + %s", "{%s}", "x:%s"]), max_size=3
+    ),
+)
+def test_an_unlisted_call_is_refused_at_any_depth(name, wrappers):
+    term = f"{name}('x')"
+    for wrapper in wrappers:
+        term = wrapper % term
+    with refused("no function called|not allowed|cannot read|no column"):
+        model(f"~ {term}")

@@ -12,6 +12,7 @@ from ebayes.core.arrays import ALL, Array, Selection
 from ebayes.core.laws import Law
 from ebayes.core.priors import Priors
 from ebayes.families.mixed.priors import Mixtures, Parts
+from ebayes.families.mixture import within_support
 from ebayes.families.posterior import COLUMNS, MixturePosterior
 
 if TYPE_CHECKING:
@@ -124,7 +125,7 @@ def quantile(weight: Array, law: Law, probability: float) -> Array:
     odds = np.sqrt(probability / (1 - probability))  # Cantelli's inequality brackets any quantile
     ends = (np.full(len(mean), -1.01 / odds), np.full(len(mean), 1.01 * odds))
     result = find_root(excess, ends, args=(column,), tolerances={"xatol": 1e-7, "fatol": 1e-7})
-    found = np.clip(mean + sd * np.where(result.status == -1, 0, result.x), *law.support)
+    found = within_support(mean + sd * np.where(result.status == -1, 0, result.x), sd, law)
     # A quantile that falls on an atom is the atom itself.
     distance = np.where(law.var == 0, np.abs(law.mean - found), np.inf)
     nearest = distance.argmin(axis=0)

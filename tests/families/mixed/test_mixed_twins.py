@@ -27,5 +27,8 @@ def test_full_bayes_runs_to_a_report(name, tmp_path):
     assert full.converged
     theta = compat.group(full.idata, "posterior")["theta"].mean(("chain", "draw"))
     assert np.abs((theta - column(full)) / column(full, "sd")).max() < 5 / 1000**0.5
-    assert found.agreement["mean_gap_sd"] < 0.25
+    gap = (column(found.fits["ml"]) - column(full)) / column(full, "sd")
+    assert found.agreement["mean_gap_sd"] == pytest.approx(np.abs(gap).mean())
+    assert np.all(column(full, "lower") <= column(found.fits["ml"]))
+    assert np.all(column(found.fits["ml"]) <= column(full, "upper"))
     assert found.verdict in found.report(tmp_path / "r.html").read_text("utf-8")

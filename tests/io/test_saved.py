@@ -1,0 +1,81 @@
+import json
+
+import h5netcdf
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import ebayes as eb
+from ebayes.bayes import compat
+from ebayes.io.saved import FORMAT
+from tests.io.saved_fits import FITS, FOLDER, NEW, SAMPLED, SIMULATED, answers
+from tests.support import command, command_json, refused, sampling
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.mark.parametrize("name", [*FITS, pytest.param("sampled", marks=sampling("normal"))])
+def test_a_loaded_fit_is_the_original(name):
+    fit = (FITS | SAMPLED)[name]()
+    fit.save("fit.nc")
+    loaded = eb.load("fit.nc")
+    assert repr(loaded) == repr(fit)
+    assert loaded.units.identical(fit.units)
+    assert_array_equal(answers(loaded), answers(fit))
+    assert eb.rank(loaded, 3, seed=1).equals(eb.rank(fit, 3, seed=1))
+    assert eb.risk_curves(loaded, 0.01, seed=1).equals(eb.risk_curves(fit, 0.01, seed=1))
+    for group, draws in ({} if fit.idata is None else compat.groups(fit.idata)).items():
+        assert compat.group(loaded.idata, group).equals(draws)
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*/*.nc")), ids=lambda path: path.stem)
+def test_files_of_every_release_still_open(path):
+    fit, expected = eb.load(path), json.loads(path.with_suffix(".json").read_text())
+    assert_allclose(answers(fit), expected, rtol=1e-6, atol=1e-9)
+    assert (fit.idata is not None) == path.stem.startswith("sampled")
+    assert eb.rank(fit, 2, seed=0).p_top.sum() == pytest.approx(2 * fit.model.rows.width)
+
+
+def test_the_current_format_has_a_file_of_each_kind():
+    assert {path.stem for path in FOLDER.glob(f"format-{FORMAT}/*.nc")} == {*FITS, *SAMPLED}
+
+
+def test_other_programs_can_read_the_table():
+    fit = FITS["groups"]()
+    fit.save("fit.nc")
+    assert_array_equal(xr.load_dataset("fit.nc").estimate, fit.units.estimate)
+
+
+def test_a_newer_file_is_refused():
+    FITS["poisson"]().save("fit.nc")
+    with h5netcdf.File("fit.nc", "a") as file:
+        file.attrs["ebayes_format"] = FORMAT + 1
+    with refused(f"format {FORMAT + 1}", "Upgrade"):
+        eb.load("fit.nc")
+
+
+def test_a_damaged_file_is_refused(folder):
+    fit = FITS["formula"]()
+    fit.save("fit.nc")
+    whole, value = (folder / "fit.nc").read_bytes(), np.float64(SIMULATED.y[0]).tobytes()
+    for content in (whole[: len(whole) // 2], whole.replace(value, bytes(8)), b"text", b""):
+        (folder / "bad.nc").write_bytes(content)
+        with refused("bad.nc is damaged"):
+            eb.load("bad.nc")
+
+
+def test_commands_take_a_saved_fit():
+    SIMULATED.to_csv("old.csv", index=False)
+    NEW.to_csv("new.csv", index=False)
+    flags = "old.csv --estimate y --se se --unit name --by zone"
+    assert command(f"fit {flags} --save fit.nc").exit_code == 0
+    units = command_json("predict fit.nc new.csv --keep")["units"]
+    assert [unit["unit"] for unit in units] == NEW.name.tolist()
+    assert [unit["estimate"] for unit in units] == FITS["groups"]().predict(NEW).estimate.tolist()
+    assert command_json("rank fit.nc --seed 1") == command_json(f"rank {flags} --seed 1")
+    assert "fitted already" in command("fit fit.nc --method ml").stderr
