@@ -1,6 +1,8 @@
 """Measuring, and the one line that each case reports."""
 
 import resource
+import subprocess
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -8,6 +10,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -15,7 +18,7 @@ class Result:
     case: str
     peer: str
     ours: float
-    theirs: float
+    theirs: float | None
     target: float | None = None
     """The least that theirs / ours should be."""
     memory: float | None = None
@@ -23,7 +26,7 @@ class Result:
     most_memory: float | None = None
 
     def row(self) -> str:
-        ratio = self.theirs / self.ours
+        ratio = self.theirs and self.theirs / self.ours
         goals = []
         if self.target is not None:
             goals.append((_ratio(self.target), ratio >= self.target))
@@ -31,7 +34,8 @@ class Result:
             goals.append((f"{self.most_memory:,.0f} MB", self.memory <= self.most_memory))
         target = ", ".join(f"{text} {'met' if met else '**missed**'}" for text, met in goals)
         memory = "" if self.memory is None else f"{self.memory:,.0f}"
-        cells = [self.case, self.peer, f"{self.ours:.3g}", f"{self.theirs:.3g}", _ratio(ratio)]
+        other = ["", ""] if ratio is None else [f"{self.theirs:.3g}", _ratio(ratio)]
+        cells = [self.case, self.peer, f"{self.ours:.3g}", *other]
         return "| " + " | ".join([*cells, memory, target]) + " |"
 
 
@@ -52,6 +56,23 @@ def median_seconds(*calls, repeats=7):
     return np.median([[timed(call)[0] for call in calls] for _ in range(repeats)], axis=0)
 
 
+def in_r(library, call, answer, repeats=1, prepare="", **columns):
+    """The median seconds that `fit <- call` takes in R, and the numbers of `answer`."""
+    script = f"""
+        suppressMessages(library({library}))
+        d <- read.csv("data.csv")
+        {prepare}
+        seconds <- numeric()
+        for (i in 1:{repeats}) seconds[i] <- system.time(fit <- {call})[["elapsed"]]
+        writeLines(format(c(median(seconds), {answer}), digits = 17), "answer.txt")
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        pd.DataFrame(columns).to_csv(Path(folder, "data.csv"), index=False)
+        subprocess.run(["Rscript", "-e", script], cwd=folder, check=True)
+        seconds, *numbers = np.loadtxt(Path(folder, "answer.txt"))
+    return seconds, np.array(numbers)
+
+
 def in_fresh_process(call, *arguments):
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(call, *arguments).result()
@@ -68,3 +89,7 @@ def _peak(call, arguments):
     if status.exists():  # Linux's ru_maxrss would include the parent's peak
         return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1000
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def results(case):
+    return list(case())

@@ -22,7 +22,8 @@ def run(model: Model, options: Mapping[str, Any], seed: Seed = None) -> Fit:
         if given.get("method") not in _FORMS:
             return fit(model, **given)
         given.pop("interval", None)
-        return sample(model, **{"form": _FORMS[given.pop("method")], "progress": False} | given)
+        defaults: dict[str, Any] = {"form": _FORMS[given.pop("method")], "progress": False}
+        return sample(model, **defaults | given)
 
 
 def read_methods(model: Model, methods: Any) -> dict[str, dict[str, Any]]:

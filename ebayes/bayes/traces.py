@@ -45,7 +45,7 @@ def inference_data(
         posterior = xr.concat(parts, pd.Index(list(runs), name="group"), join="outer")
         posterior = posterior.transpose(*_SAMPLES, ...)
 
-    used = model.informative.reshape(-1, model.rows.width).any(axis=1)
+    used = np.asarray(model.informative.reshape(-1, model.rows.width).any(axis=1))
     observed = np.where(model.informative, model.rows.columns[model.arguments[0]], np.nan)
     groups = {"observed_data": _by_unit(model, observed, used).to_dataset(name="y")}
     notes: tuple[str, ...] = ()

@@ -123,7 +123,8 @@ def backtest(
         file, {**given, "later": later, "later_size": later_size}, inputs=[Path(later)]
     ) as work:
         study = work.study
-        model, second = study.build(), later
+        model = study.build()
+        second: str | Model = later
         if later not in model.rows.frame and (Path(later).is_file() or Path(later).suffix):
             table = study.other_table(Path(later))
             second = model.with_known_rows(new_units(model, {}, table))

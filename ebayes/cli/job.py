@@ -47,7 +47,7 @@ class Job:
         frame = frame if fit is None else self.with_kept(frame, fit.model)
         notes = (*(fit.warnings if fit else ()), *frame.attrs.get("warnings", ()))
         top = [display.paragraph(frame.attrs["summary"])] if "summary" in frame.attrs else []
-        content = {**frame.attrs, "warnings": notes, key: frame}
+        content: dict[Any, Any] = {**frame.attrs, "warnings": notes, key: frame}
         self.deliver(frame, lambda: content, top, notes, fit is None or fit.converged)
 
     def deliver_scores(self, scores: Scores, instead: pd.DataFrame | None) -> None:
@@ -147,7 +147,7 @@ def _client(address: str | None) -> Iterator[Any]:
     try:
         from distributed import Client
 
-        client: Any = Client(address, timeout=10)  # type: ignore[no-untyped-call]
+        client: Any = Client(address, timeout=10)
     except ImportError:
         raise InputError("`scheduler=` needs Dask. Install ebayes with the extra dask.") from None
     except (OSError, ValueError):

@@ -36,6 +36,9 @@ class Priors:
     def __len__(self) -> int:
         return len(self.weight)
 
+    def equals(self, other: "Priors") -> bool:
+        return all(np.array_equal(values, vars(other)[name]) for name, values in vars(self).items())
+
     def take(self, chosen: Selection) -> Self:
         return replace(self, **{k: v[chosen] for k, v in vars(self).items() if v is not None})
 

@@ -13,7 +13,7 @@ def annotated(
     frame: pd.DataFrame, summary: str, warnings: Iterable[str] = (), **figures: Any
 ) -> pd.DataFrame:
     """`frame`, with a sentence, warnings and any figures about the whole in its `attrs`."""
-    frame.attrs = {"summary": summary, "warnings": tuple(warnings), **figures}
+    frame.attrs = dict({"summary": summary, "warnings": tuple(warnings), **figures}.items())
     return frame
 
 

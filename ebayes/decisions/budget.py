@@ -101,7 +101,7 @@ def _best(benefit: Array, cost: Array, owner: Positions, budget: float) -> tuple
     for slack in (1e-7, -1e-5, -1e-3, -1.0):
         result = milp(
             -gain * useful,
-            integrality=np.ones(len(cost)),
+            integrality=np.ones(len(cost), int),
             bounds=Bounds(0, useful.astype(float)),
             constraints=[once, LinearConstraint((share * useful)[None], ub=1e6 + slack)],
             options={"mip_rel_gap": 1e-9, "time_limit": _SECONDS},

@@ -148,4 +148,4 @@ def _policy(estimate: Array, outcome: Array, size: Array, goal: Array) -> Array:
     """Units with equal estimates are taken together, in proportion."""
     rank = np.unique(estimate, return_inverse=True)[1]
     trials, successes = (np.r_[0, np.bincount(rank, w).cumsum()] for w in (size, size * outcome))
-    return np.interp(goal, trials, successes)
+    return np.asarray(np.interp(goal, trials, successes))

@@ -45,7 +45,7 @@ def stein_risk(source: Fit | Model | int, at: Any = None, **options: Any) -> pd.
     elif source.rows.groups is not None or source.rows.width > 1:
         raise InputError("These risks are for one shrinkage factor. Take one group or category.")
     else:
-        found = fit(source, **options | {"method": "james-stein", "interval": "plug-in"})
+        found = fit(source, **{**options, "method": "james-stein", "interval": "plug-in"})
         k, t, q = (found.diagnostics[name] for name in ("units", "residual_df", "distance"))
         df = found.diagnostics.get("error_df")
     a = rule.variance_allowance(df) * (t - deduct)
@@ -70,4 +70,4 @@ def stein_risk(source: Fit | Model | int, at: Any = None, **options: Any) -> pd.
     if q is not None:
         estimate = figures["unbiased_risk"] = 1 + risk.unbiased_change(q, t, a, df, positive) / k
         summary = f"Here the rule's risk is estimated at {estimate:.2f} of the raw one. {summary}"
-    return annotated(table, summary, **figures)
+    return annotated(table, summary, (), **figures)

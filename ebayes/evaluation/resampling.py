@@ -48,7 +48,7 @@ def influence(
         raise InputError("The prior cannot be fitted with a unit fewer. Add units.")
     if len(lost):
         notes.append(f"No prior of their own could be fitted without {listing(lost, 5)}.")
-    top = table.loc[table["influence"].idxmax()]
+    top = table.iloc[table["influence"].argmax()]
     summary = f"Leaving out {top['unit']} matters most: {top['influence']:.2f} standard errors."
     return annotated(table, summary, notes, parameters=list(found.columns[:-1]))
 

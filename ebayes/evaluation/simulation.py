@@ -223,7 +223,8 @@ def _score(
 
 
 def _summarize(scores: list[_Score], raw_loss: Array) -> dict[str, float]:
-    measures, found = np.hstack([score.measures for score in scores]), {}
+    measures = np.hstack([score.measures for score in scores])
+    found: dict[str, float] = {}
     ratio = measures[0].mean() / raw_loss.mean()
     # The ratio of two means, to first order.
     improvement = 100 * (1 - ratio - (measures[0] - ratio * raw_loss) / raw_loss.mean())

@@ -31,6 +31,9 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> tuple[str, lis
     encoding = encoding or next(marked, None)
     if encoding is None and b"\0" in raw[:4000]:
         even, odd = (raw[side:4000:2].count(0) for side in (0, 1))
+        if max(even, odd) < len(raw[:4000]) / 50:
+            line = raw.count(b"\n", 0, raw.index(b"\0")) + 1
+            raise InputError(f"{name}, row {line} holds a NUL character. Delete it.")
         if min(even, odd) > max(even, odd) / 10:
             raise InputError(f"{name} is not a table. Give CSV, xlsx, Parquet or JSON.")
         encoding = "utf-16-be" if even > odd else "utf-16-le"

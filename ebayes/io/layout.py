@@ -26,7 +26,9 @@ def find_table(grid: pd.DataFrame, name: str, header: int | None) -> tuple[pd.Da
     lengths = grid.notna().sum(axis=1)
     grid = grid.fillna("").apply(lambda column: column.str.strip()) if grid.size else grid
     filled = (grid != "").to_numpy(dtype=bool)
-    grid, lengths, filled = (part[filled.any(axis=1)] for part in (grid, lengths, filled))
+    kept = np.flatnonzero(filled.any(axis=1))
+    if len(kept) < len(grid):
+        grid, lengths, filled = grid.iloc[kept], lengths.iloc[kept], filled[kept]
     count, lines = filled.sum(axis=1), grid.index
     if header is not None and header not in lines:
         raise InputError(f"{name}: row {header} is empty or absent. Check `header=`.")
@@ -76,7 +78,7 @@ def _header(grid: pd.DataFrame, count: Any) -> int:
         return 0
     usual = int(np.quantile(count, 0.75, method="higher"))
     full = np.flatnonzero(count >= min(usual, max(2, usual / 2 + 0.1)))
-    for row, following in pairwise(full):
+    for row, following in pairwise(full.tolist()):
         set_apart = grid.index[following] > grid.index[row] + 1 or count[following] > count[row] + 1
         is_title = set_apart or str(grid.iat[row, 0]).startswith("#")
         wordy = not any(map(is_number, grid.iloc[following])) and count[following] >= count[row]

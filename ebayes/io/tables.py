@@ -72,7 +72,8 @@ def read_table(
         `"drop"` or `"keep"`, for rows that look like totals.
     """
     names = [labels] if isinstance(labels, str) else list(labels)
-    options = dict(zip(OPTIONS, (sheet, encoding, delimiter, decimal, header, totals), strict=True))
+    values = (sheet, encoding, delimiter, decimal, header, totals)
+    options: dict[str, Any] = dict(zip(OPTIONS, values, strict=True))
     table = read(
         Path(path), lambda column: not any(column_named(n, [column]) for n in names), **options
     )
@@ -89,7 +90,8 @@ def read(
     path: Path, needed: Callable[[str], bool], name: str | None = None, **options: Any
 ) -> Table:
     """Only the columns that are `needed` as numbers can be unclear."""
-    name, raw, notes = name or sources.source_name(path), sources.read_bytes(path), []
+    name, raw = name or sources.source_name(path), sources.read_bytes(path)
+    notes: list[str] = []
     header, decimal = options.get("header"), options.get("decimal")
     header = None if header is None else check_count("header", header, 1)
     if decimal is not None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from ebayes.core.arrays import Array, blocks
+from ebayes.core.arrays import Array, Positions, blocks
 from ebayes.records.statistics import Statistic
 
 _UNDEFINED = 0.05  # the largest share of resamples in which the statistic may fail
@@ -29,9 +29,9 @@ class Sample:
         return float(self.statistic(np.ones((1, len(self.y))), self.y, self.x)[0])
 
     @property
-    def strata(self) -> list[Array]:
+    def strata(self) -> list[Positions]:
         masks = [self.x == 0, self.x == 1] if self.arms else [np.ones(len(self.y), bool)]
-        return [np.flatnonzero(mask) for mask in masks]  # type: ignore[misc]
+        return [np.flatnonzero(mask) for mask in masks]
 
     def changed(self, change: float) -> Array:
         """The statistic with each record's weight changed in turn."""
@@ -48,11 +48,11 @@ def infinitesimal_jackknife(sample: Sample, count: int, rng: np.random.Generator
     return float(np.linalg.norm(sample.changed(1e-3) - sample.changed(-1e-3)) / 2e-3)
 
 
-def _picks(sample: Sample, count: int, rng: np.random.Generator) -> Array:
+def _picks(sample: Sample, count: int, rng: np.random.Generator) -> Positions:
     picks = np.empty((count, len(sample.y)), np.intp)
     for at in sample.strata:
         picks[:, at] = rng.choice(at, (count, len(at)))
-    return picks  # type: ignore[return-value]
+    return picks
 
 
 def _resampled(sample: Sample, count: int, rng: np.random.Generator) -> Array:

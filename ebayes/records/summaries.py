@@ -243,12 +243,16 @@ def _permutation_p(records: Records, rng: np.random.Generator) -> float:
 
     if min(second.sum(), (~second).sum()) < 2:
         return np.nan
-    options = {"n_resamples": _PERMUTATIONS, "batch": 1 + (1 << 20) // len(y), "rng": rng}
+    options: dict[str, Any] = {
+        "n_resamples": _PERMUTATIONS,
+        "batch": 1 + (1 << 20) // len(y),
+        "rng": rng,
+    }
     return float(
         permutation_test(
             (y[second], y[~second]), gap, alternative=records["alternative"], **options
         ).pvalue
-    )  # type: ignore[call-overload]
+    )
 
 
 def _notes(table: pd.DataFrame) -> list[str]:

@@ -34,7 +34,8 @@ def plot_priors(
     low, high = np.quantile(raw, [0.0005, 0.9995], method="nearest")
     margin = 0.05 * (high - low) or 1.0
     edges = np.linspace(
-        *np.clip([low - margin, high + margin], *model.support),
+        max(low - margin, model.support[0]),
+        min(high + margin, model.support[1]),
         int(np.clip(2 * len(raw) ** 0.4, 10, 60)),
     )
     scale = np.diff(edges)
@@ -71,7 +72,7 @@ def _fits(source: Fit | Mapping[str, Fit] | Comparison) -> Mapping[str, Fit]:
         model = source._eb.model
         names = [model.conjugate, model.prior_name, *source.shape["model"][:2]]
         return {name: source._rivals[name] for name in names}
-    for fit in list(source.values()) or [None] if isinstance(source, Mapping) else [source]:
+    for fit in source.values() if isinstance(source, Mapping) and source else [source]:
         check_fit(fit)
     return source if isinstance(source, Mapping) else {source.model.prior_name: source}
 

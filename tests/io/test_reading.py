@@ -162,12 +162,13 @@ def test_an_unclear_file_names_the_option_that_settles_it(content, words, option
         ("a;y\nb;0,5\nc;1,5\nd;0.5\n", "row 4.*decimal mark"),
         ("1.5,2\n3.5,4\n", "not column names"),
         ("", "no data"),
+        ("a,y\n" + "b,1\n" * 20 + "c\0,2\n", "row 22.*NUL"),
         (bytes(range(256)) * 4, "t"),
         (b"PK\x03\x04broken", "not a workbook"),
         (workbook([["y"], ["=1+1"]]), "row 2.*formula"),
         ('[{"y": 1}, {"y": ', "not valid JSON"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_broken_file_is_refused(content, words, file):
     with refused(words):
@@ -179,6 +180,11 @@ def test_no_row_goes_in_silence(file):
     result = command("fit --count y --totals drop", path)
     assert re.findall(r"row .*\((\d)\)", result.stderr) == ["1", "9", "7"]
     assert "--totals" in command("fit --count y", path).stderr
+
+
+def test_groups_that_differ_in_spelling_alone_are_pointed_out():
+    fit = eb.fit(eb.Normal([1, 5, 2, 9], 1, by=["North", "North", "north", "north"]))
+    assert "'North' and 'north' are separate" in fit.warnings[-1]
 
 
 def test_errors_give_the_line_of_the_file(file):

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class Bridge:
 
     @property
     def transform(self) -> Transform:
-        return self.model.transforms[self.name]
+        return cast(Transform, self.model.transforms[self.name])
 
     @cached_property
     def typical_size(self) -> float:
@@ -217,5 +217,5 @@ def _small_count_notes(model: Counts) -> tuple[str, ...]:
     )
 
 
-_ON_NORMAL = rules.METHODS | {"huber": robust.huber, "spline": spline.spline}
+_ON_NORMAL: dict[str, Any] = rules.METHODS | {"huber": robust.huber, "spline": spline.spline}
 METHODS = {name: _transformed(rule, name) for name, rule in _ON_NORMAL.items()}

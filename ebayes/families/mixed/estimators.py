@@ -130,7 +130,7 @@ def _peak(model: Mixed, coef: Array, lattice: Array, near: Peak | None) -> Peak:
         return kernel.solved(*((lattice, 0.0) if model.prior_name == "npmle" else (0.0, lattice)))
     bounds = np.log(shapes.scale_range(*model.residuals))
     if near is None:
-        scales, u = np.linspace(*bounds, 24), np.r_[0, 0.2, 0.5, 0.8, 0.95, 0.99]
+        scales, u = np.linspace(bounds[0], bounds[1], 24), np.r_[0, 0.2, 0.5, 0.8, 0.95, 0.99]
         scan = Kernel(model, coef, _SCANNED)
         heights = np.array([scan.parametric(s, u)[1] for s in scales])
         i, j = np.unravel_index(heights.argmax(), heights.shape)
@@ -143,11 +143,11 @@ def _peak(model: Mixed, coef: Array, lattice: Array, near: Peak | None) -> Peak:
         # The sine stretches both ends of u's range.
         return kernel.parametric(x[0] + start[0], np.sin(x[1:]) ** 2)
 
-    found = minimize(
-        lambda x: (first - at(x)[1][0]) / size,
+    found = minimize(  # type: ignore[call-overload]
+        lambda x: float(first - at(x)[1][0]) / size,
         [0, np.arcsin(np.clip(start[1], 1e-3, 1 - 1e-3) ** 0.5)],
         jac="3-point",
-        bounds=[bounds - start[0], (0, np.pi / 2 - 1e-6)],
+        bounds=[(bounds[0] - start[0], bounds[1] - start[0]), (0, np.pi / 2 - 1e-6)],
         options={"ftol": 1e-15, "gtol": 1e-9},
     )
     prior, value = at(found.x)
@@ -160,7 +160,7 @@ def _scores(model: Mixed, prior: Mixtures) -> Array:
     up, down = (
         model.log_likelihood(replace(prior, shift=prior.shift + s))[0] for s in (step, -step)
     )
-    return (up - down) / (2 * step)
+    return np.asarray((up - down) / (2 * step))
 
 
 def _over_coefficients(model: Mixed, lattice: Array) -> tuple[Peak, Array | None]:
@@ -238,7 +238,7 @@ def _flat_belief(kernel: Kernel) -> Mixtures:
     """The likelihood as a distribution, flat in the scale and in u, on a grid that zooms in."""
     box = np.array([np.log(shapes.scale_range(*kernel.model.residuals)), [0, np.pi / 2]])
     for _ in range(6):
-        edges = np.linspace(*box.T, 15).T
+        edges = np.linspace(box[:, 0], box[:, 1], 15).T
         scales, angles = (edges[:, 1:] + edges[:, :-1]) / 2
         found = [kernel.parametric(s, np.sin(angles) ** 2) for s in scales]
         mass = (

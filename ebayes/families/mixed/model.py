@@ -280,9 +280,9 @@ class MixedNormal(Mixed, Normal):
         )
 
 
-class MixedBinomial(Mixed, Binomial):
+class MixedBinomial(Mixed, Binomial):  # type: ignore[misc]
     pass
 
 
-class MixedPoisson(Mixed, Poisson):
+class MixedPoisson(Mixed, Poisson):  # type: ignore[misc]
     pass

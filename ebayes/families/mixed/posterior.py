@@ -48,7 +48,7 @@ class MixedPosterior(MixturePosterior):
         model, center = self.model, self.center()
         columns = {name: np.empty(len(model)) for name in COLUMNS}
         point = None
-        if self.point is not None and self.point is not self.belief:
+        if self.point is not None and not self.point.equals(self.belief):
             point = model.conditional(self.point)[0].mean[0]
         for at in model.runs(self._believed[1], ALL):
             weight, law, factors = self._mixture(at)

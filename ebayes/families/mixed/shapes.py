@@ -61,13 +61,13 @@ def scale_range(residual: Array, se: Array) -> tuple[float, float]:
 
 def fine_variances(residual: Array, se: Array) -> Array:
     low, high = scale_range(residual, se)
-    return (low / 10) ** 2 * np.exp(np.arange(0, 2 * np.log(300 * high / low), _STEP))
+    return np.asarray((low / 10) ** 2 * np.exp(np.arange(0, 2 * np.log(300 * high / low), _STEP)))
 
 
 def coarse_variances(residual: Array, se: Array) -> Array:
     """Zero, then sds that grow by √2, as in Stephens (2017)."""
     low, high = scale_range(residual, se)
-    return np.r_[0, (3 * low) ** 2 * 2.0 ** np.arange(2 * np.log2(high / low / 3))]
+    return np.asarray(np.r_[0, (3 * low) ** 2 * 2.0 ** np.arange(2 * np.log2(high / low / 3))])
 
 
 def atoms(residual: Array, se: Array) -> Array:

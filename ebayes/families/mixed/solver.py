@@ -74,4 +74,4 @@ def _newton(
     target += solve_triangular(root, (gradient[support] - 1) / size, lower=True)
     goal = np.zeros(len(weight))
     goal[support] = nnls(root.T, target, maxiter=100 * len(size))[0] / size
-    return goal / goal.sum()
+    return np.asarray(goal / goal.sum())

@@ -41,7 +41,7 @@ def _by_likelihood(model: Vectors, settings: Settings, name: str, restricted: bo
     highest = max(ascent.point.value for ascent in found)
     best = next(ascent for ascent in found if ascent.point.value > highest - 1e-7)
     solution = _solution(model, settings, best.point.coef, best.point.cov, best.point.coef_cov)
-    notes = ()
+    notes: tuple[str, ...] = ()
     if not best.converged:
         notes = ("The likelihood was still rising. Drop a category, or use full Bayes.",)
     return replace(

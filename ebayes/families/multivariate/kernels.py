@@ -55,11 +55,12 @@ def posterior(
 
 
 def draw_prior(mean: Array, cov: Array, rng: np.random.Generator) -> Array:
-    return mean + np.einsum(
+    shift: Array = np.einsum(
         "jcd,djn->cjn",
         np.broadcast_to(matrix_root(cov), (mean.shape[1], *cov.shape[1:])),
         rng.standard_normal(mean.shape),
     )
+    return mean + shift
 
 
 def draw_posterior(cells: Cells, mean: Array, cov: Array, rng: np.random.Generator) -> Array:

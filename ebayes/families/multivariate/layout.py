@@ -55,7 +55,7 @@ def read_cells(
             "or name one column for each category."
         )
     elif category is None and names_columns(first) and known is None:
-        category = list(first)
+        category = list(first or ())
     return _wide(data, unit, by, None if isinstance(category, str) else category, given, known)
 
 

@@ -68,8 +68,8 @@ class Likelihood:
             precision[..., part], log_det = inverse[:, :, 0], log_det + logs.sum()
 
         flat, products = precision.reshape(width**2, -1), basis[:, :, None] * basis[:, None, :]
-        gram = (flat @ products.reshape(self.size, -1)).reshape(width, width, terms, terms)
-        gram = gram.transpose(0, 2, 1, 3).reshape(width * terms, width * terms)
+        blocks = (flat @ products.reshape(self.size, -1)).reshape(width, width, terms, terms)
+        gram = blocks.transpose(0, 2, 1, 3).reshape(width * terms, width * terms)
         coef_cov = np.linalg.inv(gram)
         coef = (coef_cov @ (times(precision, cells.y) @ basis).ravel()).reshape(width, terms)
         residual = cells.y - coef @ basis.T

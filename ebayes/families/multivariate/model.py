@@ -103,7 +103,7 @@ class Vectors(Model):
 
     def spread_of(self, variance: Array) -> Array:
         # Beyond this, a singular Σ would drown D in its rounding error.
-        return np.minimum(variance, 1e9 * self.working.mean_noise.mean())
+        return np.asarray(np.minimum(variance, 1e9 * self.working.mean_noise.mean()))
 
     def variance_of(self, spread: Array) -> Array:
         return spread
@@ -139,7 +139,8 @@ class Vectors(Model):
         likelihood = self.working.likelihood
         scale, to_coef = likelihood.scale, np.kron(np.eye(self.rows.width), self.design.to_coef)
         center = likelihood.at(np.diag(scale**2)).coef.ravel()
-        found = read_hyperprior(choice, to_coef, center, 10 * scale.repeat(self.design.size), scale)
+        coef_sd = 10 * scale.repeat(self.design.size)
+        found = read_hyperprior(choice, to_coef.astype(float), center, coef_sd, scale)
         if found.sd_flat:
             self.need_units("A flat hyperprior", 2, ", or use the default hyperprior")
         return found

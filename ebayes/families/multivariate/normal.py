@@ -108,7 +108,8 @@ class MultiNormal(Vectors):
             self.se = np.where(self.informative, np.einsum("ncc->nc", cov).ravel() ** 0.5, np.nan)
             noise = cov.transpose(1, 2, 0)
         self.observed = y
-        seen, y = (v.reshape(-1, width).T.copy() for v in (self.informative, np.nan_to_num(y)))
+        seen = self.informative.reshape(-1, width).T.copy()
+        y = np.nan_to_num(y).reshape(-1, width).T.copy()
         self.cells = Cells(y * seen, seen, noise.copy(), np.zeros(width))
         count = np.maximum(np.count_nonzero(self.cells.variance, axis=1), 1)
         self.mean_noise = self.cells.variance.sum(axis=1) / count

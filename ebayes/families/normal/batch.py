@@ -110,7 +110,9 @@ def _last_root(grid: Array, values: Array) -> Array:
     left = len(grid) - 2 - above[:, ::-1].argmax(axis=1)
     before, after = (values[np.arange(len(values)), left + side] for side in (0, 1))
     share = before / np.where(before > after, before - after, np.inf)
-    return np.where(above.any(axis=1), grid[left] + share * np.diff(grid)[left], grid[0])
+    return np.asarray(
+        np.where(above.any(axis=1), grid[left] + share * np.diff(grid)[left], grid[0])
+    )
 
 
 def _centers(x: Array, basis: Array, weights: Array) -> Array:

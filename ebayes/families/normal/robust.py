@@ -34,7 +34,7 @@ def huber(model: Normal, settings: Settings, *, clip: float = 1.345) -> Solution
     residual = np.full(len(x), np.inf)
     for _ in range(1000):
         root = np.sqrt(weight)
-        coef = np.linalg.lstsq(basis * root[:, None], x * root)[0]
+        coef = np.linalg.lstsq(basis * root[:, None], x * root)[0].astype(float)
         before, residual = residual, x - basis @ coef
         squares = residual**2
         variance = search.falling_root(excess, grid[[0, *range(1, len(grid), 8), -1]])

@@ -103,8 +103,9 @@ def spline(model: Normal, settings: Settings, *, along: Any = None) -> Solution:
         np.full(free, 1e4 * likelihood.data_variance**0.5),
         np.full(len(rough), penalties[best] ** -0.5),
     ]
-    center = np.linalg.solve(to_coef, np.r_[(to_coef @ coef)[:free], np.zeros(len(rough))])
-    penalty = Hyperprior("flat", 1.0, 1.0, center, np.asarray(np.linalg.inv(to_coef) * sd))
+    straight = np.r_[(to_coef @ coef)[:free], np.zeros(len(rough))]
+    center = np.linalg.solve(to_coef, straight).astype(float)
+    penalty = Hyperprior("flat", 1.0, 1.0, center, np.asarray(np.linalg.inv(to_coef) * sd, float))
     point = Priors.single(coef, variance)
     terms = (to_coef @ coef)[:own]
     return Solution(
