@@ -19,7 +19,8 @@ CASES = {
 PACKAGES = ("ebayes", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie", "pymare")
 R_VERSIONS = """
 cat(paste("R", getRversion()), sapply(c("metafor", "VGAM", "mixsqp"),
-    function(name) paste(name, packageVersion(name))), basename(extSoftVersion()["BLAS"]), sep = ", ")
+    function(name) paste(name, packageVersion(name))),
+    basename(extSoftVersion()["BLAS"]), sep = ", ")
 """
 START, END = "<!-- measured -->\n", "<!-- end of measured -->\n"
 

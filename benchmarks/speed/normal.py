@@ -14,7 +14,9 @@ def data(size):
 
 
 def fit(y, se, method="reml", **model):
-    return eb.fit(eb.Normal(y, se, **model), method)
+    found = eb.fit(eb.Normal(y, se, **model), method)
+    assert len(found.units.upper)  # labelling is part of the time
+    return found
 
 
 def pymare(y, se):

@@ -1,5 +1,6 @@
 """Records and files, simulated except for the 36 cities."""
 
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -43,6 +44,7 @@ def summarize():
 
 
 def start_up():
+    compileall.compile_dir(Path(eb.__file__).parent, quiet=1)  # as pip does when it installs
     file = Path(eb.datasets.__file__).with_name("toxoplasmosis.csv")
     seconds = median_seconds(
         lambda: python("-m", "ebayes", "fit", file, "--estimate", "rate", "--se", "se"),

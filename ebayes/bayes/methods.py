@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from ebayes.bayes.sampling import sample
 from ebayes.core.arrays import Seed
 from ebayes.core.errors import InputError, check_choice
 from ebayes.core.model import Model
@@ -21,6 +20,8 @@ def run(model: Model, options: Mapping[str, Any], seed: Seed = None) -> Fit:
         warnings.filterwarnings("ignore", r"\S+ did not converge")  # the callers count these
         if given.get("method") not in _FORMS:
             return fit(model, **given)
+        from ebayes.bayes.sampling import sample
+
         given.pop("interval", None)
         defaults: dict[str, Any] = {"form": _FORMS[given.pop("method")], "progress": False}
         return sample(model, **defaults | given)

@@ -1,7 +1,9 @@
 """Array types and small tools."""
 
-from collections.abc import Iterator
-from typing import TypeAlias
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +14,8 @@ Positions: TypeAlias = NDArray[np.intp]
 Selection: TypeAlias = slice | Positions
 Seed: TypeAlias = int | np.random.Generator | None
 
+T = TypeVar("T")
+
 ALL = slice(None)
 
 
@@ -20,6 +24,18 @@ def blocks(size: int, width: int = 1, budget: int = 1 << 15) -> Iterator[slice]:
     step = max(1, budget // max(1, width))
     for start in range(0, size, step):
         yield slice(start, min(start + step, size))
+
+
+def threaded(task: Callable[[slice], T], parts: Iterable[slice]) -> list[T]:
+    """The results in order. Many parts are shared among the cores."""
+    parts = list(parts)
+    if len(parts) < 8:
+        return [task(part) for part in parts]
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
+    try:
+        return list(pool.map(task, parts))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def matrix_root(cov: Array) -> Array:

@@ -46,8 +46,8 @@ class Design:
         """The variance of `predictor` under each of a stack of covariances."""
         if self.constant:
             return coef_cov[:, 0]
-        basis = self.basis[units]
-        return np.asarray(np.einsum("jip,ip->ji", basis @ coef_cov, basis))
+        columns = self.basis[units].T
+        return np.asarray(np.einsum("jpi,pi->ji", coef_cov @ columns, columns))
 
     def for_rows(self, rows: Rows) -> "Design":
         assert self.recipe is not None
@@ -73,8 +73,10 @@ def formula_design(formula: str, rows: Rows, informative: Mask) -> Design:
     zero, recipe = np.zeros(()), partial(_terms_alone, terms)
     if terms.spec is None:
         return Design(zero, matrix, np.ones((1, 1)), terms.names, recipe, constant=True)
-    to_coef = orthonormalizer(matrix[informative], terms.names, rows, "mean")
-    return Design(zero, matrix @ to_coef, to_coef, terms.names, recipe)
+    used = matrix if informative.all() else matrix[informative]
+    to_coef = orthonormalizer(used, terms.names, rows, "mean")
+    # Each column of the basis is contiguous, as the kernels read it.
+    return Design(zero, (to_coef.T @ matrix.T).T, to_coef, terms.names, recipe)
 
 
 def _terms_alone(terms: Terms, rows: Rows) -> tuple[Array, Array]:
@@ -91,7 +93,11 @@ def orthonormalizer(matrix: Array, names: tuple[str, ...], rows: Rows, argument:
         )
     if not size:
         return np.empty((0, 0))
-    triangle = np.linalg.qr(matrix, mode="r") / np.sqrt(count)
+    gram = matrix.T @ matrix / count
+    length = np.sqrt(np.diag(gram))
+    if length.all() and np.linalg.eigvalsh(gram / np.outer(length, length))[0] > 1e-3:
+        return np.asarray(np.linalg.inv(np.linalg.cholesky(gram).T), dtype=float)
+    triangle = np.linalg.qr(matrix, mode="r") / np.sqrt(count)  # slower, but keeps every digit
     length = np.linalg.norm(triangle, axis=0)
     dependent = np.abs(np.diag(triangle)) <= _DEPENDENT * length
     if dependent.any():

@@ -9,9 +9,8 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
-import xarray as xr
 
-from ebayes.core.arrays import ALL, Array, Mask, Selection, blocks
+from ebayes.core.arrays import ALL, Array, Mask, Positions, Selection, blocks
 from ebayes.core.design import Design
 from ebayes.core.errors import InputError
 from ebayes.core.hyperprior import Hyperprior
@@ -20,7 +19,9 @@ from ebayes.core.priors import Priors
 from ebayes.core.rows import Rows
 
 if TYPE_CHECKING:
-    from ebayes.core.solution import Solution
+    import xarray as xr
+
+    from ebayes.core.solution import Settings, Solution
 
 
 class Family(ABC):
@@ -118,7 +119,7 @@ class Family(ABC):
         """The priors that draws of the twin's free variables stand for."""
 
     @abstractmethod
-    def variables(self, priors: Priors) -> xr.Dataset:
+    def variables(self, priors: Priors) -> "xr.Dataset":
         """All the priors' parameters for ArviZ, along the dimension `sample`."""
 
     @abstractmethod
@@ -159,6 +160,12 @@ class Family(ABC):
     def batch(self, data: Array, scale: Array, options: Mapping[str, Any]) -> Array | None:
         """A rule's estimates for each row of simulated data, if it can be vectorised."""
         return None
+
+    def sweep(
+        self, method: str, settings: "Settings", groups: list[Positions]
+    ) -> list["Solution | None"]:
+        """Many groups' solutions at once; None for each that is to be fitted on its own."""
+        return [None] * len(groups)
 
     def halves(self, rng: np.random.Generator) -> tuple[Self, Self]:
         """The data, split at random into two independent halves."""

@@ -3,13 +3,13 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ebayes.core import display
 from ebayes.core.arrays import Array
@@ -17,6 +17,9 @@ from ebayes.core.errors import InputError
 from ebayes.core.model import Model
 from ebayes.core.rows import Rows, is_table
 from ebayes.core.solution import Posterior, Settings, Solution
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class FrozenDict(dict[Any, Any]):
@@ -33,7 +36,7 @@ class FrozenDict(dict[Any, Any]):
 
 
 def frozen(mapping: Mapping[Any, Any]) -> FrozenDict:
-    return FrozenDict({k: frozen(v) if isinstance(v, Mapping) else v for k, v in mapping.items()})
+    return FrozenDict({k: frozen(v) if isinstance(v, dict) else v for k, v in mapping.items()})
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,8 +45,6 @@ class Fit:
 
     model: Model
     method: str
-    units: xr.Dataset
-    """`observed`, `se`, `estimate`, `sd`, `lower`, `upper` and `shrinkage`, in input order."""
     prior: Mapping[Any, Any]
     log_marginal: float
     """The log density of the data under `prior`, all constants included."""
@@ -61,9 +62,24 @@ class Fit:
     _options: Mapping[str, Any]
     """The arguments that would fit this again."""
 
+    @cached_property
+    def units(self) -> "xr.Dataset":
+        """`observed`, `se`, `estimate`, `sd`, `lower`, `upper` and `shrinkage`, in input order."""
+        import xarray as xr
+
+        rows, columns = self.model.rows, _reported(self.model, self._summary)
+        coords: dict[str, Any] = {"unit": rows.labels[:: rows.width].rename("unit")}
+        if rows.groups is not None:
+            coords["group"] = ("unit", np.asarray(rows.groups[:: rows.width]))
+        if rows.categories is None:
+            return xr.Dataset({name: ("unit", values) for name, values in columns.items()}, coords)
+        coords["category"] = rows.categories.rename("category")
+        shaped = {name: values.reshape(-1, rows.width) for name, values in columns.items()}
+        return xr.Dataset({k: (("unit", "category"), v) for k, v in shaped.items()}, coords)
+
     def to_frame(self) -> pd.DataFrame:
         """`units` as a table with one row a unit; for vectors, one row a cell."""
-        return as_table(self.units)
+        return as_table(self.model, self._summary)
 
     def _column(self, name: str) -> Array:
         """One column of that table, on the model's own scale."""
@@ -91,7 +107,7 @@ class Fit:
 
     def _predicted(self, rows: Rows) -> pd.DataFrame:
         summary = self._posterior.for_rows(rows).summary(self.level)
-        return as_table(labelled(self.model.with_known_rows(rows), summary))
+        return as_table(self.model.with_known_rows(rows), summary)
 
     def __repr__(self) -> str:
         return display.as_text(self)
@@ -115,7 +131,6 @@ def assemble(
     return Fit(
         model=model,
         method=method,
-        units=labelled(model, summary),
         prior=frozen(solution.prior),
         log_marginal=solution.log_marginal,
         boundary=solution.boundary,
@@ -131,22 +146,14 @@ def assemble(
     )
 
 
-def labelled(model: Model, summary: Mapping[str, Any]) -> xr.Dataset:
+def _reported(model: Model, summary: Mapping[str, Array]) -> dict[str, Array]:
     columns = {"observed": model.observed, "se": model.se, **summary}
     columns |= {
         k: model.to_reported(columns[k]) for k in ("observed", "estimate", "lower", "upper")
     }
     for values in columns.values():
         values.flags.writeable = False
-    rows = model.rows
-    coords: dict[str, Any] = {"unit": rows.labels[:: rows.width].rename("unit")}
-    if rows.groups is not None:
-        coords["group"] = ("unit", np.asarray(rows.groups[:: rows.width]))
-    if rows.categories is None:
-        return xr.Dataset({name: ("unit", values) for name, values in columns.items()}, coords)
-    coords["category"] = rows.categories.rename("category")
-    shaped = {name: values.reshape(-1, rows.width) for name, values in columns.items()}
-    return xr.Dataset({k: (("unit", "category"), v) for k, v in shaped.items()}, coords)
+    return columns
 
 
 def label_columns(rows: Rows) -> pd.DataFrame:
@@ -157,15 +164,9 @@ def label_columns(rows: Rows) -> pd.DataFrame:
     return pd.DataFrame(labels if rows.groups is None else labels | {"group": rows.groups})
 
 
-def as_table(units: xr.Dataset) -> pd.DataFrame:
+def as_table(model: Model, summary: Mapping[str, Array]) -> pd.DataFrame:
     """A flat table with the labels first."""
-    width = units.sizes.get("category", 1)
-    labels: dict[Any, Any] = {"unit": units.indexes["unit"].repeat(width)}
-    if "category" in units.coords:
-        labels["category"] = units.indexes["category"][np.tile(range(width), units.sizes["unit"])]
-    if "group" in units.coords:
-        labels["group"] = units["group"].to_numpy().repeat(width)
-    return pd.DataFrame(labels | {name: v.to_numpy().ravel() for name, v in units.items()})
+    return pd.DataFrame({**label_columns(model.rows), **_reported(model, summary)})
 
 
 def check_fit(fit: object) -> None:

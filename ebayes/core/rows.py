@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ebayes.core import expressions
 from ebayes.core.arrays import Array, Mask, Positions
@@ -215,8 +214,8 @@ def is_table(data: Any) -> bool:
 
 
 def as_frame(data: Any) -> pd.DataFrame:
-    if isinstance(data, xr.Dataset):
-        return data.to_dataframe().reset_index()
+    if hasattr(data, "data_vars"):  # an xarray Dataset
+        return pd.DataFrame(data.to_dataframe().reset_index())
     if not is_table(data):
         raise InputError(
             f"`data=` is a {type(data).__name__}. Give a pandas or Polars DataFrame, "

@@ -2,9 +2,10 @@
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from multiprocessing import get_context
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ import numpy as np
 from ebayes.core.errors import InputError, check_count
 
 T = TypeVar("T")
+_MOST_TASKS = 200  # more items than this travel in batches
 
 
 @dataclass(frozen=True)
@@ -28,11 +30,13 @@ class Workers:
 
     def map(self, task: Callable[[Any], T], items: Sequence[Any], description: str) -> list[T]:
         """The results in order. Each item carries its own seed, so workers cannot change them."""
+        size = 1 + len(items) // _MOST_TASKS
+        batches = [items[start : start + size] for start in range(0, len(items), size)]
         found = []
-        with progress_bar(self.progress if len(items) > 1 else False, len(items)) as step:
+        with progress_bar(self.progress if len(items) > 1 else False, len(batches)) as step:
             step(description)
-            for result in self._results(task, items):
-                found.append(result)
+            for results in self._results(partial(_each, task), batches):
+                found += results
                 step(description)
         return found
 
@@ -40,15 +44,28 @@ class Workers:
         if self.client is not None:
             # Each task holds all that it needs, so that Dask can redo those of a lost worker.
             futures = [self.client.submit(task, item, pure=False) for item in items]
-            yield from (future.result() for future in futures)
-        elif self.jobs == 1 or len(items) == 1:
+            try:
+                yield from (future.result() for future in futures)
+            finally:
+                for future in futures:
+                    future.cancel()
+        elif self.jobs == 1 or len(items) <= 1:
             yield from map(task, items)
         else:
             pool = ProcessPoolExecutor(min(self.jobs, len(items)), get_context("spawn"))
             try:
-                yield from pool.map(task, items, chunksize=1 + len(items) // (8 * self.jobs))
+                yield from pool.map(task, items)
+            except BrokenExecutor:
+                raise InputError(
+                    "A process for `jobs=` died. In a script, put the work under "
+                    "`if __name__ == '__main__':`; if memory ran out, use fewer jobs."
+                ) from None
             finally:
                 pool.shutdown(cancel_futures=True)
+
+
+def _each(task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    return [task(item) for item in items]
 
 
 SERIAL = Workers(progress=False)

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ebayes.bayes.sampling import sample
 from ebayes.core import display
 from ebayes.core.arrays import Array, Seed, blocks
 from ebayes.core.errors import InputError, check_choice, generator
@@ -120,6 +119,8 @@ def compare(
     fits[name] = eb
     if full == "pymc":
         sampler |= {"level": level, "hyperprior": hyperprior, "seed": rng}
+        from ebayes.bayes.sampling import sample
+
         fits[full] = sample(model, **sampler)
         if "exact" in model.forms:
             fits[_EXACT] = sample(model, form="exact", **sampler)

@@ -88,7 +88,8 @@ def fit(
         solve = partial(
             bootstrapped, solve, check_count("resamples", resamples, 10, 100_000), inner
         )
-    solution = solve_by_group(model, solve, seed, workers)[0]
+    sweep = partial(model.sweep, name, settings) if interval in INTERVALS[:2] else None
+    solution = solve_by_group(model, solve, seed, workers, sweep)[0]
     if unused:
         solution = replace(solution, warnings=(*solution.warnings, unused))
     given = {"level": level, "interval": interval, "hyperprior": hyperprior, **options}

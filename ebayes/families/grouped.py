@@ -1,7 +1,9 @@
 """A separate prior for each group."""
 
+import zlib
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -25,8 +27,8 @@ def split(rows: Rows) -> dict[Hashable, Positions]:
     if rows.groups is None:
         return {None: np.arange(len(rows))}
     codes, names = rows.groups.factorize()
-    order = np.argsort(codes, kind="stable")
-    parts = np.split(order, np.cumsum(np.bincount(codes))[:-1])
+    order = np.argsort(codes.astype(np.min_scalar_type(len(names))), kind="stable")
+    parts = (order[start:stop] for start, stop in pairwise([0, *np.bincount(codes).cumsum()]))
     return dict(zip(names.tolist(), parts, strict=True))
 
 
@@ -121,25 +123,36 @@ def posterior_of(posterior: Posterior, group: Hashable) -> Posterior:
 
 
 def solve_by_group(
-    model: Model, solve: Callable[[Model, Seed], S], seed: Seed = None, workers: Workers = SERIAL
+    model: Model,
+    solve: Callable[[Model, Seed], S],
+    seed: Seed = None,
+    workers: Workers = SERIAL,
+    sweep: Callable[[list[Positions]], list[S | None]] | None = None,
+    together: S | Exception | None = None,
 ) -> tuple[Solution, dict[Hashable, S]]:
     """One solution for all the rows, and the one that serves each group.
 
-    A group that cannot be fitted, or is first met in `predict`, falls back on the prior of all
-    the units together.
+    `sweep` may solve many groups at once. A group that cannot be fitted, or is first met in
+    `predict`, falls back on the prior of all the units `together`, fitted here unless given.
     """
     if model.rows.groups is None:
         solution = solve(model, seed)
         return solution, {None: solution}
-    groups = split(model.rows)
-    whole = model.with_rows(replace(model.rows, groups=None), model.design)
-    parts = [*(model.rows.take(at) for at in groups.values()), None]
+    groups, (base,) = split(model.rows), seeds(generator(seed), 1)
+    swept = [None] * len(groups) if sweep is None else sweep(list(groups.values()))
     blank = model.marginals(np.arange(model.rows.width))  # carries the description without the data
-    own_seeds = seeds(generator(seed), len(parts))
-    items = [
-        (solve, whole if p is None else blank, p, s) for p, s in zip(parts, own_seeds, strict=True)
+    # A group's seed comes from its name, and so is the same wherever the group is fitted.
+    items: list[Any] = [
+        (solve, blank, model.rows.take(at), base << 32 | zlib.crc32(ascii(str(name)).encode()))
+        for (name, at), found in zip(groups.items(), swept, strict=True)
+        if found is None
     ]
-    *results, together = workers.map(_attempt, items, "Fitting the groups")
+    if together is None:
+        whole = model.with_rows(replace(model.rows, groups=None), model.design)
+        items.append((solve, whole, None, base))
+    solved = iter(workers.map(_attempt, items, "Fitting the groups"))
+    results: list[Any] = [found or next(solved) for found in swept]
+    together = together or next(solved)
     own = {name: r for name, r in zip(groups, results, strict=True) if not isinstance(r, Exception)}
     failures = {name: r for name, r in zip(groups, results, strict=True) if name not in own}
     pooled, serving = None, own

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
-from scipy.special import logsumexp, ndtri, softmax
+from scipy.special import ndtri, softmax
 
 from ebayes.core.arrays import Array
 from ebayes.core.priors import Priors
@@ -47,7 +47,7 @@ def integrate(nodes: Nodes, spread: Array, log_width: Array, floor: float | None
     posterior is replaced by the few Gauss points that have the same moments.
     """
     priors, log_mass = nodes(spread)
-    weight = softmax(logsumexp(log_mass, axis=1) + log_width)
+    weight = softmax(np.logaddexp.reduce(log_mass, axis=1) + log_width)
     if floor is not None:
         position = np.log1p(spread / floor)
         width = np.sqrt(weight @ (position - weight @ position) ** 2)
@@ -65,7 +65,10 @@ def _gauss_points(x: Array, weight: Array, count: int) -> tuple[Array, Array]:
     mean = weight @ x
     vectors = np.sqrt(weight)[:, None]
     for _ in range(count - 1):
-        vectors = np.linalg.qr(np.column_stack([vectors, (x - mean) * vectors[:, -1]]))[0]
+        new = (x - mean) * vectors[:, -1]
+        for _ in range(2):  # the second round removes the first one's rounding error
+            new -= vectors @ (new @ vectors)
+        vectors = np.concatenate([vectors, new[:, None] / np.sqrt(new @ new)], axis=1)
     points, rotation = np.linalg.eigh(vectors.T @ ((x - mean)[:, None] * vectors))
     return mean + points, rotation[0] ** 2
 

@@ -31,7 +31,7 @@ def quantiles(law: Law, weight: Array, probabilities: tuple[float, ...], most: i
     found = [single.quantile(p) for p in probabilities]
     within = weight @ law.var
     uneven = np.sqrt(weight @ (law.var - within) ** 2) > 0.04 * within
-    units = np.flatnonzero((single.var > 0) & (uneven | (single.var > 1.001 * within)))
+    units = np.flatnonzero((single.var > 0) & (uneven | (single.var > 1.004 * within)))
     if not len(units):
         return found
     shape = single

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ebayes.core.arrays import ALL, Array, Positions, Seed, Selection, blocks
+from ebayes.core.arrays import ALL, Array, Positions, Seed, Selection, blocks, threaded
 from ebayes.core.laws import NormalLaw
 from ebayes.core.model import Model
 from ebayes.core.priors import Priors
@@ -37,9 +37,14 @@ class MixturePosterior(Posterior):
     def summary(self, level: float) -> dict[str, Array]:
         size, tails = len(self.model), ((1 - level) / 2, (1 + level) / 2)
         columns = {name: np.empty(size) for name in COLUMNS}
-        for units in blocks(size, min(len(self.belief), 512)):
+
+        def fill(units: slice) -> None:
             for name, values in zip(COLUMNS, self._summarize(units, tails), strict=True):
                 columns[name][units] = values
+
+        first, *rest = blocks(size, min(len(self.belief), 512), 1 << 16)
+        fill(first)  # on its own, since it also works out whatever is cached
+        threaded(fill, rest)
         return columns
 
     def _summarize(self, units: slice, tails: tuple[float, float]) -> tuple[Array, ...]:
@@ -119,8 +124,8 @@ def boundary_note(what: str) -> str:
     )
 
 
-def few_units_notes(model: Model) -> tuple[str, ...]:
-    if model.informative.sum() - model.design.size > 2:
+def few_units_notes(model: Model, units: int | None = None) -> tuple[str, ...]:
+    if (model.informative.sum() if units is None else units) - model.design.size > 2:
         return ()
     return (
         "With so few units the spread of the prior is barely known, and shrinking may not help. "

@@ -2,10 +2,9 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
-import xarray as xr
 
 from ebayes.core.arrays import Array, Selection
 from ebayes.core.hyperprior import Hyperprior
@@ -14,6 +13,9 @@ from ebayes.core.priors import Priors
 from ebayes.core.solution import Solution
 from ebayes.families.integration import weighted_quantiles
 from ebayes.families.posterior import MixturePosterior, averaged_over
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class ScalarModel(Model):
@@ -59,7 +61,9 @@ class ScalarModel(Model):
             scale=np.exp(raw["log_scale"]) if "log_scale" in raw else None,
         )
 
-    def variables(self, priors: Priors) -> xr.Dataset:
+    def variables(self, priors: Priors) -> "xr.Dataset":
+        import xarray as xr
+
         found = xr.Dataset({name: ("sample", v) for name, v in self.parameters(priors).items()})
         if self.design.size:
             coef, terms = priors.coef @ self.design.to_coef.T, list(self.design.names)

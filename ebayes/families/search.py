@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
@@ -12,7 +13,10 @@ from ebayes.core.arrays import Array
 Function: TypeAlias = Callable[[Array], Array]
 Curve: TypeAlias = Callable[[Array], tuple[Array, Array]]
 """A log-likelihood and its slope at each of several spreads."""
+Solver: TypeAlias = Callable[[Function, float, float], float]
 
+_NODES = chebyshev.chebpts2(13)
+_TO_POWERS = np.linalg.inv(np.vander(_NODES))
 # Closer than this in log-likelihood, a peak is the boundary seen through rounding error.
 _TIE = 1e-9
 
@@ -33,7 +37,23 @@ def root(function: Function, left: float, right: float) -> float:
     return float(brentq(scalar, left, right, xtol=1e-14 * abs(right - left), rtol=1e-12))
 
 
-def peaks(curve: Curve, grid: Array) -> list[float]:
+def smooth_root(function: Function, left: float, right: float) -> float:
+    """As `root`, in one call, for a function that is analytic far around so short an interval."""
+    middle, half = (left + right) / 2, (right - left) / 2
+    powers = (_TO_POWERS @ function(middle + half * _NODES)).tolist()
+
+    def polynomial(t: float) -> float:
+        value = 0.0
+        for power in powers:
+            value = value * t + power
+        return value
+
+    if polynomial(-1) * polynomial(1) >= 0:
+        return left if abs(polynomial(-1)) < abs(polynomial(1)) else right
+    return middle + half * float(brentq(polynomial, -1, 1, xtol=1e-14))
+
+
+def peaks(curve: Curve, grid: Array, solve: Solver = root) -> list[float]:
     """Every local maximum that the grid brackets, its ends included, the highest first.
 
     Each unit's term changes over a whole unit of log spread, so a grid in steps of a fraction of
@@ -41,7 +61,7 @@ def peaks(curve: Curve, grid: Array) -> list[float]:
     """
     slope = curve(grid)[1]
     falls = np.flatnonzero((slope[:-1] > 0) & (slope[1:] <= 0))
-    found = [root(lambda s: curve(s)[1], grid[i], grid[i + 1]) for i in falls]
+    found = [solve(lambda s: curve(s)[1], grid[i], grid[i + 1]) for i in falls]
     if slope[0] <= 0:
         found.insert(0, float(grid[0]))
     if slope[-1] > 0:
@@ -68,7 +88,7 @@ def allowed_drop(level: float) -> float:
 
 
 def profile_interval(
-    log_likelihood: Function, grid: Array, peak: float, level: float
+    log_likelihood: Function, grid: Array, peak: float, level: float, solve: Solver = root
 ) -> tuple[float, float]:
     """The smallest and largest spread that a likelihood-ratio test keeps."""
     grid = np.union1d(grid, [peak])
@@ -79,6 +99,6 @@ def profile_interval(
     def excess(spread: Array) -> Array:
         return np.asarray(log_likelihood(spread) - floor)
 
-    lower = 0.0 if first == 0 else root(excess, grid[first - 1], grid[first])
-    upper = np.inf if last == len(grid) - 1 else root(excess, grid[last], grid[last + 1])
+    lower = 0.0 if first == 0 else solve(excess, grid[first - 1], grid[first])
+    upper = np.inf if last == len(grid) - 1 else solve(excess, grid[last], grid[last + 1])
     return lower, upper

@@ -12,12 +12,11 @@ import xarray as xr
 from ebayes.bayes import compat
 from ebayes.core.errors import InputError
 from ebayes.core.files import replacing
-from ebayes.core.result import Fit, frozen, labelled
+from ebayes.core.result import Fit, frozen
 from ebayes.io import states
 from ebayes.io.packing import Packer, unpack
 
 FORMAT = 1
-SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _PLAIN = ("method", "log_marginal", "boundary", "converged", "warnings", "level", "interval")
 
 
@@ -86,7 +85,6 @@ def _load(path: Path) -> Fit:
     return Fit(
         **{name: content[name] for name in _PLAIN},
         model=model,
-        units=labelled(model, content["summary"]),
         prior=frozen(content["prior"]),
         diagnostics=frozen(content["diagnostics"]),
         idata=None if idata is None else compat.container(idata),

@@ -76,6 +76,7 @@ def restore_model(state: Mapping[str, Any]) -> Model:
 
 def state_of(value: Any) -> Any:
     """That of a posterior, or of anything in one."""
+    value = getattr(value, "in_full", value)
     if type(value) not in _NAMES:
         return value
     kind = _NAMES[type(value)]

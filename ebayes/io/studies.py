@@ -20,7 +20,7 @@ from ebayes.core.result import Fit
 from ebayes.core.rows import Rows
 from ebayes.families import FAMILIES
 from ebayes.families.fitting import options_of
-from ebayes.io import building, delimited, saved, sources, tables
+from ebayes.io import building, delimited, sources, tables
 from ebayes.io.tables import Table
 
 _OPTIONS = {"grid"} | {
@@ -236,8 +236,10 @@ def open_study(name: str) -> Study:
         path = studies[name]
     if path.is_file():
         with suppress(OSError), path.open("rb") as file:  # reading the table reports this
-            if file.read(len(saved.SIGNATURE)) == saved.SIGNATURE or path.suffix == ".nc":
-                return Study(path, saved=saved.load(path))
+            if file.read(4) == b"\x89HDF" or path.suffix == ".nc":
+                from ebayes.io.saved import load
+
+                return Study(path, saved=load(path))
     return _read_model_file(path) if path.suffix.lower() == ".toml" else Study(path)
 
 

@@ -28,6 +28,12 @@ class BetaLaw(SkewedLaw):
     def _quantile(self, a: Array, b: Array, probability: float) -> Any:
         return betaincinv(a, b, probability)
 
+    def _by_table(self, a: Array, b: Array, probability: float) -> Array:
+        from ebayes.families.counts.quantile_table import odds_ratio
+
+        scaled = a * odds_ratio(a, b, probability)
+        return scaled / (scaled + b)
+
     def _draw(self, a: Array, b: Array, rng: np.random.Generator) -> Any:
         return rng.beta(a, b)
 

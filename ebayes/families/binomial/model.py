@@ -1,5 +1,6 @@
 """The beta-binomial model."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from ebayes.families.binomial import kernels
 from ebayes.families.binomial.proportions import Proportions
 from ebayes.families.counts.checks import read_proportions
 from ebayes.families.counts.model import Counts
-from ebayes.families.counts.profile import Terms
+from ebayes.families.counts.profile import Kernel, Terms
+from ebayes.families.counts.rising import log_factorial
 from ebayes.stein.transforms import PROPORTIONS
 
 
@@ -68,7 +70,7 @@ class Binomial(Proportions, Counts):
     def inverse_link(self, predictor: Array) -> Array:
         return expit(np.clip(predictor, -150, 34))
 
-    @property
+    @cached_property
     def pooled_rate(self) -> float:
         return float((self.count.sum() + 0.5) / (self.size.sum() + 1))
 
@@ -83,7 +85,14 @@ class Binomial(Proportions, Counts):
         return (1 + size * spread) / (1 + spread)
 
     def log_constant(self, count: Array, size: Array) -> Array:
+        if size.max(initial=0) < min(size.size, 1000):
+            return log_factorial(size) - log_factorial(count) - log_factorial(size - count)
         return np.asarray(-np.log1p(size) - betaln(count + 1, size - count + 1))
+
+    def compiled_terms(self) -> Kernel:
+        from ebayes.families.binomial.compiled import terms
+
+        return terms
 
     def pseudo_data(self, predictor: Array) -> Terms:
         return kernels.half_a_success(predictor)

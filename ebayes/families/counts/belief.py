@@ -9,6 +9,7 @@ from ebayes.core.arrays import Array, blocks
 from ebayes.core.hyperprior import Hyperprior
 from ebayes.core.priors import Priors
 from ebayes.families.counts.profile import LARGEST_SPREAD, Profile
+from ebayes.families.counts.sketch import Sketch
 from ebayes.families.integration import integrate, spread_grid
 
 if TYPE_CHECKING:
@@ -67,12 +68,12 @@ def _log_likelihood(model: "Counts", priors: Priors) -> Array:
 
 
 def _spreads(
-    model: "Counts", profile: Profile, log_prior: Callable[[Array], Array], points: int
+    model: "Counts", profile: Profile | Sketch, log_prior: Callable[[Array], Array], points: int
 ) -> tuple[Array, Array]:
     return spread_grid(
         lambda spread: profile.at(spread).integrated + log_prior(spread),
         low=0.1 * model.smallest_spread / np.sqrt(len(model)),
         high=LARGEST_SPREAD,
         points=points,
-        step=0.25 if len(model) < 5000 else 1.0,
+        step=1.0 if model.is_large and isinstance(profile, Profile) else 0.25,
     )

@@ -35,7 +35,8 @@ def ml(model: Counts, settings: Settings) -> Solution:
     """Maximum marginal likelihood."""
     model.need_units("ml", 1)
     peak = _highest_peak(model)
-    return _solution(model, settings, peak, model.profile.at(np.array([peak])).coef[0])
+    best = model.profile.at(np.array([peak]))
+    return _solution(model, settings, peak, best.coef[0], value=best.value[0])
 
 
 def moments(model: Counts, settings: Settings) -> Solution:
@@ -51,7 +52,7 @@ def moments(model: Counts, settings: Settings) -> Solution:
         before, mean_before = spread, mean
         spread = _pearson_root(model, mean)
         weight = table.weight / model.overdispersion(mean, table.size, spread)
-        profile = model.profile.like(replace(table, weight=weight))
+        profile = model.profile_with(of=replace(table, weight=weight))
         profile.start = coef
         coef = profile.at(np.zeros(1)).coef[0]
         mean = model.inverse_link(table.offset + table.basis @ coef)
@@ -107,41 +108,56 @@ def _is_flat(model: Counts) -> bool:
 
 
 def _highest_peak(model: Counts) -> float:
-    return 0.0 if _is_flat(model) else search.peaks(model.profile.curve, model.grid)[0]
+    if _is_flat(model):
+        return 0.0
+    return search.peaks(lambda spread: model.profile.at(spread)[:2], model.grid)[0]
 
 
 def _solution(
-    model: Counts, settings: Settings, spread: float, coef: Array, converged: bool = True
+    model: Counts,
+    settings: Settings,
+    spread: float,
+    coef: Array,
+    converged: bool = True,
+    value: float | None = None,
 ) -> Solution:
+    """`value` is the likelihood without its constants, where that is known to be the peak."""
     point = Priors.single(coef, spread)
     notes = few_units_notes(model)
     if spread == 0:
         notes += (_UNKNOWABLE if _is_flat(model) else NO_SPREAD,)
     elif spread >= LARGEST_SPREAD:
         notes += (_ALL_OR_NOTHING,)
-    mean = model.population(point).mean[0, model.informative]
-    if model.design.size and np.min(model.sampling_variance(mean) * model.table.size.sum()) < 1e-7:
+    table = model.table
+    predictor = table.offset + table.basis @ coef
+    ends = model.inverse_link(np.array([predictor.min(), predictor.max()]))
+    if model.design.size and model.sampling_variance(ends).min() * table.size.sum() < 1e-7:
         notes += (_NO_EVENTS,)
     belief = flat_belief(model) if settings.adjusted else point
-    prior = _describe(model, point, settings.level)
+    prior = _describe(
+        model, point, settings.level, _highest_peak(model) if value is None else spread
+    )
+    if value is None or not model.is_large:
+        value = model.totals_of(table)(point.spread, point.coef)[0][0]
     converged = converged and model.profile.converged
     if not converged:
         notes += ("The search for the prior did not settle. Simplify the mean, or use full Bayes.",)
     return Solution(
         MixturePosterior(model, belief, point),
         prior,
-        float(model.log_marginal(point)[0]),
+        float(value + model.log_constants()),
         boundary=spread == 0,
         converged=converged,
         warnings=notes,
     )
 
 
-def _describe(model: Counts, point: Priors, level: float) -> dict[str, Any]:
+def _describe(model: Counts, point: Priors, level: float, peak: float) -> dict[str, Any]:
     """A fitted prior, with errors from the likelihood's curvature, and its profile interval."""
     profile, to_coef, name = model.profile, model.design.to_coef, model.spread_name
-    spread, peak = float(point.spread[0]), _highest_peak(model)
-    coef_se = np.sqrt(np.diag(to_coef @ profile.at(point.spread).coef_cov[0] @ to_coef.T))
+    spread = float(point.spread[0])
+    own = profile if spread == peak or not model.is_large else model.profile_with()
+    coef_se = np.sqrt(np.diag(to_coef @ own.at(point.spread).coef_cov[0] @ to_coef.T))
     lower, upper = search.profile_interval(lambda s: profile.at(s).value, model.grid, peak, level)
     # The slope's change over a small step of log spread, at the peak of the likelihood.
     information = -peak * np.diff(profile.at(peak * np.exp([-1e-4, 1e-4])).slope)[0] / 2e-4

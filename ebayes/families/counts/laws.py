@@ -10,6 +10,7 @@ from ebayes.core.arrays import Array, Mask
 from ebayes.core.laws import Law, NormalLaw
 
 _NORMAL_ABOVE = 1e9  # past this shape the skewness is below 1e-4, and SciPy slows down
+_MANY = 4000  # so many quantiles are read from a table
 
 
 class SkewedLaw(Law):
@@ -26,6 +27,10 @@ class SkewedLaw(Law):
     def _quantile(self, a: Array, b: Array, probability: float) -> Any: ...
 
     @abstractmethod
+    def _by_table(self, a: Array, b: Array, probability: float) -> Array:
+        """The quantile through `quantile_table`, or NaN."""
+
+    @abstractmethod
     def _draw(self, a: Array, b: Array, rng: np.random.Generator) -> Any: ...
 
     @abstractmethod
@@ -37,6 +42,8 @@ class SkewedLaw(Law):
         with np.errstate(all="ignore"):
             a, b, shape = self._parameters()
         skewed = (self.var > 0) & (shape < _NORMAL_ABOVE)
+        if skewed.all():
+            return a, b, skewed
         return np.where(skewed, a, 1), np.where(skewed, b, 1), skewed
 
     @property
@@ -50,9 +57,18 @@ class SkewedLaw(Law):
 
     def quantile(self, probability: float) -> Array:
         a, b, skewed = self._parts
-        return np.where(
-            skewed, self._quantile(a, b, probability), self._normal.quantile(probability)
-        )
+        values = self._tabulated(a, b, probability)
+        if skewed.all():
+            return values
+        return np.where(skewed, values, self._normal.quantile(probability))
+
+    def _tabulated(self, a: Array, b: Array, probability: float) -> Array:
+        if a.size < _MANY:
+            return np.asarray(self._quantile(a, b, probability))
+        values = self._by_table(a, b, probability)
+        if (rest := np.isnan(values)).any():
+            values[rest] = self._quantile(a[rest], b[rest], probability)
+        return values
 
     def draw(self, rng: np.random.Generator) -> Array:
         a, b, skewed = self._parts

@@ -2,22 +2,27 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr
 
-from ebayes.core.arrays import ALL, Array, Selection
+from ebayes.core.arrays import ALL, Array, Selection, blocks
 from ebayes.core.hyperprior import Hyperprior, read_hyperprior
 from ebayes.core.priors import Priors
 from ebayes.core.solution import Solution
 from ebayes.families.chances import simulated_chances
 from ebayes.families.counts.laws import SkewedLaw
-from ebayes.families.counts.profile import Profile, Table, Terms
+from ebayes.families.counts.profile import LARGEST_SPREAD, Evaluate, Kernel, Profile, Table, Terms
+from ebayes.families.counts.sketch import Sketch, sample_sizes, sketch
 from ebayes.families.scalar import ScalarModel
+from ebayes.families.search import ladder
 
 _HUGE_SPREAD = 1e12
+_LARGE = 1000  # rows, past which the kernels are compiled and the profile is sketched
 
 
 class Counts(ScalarModel):
@@ -28,6 +33,8 @@ class Counts(ScalarModel):
     count: Array
     size: Array
     """Both are zero for a unit without information."""
+    elsewhere: Evaluate | None = None
+    """The likelihood, if these units are only a sample of data that are not in memory."""
 
     # The family's part.
 
@@ -65,6 +72,10 @@ class Counts(ScalarModel):
     @abstractmethod
     def terms(count: Array, size: Array, predictor: Array, spread: Array, /) -> Terms:
         """`log_kernel` with its derivatives."""
+
+    @abstractmethod
+    def compiled_terms(self) -> Kernel:
+        """The same, for large tables. It is quicker, but takes a moment to load."""
 
     @abstractmethod
     def pseudo_data(self, predictor: Array) -> Terms:
@@ -175,7 +186,7 @@ class Counts(ScalarModel):
 
     def hyperprior(self, choice: Any) -> Hyperprior:
         self.need_units("Full Bayes", 1)
-        center = self.jeffreys_profile.at(np.array([self.wide_spread / 10])).coef[0]
+        center = self.profile_with(jeffreys=True).at(np.array([self.wide_spread / 10])).coef[0]
         hyperprior = read_hyperprior(
             choice, self.design.to_coef, center, 3.0, self.wide_spread**0.5
         )
@@ -194,15 +205,28 @@ class Counts(ScalarModel):
 
     @cached_property
     def table(self) -> Table:
-        used, design = self.informative, self.design
+        used, design = ALL if self.informative.all() else self.informative, self.design
         count, size = self.count[used], self.size[used]
-        offset = np.broadcast_to(design.offset, used.shape)[used]
+        offset = np.broadcast_to(design.offset, len(self))[used]
         table = Table(count, size, offset, design.basis[used], np.ones(len(count)))
         if not design.constant:
             return table
-        _, first, weight = np.unique(count + 1j * size, return_index=True, return_counts=True)
-        rows = table.take(first)
-        return Table(rows.count, rows.size, rows.offset, rows.basis, weight.astype(float))
+        codes, pairs = pd.factorize(count + 1j * size)
+        member = np.empty(len(pairs), np.intp)
+        member[codes] = np.arange(len(codes))
+        return replace(table.take(member), weight=np.bincount(codes).astype(float))
+
+    @property
+    def is_large(self) -> bool:
+        return self.elsewhere is not None or len(self.table.count) > _LARGE
+
+    def totals_of(self, table: Table) -> Evaluate:
+        return partial(table.totals, self.compiled_terms() if self.is_large else self.terms)
+
+    def log_constants(self) -> float:
+        table = self.table
+        parts = (table.take(part) for part in blocks(len(table.count)))
+        return float(sum((self.log_constant(t.count, t.size) * t.weight).sum() for t in parts))
 
     def log_flat(self, spread: Array) -> Array:
         """The log density that is uniform on s/(s + `wide_spread`), and so flat near zero."""
@@ -211,19 +235,37 @@ class Counts(ScalarModel):
     def known_means(self) -> Array:
         return self.inverse_link(self.design.offset[self.informative])
 
-    def profile_with(self, jeffreys: bool = False, hyperprior: Hyperprior | None = None) -> Profile:
-        table = self.table
+    def profile_with(
+        self, jeffreys: bool = False, hyperprior: Hyperprior | None = None, of: Table | None = None
+    ) -> Profile:
+        """The exact profile of the data, or of another table."""
+        table = self.table if of is None else of
+        totals = self.elsewhere if self.elsewhere and of is None else self.totals_of(table)
+        table = table.sample(_LARGE) if len(table.count) > _LARGE else table
         level = self.link(np.array(self.pooled_rate))
         start = level * (table.weight @ table.basis) / table.weight.sum()
-        return Profile(table, self.terms, self.pseudo_data, start, jeffreys, hyperprior)
+        return Profile(table, totals, self.pseudo_data, start, jeffreys, hyperprior)
 
     @cached_property
-    def profile(self) -> Profile:
-        return self.profile_with()
+    def profile(self) -> Profile | Sketch:
+        return self._sketched(jeffreys=False)
 
     @cached_property
-    def jeffreys_profile(self) -> Profile:
-        return self.profile_with(jeffreys=True)
+    def jeffreys_profile(self) -> Profile | Sketch:
+        nearby = self.profile.with_half_events() if isinstance(self.profile, Sketch) else None
+        return nearby or self._sketched(jeffreys=True)
+
+    def _sketched(self, jeffreys: bool) -> Profile | Sketch:
+        exact, table = self.profile_with(jeffreys), self.table
+        if not self.is_large:
+            return exact
+        units = float(table.weight.sum())
+        sizes = sample_sizes(len(table.count) + (self.elsewhere is not None) * units)
+        samples = [(self.profile_with(jeffreys, of=table.sample(n)), n) for n in sizes]
+        # No logarithm in the likelihood has a singularity much nearer to zero than this.
+        floor = min(self.smallest_spread, self.wide_spread / (1 + table.count.max())) / 8
+        levels = [(profile, units / size) for profile, size in samples]
+        return sketch([*levels, (exact, 1.0)], floor) or exact
 
     @cached_property
     def smallest_spread(self) -> float:
@@ -234,7 +276,9 @@ class Counts(ScalarModel):
 
     @cached_property
     def grid(self) -> Array:
-        return self.profile.grid(0.01 * self.smallest_spread)
+        if isinstance(self.profile, Sketch):
+            return self.profile.grid
+        return ladder(0.01 * self.smallest_spread, LARGEST_SPREAD, 0.5)
 
     def capped(self, spread: Array) -> Array:
         """No spread is infinite: this one leaves a shrinkage of 1e-12 or so."""

@@ -1,17 +1,16 @@
 """The marginal likelihood of counts at each spread, with the coefficients at their best."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ebayes.core.arrays import Array, Selection, blocks
+from ebayes.core.arrays import Array, Selection, blocks, threaded
 from ebayes.core.hyperprior import Hyperprior
-from ebayes.families.search import ladder
 
 LARGEST_SPREAD = 1e6
-_SCANNED = 2000  # so many rows are enough to see where the likelihood is worth computing
 _FAINT = 1e-10  # the weight of pseudo-data that only keeps a maximum finite
 
 
@@ -28,6 +27,9 @@ Kernel: TypeAlias = Callable[[Array, Array, Array, Array], Terms]
 """From counts, sizes, predictors η and spreads."""
 PseudoData: TypeAlias = Callable[[Array], Terms]
 """The log-likelihood, at predictors η, of one observation that is half an event."""
+Totals: TypeAlias = tuple[Array, Array, Array, Array]
+Evaluate: TypeAlias = Callable[[Array, Array], Totals]
+"""`Table.totals`, given the spreads and a row of coefficients for each."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,46 @@ class Table:
     weight: Array
 
     def take(self, chosen: Selection) -> "Table":
-        return Table(*(values[chosen] for values in vars(self).values()))
+        return Table(*(getattr(self, field.name)[chosen] for field in fields(self)))
+
+    def sample(self, count: int) -> "Table":
+        """About so many rows, weighted to stand for all. Large and outlying units are favoured."""
+        drawn = self._chance * count
+        reached = np.searchsorted(self._ladder, (np.arange(count) + 0.5) / count)
+        rows, times = np.unique(reached, return_counts=True)
+        return replace(self.take(rows), weight=self.weight[rows] * times / drawn[rows])
+
+    @cached_property
+    def _chance(self) -> Array:
+        leverage = 1 + np.einsum("ip,ip->i", self.basis, self.basis)
+        parts = (self.weight * leverage, self.weight * np.sqrt(self.size))
+        return np.asarray(parts[0] / (2 * parts[0].sum()) + parts[1] / (2 * parts[1].sum()))
+
+    @cached_property
+    def _ladder(self) -> Array:
+        return self._chance.cumsum()
+
+    def totals(self, kernel: Kernel, spread: Array, coef: Array) -> Totals:
+        """The log-likelihood, its slope in the spread, and its gradient and curvature in `coef`."""
+
+        def total(part: slice) -> Totals:
+            rows = self.take(part)
+            predictor = np.clip(rows.offset + coef @ rows.basis.T, -150, 150)
+            terms = kernel(rows.count, rows.size, predictor, spread[:, None])
+            weighted = rows.basis.T * rows.weight
+            return (
+                np.einsum("ji,i->j", terms.value, rows.weight),
+                np.einsum("ji,i->j", terms.slope, rows.weight),
+                terms.score @ weighted.T,
+                (terms.curvature[:, None, :] * weighted) @ rows.basis,
+            )
+
+        return added(threaded(total, blocks(len(self.count), len(coef))))
+
+
+def added(parts: list[Totals]) -> Totals:
+    value, slope, gradient, hessian = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
+    return value, slope, gradient, hessian
 
 
 class Slices(NamedTuple):
@@ -63,52 +104,34 @@ class Profile:
 
     That prior is the hyperprior's, if one is given. With `jeffreys` it is half an event for each
     coefficient, shared out by leverage, which keeps intervals honest where there are no events.
+    The likelihood comes from `totals`; `table` need only be a sample of its units.
     """
 
     def __init__(
         self,
         table: Table,
-        kernel: Kernel,
+        totals: Evaluate,
         pseudo_data: PseudoData,
         start: Array,
         jeffreys: bool = False,
         hyperprior: Hyperprior | None = None,
     ) -> None:
-        self.table, self.kernel, self.pseudo_data = table, kernel, pseudo_data
-        self.start, self.jeffreys, self.hyperprior = start, jeffreys, hyperprior
+        self.table, self.totals, self.pseudo_data = table, totals, pseudo_data
+        self.start, self.hyperprior = start, hyperprior
         self.converged = True
         self._known: dict[float, tuple[Array, ...]] = {}
         basis, mass = table.basis, table.weight * table.size
         inverse = np.linalg.pinv(basis.T * mass @ basis, hermitian=True)
-        leverage = mass * np.einsum("ip,ip->i", basis @ inverse, basis)
-        self._pseudo_weight = leverage * (1 if jeffreys else _FAINT)
-
-    def like(self, table: Table) -> "Profile":
-        return Profile(
-            table, self.kernel, self.pseudo_data, self.start, self.jeffreys, self.hyperprior
-        )
-
-    def curve(self, spread: Array) -> tuple[Array, Array]:
-        return self.at(spread)[:2]
+        self._leverage = mass * np.einsum("ip,ip->i", basis @ inverse, basis)
+        self._pseudo_weight = 1 if jeffreys else _FAINT
 
     def at(self, spread: Array) -> Slices:
         wanted = spread.tolist()
         new = np.array(sorted(set(wanted) - self._known.keys()))
         for part in blocks(len(new), len(self.table.count), 1 << 14):
-            solved = self._maximize(new[part], self._guess(new[part]))
+            solved = self.maximize(new[part], self._guess(new[part]))[0]
             self._known.update(zip(new[part].tolist(), zip(*solved, strict=True), strict=True))
         return Slices(*map(np.array, zip(*(self._known[s] for s in wanted), strict=True)))
-
-    def grid(self, smallest: float) -> Array:
-        """Spreads that separate the peaks; with many rows, only those near where a peak can be."""
-        grid, rows = ladder(smallest, LARGEST_SPREAD, 0.5), len(self.table.count)
-        if rows <= 2 * _SCANNED:
-            return grid
-        sample = self.table.take(np.linspace(0, rows - 1, _SCANNED).astype(np.intp))
-        value = self.like(replace(sample, weight=sample.weight / sample.weight.mean())).at(grid)[0]
-        near = np.convolve(value > value.max() - 15, np.ones(3), "same") > 0
-        near[::8] = near[-1] = True
-        return grid[near]
 
     def _guess(self, spread: Array) -> Array:
         if not self._known or not len(self.start):
@@ -117,8 +140,11 @@ class Profile:
         coef = np.array([self._known[s][2] for s in known])
         return np.column_stack([np.interp(spread, known, column) for column in coef.T])
 
-    def _maximize(self, spread: Array, coef: Array) -> Slices:
-        """Newton's method, with each step halved until the value rises."""
+    def maximize(self, spread: Array, coef: Array, close: float = 0) -> tuple[Slices, Array]:
+        """Newton's method, with each step halved until the value rises; also the last gradient.
+
+        A step that moves no predictor as far as `close` is taken on trust, which saves a pass.
+        """
         value, slope, gradient, hessian = self.evaluate(spread, coef)
         noise = 1e-14 * float(self.table.weight @ (self.table.count + 1)) * 20
         length = np.ones(len(spread))
@@ -129,11 +155,11 @@ class Profile:
             coef_cov = vectors / np.maximum(values, 1e-200)[:, None, :] @ vectors.swapaxes(1, 2)
             step = np.einsum("jpq,jq->jp", coef_cov, gradient)
             gain = np.einsum("jp,jp->j", step, gradient)
-            open_ = np.flatnonzero((gain > 1e-16) & (length > 1e-6))
+            reach = np.abs(step @ self.table.basis.T).max(axis=1)
+            open_ = np.flatnonzero((gain > 1e-16) & (length > 1e-6) & (reach >= close))
             if not len(open_):
                 break
-            reach = np.abs(step[open_] @ self.table.basis.T).max(axis=1)
-            trial = coef[open_] + step[open_] * (length[open_] / np.maximum(reach / 4, 1))[:, None]
+            trial = (coef + step * (length / np.maximum(reach / 4, 1))[:, None])[open_]
             found = self.evaluate(spread[open_], trial)
             rose = found[0] >= value[open_] - noise
             for whole, part in zip(
@@ -143,24 +169,23 @@ class Profile:
             # A step that gains less than rounding error is the last one worth taking.
             last = gain[open_] < max(1e-3 * noise, 1e-13)
             length[open_] = np.where(last, 0, np.where(rose, 1, length[open_] / 2))
-        self.converged &= bool(np.all(gain < 1e-6 + noise))
-        return Slices(value, slope, coef, coef_cov)
+        trusted = reach < close
+        self.converged &= bool(np.all((gain < 1e-6 + noise) | trusted))
+        value, coef = value + trusted * gain / 2, coef + trusted[:, None] * step
+        return Slices(value, slope, coef, coef_cov), gradient
 
-    def evaluate(self, spread: Array, coef: Array) -> tuple[Array, Array, Array, Array]:
-        """The value, its slope in the spread, and its gradient and curvature in `coef`."""
-        count, size = coef.shape
-        value, slope = np.zeros((2, count))
-        gradient, hessian = np.zeros((count, size)), np.zeros((count, size, size))
-        for part in blocks(len(self.table.count), count, 1 << 14):
-            rows, pseudo_weight = self.table.take(part), self._pseudo_weight[part]
-            predictor = np.clip(rows.offset + coef @ rows.basis.T, -150, 150)
-            data = self.kernel(rows.count, rows.size, predictor, spread[:, None])
-            pseudo = self.pseudo_data(predictor)
-            value += data.value @ rows.weight + pseudo.value @ pseudo_weight
-            slope += data.slope @ rows.weight
-            gradient += (data.score * rows.weight + pseudo.score * pseudo_weight) @ rows.basis
-            curvature = data.curvature * rows.weight + pseudo.curvature * pseudo_weight
-            hessian += (curvature[:, None, :] * rows.basis.T) @ rows.basis
+    def half_events(self, coef: Array) -> tuple[Array, Array, Array]:
+        """The value, gradient and curvature of the pseudo-data at full weight."""
+        basis = self.table.basis
+        terms = self.pseudo_data(np.clip(self.table.offset + coef @ basis.T, -150, 150))
+        weighted = basis.T * self._leverage
+        curvature = (terms.curvature[:, None, :] * weighted) @ basis
+        return terms.value @ self._leverage, terms.score @ weighted.T, curvature
+
+    def evaluate(self, spread: Array, coef: Array) -> Totals:
+        value, slope, gradient, hessian = self.totals(spread, coef)
+        for total, pseudo in zip((value, gradient, hessian), self.half_events(coef), strict=True):
+            total += self._pseudo_weight * pseudo
         if self.hyperprior is not None:
             gap, precision = coef - self.hyperprior.coef_shift, self.hyperprior.coef_precision
             value -= np.einsum("jp,jp->j", gap @ precision, gap) / 2

@@ -13,16 +13,16 @@ from ebayes.core.arrays import Array
 _SERIES_BELOW = 1 / 16
 """Stirling's series serves for u below this."""
 _TAYLOR_BELOW = 0.01
-"""`_curvature_series` serves for t below this."""
+"""`curvature_series` serves for t below this."""
 
 
-def _stirling(v: Array) -> Array:
+def stirling(v: Array) -> Array:
     """lgamma(z) less Stirling's approximation, at v = 1/z."""
     w = v * v
     return v * (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w * (1 / 1680 - w / 1188))))
 
 
-def _curvature_series(t: Array) -> Array:
+def curvature_series(t: Array) -> Array:
     """(log(1 + t) − t)/t² for small t."""
     tail = 1 / 5 - t * (1 / 6 - t * (1 / 7 - t * (1 / 8 - t / 9)))
     return t * (1 / 3 - t * (1 / 4 - t * tail)) - 1 / 2
@@ -32,7 +32,14 @@ def curvature(t: Array) -> Array:
     """(log(1 + t) − t)/t² for any t ≥ 0."""
     large = np.maximum(t, _TAYLOR_BELOW)
     direct = (np.log1p(large) / large - 1) / large
-    return np.where(t < _TAYLOR_BELOW, _curvature_series(np.minimum(t, _TAYLOR_BELOW)), direct)
+    return np.where(t < _TAYLOR_BELOW, curvature_series(np.minimum(t, _TAYLOR_BELOW)), direct)
+
+
+def log_factorial(y: Array) -> Array:
+    """Many small counts are looked up."""
+    if (most := y.max(initial=0)) < y.size:
+        return np.asarray(gammaln(np.arange(1, most + 2))[y.astype(np.intp)])
+    return np.asarray(gammaln(y + 1))
 
 
 def log_rising(y: Array, u: Array) -> Array:
@@ -40,7 +47,7 @@ def log_rising(y: Array, u: Array) -> Array:
     small = np.minimum(u, _SERIES_BELOW)
     t = y * small
     value = y * t * curvature(t) + (y - 0.5) * np.log1p(t)
-    value += _stirling(small / (1 + t)) - _stirling(small)
+    value += stirling(small / (1 + t)) - stirling(small)
     direct = u > _SERIES_BELOW
     y, a = y[direct], 1 / u[direct]
     value[direct] = gammaln(y + a) - gammaln(a) - y * np.log(a)
@@ -53,10 +60,10 @@ def rising_slopes(y: Array, u: Array) -> tuple[Array, Array, Array]:
     small = np.minimum(u, _SERIES_BELOW)
     t = y * small
     inverse, bend = 1 / (1 + t), curvature(t)
-    ends = _stirling_slope(small * inverse) * inverse**2 - _stirling_slope(small)
+    ends = stirling_slope(small * inverse) * inverse**2 - stirling_slope(small)
     slope = ends - y * (y * bend + inverse / 2)
     first = y - small * slope
-    second = y * inverse + _squares_end(small) - inverse**2 * _squares_end(small * inverse)
+    second = y * inverse + squares_end(small) - inverse**2 * squares_end(small * inverse)
     direct = u > _SERIES_BELOW
     y, a = y[direct], 1 / u[direct]
     first[direct] = a * (digamma(a + y) - digamma(a))
@@ -65,12 +72,12 @@ def rising_slopes(y: Array, u: Array) -> tuple[Array, Array, Array]:
     return slope, first, second
 
 
-def _stirling_slope(v: Array) -> Array:
+def stirling_slope(v: Array) -> Array:
     w = v * v
     return 1 / 12 - w * (1 / 120 - w * (1 / 252 - w * (1 / 240 - w / 132)))
 
 
-def _squares_end(v: Array) -> Array:
+def squares_end(v: Array) -> Array:
     """z²ψ′(z) − z, at v = 1/z."""
     w = v * v
     return 1 / 2 + v * (1 / 6 - w * (1 / 30 - w * (1 / 42 - w / 30)))

@@ -2,17 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ebayes.core import limits
 from ebayes.core.arrays import Array
 from ebayes.core.errors import InputError, counted, listing
 from ebayes.core.expressions import column_named
 from ebayes.core.rows import Rows, as_frame, label_rows, names_columns
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def read_cells(
@@ -26,13 +28,13 @@ def read_cells(
     """`values` starts with the observations. New units must have the `known` categories."""
     given = {name: value for name, value in values.items() if value is not None}
     first = next(iter(given.values()), None)
-    if isinstance(data, xr.Dataset) and isinstance(first, str):
+    if hasattr(data, "data_vars") and isinstance(first, str):
         given = {k: data.get(v, v) if isinstance(v, str) else v for k, v in given.items()}
         first = next(iter(given.values()))
         dimension = _dimensions(first, unit, category)[0]
         per_unit = [name for name, v in data.variables.items() if v.dims == (dimension,)]
         data = {name: data[name].to_numpy() for name in per_unit}
-    if isinstance(first, xr.DataArray):
+    if hasattr(first, "dims"):
         dims = _dimensions(first, unit, category)
         given = {name: _aligned(name, value, first, dims) for name, value in given.items()}
         unit = first[dims[0]].to_numpy() if unit is None or isinstance(unit, str) else unit
@@ -59,7 +61,7 @@ def read_cells(
     return _wide(data, unit, by, None if isinstance(category, str) else category, given, known)
 
 
-def _dimensions(array: xr.DataArray, unit: Any, category: Any) -> tuple[Any, Any]:
+def _dimensions(array: "xr.DataArray", unit: Any, category: Any) -> tuple[Any, Any]:
     if array.ndim != 2:
         raise InputError(f"The array has {counted(array.ndim, 'dimension')}. Give unit × category.")
     names = [
@@ -69,9 +71,9 @@ def _dimensions(array: xr.DataArray, unit: Any, category: Any) -> tuple[Any, Any
     return (second, first) if second == names[0] or first == names[1] else (first, second)
 
 
-def _aligned(name: str, value: Any, first: xr.DataArray, dims: tuple[Any, Any]) -> Any:
+def _aligned(name: str, value: Any, first: "xr.DataArray", dims: tuple[Any, Any]) -> Any:
     """An xarray argument in the order of the observations, matched by its labels."""
-    if not isinstance(value, xr.DataArray):
+    if not hasattr(value, "dims"):
         return value
     others = [dimension for dimension in value.dims if dimension not in dims]
     wanted = {d: first[d].to_numpy() for d in dims if d in value.indexes and d in first.indexes}

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from ebayes.core.arrays import Array
 from ebayes.core.design import Design
@@ -20,6 +19,8 @@ from ebayes.families.multivariate.priors import VectorPriors
 from ebayes.families.posterior import MixturePosterior, averaged_over
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from ebayes.families.multivariate.normal import MultiNormal
 
 
@@ -154,7 +155,9 @@ class Vectors(Model):
         cov = raw["covariance"]
         return VectorPriors.of(hyperprior.coefficients(raw, len(cov)), cov)
 
-    def variables(self, priors: Priors) -> xr.Dataset:
+    def variables(self, priors: Priors) -> "xr.Dataset":
+        import xarray as xr
+
         assert isinstance(priors, VectorPriors)
         names, dims = self.categories, ("sample", "category", "other_category")
         found = xr.Dataset({"covariance": (dims, priors.cov)}, dict.fromkeys(dims[1:], names))

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import logsumexp, roots_hermitenorm
+from scipy.special import roots_hermitenorm
 
 from ebayes.core.arrays import Array
 from ebayes.core.hyperprior import Hyperprior
@@ -12,7 +12,7 @@ from ebayes.families.integration import integrate, spread_grid
 from ebayes.families.normal.likelihood import Likelihood
 
 # Flat in A is improper with few units. It fades out at this multiple of the data's variance.
-_FADE = 1000
+FADE = 1000
 
 
 def flat_belief(likelihood: Likelihood, penalty: Hyperprior | None = None) -> Priors:
@@ -32,9 +32,9 @@ def _posterior(likelihood: Likelihood, hyperprior: Hyperprior | None, flat: bool
         return _nodes(likelihood, hyperprior, flat, ratio)
 
     spread, log_width = spread_grid(
-        lambda ratio: logsumexp(nodes(ratio)[1], axis=1),
+        lambda ratio: np.logaddexp.reduce(nodes(ratio)[1], axis=1),
         low=1e-3 * likelihood.smallest / np.sqrt(likelihood.k),
-        high=(100 * _FADE if flat else 1e14) * likelihood.data_variance,
+        high=(100 * FADE if flat else 1e14) * likelihood.data_variance,
         points=24 if flat else 120,
     )
     return integrate(nodes, spread, log_width, likelihood.smallest if flat else None)
@@ -58,7 +58,7 @@ def _nodes(
     coef_cov = coef_cov * scale[:, :, None, None]
     coef = np.broadcast_to(coef, coef_cov.shape[:-1])
     if flat or hyperprior is None:
-        log_mass -= spread / (_FADE * likelihood.data_variance)
+        log_mass -= spread / (FADE * likelihood.data_variance)
     else:
         log_mass += hyperprior.log_density(spread) + np.log(scale)
     if hyperprior is not None and likelihood.p and not hyperprior.coef_flat:

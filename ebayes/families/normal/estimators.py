@@ -61,7 +61,8 @@ def quadrature(model: Normal, settings: Settings) -> Solution:
 
 
 def highest_peak(likelihood: Likelihood, restricted: bool = True) -> float:
-    found = search.peaks(partial(likelihood.curve, restricted=restricted), likelihood.grid)
+    curve = partial(likelihood.curve, restricted=restricted)
+    found = search.peaks(curve, likelihood.grid, search.smooth_root)
     if likelihood.exact and not restricted:
         # A mean through the exact measurements makes the likelihood infinite at zero, whatever
         # the other units say. That spike is no evidence, so any true peak comes first.
@@ -132,7 +133,9 @@ def _profile_interval(
         fit = likelihood.regression(ratio)
         return likelihood.log_density(fit, likelihood.scale(fit, restricted), restricted)
 
-    lower, upper = search.profile_interval(profile, likelihood.grid, peak, level)
+    lower, upper = search.profile_interval(
+        profile, likelihood.grid, peak, level, search.smooth_root
+    )
     if likelihood.df is None:
         return lower, upper
     # The variance is ratio·σ². At each ratio, the drop that is left lets σ² move from its

@@ -4,6 +4,7 @@
 profiled out along with b, and the prior's variance is σ²A.
 """
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.special import gammaln
 
 from ebayes.core.arrays import Array
-from ebayes.families.normal.sums import compress
+from ebayes.families.normal.sums import Sums, compress, joined
 from ebayes.families.search import ladder
 
 _EXACT = 1e-12  # an exact measurement has this share of the smallest other variance
@@ -24,7 +25,6 @@ class Regression:
     weights: Array  # W at the nodes
     coef: Array
     inverse: Array  # (X′WX)⁻¹
-    contrast: Array  # (−coef, 1), which turns z = (X, x) into a residual
     rss: Array
     log_det: Array  # of A + D
     log_det_gram: Array  # of X′WX
@@ -54,13 +54,30 @@ class Likelihood:
                 weighted = basis.T / variance
             self._origin = np.linalg.solve(weighted @ basis, weighted @ x)
             x = x - np.dot(basis, self._origin)
-        self.sums = compress(variance, [*basis.T, x])
+        self._scan(compress(variance, [*basis.T, x]), largest)
 
+    def sums_of(self, x: Array, variance: Array, basis: Array) -> Sums:
+        """Those of other units, in the form that `over` takes."""
+        basis, floor = basis @ self._axes, self.smallest * (1 if self.exact else _EXACT)
+        variance = np.where(variance > 0, variance, floor)
+        return compress(variance, [*basis.T, x - basis @ self._origin])
+
+    def over(self, parts: list[Sums]) -> "Likelihood":
+        """The likelihood of those units together."""
+        other, sums = copy.copy(self), joined(parts)
+        other.k = round(sums.count.sum())
+        other.smallest = min(self.smallest, float(sums.variance.min()))
+        other.exact |= other.smallest < 1e3 * _EXACT * self.smallest
+        other._scan(sums, float(sums.variance.max()))
+        return other
+
+    def _scan(self, sums: Sums, largest: float) -> None:
+        self.sums = sums
         plain = self._regress(np.ones((1, len(self.sums.count))))
         typical = np.exp(self.sums.count @ np.log(self.sums.variance) / self.k)
         self.data_variance = float(plain.rss[0] / self.k + typical)
         """The size of the data's scatter, to which searches and hyperpriors are scaled."""
-        self.grid = ladder(1e-4 * smallest, max(1e5 * self.data_variance, largest), 0.25)
+        self.grid = ladder(1e-4 * self.smallest, max(1e5 * self.data_variance, largest), 0.25)
 
     def regression(self, spread: Array) -> Regression:
         return self._regress(1 / (spread[:, None] + self.sums.variance))
@@ -68,18 +85,21 @@ class Likelihood:
     def _regress(self, weights: Array) -> Regression:
         p, products = self.p, self.sums.weighted(weights)
         gram, moment = products[:, :p, :p], products[:, :p, p]
-        size = np.sqrt(np.einsum("jpp->jp", gram))
-        outer = size[:, :, None] * size[:, None, :]
-        inverse = np.linalg.inv(gram / outer) / outer
-        coef = np.einsum("jpq,jq->jp", inverse, moment)
+        if p > 1:
+            size = np.sqrt(np.einsum("jpp->jp", gram))
+            outer = size[:, :, None] * size[:, None, :]
+            inverse = np.linalg.inv(gram / outer) / outer
+            log_det = np.linalg.slogdet(gram / outer)[1] + 2 * np.log(size).sum(axis=1)
+        else:
+            inverse, log_det = 1 / gram, np.log(gram).sum(axis=(1, 2))
+        coef = (inverse @ moment[:, :, None])[:, :, 0]
         return Regression(
             weights,
             coef,
             inverse,
-            contrast=np.concatenate([-coef, np.ones((len(coef), 1))], axis=1),
             rss=np.maximum(products[:, p, p] - (coef * moment).sum(axis=1), 0),
             log_det=-np.log(weights) @ self.sums.count,
-            log_det_gram=np.linalg.slogdet(gram / outer)[1] + 2 * np.log(size).sum(axis=1),
+            log_det_gram=log_det,
         )
 
     def coefficients(self, fit: Regression) -> tuple[Array, Array]:
@@ -107,7 +127,8 @@ class Likelihood:
         fit = self.regression(spread)
         scale = self.scale(fit, restricted)
         squared = self.sums.weighted(fit.weights**2)
-        scatter = np.einsum("jp,jpq,jq->j", fit.contrast, squared, fit.contrast)
+        contrast = np.concatenate([-fit.coef, np.ones((len(spread), 1))], axis=1)  # of (X, x)
+        scatter = np.einsum("jp,jpq,jq->j", contrast, squared, contrast)
         slope = (scatter / scale - self._trace(fit, squared, restricted)) / 2
         return self.log_density(fit, scale, restricted), slope
 

@@ -15,7 +15,7 @@ from ebayes.core.hyperprior import Hyperprior, read_hyperprior
 from ebayes.core.laws import Law, NormalLaw
 from ebayes.core.priors import Priors
 from ebayes.core.rows import Rows
-from ebayes.core.solution import Solution
+from ebayes.core.solution import Settings, Solution
 from ebayes.families import spellings
 from ebayes.families.normal.checks import read_covariance, read_estimates, read_variances
 from ebayes.families.normal.correlated import Correlated
@@ -23,6 +23,8 @@ from ebayes.families.normal.independent import Independent
 from ebayes.families.normal.likelihood import Likelihood, log_density_of_scale
 from ebayes.families.scalar import ScalarModel
 from ebayes.stein.targets import Scale
+
+_MANY_GROUPS = 300  # with fewer, loading the compiled kernel takes longer than it saves
 
 
 class Normal(ScalarModel):
@@ -163,6 +165,17 @@ class Normal(ScalarModel):
 
         found = shrunk(self, data, scale, options)
         return None if found is None else found[0]
+
+    def sweep(
+        self, method: str, settings: Settings, groups: list[Positions]
+    ) -> list[Solution | None]:
+        plain = self.prior_name == self.conjugate and self.df is None
+        simple = self.design.constant or not self.design.size
+        if not (plain and simple and method in ("reml", "ml") and len(groups) >= _MANY_GROUPS):
+            return super().sweep(method, settings, groups)
+        from ebayes.families.normal.sweep import solutions
+
+        return solutions(self, method, settings, groups)
 
     @cached_property
     def likelihood(self) -> Likelihood:

@@ -41,11 +41,16 @@ def compress(variance: Array, columns: list[Array]) -> Sums:
     width = (high - low) / count
     band = np.minimum((np.log(variance) - low) / width, count - 1).astype(np.int16)
     order = np.argsort(band, kind="stable")
-    parts = [
-        _band(variance[at], [z[at] for z in columns], low + i * width, low + (i + 1) * width)
-        for i, at in enumerate(np.split(order, np.cumsum(np.bincount(band))[:-1]))
-        if len(at)
-    ]
+    return joined(
+        [
+            _band(variance[at], [z[at] for z in columns], low + i * width, low + (i + 1) * width)
+            for i, at in enumerate(np.split(order, np.cumsum(np.bincount(band))[:-1]))
+            if len(at)
+        ]
+    )
+
+
+def joined(parts: list[Sums]) -> Sums:
     fields = zip(*(vars(part).values() for part in parts), strict=True)
     return Sums(*map(np.concatenate, fields))
 
@@ -57,7 +62,7 @@ def _band(variance: Array, columns: list[Array], low: float, high: float) -> Sum
     middle, half = (low + high) / 2, max((high - low) / 2, 1e-6)
     terms = 2 + int(-np.log(_ACCURACY) / np.arcsinh(np.pi / half))
     size = len(columns)
-    pairs = list(zip(*np.triu_indices(size), strict=True))
+    pairs = [(a, b) for a in range(size) for b in range(a, size)]
     moments = np.zeros((terms, len(pairs) + 1))
     step = int(np.clip((1 << 20) // len(pairs), 64, 4096))
     series, products = np.ones((terms, step)), np.ones((len(pairs) + 1, step))
@@ -75,6 +80,6 @@ def _band(variance: Array, columns: list[Array], low: float, high: float) -> Sum
     # Powers are an ill-conditioned basis, but harmlessly: f's own power series converges fast.
     at_nodes = np.linalg.solve(np.vander(nodes, increasing=True).T, moments)
     matrices = np.empty((terms, size, size))
-    above, beside = np.triu_indices(size)
+    above, beside = np.transpose(pairs)
     matrices[:, above, beside] = matrices[:, beside, above] = at_nodes[:, :-1]
     return Sums(np.exp(middle + half * nodes), np.asarray(at_nodes[:, -1], float), matrices)

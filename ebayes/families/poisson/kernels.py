@@ -28,6 +28,11 @@ class GammaLaw(SkewedLaw):
     def _quantile(self, a: Array, b: Array, probability: float) -> Any:
         return gammaincinv(a, probability) * b
 
+    def _by_table(self, a: Array, b: Array, probability: float) -> Array:
+        from ebayes.families.counts.quantile_table import odds_ratio
+
+        return self.mean * odds_ratio(a, None, probability)
+
     def _draw(self, a: Array, b: Array, rng: np.random.Generator) -> Any:
         return rng.gamma(a, b)
 

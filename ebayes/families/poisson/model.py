@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import gammaln, kl_div
+from scipy.special import kl_div
 
 from ebayes.core.arrays import Array
 from ebayes.core.hyperprior import Hyperprior
@@ -12,7 +12,8 @@ from ebayes.core.priors import Priors
 from ebayes.core.rows import Rows
 from ebayes.families.counts.checks import read_counts
 from ebayes.families.counts.model import Counts
-from ebayes.families.counts.profile import Terms
+from ebayes.families.counts.profile import Kernel, Terms
+from ebayes.families.counts.rising import log_factorial
 from ebayes.families.poisson import kernels
 from ebayes.families.spellings import as_counts
 from ebayes.stein.transforms import RATES
@@ -88,7 +89,7 @@ class Poisson(Counts):
     def inverse_link(self, predictor: Array) -> Array:
         return np.exp(np.clip(predictor, -150, 150))
 
-    @property
+    @cached_property
     def pooled_rate(self) -> float:
         return float((self.count.sum() + 0.5) / self.size.sum())
 
@@ -103,7 +104,12 @@ class Poisson(Counts):
         return 1 + spread * mean * size
 
     def log_constant(self, count: Array, size: Array) -> Array:
-        return np.asarray(-gammaln(count + 1))
+        return -log_factorial(count)
+
+    def compiled_terms(self) -> Kernel:
+        from ebayes.families.poisson.compiled import terms
+
+        return terms
 
     def pseudo_data(self, predictor: Array) -> Terms:
         """Half an event, over an exposure so small that it only rules out absurd rates."""

@@ -1,0 +1,23 @@
+"""Numba, as every tuned kernel uses it. Importing this takes a moment, so it is done late."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Sums may be reordered, so that they use vector instructions. NaN and infinity keep their meaning.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+
+
+def compiled(function: F) -> F:
+    try:
+        return cast(F, numba.njit(function, cache=True, **_OPTIONS))
+    except RuntimeError:  # there is no folder in which to keep the result
+        return cast(F, numba.njit(function, **_OPTIONS))
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """For the helpers of a compiled function."""
+    return numba.njit(function, inline="always", **_OPTIONS)

@@ -1,0 +1,89 @@
+"""`reml` and `ml` in very many groups at once, each with a known or a constant mean."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ebayes.core.arrays import ALL, Array, Positions, Selection
+from ebayes.core.laws import NormalLaw
+from ebayes.core.model import Model
+from ebayes.core.priors import Priors
+from ebayes.core.rows import Rows
+from ebayes.core.solution import Posterior, Settings, Solution
+from ebayes.families.normal import compiled
+from ebayes.families.normal.estimators import ZERO_VARIANCE
+from ebayes.families.normal.model import Normal
+from ebayes.families.posterior import few_units_notes
+
+_LARGEST = 5000  # a larger group is quicker on its own
+
+
+@dataclass(frozen=True, eq=False)
+class Swept(Posterior):
+    """One group's summary. Anything else is asked of the group's own fit, made when needed."""
+
+    whole: Normal
+    at: Positions
+    method: str
+    settings: Settings
+    columns: Array
+
+    @cached_property
+    def in_full(self) -> Posterior:
+        return self.whole.methods()[self.method](self.whole.take(self.at), self.settings).posterior
+
+    def summary(self, level: float) -> dict[str, Array]:
+        estimate, sd, shrinkage = self.columns
+        reach = sd * NormalLaw.standard_quantile((1 + level) / 2)
+        ends = {"lower": estimate - reach, "upper": estimate + reach}
+        return {"estimate": estimate, "sd": sd, **ends, "shrinkage": shrinkage}
+
+    def plug_in(self) -> list[tuple[Positions, Model, Priors]]:
+        return self.in_full.plug_in()
+
+    def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
+        return self.in_full.draw(count, rng, units)
+
+    def cdf(self, values: Array) -> Array:
+        return self.in_full.cdf(values)
+
+    def for_rows(self, rows: Rows) -> Posterior:
+        return self.in_full.for_rows(rows)
+
+
+def solutions(
+    model: Normal, method: str, settings: Settings, groups: list[Positions]
+) -> list[Solution | None]:
+    order, starts = np.concatenate(groups), np.cumsum([0, *map(len, groups)])
+    offset = np.broadcast_to(model.design.offset, len(model))[order]
+    priors, columns = compiled.sweep(
+        model.errors.x[order] - offset,
+        model.errors.variance[order],
+        starts,
+        _LARGEST,
+        model.design.size,
+        int(method == "reml"),
+        settings.adjusted,
+        NormalLaw.standard_quantile((1 + settings.level) / 2) ** 2 / 2,
+    )
+    columns[0] += offset
+    names, found = model.design.names, []
+    for at, start, prior in zip(groups, starts.tolist(), priors.tolist(), strict=False):
+        units, mean, mean_se, variance, se, lower, upper, log_marginal = prior
+        solution = Solution(
+            Swept(model, at, method, settings, columns[:, start : start + len(at)]),
+            {
+                "coef": dict.fromkeys(names, mean),
+                "coef_se": dict.fromkeys(names, mean_se),
+                "variance": variance,
+                "variance_se": se,
+                "variance_lower": lower,
+                "variance_upper": upper,
+            },
+            log_marginal,
+            boundary=variance == 0,
+            warnings=few_units_notes(model, units) + (ZERO_VARIANCE,) * (variance == 0),
+        )
+        found.append(solution if units else None)
+    return found

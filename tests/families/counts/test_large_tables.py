@@ -1,0 +1,73 @@
+"""The tuned paths for large tables, against their plain forms."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import expit
+
+import ebayes as eb
+from ebayes.families.binomial.kernels import BetaLaw
+from ebayes.families.counts import model as counts
+from ebayes.families.counts.sketch import Sketch
+from ebayes.families.poisson.kernels import GammaLaw
+from tests.support import column, pumps, rat_tumors
+
+
+@pytest.mark.parametrize("study", [rat_tumors, pumps])
+def test_compiled_terms(study):
+    model, rng = study(), np.random.default_rng(0)
+    size, spread = np.ceil(10 ** rng.uniform(0, 5, 400)), np.r_[0, np.geomspace(1e-12, 1e6, 19)]
+    predictor = rng.uniform(-12, 12, (20, 400))
+    count = np.floor(size * rng.random(400) ** 3 + 0.5)
+    given = (count, size, predictor, spread[:, None])
+    for tuned, plain in zip(model.compiled_terms()(*given), model.terms(*given), strict=True):
+        assert_allclose(tuned / size, plain / size, rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.parametrize("probability", [1e-9, 0.025, 0.5, 0.995])
+def test_tabulated_quantiles(probability):
+    a, b = 10 ** np.random.default_rng(0).uniform(-1, 6, (2, 5000))
+    for law, plain in ((BetaLaw, stats.beta(a, b)), (GammaLaw, stats.gamma(a, scale=b))):
+        error = law(plain.mean(), plain.var()).quantile(probability) - plain.ppf(probability)
+        assert np.abs(error / plain.std()).max() < 1e-6
+
+
+def simulated(family, spread, level, size=2500):
+    """With a covariate, and a zone of three units that have no events."""
+    rng = np.random.default_rng(0)
+    x, n = rng.normal(size=size), np.ceil(10 ** rng.uniform(0, 3, size))
+    mean = expit(level + 0.3 * x)
+    if family is eb.Binomial:
+        y = rng.binomial(n.astype(int), rng.beta(mean / spread, (1 - mean) / spread))
+    else:
+        y = rng.poisson(n * rng.gamma(1 / spread, mean * spread))
+    rare = np.arange(size) < 3
+    return {"y": np.where(rare, 0, y), "n": n, "x": x, "rare": rare}
+
+
+@pytest.mark.parametrize(
+    ("family", "spread", "level", "mean", "method"),
+    [
+        (eb.Binomial, 0.05, -1, "~ 1", "ml"),
+        (eb.Binomial, 1e-9, -6, "~ x", "ml"),
+        (eb.Binomial, 2, 0, 0.5, "adm"),
+        (eb.Poisson, 0.3, -2, "~ x", "moments"),
+        (eb.Poisson, 1e-9, -3, "~ x", "ml"),
+        (eb.Poisson, 5, -1, "~ x + rare", "ml"),
+    ],
+)
+def test_a_sketched_fit_is_the_plain_one(family, spread, level, mean, method, monkeypatch):
+    table = simulated(family, spread, level)
+    tuned = eb.fit(family("y", "n", data=table, mean=mean), method)
+    assert isinstance(tuned.model.profile, Sketch)
+    monkeypatch.setattr(counts, "_LARGE", 10**9)
+    plain = eb.fit(family("y", "n", data=table, mean=mean), method)
+    assert (tuned.converged, tuned.warnings) == (True, plain.warnings)
+    assert tuned.log_marginal == pytest.approx(plain.log_marginal, abs=1e-3)
+    for name in (f"{family.spread_name}{end}" for end in ("", "_se", "_lower", "_upper")):
+        assert tuned.prior[name] == pytest.approx(plain.prior[name], rel=1e-4)
+    for name in ("estimate", "lower", "upper"):
+        assert (
+            np.abs((column(tuned, name) - column(plain, name)) / column(plain, "sd")).max() < 1e-2
+        )
