@@ -64,5 +64,4 @@ def terms(y: Array, n: Array, predictor: Array, spread: Array) -> Terms:
 
 def half_a_success(predictor: Array) -> Terms:
     m, rest = expit(predictor), expit(-predictor)
-    value = (log_expit(predictor) + log_expit(-predictor)) / 2
-    return Terms(value, (rest - m) / 2, m * rest, np.zeros(()))
+    return Terms(np.log(m * rest) / 2, (rest - m) / 2, m * rest, np.zeros(()))

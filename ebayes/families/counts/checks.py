@@ -12,6 +12,8 @@ def read_counts(rows: Rows, names: tuple[str, ...], size: Array) -> tuple[Array,
     _refuse_negative(rows, names[0], count)
     _refuse_negative(rows, names[1], size)
     count, given = _whole_numbers(rows, names[0], count), ~np.isnan(count + size)
+    if given.all() and size.all():
+        return count, size, count / size
     ratio = count / np.where(given & (size > 0), size, np.nan)
     return np.where(given, count, 0), np.where(given, size, 0), ratio
 
@@ -44,6 +46,8 @@ def _refuse_negative(rows: Rows, argument: str, values: Array) -> None:
 def _whole_numbers(rows: Rows, argument: str, values: Array) -> Array:
     """Refuses fractions, but not the rounding error of a computed count."""
     rounded = np.round(values)
+    if np.array_equal(rounded, values):
+        return values
     rows.refuse(
         np.abs(values - rounded) > 1e-9 * np.maximum(rounded, 1).clip(None, 1e6),
         lambda i: f"`{argument}=` is {values[i]:.12g}, not a whole number",

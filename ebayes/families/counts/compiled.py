@@ -32,8 +32,13 @@ def sums(y: float, m: float, s: float) -> tuple[float, float, float, float]:
     y, over = y - done, 1 / z
     u = s * over
     t = y * u
-    grown, inverse = math.log1p(t), 1 / (1 + t)
-    bend = curvature_series(t) if t < 0.01 else (grown - t) / (t * t)
+    if t < 0.01:
+        bend = curvature_series(t)
+        grown = t + t * t * bend
+    else:
+        grown = math.log(1 + t)
+        bend = (grown - t) / (t * t)
+    inverse = 1 / (1 + t)
     value += y * (math.log(z) + t * bend) + (y - 0.5) * grown
     value += _stirling(u * inverse) - _stirling(u)
     ends = _stirling_slope(u * inverse) * inverse**2 - _stirling_slope(u)

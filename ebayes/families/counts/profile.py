@@ -47,20 +47,19 @@ class Table:
 
     def sample(self, count: int) -> "Table":
         """About so many rows, weighted to stand for all. Large and outlying units are favoured."""
-        drawn = self._chance * count
-        reached = np.searchsorted(self._ladder, (np.arange(count) + 0.5) / count)
+        ladder = self._ladder
+        reached = np.searchsorted(ladder, ladder[-1] * (np.arange(count) + 0.5) / count)
         rows, times = np.unique(reached, return_counts=True)
-        return replace(self.take(rows), weight=self.weight[rows] * times / drawn[rows])
-
-    @cached_property
-    def _chance(self) -> Array:
-        leverage = 1 + np.einsum("ip,ip->i", self.basis, self.basis)
-        parts = (self.weight * leverage, self.weight * np.sqrt(self.size))
-        return np.asarray(parts[0] / (2 * parts[0].sum()) + parts[1] / (2 * parts[1].sum()))
+        expected = (ladder[rows] - np.where(rows > 0, ladder[rows - 1], 0)) * count / ladder[-1]
+        return replace(self.take(rows), weight=self.weight[rows] * times / expected)
 
     @cached_property
     def _ladder(self) -> Array:
-        return self._chance.cumsum()
+        """The rows' cumulative chances of being drawn."""
+        chance = np.sqrt(self.size)
+        chance *= (1 + self.basis.shape[1]) / chance.mean()
+        chance += 1 + np.einsum("pi,pi->i", self.basis.T, self.basis.T)
+        return np.asarray((chance * self.weight).cumsum())
 
     def totals(self, kernel: Kernel, spread: Array, coef: Array) -> Totals:
         """The log-likelihood, its slope in the spread, and its gradient and curvature in `coef`."""

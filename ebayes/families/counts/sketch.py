@@ -15,7 +15,6 @@ from ebayes.families.counts.profile import LARGEST_SPREAD, Profile, Slices
 
 _FIRST, _GROWTH = 300, 32  # the size of the first sample, and the most that the next may grow
 _DEPTH = 25.0  # a window holds all that is this close to the peak, in log-likelihood
-_POINTS = np.linspace(-1, 1, 401)
 
 
 def sample_sizes(rows: float) -> list[int]:
@@ -65,6 +64,15 @@ class Sketch:
             found[:, 3 + size :].reshape(len(spread), size, size),
         )
 
+    def is_accurate(self) -> bool:
+        """Whether the series have died out: the coefficients' to 0.003 standard errors."""
+        count, size = self.nodes.coef.shape
+        decay = np.exp(-np.arcsinh(5 / (self.window[1] - self.window[0])))
+        error = decay * np.abs(self._series[count - 1, 3 : 3 + size])
+        se = np.sqrt(np.einsum("jpp->jp", self.nodes.coef_cov).min(axis=0))
+        height = 1 + np.abs(self.values[1:]).sum()
+        return bool(abs(self.values[-1]) < 2e-6 * height and np.all(error < 3e-3 * se))
+
     def with_half_events(self) -> "Sketch | None":
         """The sketch under Jeffreys's prior, if that moves the coefficients very little."""
         value, gradient, _ = self.exact.half_events(self.nodes.coef)
@@ -75,38 +83,38 @@ class Sketch:
 
 
 def sketch(levels: list[tuple[Profile, float]], floor: float) -> Sketch | None:
-    """Each level has the number of units that one of its own stands for. The last is exact."""
+    """Each level has the number of units that one of its own stands for. The last is exact.
+
+    None if no short polynomial will do.
+    """
+    from scipy.interpolate import CubicHermiteSpline
+
     (first, thinning), end = levels[0], float(np.log1p(LARGEST_SPREAD / floor))
     u = np.linspace(0, end, int(end) + 2)
-    scan = first.maximize(floor * np.expm1(u), np.tile(first.start, (len(u), 1)), 0.1)[0]
-    window = _window(u, scan.value, _DEPTH * thinning)
-    known, found = (u, scan.coef), None
+    spread, fine = floor * np.expm1(u), np.linspace(0, end, 1000)
+    scan = first.maximize(spread, np.tile(first.start, (len(u), 1)), 0.1)[0]
+    value = CubicHermiteSpline(u, scan.value, scan.slope * (spread + floor))(fine)
+    (low, high), known = _window(fine, value, _DEPTH * thinning), (u, scan.coef)
     for profile, thinning in levels[1:]:
-        digits = 11 if profile is levels[-1][0] else 6
-        for _ in range(6):
-            low, high = window
-            count = max(3, int(np.ceil(digits / np.arcsinh(5 / (high - low)))))
-            found = _interpolated(profile, floor, window, count, known)
-            u, value = (
-                low + (high - low) * (_POINTS + 1) / 2,
-                chebyshev.chebval(_POINTS, found.values),
-            )
-            known, near = (
-                (u, found.at(floor * np.expm1(u)).coef),
-                value > value.max() - _DEPTH * thinning,
-            )
-            cut = (near[0] and low > 0), (near[-1] and high < end)
-            if any(cut):
-                window = max(0, low - cut[0] * (high - low)), min(end, high + cut[1] * (high - low))
-            elif digits > 6 and abs(found.values[-1]) > 1e-6 * (1 + np.ptp(value)):
-                digits *= 2
-                if digits > 50:
-                    return None
-            else:
-                window = _window(u, value, _DEPTH * thinning)
+        last = profile is levels[-1][0]
+        effort = 11 if last else 6
+        while True:
+            count = max(3, int(np.ceil(effort / np.arcsinh(5 / (high - low)))))
+            found = _interpolated(profile, floor, (low, high), count, known)
+            u = np.linspace(low, high, 401)
+            value, _, coef, _ = found.at(floor * np.expm1(u))
+            known, near = (u, coef), value > value.max() - _DEPTH * thinning
+            below, above = near[0] and low > 0, near[-1] and high < end
+            if below or above:
+                low, high = (
+                    max(0, low - below * (high - low)),
+                    min(end, high + above * (high - low)),
+                )
+            elif not last or found.is_accurate():
                 break
-        else:
-            return None
+            elif (effort := 2 * effort) > 50:
+                return None
+        low, high = _window(u, value, _DEPTH * thinning)
     return found
 
 

@@ -42,7 +42,8 @@ def sweep(
         grid = np.exp(np.linspace(math.log(1e-4), math.log(top), 2 + int(math.log(1e4 * top) * 4)))
         grid = np.concatenate((np.zeros(1), grid))
         r = p * restricted
-        if size > 1e30 or (peak := _peak(y, d, p, r, grid)) < 0:
+        peak = _peak(y, d, p, r, grid)
+        if size > 1e30 or peak < 0:
             continue
         lower, upper = _interval(y, d, p, r, grid, peak, drop)
         value, _, mean, mean_variance = _curve(y, d, p, 0, peak, True)
@@ -124,10 +125,12 @@ def _peak(y: Array, d: Array, p: int, r: int, grid: Array) -> float:
     value, slope, _, _ = _curve(y, d, p, r, 0.0, True)
     best, height = 0.0, value + 1e-9 if slope <= 0 else -np.inf
     for j in range(1, len(grid)):
-        rising, slope = slope > 0, _curve(y, d, p, r, grid[j], False)[1]
+        rising = slope > 0
+        slope = _curve(y, d, p, r, grid[j], False)[1]
         if rising and slope <= 0:
             a = _root(y, d, p, r, grid[j - 1], grid[j], np.nan)
-            if (value := _curve(y, d, p, r, a, True)[0]) > height:
+            value = _curve(y, d, p, r, a, True)[0]
+            if value > height:
                 best, height = a, value
     return -1.0 if slope > 0 else best
 

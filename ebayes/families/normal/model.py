@@ -24,7 +24,7 @@ from ebayes.families.normal.likelihood import Likelihood, log_density_of_scale
 from ebayes.families.scalar import ScalarModel
 from ebayes.stein.targets import Scale
 
-_MANY_GROUPS = 300  # with fewer, loading the compiled kernel takes longer than it saves
+_MANY_GROUPS = 500  # with fewer, loading the compiled kernel takes longer than it saves
 
 
 class Normal(ScalarModel):
