@@ -22,12 +22,13 @@ def matched(law: Law, weight: Array) -> Law:
     return replace(law, mean=law.mean[0] + mean, var=weight @ shift)
 
 
-def quantiles(law: Law, weight: Array, probabilities: tuple[float, ...], most: int) -> list[Array]:
-    """Solved for, except where the components are so alike that `matched` is as good.
+def quantiles(
+    law: Law, weight: Array, single: Law, probabilities: tuple[float, ...], most: int
+) -> list[Array]:
+    """Solved for, except where the components are so alike that `single`, their match, is as good.
 
     Past `most` components, that many give the mixture's shape, and all give its mean and sd.
     """
-    single = matched(law, weight)
     found = [single.quantile(p) for p in probabilities]
     within = weight @ law.var
     uneven = np.sqrt(weight @ (law.var - within) ** 2) > 0.04 * within

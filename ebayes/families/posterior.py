@@ -69,7 +69,7 @@ class MixturePosterior(Posterior):
             reach = sd * NormalLaw.standard_quantile(tails[1])
             return estimate, sd, estimate - reach, estimate + reach, shrinkage
         most = max(64, _SOLVED // max(len(self.model), self.fitted_units))
-        lower, upper = mixture.quantiles(law, weight, tails, most)
+        lower, upper = mixture.quantiles(law, weight, overall, tails, most)
         if self.point is not None:
             lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
         return estimate, sd, lower, upper, shrinkage

@@ -241,30 +241,26 @@ class Counts(ScalarModel):
         """The exact profile of the data, or of another table."""
         table = self.table if of is None else of
         totals = self.elsewhere if self.elsewhere and of is None else self.totals_of(table)
-        table = table.sample(_LARGE) if len(table.count) > _LARGE else table
+        table = table.sample(_LARGE // 2) if len(table.count) > _LARGE else table
         level = self.link(np.array(self.pooled_rate))
         start = level * (table.weight @ table.basis) / table.weight.sum()
         return Profile(table, totals, self.pseudo_data, start, jeffreys, hyperprior)
 
     @cached_property
-    def profile(self) -> Profile | Sketch:
-        return self._sketched(jeffreys=False)
-
-    @cached_property
     def jeffreys_profile(self) -> Profile | Sketch:
         nearby = self.profile.with_half_events() if isinstance(self.profile, Sketch) else None
-        return nearby or self._sketched(jeffreys=True)
+        return nearby or self.profile_with(jeffreys=True)
 
-    def _sketched(self, jeffreys: bool) -> Profile | Sketch:
-        exact, table = self.profile_with(jeffreys), self.table
+    @cached_property
+    def profile(self) -> Profile | Sketch:
+        exact, table = self.profile_with(), self.table
         if not self.is_large:
             return exact
         units = float(table.weight.sum())
-        sizes = sample_sizes(len(table.count) + (self.elsewhere is not None) * units)
-        samples = [(self.profile_with(jeffreys, of=table.sample(n)), n) for n in sizes]
+        sizes = sample_sizes(units if self.elsewhere else len(table.count))
         # No logarithm in the likelihood has a singularity much nearer to zero than this.
         floor = min(self.smallest_spread, self.wide_spread / (1 + table.count.max())) / 8
-        levels = [(profile, units / size) for profile, size in samples]
+        levels = [(self.profile_with(of=table.sample(size)), units / size) for size in sizes]
         return sketch([*levels, (exact, 1.0)], floor) or exact
 
     @cached_property

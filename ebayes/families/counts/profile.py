@@ -66,7 +66,9 @@ class Table:
 
         def total(part: slice) -> Totals:
             rows = self.take(part)
-            predictor = np.clip(rows.offset + coef @ rows.basis.T, -150, 150)
+            predictor = coef @ rows.basis.T
+            predictor += rows.offset
+            np.clip(predictor, -150, 150, out=predictor)
             terms = kernel(rows.count, rows.size, predictor, spread[:, None])
             weighted = rows.basis.T * rows.weight
             return (
@@ -76,7 +78,9 @@ class Table:
                 (terms.curvature[:, None, :] * weighted) @ rows.basis,
             )
 
-        return added(threaded(total, blocks(len(self.count), len(coef))))
+        return added(
+            threaded(total, blocks(len(self.count), budget=max(2048, (1 << 15) // len(coef))))
+        )
 
 
 def added(parts: list[Totals]) -> Totals:

@@ -4,6 +4,7 @@ With r² = 1/a + 1/b and f = b/(a + b), the log odds of a beta quantile are log(
 G is smooth, so one polynomial serves all but tiny shapes. The gamma distribution is the edge f = 1.
 """
 
+import math
 from functools import cache
 
 import numpy as np
@@ -13,55 +14,70 @@ from scipy.special import betaincinv
 from ebayes.core.arrays import Array
 from ebayes.core.compiling import compiled
 
-_TABLES = ((0.5, 12), (2.0, 40))  # the largest r of each, and its number of terms
+_NEAR, _FAR = (0.6, 14), (2.0, 40)  # the largest r of each table, and its number of terms
 _ERROR = 1e-9  # in G, and so in standard deviations
+_RUN = 128
 
 
 def odds_ratio(a: Array, b: Array | None, probability: float) -> Array:
-    """The quantile's odds over a/b; without `b`, the gamma quantile over a. NaN off the table."""
-    squares = 1 / a.ravel() if b is None else (1 / a + 1 / b).ravel()
-    r, log_ratio = np.sqrt(squares), np.full(a.size, np.nan)
-    share = r if b is None else 2 / (a.ravel() * squares) - 1
-    for reach, terms in _TABLES:
-        wanted = (r <= reach) & np.isnan(log_ratio)
-        if wanted.any() and (series := _series(probability, reach, terms)) is not None:
-            at = slice(None) if wanted.all() else np.flatnonzero(wanted)
-            series = series.sum(axis=0, keepdims=True) if b is None else series
-            log_ratio[at] = r[at] * _polynomial(series, share[at], r[at] * (2 / reach) - 1)
-    return np.exp(log_ratio).reshape(a.shape)
+    """The quantile's odds over a/b; without `b`, the gamma quantile over a. NaN off the tables."""
+    first, second = a.ravel(), np.empty(0) if b is None else b.ravel()
+    found = _looked_up(first, second, probability, *_NEAR)
+    if len(rest := np.flatnonzero(np.isnan(found))):
+        second = second if b is None else second[rest]
+        found[rest] = np.exp(_looked_up(first[rest], second, probability, *_FAR) - 1)
+    return found.reshape(a.shape)
+
+
+def _looked_up(a: Array, b: Array, probability: float, reach: float, terms: int) -> Array:
+    series = _series(probability, reach, terms)
+    if series is None:
+        return np.full(len(a), np.nan)
+    return _evaluated(series if len(b) else series.sum(axis=0, keepdims=True), reach, a, b)
 
 
 @cache
 def _series(probability: float, reach: float, terms: int) -> Array | None:
-    """G's Chebyshev coefficients in f and r, if they die out."""
+    """Chebyshev coefficients in f and r, if they die out.
+
+    They are G's in the far table. The near one holds (exp(rG) − 1)/r, which saves an exponential.
+    """
     nodes = chebyshev.chebpts1(terms)
     f, r = (1 + nodes[:, None]) / 2, reach * (1 + nodes) / 2
     a, b = 1 / (r**2 * f), 1 / (r**2 * (1 - f))
     with np.errstate(divide="ignore", invalid="ignore"):
-        odds = betaincinv(a, b, probability) / betaincinv(b, a, 1 - probability)
+        ratio = betaincinv(a, b, probability) / betaincinv(b, a, 1 - probability) * b / a
+        values = (ratio - 1 if reach == _NEAR[0] else np.log(ratio)) / r
         inverse = np.linalg.inv(chebyshev.chebvander(nodes, terms - 1))
-        series = np.asarray(inverse @ (np.log(odds * b / a) / r) @ inverse.T)
+        series = np.asarray(inverse @ values @ inverse.T)
     return series if np.abs([series[-1], series[:, -1]]).max() < _ERROR else None
 
 
 @compiled
-def _polynomial(series: Array, x: Array, y: Array) -> Array:
-    """Σ series[p, q]·Tₚ(x)·T_q(y), for a short run of points at a time."""
+def _evaluated(series: Array, reach: float, a: Array, b: Array) -> Array:
+    """1 + r·Σ series[p, q]·Tₚ(f)·T_q(r), for a short run of points at a time."""
     rows, columns = series.shape
-    found = np.zeros(len(x))
-    along_x, along_y, inner = np.ones((rows, 128)), np.ones((columns, 128)), np.empty(128)
-    for start in range(0, len(x), 128):
-        total = found[start : start + 128]
-        for powers, t in ((along_x, x[start:]), (along_y, y[start:])):
-            for n in range(1, len(powers)):
-                for i in range(len(total)):
-                    twice = 2 * t[i] * powers[n - 1, i]
-                    powers[n, i] = twice - (powers[n - 2, i] if n > 1 else t[i])
+    found, r, total, inner = np.empty(len(a)), np.ones(_RUN), np.ones(_RUN), np.ones(_RUN)
+    along_f, along_r = np.ones((rows + 1, _RUN)), np.ones((columns, _RUN))
+    for start in range(0, len(a), _RUN):
+        count = min(_RUN, len(a) - start)
+        for i in range(count):
+            over = 1 / a[start + i]
+            square = over + 1 / b[start + i] if len(b) else over
+            r[i], total[i] = math.sqrt(square), 0
+            along_f[1, i], along_r[1, i] = 2 * over / square - 1, 2 / reach * r[i] - 1
+        for powers in (along_f, along_r):
+            for n in range(2, len(powers)):
+                for i in range(_RUN):
+                    powers[n, i] = 2 * powers[1, i] * powers[n - 1, i] - powers[n - 2, i]
         for p in range(rows):
             inner[:] = 0
             for q in range(columns):
-                for i in range(128):
-                    inner[i] += series[p, q] * along_y[q, i]
-            for i in range(len(total)):
-                total[i] += inner[i] * along_x[p, i]
+                factor = series[p, q]
+                for i in range(_RUN):
+                    inner[i] += factor * along_r[q, i]
+            for i in range(_RUN):
+                total[i] += inner[i] * along_f[p, i]
+        for i in range(count):
+            found[start + i] = 1 + r[i] * total[i] if r[i] <= reach else np.nan
     return found

@@ -6,6 +6,7 @@ larger samples close in on that window, and the whole table is read only at the 
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -71,15 +72,51 @@ class Sketch:
         error = decay * np.abs(self._series[count - 1, 3 : 3 + size])
         se = np.sqrt(np.einsum("jpp->jp", self.nodes.coef_cov).min(axis=0))
         height = 1 + np.abs(self.values[1:]).sum()
-        return bool(abs(self.values[-1]) < 2e-6 * height and np.all(error < 3e-3 * se))
+        return bool(decay * abs(self.values[-1]) < 1e-5 * height and np.all(error < 3e-3 * se))
 
     def with_half_events(self) -> "Sketch | None":
         """The sketch under Jeffreys's prior, if that moves the coefficients very little."""
-        value, gradient, _ = self.exact.half_events(self.nodes.coef)
-        step = np.einsum("jpq,jq->jp", self.nodes.coef_cov, gradient)
+        value, gradient, curvature = self.exact.half_events(self.nodes.coef)
+        cov = self.nodes.coef_cov
+        step = np.einsum("jpq,jq->jp", cov, gradient)
         gain = np.einsum("jp,jp->j", step, gradient)
-        nodes = self.nodes._replace(value=value + gain / 2, coef=self.nodes.coef + step)
-        return replace(self, nodes=nodes) if gain.max() < 1e-3 else None
+        if gain.max() + np.einsum("jpq,jqp->j", cov, curvature).max() > 0.03:
+            return None
+        nodes = Slices(
+            value + gain / 2, self.nodes.slope, self.nodes.coef + step, cov - cov @ curvature @ cov
+        )
+        return replace(self, nodes=nodes)
+
+
+@dataclass(frozen=True)
+class Outline:
+    """A rough profile on a fine grid of u."""
+
+    u: Array
+    value: Array
+    coef: Array
+
+    def window(self, depth: float) -> tuple[float, float]:
+        first, last = np.flatnonzero(self.value >= self.value.max() - depth)[[0, -1]]
+        return float(self.u[max(first - 1, 0)]), float(self.u[min(last + 1, len(self.u) - 1)])
+
+    def guess(self, u: Array) -> Array:
+        return (
+            np.array([np.interp(u, self.u, column) for column in self.coef.T]).reshape(-1, len(u)).T
+        )
+
+    def tilted(self, profile: Profile, floor: float) -> "Outline":
+        """Corrected by one pass over more data, at its peak."""
+        i = int(np.clip(self.value.argmax(), 1, len(self.u) - 2))
+        spread, step = floor * np.expm1(self.u[i : i + 1]), self.u[i + 1] - self.u[i - 1]
+        found, gradient = profile.maximize(spread, self.coef[i : i + 1].copy(), 0.2)
+        rise = (
+            (self.coef[i + 1] - self.coef[i - 1]) @ gradient[0]
+            - self.value[i + 1]
+            + self.value[i - 1]
+        )
+        tilt = found.slope * (spread + floor) + rise / step
+        return Outline(self.u, self.value + tilt * self.u, self.coef + found.coef - self.coef[i])
 
 
 def sketch(levels: list[tuple[Profile, float]], floor: float) -> Sketch | None:
@@ -87,23 +124,23 @@ def sketch(levels: list[tuple[Profile, float]], floor: float) -> Sketch | None:
 
     None if no short polynomial will do.
     """
-    from scipy.interpolate import CubicHermiteSpline
-
-    (first, thinning), end = levels[0], float(np.log1p(LARGEST_SPREAD / floor))
-    u = np.linspace(0, end, int(end) + 2)
-    spread, fine = floor * np.expm1(u), np.linspace(0, end, 1000)
-    scan = first.maximize(spread, np.tile(first.start, (len(u), 1)), 0.1)[0]
-    value = CubicHermiteSpline(u, scan.value, scan.slope * (spread + floor))(fine)
-    (low, high), known = _window(fine, value, _DEPTH * thinning), (u, scan.coef)
-    for profile, thinning in levels[1:]:
-        last = profile is levels[-1][0]
-        effort = 11 if last else 6
+    end = float(np.log1p(LARGEST_SPREAD / floor))
+    outline, found = _scan(levels[0][0], floor, end), None
+    for (_, before), (profile, thinning) in pairwise(levels):
+        (low, high), last = outline.window(_DEPTH * before), profile is levels[-1][0]
+        if low > 0 and high - low < 1.5:  # so narrow a window holds one clear peak
+            outline = outline.tilted(profile, floor)
+            low, high = np.clip(outline.window(1.8 * _DEPTH * thinning), low, high).tolist()
+            high = max(high, low + outline.u[1] - outline.u[0])
+        effort = 10.5 if last else 6
         while True:
-            count = max(3, int(np.ceil(effort / np.arcsinh(5 / (high - low)))))
-            found = _interpolated(profile, floor, (low, high), count, known)
+            count = max(2, int(np.ceil(effort / np.arcsinh(5 / (high - low)))))
+            found = _interpolated(
+                profile, floor, (low, high), count, outline, 2e-3 if last else 2e-2
+            )
             u = np.linspace(low, high, 401)
             value, _, coef, _ = found.at(floor * np.expm1(u))
-            known, near = (u, coef), value > value.max() - _DEPTH * thinning
+            outline, near = Outline(u, value, coef), value > value.max() - _DEPTH * thinning
             below, above = near[0] and low > 0, near[-1] and high < end
             if below or above:
                 low, high = (
@@ -114,13 +151,17 @@ def sketch(levels: list[tuple[Profile, float]], floor: float) -> Sketch | None:
                 break
             elif (effort := 2 * effort) > 50:
                 return None
-        low, high = _window(u, value, _DEPTH * thinning)
     return found
 
 
-def _window(u: Array, value: Array, depth: float) -> tuple[float, float]:
-    first, last = np.flatnonzero(value >= value.max() - depth)[[0, -1]]
-    return float(u[max(first - 1, 0)]), float(u[min(last + 1, len(u) - 1)])
+def _scan(profile: Profile, floor: float, end: float) -> Outline:
+    from scipy.interpolate import CubicHermiteSpline
+
+    u, fine = np.linspace(0, end, int(end) + 2), np.linspace(0, end, 2000)
+    spread = floor * np.expm1(u)
+    value, slope, coef, _ = profile.maximize(spread, np.tile(profile.start, (len(u), 1)), 0.1)[0]
+    smooth = CubicHermiteSpline(u, value, slope * (spread + floor))(fine)
+    return Outline(fine, smooth, Outline(u, value, coef).guess(fine))
 
 
 def _basis(count: int) -> tuple[Array, Array]:
@@ -134,24 +175,19 @@ def _interpolated(
     floor: float,
     window: tuple[float, float],
     count: int,
-    known: tuple[Array, Array],
+    rough: Outline,
+    close: float,
 ) -> Sketch:
-    """Hermite's polynomial. `known` holds rough coefficients at some values of u."""
+    """Hermite's polynomial, through the values and slopes at so many nodes."""
     half = (window[1] - window[0]) / 2
     u, (heights, slopes) = window[0] + half * (chebyshev.chebpts1(count) + 1), _basis(count)
-    spread, middle = floor * np.expm1(u), np.arange(count) == count // 2
-    guess = np.array([np.interp(u, known[0], column) for column in known[1].T]).reshape(-1, count).T
-    # The middle node shows how far off the rough ones are, which saves a pass at each other node.
-    one = profile.maximize(spread[middle], guess[middle], 3e-4)
-    others = profile.maximize(spread[~middle], guess[~middle] + one[0].coef - guess[middle], 3e-4)
-    value, slope, coef, coef_cov, gradient = (
-        np.insert(rest, count // 2, own[0], axis=0)
-        for own, rest in zip((*one[0], one[1]), (*others[0], others[1]), strict=True)
-    )
+    spread = floor * np.expm1(u)
+    nodes, gradient = profile.maximize(spread, rough.guess(u), close)
     # Each slope was taken before the last step, and changes with it by the cross derivative.
-    drift = slopes[:, :count] @ np.linalg.solve(heights[:, :count], coef)
-    slope = slope * (spread + floor) * half + (drift * gradient).sum(axis=1)
-    series = np.linalg.solve(np.vstack([heights, slopes]), np.r_[value - value[0], slope])
-    series[0] += value[0]
-    nodes = Slices(np.zeros(count), slope, coef, coef_cov)
-    return Sketch(profile, floor, window, np.asarray(series, float), nodes)
+    drift = slopes[:, :count] @ np.linalg.solve(heights[:, :count], nodes.coef)
+    slope = nodes.slope * (spread + floor) * half + (drift * gradient).sum(axis=1)
+    series = np.linalg.solve(
+        np.vstack([heights, slopes]), np.r_[nodes.value - nodes.value[0], slope]
+    )
+    series[0] += nodes.value[0]
+    return Sketch(profile, floor, window, series.astype(float), nodes._replace(value=0 * u))

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaln
 
-from ebayes.core.arrays import Array
+from ebayes.core.arrays import Array, blocks
 from ebayes.families.normal.sums import Sums, compress, joined
 from ebayes.families.search import ladder
 
@@ -47,13 +47,14 @@ class Likelihood:
         self._axes: Array = np.eye(self.p)
         self._origin: NDArray[np.floating] = np.zeros(self.p)
         if self.p:
-            weighted = basis.T / variance
+            gram, moment = _normal_equations(x, variance, basis)
             if self.p > 1:
-                self._axes = np.linalg.eigh(weighted @ basis)[1]
-                basis = basis @ self._axes
-                weighted = basis.T / variance
-            self._origin = np.linalg.solve(weighted @ basis, weighted @ x)
-            x = x - np.dot(basis, self._origin)
+                self._axes = np.linalg.eigh(gram)[1]
+                basis = (self._axes.T @ basis.T).T
+                gram, moment = _normal_equations(x, variance, basis)
+            self._origin = np.linalg.solve(gram, moment)
+            fitted = np.einsum("pi,p->i", basis.T, self._origin)
+            x = np.subtract(x, fitted, out=fitted)
         self._scan(compress(variance, [*basis.T, x]), largest)
 
     def sums_of(self, x: Array, variance: Array, basis: Array) -> Sums:
@@ -160,6 +161,14 @@ class Likelihood:
         matrix = [[information, cross], [cross, self.dimension(restricted) / 2]]
         gradient = self.scale(fit, restricted)[0] * np.array([1, spread])
         return float(np.sqrt(gradient @ np.linalg.solve(matrix, gradient)))
+
+
+def _normal_equations(x: Array, variance: Array, basis: Array) -> tuple[Array, Array]:
+    gram, moment = np.zeros((basis.shape[1],) * 2), np.zeros(basis.shape[1])
+    for part in blocks(len(x), budget=8192):
+        weighted = basis[part].T / variance[part]
+        gram, moment = gram + weighted @ basis[part], moment + weighted @ x[part]
+    return gram, moment
 
 
 def log_density_of_scale(scale: Array, df: float | None) -> Array:

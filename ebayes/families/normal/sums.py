@@ -15,6 +15,7 @@ from ebayes.core.arrays import Array, blocks
 
 _BAND = 2.5  # the widest band of log D
 _FEW = 64  # up to this many units are their own nodes
+_MANY = 500_000  # from so many on, a compiled loop is worth loading
 _ACCURACY = 1e-13
 
 
@@ -34,6 +35,8 @@ class Sums:
 
 def compress(variance: Array, columns: list[Array]) -> Sums:
     """`columns` holds the entries of z, one array for each."""
+    if len(variance) >= _MANY and len(columns) <= 8:
+        return _cells(variance, columns)
     low, high = np.log(variance.min()), np.log(variance.max())
     if len(variance) <= _FEW or high - low <= _BAND:
         return _band(variance, columns, low, high)
@@ -61,8 +64,7 @@ def _band(variance: Array, columns: list[Array], low: float, high: float) -> Sum
         return Sums(variance, np.ones(len(z)), z[:, :, None] * z[:, None, :])
     middle, half = (low + high) / 2, max((high - low) / 2, 1e-6)
     terms = 2 + int(-np.log(_ACCURACY) / np.arcsinh(np.pi / half))
-    size = len(columns)
-    pairs = [(a, b) for a in range(size) for b in range(a, size)]
+    pairs = _pairs(len(columns))
     moments = np.zeros((terms, len(pairs) + 1))
     step = int(np.clip((1 << 20) // len(pairs), 64, 4096))
     series, products = np.ones((terms, step)), np.ones((len(pairs) + 1, step))
@@ -76,10 +78,30 @@ def _band(variance: Array, columns: list[Array], low: float, high: float) -> Sum
             np.multiply(columns[a][part], columns[b][part], out=row)
         moments += t @ zz.T
 
-    nodes = chebyshev.chebpts1(terms)
+    nodes, count, matrices = _at_nodes(moments, len(columns))
+    return Sums(np.exp(middle + half * nodes), count, matrices)
+
+
+def _cells(variance: Array, columns: list[Array]) -> Sums:
+    """With narrow bands of D itself, which need no logarithm, no sorting and few terms."""
+    from ebayes.families.normal.cells import moments_by_cell
+
+    edges, moments = moments_by_cell(variance, columns)
+    nodes, count, matrices = _at_nodes(moments, len(columns))
+    at = edges[0][:, None] + (edges[1] - edges[0])[:, None] * (1 + nodes) / 2
+    return Sums(at.ravel(), count, matrices)
+
+
+def _pairs(size: int) -> list[tuple[int, int]]:
+    return [(a, b) for a in range(size) for b in range(a, size)]
+
+
+def _at_nodes(moments: Array, size: int) -> tuple[Array, Array, Array]:
+    """Nodes in t, and the counts and products there that have these sums of tⁿ·(zz′, 1)."""
+    nodes = chebyshev.chebpts1(moments.shape[-2])
     # Powers are an ill-conditioned basis, but harmlessly: f's own power series converges fast.
-    at_nodes = np.linalg.solve(np.vander(nodes, increasing=True).T, moments)
-    matrices = np.empty((terms, size, size))
-    above, beside = np.transpose(pairs)
-    matrices[:, above, beside] = matrices[:, beside, above] = at_nodes[:, :-1]
-    return Sums(np.exp(middle + half * nodes), np.asarray(at_nodes[:, -1], float), matrices)
+    found = np.linalg.solve(np.vander(nodes, increasing=True).T, moments)
+    found = found.reshape(-1, moments.shape[-1]).astype(float)
+    matrices, (above, beside) = np.empty((len(found), size, size)), np.transpose(_pairs(size))
+    matrices[:, above, beside] = matrices[:, beside, above] = found[:, :-1]
+    return nodes, found[:, -1], matrices
