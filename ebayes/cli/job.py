@@ -72,7 +72,7 @@ class Job:
         return kept
 
     @contextmanager
-    def _stream(self) -> Iterator[BinaryIO]:
+    def stream(self) -> Iterator[BinaryIO]:
         if self.path is None:
             yield sys.stdout.buffer
             sys.stdout.buffer.flush()
@@ -94,7 +94,7 @@ class Job:
         on_data_scale: tuple[str, ...] = (),
     ) -> None:
         """`top` stands above the table, and `content` makes the JSON."""
-        with self._stream() as stream:
+        with self.stream() as stream:
             if self.format == "json":
                 stream.write(output.as_json(content()).encode())
             elif self.format != "table":
@@ -103,6 +103,9 @@ class Job:
                 text = "\n\n".join([*top, display.table_text(frame, also=on_data_scale)]) + "\n"
                 encoding = "utf-8" if self.path else sys.stdout.encoding
                 stream.write(text.encode(encoding, "backslashreplace"))
+        self.finish(notes, converged)
+
+    def finish(self, notes: Iterable[str], converged: bool) -> None:
         notes = [*(note for table in self.study.read for note in table.notes), *notes]
         for note in notes:
             say(f"Warning: {with_flags(note)}")

@@ -70,7 +70,7 @@ def _offset_alone(offset_of: Callable[[Rows], Array], rows: Rows) -> tuple[Array
 
 def formula_design(formula: str, rows: Rows, informative: Mask) -> Design:
     terms, matrix = build_terms(formula, rows)
-    zero, recipe = np.zeros(()), partial(_terms_alone, terms)
+    zero, recipe = np.zeros(()), partial(terms_alone, terms)
     if terms.spec is None:
         return Design(zero, matrix, np.ones((1, 1)), terms.names, recipe, constant=True)
     used = matrix if informative.all() else matrix[informative]
@@ -79,7 +79,7 @@ def formula_design(formula: str, rows: Rows, informative: Mask) -> Design:
     return Design(zero, (to_coef.T @ matrix.T).T, to_coef, terms.names, recipe)
 
 
-def _terms_alone(terms: Terms, rows: Rows) -> tuple[Array, Array]:
+def terms_alone(terms: Terms, rows: Rows) -> tuple[Array, Array]:
     return np.zeros(()), terms.matrix(rows)
 
 

@@ -96,10 +96,10 @@ def describe(values: Mapping[Any, Any]) -> str:
     return ", ".join(parts)
 
 
-def heading(fit: "Fit") -> list[str]:
+def heading(fit: Any) -> list[str]:
     kind = "posterior" if fit.method in ("quadrature", "pymc") else fit.interval
     lines = [f"{printable(fit.model)} by {fit.method}, with {100 * fit.level:g}% {kind} intervals"]
-    if fit.model.rows.groups is None:
+    if not fit.model.is_grouped:
         lines.append(f"Prior: {describe(fit.prior)}")
     else:
         groups = list(fit.prior)

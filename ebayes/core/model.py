@@ -4,7 +4,7 @@ import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ebayes.core.design import Design, fixed_design, formula_design, known_desig
 from ebayes.core.errors import InputError, check_choice, counted
 from ebayes.core.expressions import column_named, parse
 from ebayes.core.formula import is_formula
+from ebayes.core.partitions import Partitioned, is_partitioned
 from ebayes.core.protocol import Family
 from ebayes.core.rows import Rows, as_frame, names_columns, read_rows, refuse_duplicates
 
@@ -30,9 +31,23 @@ class Model(Family):
     other_priors: ClassVar[tuple[str, ...]] = ()
     prior_name: str
 
+    def __new__(cls, *values: Any, **arguments: Any) -> Self:
+        if is_partitioned(arguments.get("data")):
+            return cast(Self, Partitioned(cls, values, arguments))
+        return object.__new__(cls._under(arguments.get("prior")))
+
+    @classmethod
+    def _under(cls, prior: str | None) -> type[Any]:
+        """The class that serves a prior."""
+        return cls
+
     @property
     def family_name(self) -> str:
         return type(self).__name__.removeprefix("Mixed")
+
+    @property
+    def is_grouped(self) -> bool:
+        return self.rows.groups is not None
 
     def with_prior(self, name: str) -> "Model":
         """The same data under another of the family's priors."""
@@ -233,6 +248,8 @@ class Model(Family):
 
 
 def check_model(model: object) -> None:
+    if isinstance(model, Partitioned):
+        raise InputError("Only `fit` works on partitioned data. Load them, or a part, for this.")
     if not isinstance(model, Model):
         raise InputError(
             f"Expected a model, got a {type(model).__name__}. Build one first, as in "

@@ -170,6 +170,8 @@ def as_table(model: Model, summary: Mapping[str, Array]) -> pd.DataFrame:
 
 
 def check_fit(fit: object) -> None:
+    if type(fit).__name__ == "PartitionedFit":
+        raise InputError("This needs all units in memory. Fit the loaded data, or a part of them.")
     if not isinstance(fit, Fit):
         raise InputError(
             f"Expected a fit, got a {type(fit).__name__}. Call eb.fit or eb.sample on the model."

@@ -2,13 +2,14 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from ebayes.core.arrays import Seed
 from ebayes.core.errors import InputError, check_choice, check_count, check_share
 from ebayes.core.model import Model, check_model
+from ebayes.core.partitions import Partitioned
 from ebayes.core.result import Fit, assemble
 from ebayes.core.solution import Settings, Solution
 from ebayes.core.workers import SERIAL, Workers
@@ -38,7 +39,8 @@ def fit(
     Parameters
     ----------
     model
-        The data and the form of the prior, such as `Normal(y, se=se)`.
+        The data and the form of the prior, such as `Normal(y, se=se)`. If its data are a Dask
+        DataFrame or a folder of Parquet files, the result's table is a Dask DataFrame too.
     method
         `reml` (the default for `Normal`), `ml` (the default for counts), `moments`, `adm`;
         a closed-form rule, `james-stein`, `efron-morris` or `carter-rolph`; or `quadrature`,
@@ -54,11 +56,58 @@ def fit(
     hyperprior
         For `quadrature`; see `sample`.
     jobs, client
-        Fit groups or resamples in so many local processes, or on a Dask client.
+        Fit groups, resamples or partitions in so many local processes, or on a Dask client.
     options
         The method's own, such as `positive_part=False` for `james-stein`.
     """
+    given: dict[str, Any] = {"level": level, "interval": interval, "hyperprior": hyperprior}
+    given |= options
+    workers = Workers(jobs, client, progress)
+    if isinstance(model, Partitioned):
+        from ebayes.families.partitioned import fit_partitions
+
+        planner = partial(make_plan, method=method, resamples=resamples, **given)
+        return cast(Fit, fit_partitions(model, planner, seed, workers))
     check_model(model)
+    plan = make_plan(model, method, resamples, workers, **given)
+    return assemble(plan.model, plan.name, plan.run(seed, workers), plan.settings, plan.given)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A checked request for a fit."""
+
+    model: Model
+    name: str
+    settings: Settings
+    solve: Callable[[Model, Seed], Solution]
+    given: dict[str, Any]
+    notes: tuple[str, ...]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the estimator itself gives the intervals."""
+        return self.given["interval"] in ("adjusted", "plug-in")
+
+    def run(
+        self, seed: Seed, workers: Workers = SERIAL, together: Solution | Exception | None = None
+    ) -> Solution:
+        sweep = partial(self.model.sweep, self.name, self.settings) if self.is_plain else None
+        solution = solve_by_group(self.model, self.solve, seed, workers, sweep, together)[0]
+        return replace(solution, warnings=(*solution.warnings, *self.notes))
+
+
+def make_plan(
+    model: Model,
+    method: str | None,
+    resamples: int,
+    workers: Workers = SERIAL,
+    *,
+    level: float,
+    interval: str,
+    hyperprior: Any,
+    **options: Any,
+) -> Plan:
     methods = model.methods()
     name = model.default_method if method is None else method
     prior = f" with the prior {model.prior_name}" * (model.prior_name != model.conjugate)
@@ -70,7 +119,7 @@ def fit(
         check_share("level", level, 0.95), interval in ("adjusted", "robust"), hyperprior
     )
 
-    workers, unused = Workers(jobs, client, progress), None
+    unused = None
     if name == "quadrature" and interval != "adjusted":
         unused = f"Full Bayes has no {interval} intervals; these allow for the prior's error."
         settings, interval = replace(settings, adjusted=True), "adjusted"
@@ -88,12 +137,8 @@ def fit(
         solve = partial(
             bootstrapped, solve, check_count("resamples", resamples, 10, 100_000), inner
         )
-    sweep = partial(model.sweep, name, settings) if interval in INTERVALS[:2] else None
-    solution = solve_by_group(model, solve, seed, workers, sweep)[0]
-    if unused:
-        solution = replace(solution, warnings=(*solution.warnings, unused))
     given = {"level": level, "interval": interval, "hyperprior": hyperprior, **options}
-    return assemble(model, name, solution, settings, given)
+    return Plan(model, name, settings, solve, given, (unused,) if unused else ())
 
 
 def _solve(name: str, settings: Settings, options: Any, model: Model, seed: Seed) -> Solution:

@@ -166,8 +166,23 @@ def solve_by_group(
     if failures:
         _, rest, prior = posterior.parts[-1][1].plug_in()[0]
         log_marginal += float(rest.log_marginal(prior)[0]) if rest.informative.any() else 0.0
+    return combined(posterior, serving, failures, log_marginal), serving
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupedSolution(Solution):
+    serving: Mapping[Hashable, Solution]
+    failures: Mapping[Hashable, Exception]
+
+
+def combined(
+    posterior: Posterior,
+    serving: Mapping[Hashable, Solution],
+    failures: Mapping[Hashable, Exception],
+    log_marginal: float,
+) -> Solution:
     diagnostics = {name: s.diagnostics for name, s in serving.items() if s.diagnostics}
-    return Solution(
+    return GroupedSolution(
         posterior,
         prior={name: s.prior for name, s in serving.items()},
         log_marginal=log_marginal,
@@ -175,7 +190,9 @@ def solve_by_group(
         converged=all(s.converged for s in serving.values()),
         warnings=_warnings(serving, failures),
         diagnostics={"groups": diagnostics} if diagnostics else {},
-    ), serving
+        serving=serving,
+        failures=failures,
+    )
 
 
 def _attempt(item: tuple[Callable[[Model, Seed], Any], Model, Rows | None, int]) -> Any:

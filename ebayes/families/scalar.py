@@ -1,8 +1,8 @@
 """What families with one value a unit share: a choice of priors, and full Bayes."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self, cast
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
@@ -17,19 +17,21 @@ from ebayes.families.posterior import MixturePosterior, averaged_over
 if TYPE_CHECKING:
     import xarray as xr
 
+Each: TypeAlias = Callable[[Callable[[Any], Any]], list[Any]]
+
 
 class ScalarModel(Model):
-    def __new__(cls, *values: Any, prior: str | None = None, **arguments: Any) -> Self:
-        return cast(Self, object.__new__(cls._under(prior) if prior in cls.other_priors else cls))
-
     @classmethod
     def _under(cls, prior: str | None) -> type["ScalarModel"]:
         """The family's class for its conjugate prior, or its subclass for the others."""
+        if prior not in (cls.conjugate, *cls.other_priors):
+            return cls
+        own = next(kind for kind in cls.__mro__ if "conjugate" in vars(kind))
+        if prior == cls.conjugate:
+            return own
         from ebayes.families.mixed.model import Mixed
 
-        own = next(kind for kind in cls.__mro__ if "conjugate" in vars(kind))
-        mixed = next(kind for kind in Mixed.__subclasses__() if issubclass(kind, own))
-        return own if prior == cls.conjugate else mixed
+        return next(kind for kind in Mixed.__subclasses__() if issubclass(kind, own))
 
     def with_prior(self, name: str) -> "ScalarModel":
         other = object.__new__(self._under(name))
@@ -49,6 +51,15 @@ class ScalarModel(Model):
     def link_spread(self, variance: float) -> float:
         """About the spread that gives this variance on the scale of the design."""
         return variance
+
+    # What data that are not in memory need.
+
+    summed_methods: ClassVar[tuple[str, ...]] = ()
+    """Those that can be fitted through sums over parts of the data."""
+
+    @abstractmethod
+    def standing_for(self, each: Each) -> Self:
+        """This sample, with the likelihood of the parts that `each` applies a function to."""
 
     # Full Bayes.
 

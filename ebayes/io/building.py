@@ -11,6 +11,7 @@ from ebayes.core import expressions
 from ebayes.core.errors import InputError, listing
 from ebayes.core.formula import is_formula
 from ebayes.core.model import Model
+from ebayes.core.partitions import as_partitions
 from ebayes.core.rows import Rows, names_columns
 from ebayes.families import FAMILIES
 from ebayes.io.tables import Table
@@ -97,6 +98,13 @@ def build(
     model: Model = family(**arguments, data=frame)
     model._reusable |= named
     return model
+
+
+def build_in_parts(given: Mapping[str, Any], folder: Path) -> Any:
+    data = as_partitions(folder)
+    given = with_defaults(given, data._meta)
+    family: Any = family_of(given, str(folder), data.columns)
+    return family(**as_arguments(given, data.columns), data=data)
 
 
 def _square(table: Table, samples: float, by_label: bool) -> Any:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -55,20 +55,38 @@ def write(frame: pd.DataFrame, kind: str, stream: BinaryIO) -> None:
     {"csv": _csv, "xlsx": _workbook, "parquet": _parquet}[kind](frame, stream)
 
 
-def _csv(frame: pd.DataFrame, stream: BinaryIO) -> None:
+def write_parts(frames: Iterator[pd.DataFrame], kind: str, stream: BinaryIO) -> None:
+    """One CSV or Parquet table, from parts that need not fit in memory together."""
+    if kind == "csv":
+        for number, frame in enumerate(frames):
+            _csv(frame, stream, header=number == 0)
+        return
+    from pyarrow import Table
+    from pyarrow.parquet import ParquetWriter
+
+    first = Table.from_pandas(next(frames), preserve_index=False)
+    with ParquetWriter(stream, first.schema) as writer:
+        writer.write_table(first)
+        for frame in frames:
+            writer.write_table(Table.from_pandas(frame, first.schema, preserve_index=False))
+
+
+def _csv(frame: pd.DataFrame, stream: BinaryIO, header: bool = True) -> None:
     """Text that a spreadsheet would run gains a leading apostrophe."""
     text = {name: _inert(frame[name]) for name in frame if frame[name].dtype.kind == "O"}
     frame = frame.assign(**{str(name): column for name, column in text.items()})
     frame.columns = pd.Index(_inert(pd.Series(frame.columns)))
     if len(frame) < _LARGE:
         stream.write(
-            frame.to_csv(index=False, lineterminator="\r\n" if _has_return(text) else "\n").encode()
+            frame.to_csv(
+                index=False, header=header, lineterminator="\r\n" if _has_return(text) else "\n"
+            ).encode()
         )
         return
     import pyarrow as pa
     from pyarrow import csv
 
-    stream.write(frame[:0].to_csv(index=False, lineterminator="\n").encode())
+    stream.write(frame[:0].to_csv(index=False, header=header, lineterminator="\n").encode())
     frame = frame.astype(dict.fromkeys(frame.select_dtypes("bool"), str))
     quoted = any(column.str.contains('[",\r\n]').any() for column in text.values())
     options = csv.WriteOptions(include_header=False, quoting_style="needed" if quoted else "none")

@@ -24,6 +24,8 @@ def source_name(path: Path) -> str:
 def read_bytes(path: Path) -> bytes:
     """The name - is standard input."""
     name = source_name(path)
+    if path.is_dir():
+        raise InputError(f"{name} is a folder, which only the command fit reads. Give one file.")
     try:
         if str(path) == "-":
             return _read_stream(sys.stdin.buffer, name)

@@ -176,6 +176,12 @@ class Study:
         self.read.append(table)
         return table
 
+    def in_parts(self) -> Any:
+        """The model for a folder of Parquet files, which stays on disk."""
+        if extra := self.data.keys() - {"file"}:
+            raise InputError(f"`{min(extra)}=` does not go with a folder. Leave it out.")
+        return building.build_in_parts(self.model, self.source)
+
     def build(self, table: Table | None = None) -> Model:
         if self.saved is not None:
             return self.saved.model

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,18 @@ from ebayes.core.priors import Priors
 from ebayes.core.solution import Solution
 from ebayes.families.chances import simulated_chances
 from ebayes.families.counts.laws import SkewedLaw
-from ebayes.families.counts.profile import LARGEST_SPREAD, Evaluate, Kernel, Profile, Table, Terms
+from ebayes.families.counts.profile import (
+    LARGEST_SPREAD,
+    Evaluate,
+    Kernel,
+    Profile,
+    Table,
+    Terms,
+    Totals,
+    added,
+)
 from ebayes.families.counts.sketch import Sketch, sample_sizes, sketch
-from ebayes.families.scalar import ScalarModel
+from ebayes.families.scalar import Each, ScalarModel
 from ebayes.families.search import ladder
 
 _HUGE_SPREAD = 1e12
@@ -28,6 +37,7 @@ _LARGE = 1000  # rows, past which the kernels are compiled and the profile is sk
 class Counts(ScalarModel):
     default_method = "ml"
     other_priors = ("npmle",)
+    summed_methods = ("ml", "adm")
     law: ClassVar[type[SkewedLaw]]
 
     count: Array
@@ -223,6 +233,12 @@ class Counts(ScalarModel):
     def totals_of(self, table: Table) -> Evaluate:
         return partial(table.totals, self.compiled_terms() if self.is_large else self.terms)
 
+    def standing_for(self, each: Each) -> Self:
+        other, units = self._copy(), sum(each(_units))
+        other.elsewhere = partial(_totals_over, each)
+        other.table = replace(self.table, weight=self.table.weight * units / self.informative.sum())
+        return other
+
     def log_constants(self) -> float:
         table = self.table
         parts = (table.take(part) for part in blocks(len(table.count)))
@@ -257,10 +273,12 @@ class Counts(ScalarModel):
         if not self.is_large:
             return exact
         units = float(table.weight.sum())
-        sizes = sample_sizes(units if self.elsewhere else len(table.count))
+        sizes = sample_sizes(min(units, 30 * len(self)) if self.elsewhere else len(table.count))
         # No logarithm in the likelihood has a singularity much nearer to zero than this.
         floor = min(self.smallest_spread, self.wide_spread / (1 + table.count.max())) / 8
-        levels = [(self.profile_with(of=table.sample(size)), units / size) for size in sizes]
+        levels = [
+            (self.profile_with(of=table.sample(size)), max(1, units / size)) for size in sizes
+        ]
         return sketch([*levels, (exact, 1.0)], floor) or exact
 
     @cached_property
@@ -279,3 +297,15 @@ class Counts(ScalarModel):
     def capped(self, spread: Array) -> Array:
         """No spread is infinite: this one leaves a shrinkage of 1e-12 or so."""
         return np.where((spread >= 0) & (spread < _HUGE_SPREAD), spread, _HUGE_SPREAD)
+
+
+def _units(part: Counts) -> int:
+    return int(part.informative.sum())
+
+
+def _totals(spread: Array, coef: Array, part: Counts) -> Totals:
+    return part.table.totals(part.compiled_terms(), spread, coef)
+
+
+def _totals_over(each: Each, spread: Array, coef: Array) -> Totals:
+    return added(each(partial(_totals, spread, coef)))

@@ -66,13 +66,13 @@ class Sketch:
         )
 
     def is_accurate(self) -> bool:
-        """Whether the series have died out: the coefficients' to 0.003 standard errors."""
+        """Whether the series have died out: the coefficients' to 0.01 standard errors."""
         count, size = self.nodes.coef.shape
         decay = np.exp(-np.arcsinh(5 / (self.window[1] - self.window[0])))
         error = decay * np.abs(self._series[count - 1, 3 : 3 + size])
         se = np.sqrt(np.einsum("jpp->jp", self.nodes.coef_cov).min(axis=0))
         height = 1 + np.abs(self.values[1:]).sum()
-        return bool(decay * abs(self.values[-1]) < 1e-5 * height and np.all(error < 3e-3 * se))
+        return bool(decay * abs(self.values[-1]) < 1e-5 * height and np.all(error < 0.01 * se))
 
     def with_half_events(self) -> "Sketch | None":
         """The sketch under Jeffreys's prior, if that moves the coefficients very little."""

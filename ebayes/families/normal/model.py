@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -21,7 +21,8 @@ from ebayes.families.normal.checks import read_covariance, read_estimates, read_
 from ebayes.families.normal.correlated import Correlated
 from ebayes.families.normal.independent import Independent
 from ebayes.families.normal.likelihood import Likelihood, log_density_of_scale
-from ebayes.families.scalar import ScalarModel
+from ebayes.families.normal.sums import Sums
+from ebayes.families.scalar import Each, ScalarModel
 from ebayes.stein.targets import Scale
 
 _MANY_GROUPS = 500  # with fewer, loading the compiled kernel takes longer than it saves
@@ -51,7 +52,7 @@ class Normal(ScalarModel):
     df
         The degrees of freedom, if the errors' common scale (or `cov`) was itself estimated.
     data
-        A pandas or Polars DataFrame.
+        A pandas, Polars or Dask DataFrame, or a folder of Parquet files.
     unit
         The units' labels.
     by
@@ -70,6 +71,7 @@ class Normal(ScalarModel):
     default_method = "reml"
     spread_name = "variance"
     exact_probabilities = True
+    summed_methods = ("reml", "ml", "moments", "adm")
     alternatives = spellings.ERRORS
     confidence = 0.95
     _given: Callable[[Rows, Array], Array] | None = None
@@ -180,6 +182,11 @@ class Normal(ScalarModel):
     @cached_property
     def likelihood(self) -> Likelihood:
         return self.errors.likelihood(self.design)
+
+    def standing_for(self, each: Each) -> Self:
+        other = self._copy()
+        other.likelihood = self.likelihood.over(each(partial(_sums, self.likelihood)))
+        return other
 
     def link(self, mean: Array) -> Array:
         return mean
@@ -299,3 +306,8 @@ class Normal(ScalarModel):
         model._given, model.prior_name = given, cls.conjugate
         model._load(rows, design)
         return model
+
+
+def _sums(likelihood: Likelihood, part: Normal) -> Sums:
+    used, x = part.informative, part.observed - part.design.offset
+    return likelihood.sums_of(x[used], part.errors.variance[used], part.design.basis[used])
