@@ -108,7 +108,7 @@ def _run(
 ) -> Run:
     hyperprior = model.hyperprior(settings.hyperprior)
     step("Compiling the model")
-    twin = build(model, hyperprior, form)
+    twin = build(model, hyperprior, model.form_to_sample(form))
     import nutpie
 
     program = compiled(twin, model, reusable=isinstance(hyperprior.sd_kind, str))

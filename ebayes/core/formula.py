@@ -151,6 +151,8 @@ def _materialize(
     for column in columns:
         if isinstance(frame[column].dtype, pd.CategoricalDtype):
             frame[column] = frame[column].cat.remove_unused_categories()
+        elif frame[column].dtype.kind in "OU":  # formulaic does not know pandas's nullable text
+            frame[column] = frame[column].astype(object)
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)

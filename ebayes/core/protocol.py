@@ -161,6 +161,10 @@ class Family(ABC):
         """A rule's estimates for each row of simulated data, if it can be vectorised."""
         return None
 
+    def form_to_sample(self, form: str) -> str:
+        """A family may have a form of its own with the same density, which is quicker."""
+        return form
+
     def sweep(
         self, method: str, settings: "Settings", groups: list[Positions]
     ) -> list["Solution | None"]:

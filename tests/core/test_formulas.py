@@ -36,6 +36,12 @@ def test_listed_functions_and_quoted_names_work():
     assert_allclose(list(fit.prior["coef"].values()), np.linalg.pinv(matrix) @ DATA.y)
 
 
+@pytest.mark.parametrize("kind", ["string[pyarrow]", "string[python]", "category", object])
+def test_text_of_any_type_makes_categories(kind):
+    found = eb.Normal("y", 1, data=DATA.astype({"the zone": kind}), mean="~ `the zone`")
+    assert_allclose(found.design.basis, model("~ C(`the zone`)").design.basis)
+
+
 def test_new_units_are_scaled_as_the_fitted_ones():
     fit = eb.fit(model("~ scale(x)"))
     assert fit.predict(DATA[6:]).estimate.tolist() == pytest.approx(column(fit)[6:])

@@ -273,6 +273,9 @@ class Normal(ScalarModel):
             "Read its interval instead, or use the default hyperprior.",
         )
 
+    def form_to_sample(self, form: str) -> str:
+        return "summed" if self.prior_name == self.conjugate and len(self) > 500 else form
+
     def twin(self, hyperprior: Hyperprior, form: str) -> None:
         from ebayes.families.normal.twin import build
 

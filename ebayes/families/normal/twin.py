@@ -1,5 +1,7 @@
 """The normal model in PyMC."""
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 
@@ -10,6 +12,9 @@ from ebayes.families.normal.model import Normal
 
 
 def build(model: Normal, hyperprior: Hyperprior, form: str) -> None:
+    if form == "summed":
+        _summed(model, hyperprior)
+        return
     errors = model.errors.rotated if isinstance(model.errors, Correlated) else model.errors
     if form != "marginal" and not errors.variance.all():
         raise model.rows.error(
@@ -24,11 +29,7 @@ def build(model: Normal, hyperprior: Hyperprior, form: str) -> None:
         pm.modelcontext(None).add_coord(dimension, units)
     mean, sd = twin.predictor(model, hyperprior), twin.prior_sd(hyperprior)
     variance = pm.Deterministic("variance", sd**2)
-    noise = pm.Data("sampling_variance", errors.variance[units], dims=dimension)
-    if errors.df is not None:
-        scale, half = pm.math.exp(pm.Flat("log_scale")), pm.Data("half_df", errors.df / 2)
-        pm.Gamma("reported_scale", alpha=half, beta=half / scale, observed=np.ones(()))
-        noise = scale * noise
+    noise = _scaled(pm.Data("sampling_variance", errors.variance[units], dims=dimension), errors.df)
 
     if form == "marginal":
         location, noise = mean, noise + variance
@@ -43,3 +44,27 @@ def build(model: Normal, hyperprior: Hyperprior, form: str) -> None:
         location = twin.on_measured(model, location)
     observed = pm.Data("observed", errors.x[units], dims=dimension)
     pm.Normal("y", location, pm.math.sqrt(noise), observed=observed, dims=dimension)
+
+
+def _scaled(noise: Any, df: float | None) -> Any:
+    """The true sampling variances, where those reported share an estimated scale."""
+    if df is None:
+        return noise
+    scale, half = pm.math.exp(pm.Flat("log_scale")), pm.Data("half_df", df / 2)
+    pm.Gamma("reported_scale", alpha=half, beta=half / scale, observed=np.ones(()))
+    return scale * noise
+
+
+def _summed(model: Normal, hyperprior: Hyperprior) -> None:
+    """The marginal form on the nodes of `sums`, whose cost does not grow with the units."""
+    likelihood = model.likelihood
+    start, step = likelihood.contrast(hyperprior.coef_shift, hyperprior.coef_root)
+    contrast = pm.Data("contrast_start", start)
+    if model.design.size:
+        pm.modelcontext(None).add_coord("term", model.design.names)
+        raw = (pm.Flat if hyperprior.coef_flat else pm.Normal)("coef_raw", dims="term")
+        contrast = contrast + (pm.Data("contrast_step", step) * raw).sum(axis=1)
+    noise, count, products = (pm.Data(*item) for item in vars(likelihood.sums).items())
+    total = twin.prior_sd(hyperprior) ** 2 + _scaled(noise, likelihood.df)
+    squares = (products * contrast[:, None] * contrast).sum(axis=(1, 2))
+    pm.Potential("y", -(count * pm.math.log(2 * np.pi * total) + squares / total).sum() / 2)
