@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench coverage published
+.PHONY: demo test browser docs lint bench accuracy published
 
 demo: $(VENV)/.has-base
 	$(BIN)/ebayes compare models/toxoplasmosis.toml --report report.html
@@ -11,16 +11,25 @@ demo: $(VENV)/.has-base
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
+browser: $(VENV)/.has-browser
+	$(BIN)/python -m pytest -q tests/browser
+
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 bench: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.speed docs/benchmarks.md
 
-coverage: $(VENV)/.has-base
+accuracy: $(VENV)/.has-base
 	$(BIN)/python -m benchmarks.interval_coverage
+	$(BIN)/python -m benchmarks.vector_methods
+	$(BIN)/python -m benchmarks.prior_shapes
+
+docs: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 tests/docs
 
 published: $(VENV)/.has-base
 	$(BIN)/python -m examples.published docs/published.md

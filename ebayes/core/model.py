@@ -34,7 +34,7 @@ class Model(Family):
     def __new__(cls, *values: Any, **arguments: Any) -> Self:
         if is_partitioned(arguments.get("data")):
             return cast(Self, Partitioned(cls, values, arguments))
-        return object.__new__(cls._under(arguments.get("prior")))
+        return cast(Self, object.__new__(cls._under(arguments.get("prior"))))
 
     @classmethod
     def _under(cls, prior: str | None) -> type[Any]:

@@ -129,3 +129,16 @@ def test_users_hyperprior_may_be_text_or_a_pymc_distribution():
         eb.sample(eight_schools(), hyperprior="half-couchy(5)")
     with refused("scale above zero"):
         eb.sample(eight_schools(), hyperprior="half-normal(-1)")
+
+
+def test_many_units_are_sampled_through_their_sums():
+    rng = np.random.default_rng(0)
+    se = rng.uniform(0.5, 1.5, 600)
+    model = eb.Normal(rng.normal(3, np.hypot(se, 1)), se)
+    full, exact = eb.sample(model, seed=0, chains=2), eb.fit(model, "quadrature")
+    error = 4 * full.diagnostics["mcse"]
+    assert (
+        abs(full.prior["variance"] - exact.prior["variance"]) < error * exact.prior["variance_se"]
+    )
+    assert np.abs((column(full) - column(exact)) / column(exact, "sd")).max() < error
+    assert (full.converged, full.diagnostics["divergences"]) == (True, 0)

@@ -7,6 +7,7 @@ from scipy import optimize, stats
 from scipy.special import expit, logsumexp
 
 import ebayes as eb
+from ebayes.bayes.twins import build
 from ebayes.core.priors import Priors
 from tests.support import HARD, correlated, lip_cancer, milk, rat_tumors, toxoplasmosis
 
@@ -55,6 +56,14 @@ def test_density_is_the_marginal_likelihood(name):
         point["sd_raw_log__"] = np.array(log_sd)
         expected = model.log_marginal(prior_at(model, "default", point))[0]
         assert density(point) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("name", list(MODELS)[:6])
+def test_the_summed_form_is_the_marginal_one(name):
+    model, rng = MODELS[name](), np.random.default_rng(0)
+    plain, summed = eb.to_pymc(model), build(model, model.hyperprior("default"), "summed")
+    point = {key: rng.normal(0, 0.2, zero.shape) for key, zero in start_of(plain).items()}
+    assert log_density(summed)(point) == pytest.approx(log_density(plain)(point), rel=1e-9)
 
 
 @pytest.mark.parametrize("name", MODELS)

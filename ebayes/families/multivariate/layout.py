@@ -34,7 +34,7 @@ def read_cells(
         dimension = _dimensions(first, unit, category)[0]
         per_unit = [name for name, v in data.variables.items() if v.dims == (dimension,)]
         data = {name: data[name].to_numpy() for name in per_unit}
-    if hasattr(first, "dims"):
+    if first is not None and hasattr(first, "dims"):
         dims = _dimensions(first, unit, category)
         given = {name: _aligned(name, value, first, dims) for name, value in given.items()}
         unit = first[dims[0]].to_numpy() if unit is None or isinstance(unit, str) else unit

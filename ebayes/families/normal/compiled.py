@@ -111,7 +111,7 @@ def _root(y: Array, d: Array, p: int, r: int, left: float, right: float, floor: 
     while now != 0 and before * now < 0 and abs(right - left) > 1e-11 * width:
         a = right - now * (right - left) / (now - before)
         if not min(left, right) < a < max(left, right):
-            return a
+            return float(a)
         found = _curve(y, d, p, r, a, by_value)
         new = found[0] - floor if by_value else found[1]
         left, before = (right, now) if new * now < 0 else (left, before / 2)

@@ -107,10 +107,11 @@ class Likelihood:
         """The estimate of b and its covariance at σ² = 1, in the design's basis."""
         return (self._origin + fit.coef) @ self._axes.T, self._axes @ fit.inverse @ self._axes.T
 
-    def contrast(self, shift: Array, root: Array) -> tuple[Array, Array]:
-        """For b = shift + root·z: the c = start + step·z that turns (X, x) into the residual."""
-        start = np.append(self._origin - self._axes.T @ shift, 1)
-        return start, np.vstack([-self._axes.T @ root, np.zeros(self.p)])
+    def contrast(self, shift: Array, root: Array) -> Array:
+        """For b = shift + root·z: the C with which (X, x)·C·(z, 1) is the residual."""
+        change = np.eye(self.p + 1)
+        change[:-1] = np.column_stack([-self._axes.T @ root, self._origin - self._axes.T @ shift])
+        return change
 
     def dimension(self, restricted: bool) -> float:
         return self.k - restricted * self.p + (self.df or 0)

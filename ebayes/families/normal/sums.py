@@ -100,8 +100,8 @@ def _at_nodes(moments: Array, size: int) -> tuple[Array, Array, Array]:
     """Nodes in t, and the counts and products there that have these sums of tⁿ·(zz′, 1)."""
     nodes = chebyshev.chebpts1(moments.shape[-2])
     # Powers are an ill-conditioned basis, but harmlessly: f's own power series converges fast.
-    found = np.linalg.solve(np.vander(nodes, increasing=True).T, moments)
-    found = found.reshape(-1, moments.shape[-1]).astype(float)
+    solved = np.linalg.solve(np.vander(nodes, increasing=True).T, moments)
+    found = solved.reshape(-1, moments.shape[-1]).astype(float)
     matrices, (above, beside) = np.empty((len(found), size, size)), np.transpose(_pairs(size))
     matrices[:, above, beside] = matrices[:, beside, above] = found[:, :-1]
     return nodes, found[:, -1], matrices

@@ -57,14 +57,17 @@ def _scaled(noise: Any, df: float | None) -> Any:
 
 def _summed(model: Normal, hyperprior: Hyperprior) -> None:
     """The marginal form on the nodes of `sums`, whose cost does not grow with the units."""
-    likelihood = model.likelihood
-    start, step = likelihood.contrast(hyperprior.coef_shift, hyperprior.coef_root)
-    contrast = pm.Data("contrast_start", start)
-    if model.design.size:
+    likelihood, sums = model.likelihood, model.likelihood.sums
+    # Each node's sum of squares is a quadratic in the standardised coefficients.
+    change = likelihood.contrast(hyperprior.coef_shift, hyperprior.coef_root)
+    quadratic = change.T @ sums.products @ change
+    squares = pm.Data("constant", quadratic[:, -1, -1].copy())
+    if size := model.design.size:
         pm.modelcontext(None).add_coord("term", model.design.names)
         raw = (pm.Flat if hyperprior.coef_flat else pm.Normal)("coef_raw", dims="term")
-        contrast = contrast + (pm.Data("contrast_step", step) * raw).sum(axis=1)
-    noise, count, products = (pm.Data(*item) for item in vars(likelihood.sums).items())
-    total = twin.prior_sd(hyperprior) ** 2 + _scaled(noise, likelihood.df)
-    squares = (products * contrast[:, None] * contrast).sum(axis=(1, 2))
+        linear = pm.Data("linear", 2 * quadratic[:, -1, :size])
+        square = pm.Data("square", quadratic[:, :size, :size].copy())
+        squares = squares + ((linear + (square * raw).sum(axis=2)) * raw).sum(axis=1)
+    noise = _scaled(pm.Data("sampling_variance", sums.variance), likelihood.df)
+    total, count = twin.prior_sd(hyperprior) ** 2 + noise, pm.Data("count", sums.count)
     pm.Potential("y", -(count * pm.math.log(2 * np.pi * total) + squares / total).sum() / 2)

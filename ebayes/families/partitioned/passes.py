@@ -104,7 +104,7 @@ def _sampled(
         if str(name).casefold() in formula.casefold():
             few = part[name].nunique() <= limits.FORMULA_COLUMNS
             chosen |= few and (part.groupby(name, observed=True).cumcount() < 5).to_numpy()
-    return part[chosen]
+    return part.iloc[np.flatnonzero(chosen)]
 
 
 def _triangle(part: Any) -> tuple[int, Array]:
