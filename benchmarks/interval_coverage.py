@@ -1,6 +1,6 @@
 """How often 95% intervals hold the true value, on simulated data.
 
-Run: python benchmarks/interval_coverage.py [normal | counts]
+Run: python -m benchmarks.interval_coverage [normal | counts]
 """
 
 import sys

@@ -30,6 +30,6 @@ if __name__ == "__main__":
     print("| Method | Squared error, raw = 1 | Default coverage | Plug-in coverage | Mean rank |")
     print("|---|---|---|---|---|")
     for method, (error, held, plug_in, rank) in zip(
-        METHODS, measure(200).mean(axis=0), strict=True
+        METHODS, measure(100).mean(axis=0), strict=True
     ):
         print(f"| {method} | {error:.2f} | {held:.1%} | {plug_in:.1%} | {rank:.1f} |")
