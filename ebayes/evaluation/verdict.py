@@ -34,7 +34,7 @@ def verdict(eb: Fit, agreement: Mapping[str, Any], risk: Mapping[str, Any]) -> s
 
 
 def _choice(eb: Fit, agreement: Mapping[str, Any]) -> str:
-    gap = f"{agreement['max_gap_sd']:.2f} posterior standard deviations"
+    gap = f"{max(agreement['max_gap_sd'], 0.01):.2f} posterior standard deviations"
     if agreement["use"] == "unsettled":
         return "Full Bayes did not converge, so sample again before you trust this comparison."
     if agreement["use"] == "empirical":

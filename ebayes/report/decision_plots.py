@@ -61,7 +61,12 @@ def plot_funnel(fit: Fit, *, ax: "Axes | None" = None, most: int = 3000) -> "Axe
         precision[at], values[at], "o", color=style.BLUE, markersize=4 if len(at) < 300 else 1.5
     )
     score = np.nan_to_num(np.abs(model.observed - center) / np.sqrt(spread + precision**-2) * used)
+    places = np.column_stack([precision / np.ptp(ax.get_xlim()), values / np.ptp(ax.get_ylim())])
+    named: list[int] = []
     for i in np.argsort(-score)[: min(6, np.sum(score > z))]:
+        if np.all(np.abs(places[named] - places[i]) < (0.2, 0.045), axis=1).any():
+            continue  # its name would cover another
+        named.append(i)
         name = style.literal(model.rows.name(i), 16)
         ax.annotate(name, (precision[i], values[i]), (4, 3), textcoords="offset points", size=8)
     ax.set_xlabel("Precision, 1 / standard error" + style.shown(len(at), int(used.sum())))

@@ -70,10 +70,15 @@ def plot_variance(
     ax.fill_between(grid, part.likelihood(grid), color=style.PALE, label="likelihood")
 
     position = np.log(part.model.variance_of(belief.spread))
-    sd = np.sqrt(belief.weight @ (position - belief.weight @ position) ** 2)
-    # Draws or grid points, smoothed no more than their number calls for.
-    width = sd * (0.2 if full.idata is not None else 0.12)
-    z = (np.log(grid)[:, None] - position) / width
+    middle = belief.weight @ position
+    sd = np.sqrt(belief.weight @ (position - middle) ** 2)
+    # Draws or grid points are smoothed over their gaps, and drawn in so as to keep their sd.
+    points = np.unique(position[np.abs(position - middle) < 2 * sd])
+    gap = np.ptp(points) / max(len(points) - 1, 1)
+    width = np.clip(0.7 * gap, 0.2 * sd, 0.9 * sd)
+    z = (
+        np.log(grid)[:, None] - middle - (position - middle) * np.sqrt(1 - (width / sd) ** 2)
+    ) / width
     density = np.exp(-(z**2) / 2) @ belief.weight / (width * np.sqrt(2 * np.pi))
     ax.plot(grid, density, color=style.GREEN, label=f"posterior ({full.method})")
 

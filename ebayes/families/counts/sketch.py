@@ -72,7 +72,7 @@ class Sketch:
         error = decay * np.abs(self._series[count - 1, 3 : 3 + size])
         se = np.sqrt(np.einsum("jpp->jp", self.nodes.coef_cov).min(axis=0))
         height = 1 + np.abs(self.values[1:]).sum()
-        return bool(decay * abs(self.values[-1]) < 1e-5 * height and np.all(error < 0.01 * se))
+        return bool(decay**2 * abs(self.values[-1]) < 1e-7 * height and np.all(error < 0.01 * se))
 
     def with_half_events(self) -> "Sketch | None":
         """The sketch under Jeffreys's prior, if that moves the coefficients very little."""
@@ -135,9 +135,9 @@ def sketch(levels: list[tuple[Profile, float]], floor: float) -> Sketch | None:
         effort = 10.5 if last else 6
         while True:
             count = max(2, int(np.ceil(effort / np.arcsinh(5 / (high - low)))))
-            found = _interpolated(
-                profile, floor, (low, high), count, outline, 2e-3 if last else 2e-2
-            )
+            # A long series would magnify the error of steps that are taken on trust.
+            close = 2e-2 if not last else 2e-3 if count <= 4 else 1e-5
+            found = _interpolated(profile, floor, (low, high), count, outline, close)
             u = np.linspace(low, high, 401)
             value, _, coef, _ = found.at(floor * np.expm1(u))
             outline, near = Outline(u, value, coef), value > value.max() - _DEPTH * thinning

@@ -5,7 +5,7 @@ import numpy as np
 from ebayes.core.arrays import Array, Positions
 from ebayes.core.compiling import compiled
 
-_REST, _TERMS = 46, 5  # 64 bands to an octave, on each of which 5 terms give 12 digits
+_REST, _TERMS = 46, 6  # 64 bands to an octave, on each of which 6 terms give 14 digits
 
 
 def moments_by_cell(variance: Array, columns: list[Array]) -> tuple[Array, Array]:
