@@ -27,7 +27,8 @@ def as_partitions(data: Any) -> Any:
     try:
         frame = dd.read_parquet(data)
     except (ValueError, OSError) as error:
-        raise InputError(f"{data}: cannot read it as Parquet ({error}). Check its files.") from None
+        reason = str(error).splitlines()[-1].removeprefix("Original Message: ").partition(". ")[0]
+        raise InputError(f"{data} is not a folder of Parquet ({reason}). Check it.") from None
     if not len(frame.columns):
         raise InputError(f"{data} holds no Parquet files. Give a folder of them, or one table.")
     return frame

@@ -139,7 +139,8 @@ def new_units(model: Model, given: Mapping[str, Any], table: Table) -> Rows:
 def other_columns(model: Model, rows: Rows, table: Table, shown: Any) -> pd.DataFrame:
     """The input's columns that the model does not read, a row for each of `rows`."""
     read = [*model._reusable.values(), getattr(model, "_category", None)]
-    used, found = {table.find(name) for name in read if isinstance(name, str)}, {}
+    names = (name for value in read for name in np.ravel(np.array(value, object)))
+    used, found = {table.find(name) for name in names if isinstance(name, str)}, {}
     for name in table.cells.columns.difference(list(used), sort=False):
         column = table.frame[name]
         if (

@@ -9,7 +9,7 @@ from itertools import chain
 from operator import itemgetter
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
 import numpy as np
 import pandas as pd
@@ -52,6 +52,12 @@ class PartitionedFit:
     def to_frame(self) -> Any:
         """A Dask DataFrame in input order. Nothing is computed until it is asked for."""
         return self._table.frame
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(
+            f"A fit of partitioned data has no {name}. Use `prior` and `to_frame()`, or fit data "
+            "that are in memory."
+        )
 
     def _tables(self) -> Iterator[pd.DataFrame]:
         """Its partitions in turn. They wait on disk, since some may need all the others."""
