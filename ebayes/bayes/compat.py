@@ -12,9 +12,10 @@ import xarray as xr
 @cache
 def load() -> Any:
     """ArviZ, with PyMC imported too, and without their notices that do not concern our models."""
-    # The twins have no matrix products, so a missing BLAS costs nothing.
+    # The twins' few matrix products are tiny, so their speed does not matter.
     logging.getLogger("pytensor.tensor.blas").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+    warnings.filterwarnings("ignore", r".*np\.dot\(\) is faster on contiguous arrays")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces version 1
         try:

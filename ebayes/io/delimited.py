@@ -5,7 +5,9 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Sequence
 from itertools import islice
+from typing import Any
 
 import pandas as pd
 
@@ -111,14 +113,15 @@ def grid(text: str, name: str, delimiter: str | None) -> tuple[pd.DataFrame, str
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{name}, row {line}: {error}. Check its quotation marks.") from None
-    limits.check(
-        name,
-        len(rows) * max(map(len, rows), default=0),
-        limits.FILE_BYTES // 4,
-        "cells",
-        "Check its longest row.",
-    )
-    return pd.DataFrame(rows, lines, dtype=object), delimiter
+    return as_grid(rows, lines, name), delimiter
+
+
+def as_grid(rows: list[list[Any]], lines: Sequence[int], name: str) -> pd.DataFrame:
+    width = max(map(len, rows), default=0)
+    limits.check(name, len(rows) * width, limits.FILE_BYTES // 4, "cells", "Check its longest row.")
+    for row in rows:
+        row += [None] * (width - len(row))
+    return pd.DataFrame(rows, pd.Index(lines), dtype=object)
 
 
 def _reader(text: str, delimiter: str, strict: bool = False) -> "csv._reader":  # type: ignore[name-defined]

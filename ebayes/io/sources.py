@@ -13,6 +13,7 @@ import pandas as pd
 
 from ebayes.core import limits
 from ebayes.core.errors import InputError, check_choice, listing
+from ebayes.io.delimited import as_grid
 
 _SPLIT = "Split it, or save it as a folder of Parquet files."
 
@@ -81,7 +82,7 @@ def workbook(raw: bytes, name: str, sheet: str | int | None) -> pd.DataFrame:
         raise InputError(
             f"{name} is not a workbook that can be read. Save it as xlsx or CSV."
         ) from None
-    return pd.DataFrame(rows, range(1, len(rows) + 1), dtype=object).fillna("")
+    return as_grid(rows, range(1, len(rows) + 1), name).fillna("")
 
 
 def _sheet(book: Any, name: str, sheet: str | int | None) -> str:

@@ -50,8 +50,8 @@ def test_a_large_table_is_written_as_a_small_one_is(folder):
         for name, rows in (("large", table), ("small", table[:100])):
             with (folder / name).open("wb") as stream:
                 output.write(rows, "csv", stream)
-        large, small = (pd.read_csv(n, float_precision="round_trip") for n in ("large", "small"))
-        assert large[:100].equals(small)
+        large, small = (eb.read_table(n) for n in ("large", "small"))
+        assert large[:100].reset_index(drop=True).equals(small.reset_index(drop=True))
         assert_array_equal(large.y, table.y)
 
 

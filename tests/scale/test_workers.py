@@ -5,6 +5,7 @@ import threading
 import dask.dataframe as dd
 import pytest
 from distributed import Client, Event, LocalCluster, get_worker
+from pandas.testing import assert_frame_equal
 
 import ebayes as eb
 from ebayes.core import workers
@@ -49,7 +50,8 @@ def test_grouped_sampling(client):
     found, serial = (
         eb.sample(model, draws=300, chains=2, seed=1, client=c) for c in (client, None)
     )
-    assert found.to_frame().equals(serial.to_frame())
+    # PyTensor's code rounds its last digit differently when it comes from the cache on disk.
+    assert_frame_equal(found.to_frame(), serial.to_frame(), rtol=1e-9, atol=0)
 
 
 def test_partitions(client):
