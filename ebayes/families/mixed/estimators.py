@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import softmax
 
-from ebayes.core.arrays import Array, blocks
+from ebayes.core.arrays import Array, blocks, threaded
 from ebayes.core.errors import InputError, check_count
 from ebayes.core.priors import Priors, stacked
 from ebayes.core.solution import Settings, Solution
@@ -47,10 +47,13 @@ class Kernel:
             self._found = (np.empty((0, 0)), 0.0)  # frees the memory first
             coef = np.column_stack([np.tile(self.coef, (len(shift), 1)), shift])
             priors = Priors(np.ones(len(shift)), coef, width.astype(float))
-            matrix, total = np.empty((len(shift), len(self.units))), 0.0
-            for part in blocks(len(self.units), len(shift), 1 << 16):
+            matrix = np.empty((len(shift), len(self.units)))
+
+            def fill(part: slice) -> float:
                 matrix[:, part], top = self.model.likelihoods(priors, self.units[part])
-                total += top.sum()
+                return float(top.sum())
+
+            total = sum(threaded(fill, blocks(len(self.units), len(shift), 1 << 16)))
             self._key, self._found = key, (matrix, total)
         return self._found
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize.elementwise import find_root
 from scipy.special import ndtri
 
-from ebayes.core.arrays import ALL, Array, Selection
+from ebayes.core.arrays import ALL, Array, Selection, blocks, threaded
 from ebayes.core.laws import Law
 from ebayes.core.priors import Priors
 from ebayes.families.mixed.priors import Mixtures, Parts
@@ -50,7 +50,8 @@ class MixedPosterior(MixturePosterior):
         point = None
         if self.point is not None and not self.point.equals(self.belief):
             point = model.conditional(self.point)[0].mean[0]
-        for at in model.runs(self._believed[1], ALL):
+
+        def fill(at: slice) -> None:
             weight, law, factors = self._mixture(at)
             near = np.take_along_axis(law.mean, weight.argmax(axis=0)[None], axis=0)[0]
             mean = near + (weight * (law.mean - near)).sum(axis=0)
@@ -76,6 +77,8 @@ class MixedPosterior(MixturePosterior):
             )
             for name, values in zip(COLUMNS, found, strict=True):
                 columns[name][at] = values
+
+        threaded(fill, blocks(len(model), len(self._believed[1].priors), 1 << 16))
         return columns
 
     def center(self) -> Array:
