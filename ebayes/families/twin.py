@@ -48,7 +48,7 @@ def prior_sd(hyperprior: Hyperprior, dims: str | None = None) -> Any:
         own = kind.owner.clone().default_output()
         if dims is not None:
             own = change_dist_size(own, len(twin.coords[dims]))
-        raw = twin.register_rv(own, "sd_raw", dims=dims)
+        raw = twin.register_rv(own, "sd_raw", dims=dims and (dims,))
     elif kind == "half-t":
         raw = pm.HalfStudentT("sd_raw", nu=pm.Data("sd_df", hyperprior.sd_df), sigma=1, dims=dims)
     elif kind == "flat":

@@ -9,7 +9,16 @@ from scipy.special import expit, logsumexp
 import ebayes as eb
 from ebayes.bayes.twins import build
 from ebayes.core.priors import Priors
-from tests.support import HARD, correlated, lip_cancer, milk, rat_tumors, toxoplasmosis
+from tests.support import (
+    HARD,
+    correlated,
+    lip_cancer,
+    milk,
+    periodontal,
+    random_point,
+    rat_tumors,
+    toxoplasmosis,
+)
 
 MODELS = {
     "known mean": toxoplasmosis,
@@ -56,6 +65,16 @@ def test_density_is_the_marginal_likelihood(name):
         point["sd_raw_log__"] = np.array(log_sd)
         expected = model.log_marginal(prior_at(model, "default", point))[0]
         assert density(point) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("study", [milk, rat_tumors, lip_cancer, periodontal])
+def test_a_pymc_distribution_is_the_hyperprior_of_that_name(study):
+    named = eb.to_pymc(study(), hyperprior="half-normal(1)")
+    import pymc as pm
+
+    own = eb.to_pymc(study(), hyperprior={"sd": pm.HalfNormal.dist(1)})
+    point = random_point(named, np.random.default_rng(0))
+    assert log_density(own)(point) == pytest.approx(log_density(named)(point), rel=1e-12)
 
 
 @pytest.mark.parametrize("name", list(MODELS)[:6])
