@@ -141,7 +141,8 @@ def _materialize(
 ) -> tuple[Array, Any]:
     import formulaic
 
-    frame = pd.DataFrame({c: rows.series(argument, c).array for c in columns}, range(len(rows)))
+    arrays = {column: rows.series(argument, column).array for column in columns}
+    frame = pd.DataFrame(arrays, range(len(rows)), copy=False)
     missing = frame.isna().to_numpy(dtype=bool)
     rows.refuse(
         np.asarray(missing.any(axis=1)),

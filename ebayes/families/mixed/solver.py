@@ -21,7 +21,7 @@ def solve(likelihood: Array, tolerance: float = 1e-9) -> tuple[Array, float]:
     count, size = likelihood.shape
     weight = np.full(count, 1 / count)
     if size > 3 * _FIRST:
-        weight = 0.999 * solve(likelihood[:, :: size // _FIRST].copy(), 1e-5)[0] + 0.001 * weight
+        weight = solve(likelihood[:, :: size // _FIRST].copy(), 1e-5)[0] + 0.001 / size
     # A step of EM gives weight to the components that lone, far units need.
     weight *= _gradient(likelihood, weight @ likelihood)
     weight[weight < 0.01 / max(size, count)] = 0
