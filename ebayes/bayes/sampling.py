@@ -7,8 +7,8 @@ from typing import Any
 
 from ebayes.bayes import compat, diagnostics
 from ebayes.bayes.drawn import DrawnPosterior
+from ebayes.bayes.programs import program
 from ebayes.bayes.traces import Run, inference_data
-from ebayes.bayes.twins import build, compiled
 from ebayes.core import limits
 from ebayes.core.arrays import Seed
 from ebayes.core.errors import check_choice, check_count, check_share, generator
@@ -108,13 +108,12 @@ def _run(
 ) -> Run:
     hyperprior = model.hyperprior(settings.hyperprior)
     step("Compiling the model")
-    twin = build(model, hyperprior, model.form_to_sample(form))
+    compiled = program(model, hyperprior, form)
     import nutpie
 
-    program = compiled(twin, model, reusable=isinstance(hyperprior.sd_kind, str))
     step("Sampling the prior's parameters")
     seed = int(generator(seed).integers(1 << 32))
-    trace = nutpie.sample(program, **vars(plan), seed=seed, progress_bar=False, save_warmup=False)
+    trace = nutpie.sample(compiled, **vars(plan), seed=seed, progress_bar=False, save_warmup=False)
     step("Checking the chains")
     posterior, stats = compat.group(trace, "posterior"), compat.group(trace, "sample_stats")
     count = plan.chains * plan.draws

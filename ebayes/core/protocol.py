@@ -17,6 +17,7 @@ from ebayes.core.hyperprior import Hyperprior
 from ebayes.core.laws import Law
 from ebayes.core.priors import Priors
 from ebayes.core.rows import Rows
+from ebayes.core.target import Target
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -164,6 +165,10 @@ class Family(ABC):
     def form_to_sample(self, form: str) -> str:
         """A family may have a form of its own with the same density, which is quicker."""
         return form
+
+    def compiled_twin(self, hyperprior: Hyperprior, form: str) -> Target | None:
+        """A family may have a twin's density ready compiled, to spare PyTensor the work."""
+        return None
 
     def sweep(
         self, method: str, settings: "Settings", groups: list[Positions]

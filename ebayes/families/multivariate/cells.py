@@ -28,6 +28,12 @@ class Cells:
     def variance(self) -> Array:
         return self.noise if self.noise.ndim == 2 else np.einsum("ccn->cn", self.noise)
 
+    def floored_noise(self) -> Array:
+        """K × K × N, with the floor added."""
+        eye = np.eye(len(self.y))[..., None]
+        noise = self.noise if self.noise.ndim == 3 else self.noise * eye
+        return np.asarray(noise + self.floor[:, None] * eye)
+
     def blocks(self, priors: int = 1) -> list[slice]:
         width, size = self.y.shape
         return list(blocks(size, priors * width**2, 1 << 16))

@@ -14,6 +14,7 @@ from ebayes.core.model import Model
 from ebayes.core.priors import Priors
 from ebayes.core.rows import Rows
 from ebayes.core.solution import Posterior, Solution
+from ebayes.core.target import Target
 from ebayes.families.multivariate.layout import read_cells
 from ebayes.families.multivariate.priors import VectorPriors
 from ebayes.families.posterior import MixturePosterior, averaged_over
@@ -150,6 +151,23 @@ class Vectors(Model):
         from ebayes.families.multivariate.twin import build
 
         build(self, hyperprior, form)
+
+    def compiled_twin(self, hyperprior: Hyperprior, form: str) -> Target | None:
+        from ebayes.families.multivariate.compiled import target
+
+        named = isinstance(hyperprior.sd_kind, str)
+        return target(self, hyperprior) if named and form == "marginal" else None
+
+    def mean_start(self, hyperprior: Hyperprior) -> Array:
+        """The prior mean, units × categories, at the centre of the hyperprior."""
+        width = self.rows.width
+        offset = np.broadcast_to(self.design.offset, len(self)).reshape(-1, width)
+        return np.asarray(offset + self.unit_basis @ hyperprior.coef_shift.reshape(width, -1).T)
+
+    def coef_steps(self, hyperprior: Hyperprior) -> Array:
+        """Each category's own block of the hyperprior's `coef_root`."""
+        shape = (self.rows.width, self.design.size) * 2
+        return np.array(np.einsum("cacb->cab", hyperprior.coef_root.reshape(shape)))
 
     def from_draws(self, hyperprior: Hyperprior, raw: Mapping[str, Array]) -> VectorPriors:
         cov = raw["covariance"]

@@ -37,7 +37,6 @@ def build(model: Vectors, hyperprior: Hyperprior, form: str) -> None:
     if form == "exact":
         return
 
-    noise = cells.noise.T if cells.noise.ndim == 3 else cells.noise.T[:, :, None] * np.eye(width)
     if form != "marginal" and not model.se[model.informative].all():
         raise model.rows.error(
             f"An error of zero leaves the {form} form without a density. Use form='marginal'."
@@ -46,7 +45,7 @@ def build(model: Vectors, hyperprior: Hyperprior, form: str) -> None:
         "y",
         mean,
         cov,
-        pm.Data("sampling_covariance", np.ascontiguousarray(noise + np.diag(cells.floor))),
+        pm.Data("sampling_covariance", cells.floored_noise().T.copy()),
         pm.Data("seen", cells.seen.T.astype(float, order="C")),
         logp=_log_density,
         random=_random,
@@ -68,17 +67,13 @@ def _random(mean: Any, cov: Any, noise: Any, seen: Any, rng: Any = None, size: A
 
 def _mean(model: Vectors, hyperprior: Hyperprior) -> Any:
     """Each cell's prior mean; also records `coef`."""
-    design, width = model.design, model.rows.width
-    offset = np.broadcast_to(design.offset, len(model)).reshape(-1, width)
-    start = offset + model.unit_basis @ hyperprior.coef_shift.reshape(width, -1).T
+    design, width, start = model.design, model.rows.width, model.mean_start(hyperprior)
     if not design.size:
         return pm.Data("mean_start", start)
     dims = (twin.named("category"), twin.named("term"))
     pm.modelcontext(None).add_coord(dims[1], design.names)
     raw = (pm.Flat if hyperprior.coef_flat else pm.Normal)("coef_raw", dims=dims)
-    # Each category has its own block of the hyperprior.
-    blocks = np.einsum("cacb->cab", hyperprior.coef_root.reshape((width, design.size) * 2)).copy()
-    change = (pm.Data("coef_step", blocks) * raw[:, None, :]).sum(axis=2)
+    change = (pm.Data("coef_step", model.coef_steps(hyperprior)) * raw[:, None, :]).sum(axis=2)
     coef = pm.Data("coef_start", hyperprior.coef_shift.reshape(width, -1)) + change
     pm.Deterministic("coef", pt.dot(coef, pm.Data("to_coef", design.to_coef.T.copy())), dims=dims)
     return pm.Data("mean_start", start) + pt.dot(

@@ -51,6 +51,55 @@ def test_density_and_mode_are_those_of_the_marginal_likelihood(study):
     assert_allclose(at(mode.x)[2], fit.prior["covariance"], atol=1e-4)
 
 
+def known_mean():
+    y, cov = vectors(300, 5)
+    return eb.MultiNormal(y, cov=cov, mean=0)
+
+
+def one_category():
+    y, cov = vectors(12, 1, missing=0)
+    return eb.MultiNormal(y, cov=cov)
+
+
+@pytest.mark.parametrize(
+    ("study", "hyperprior"),
+    [
+        (periodontal, "flat"),
+        (regression, "default"),
+        (regression, {"sd": "half-cauchy(2)", "coef": "normal(1, 3)"}),
+        (proportions, "half-normal(0.5)"),
+        (known_mean, {"sd": "exponential(2)", "correlation": "lkj(3)"}),
+        (one_category, "default"),
+    ],
+)
+def test_the_compiled_density_is_the_twins(study, hyperprior):
+    model, rng = study(), np.random.default_rng(0)
+    twin = eb.to_pymc(model, hyperprior=hyperprior)
+    target = model.compiled_twin(model.hyperprior(hyperprior), "marginal")
+    evaluate, gaps = interpreted(twin, [twin.logp(), twin.dlogp(), twin["covariance"]]), []
+    for stretch in (1, 1, 5):
+        point = {name: stretch * values for name, values in random_point(twin, rng).items()}
+        x = np.concatenate([values.ravel() for values in point.values()])
+        (value, gradient, cov), (own, slope) = evaluate(point), target.density(x)
+        assert_allclose(slope, gradient, rtol=1e-8, atol=1e-9)
+        assert_allclose(target.variables(x)["covariance"], cov, rtol=1e-10)
+        assert_allclose(target.variables(x).get("coef_raw", 0), point.get("coef_raw", 0))
+        gaps.append(own - value)
+    assert_allclose(gaps, gaps[0], atol=1e-8)
+
+
+@sampling("vectors")
+def test_a_pymc_distribution_as_hyperprior_samples_the_twin_itself():
+    compat.load()
+    import pymc as pm
+
+    model = periodontal()
+    own = eb.sample(model, seed=0, hyperprior={"sd": pm.HalfNormal.dist(0.5)})
+    named = eb.sample(model, seed=1, hyperprior="half-normal(0.5)")
+    error = np.hypot(own.diagnostics["mcse"], named.diagnostics["mcse"])
+    assert np.all(np.abs(column(own) - column(named)) < 4 * error * column(named, "sd"))
+
+
 def test_correlations_have_the_lkj_prior():
     y, cov = vectors(9, 4)
     twin = eb.to_pymc(eb.MultiNormal(y, cov=cov), hyperprior="correlation=lkj(2)")
