@@ -32,8 +32,9 @@ def _textbook(model):
 
 
 def effective_draws():
-    for textbook in (False, True):  # fills PyTensor's cache on disk, for both alike
-        in_fresh_process(draw, 50, textbook)
+    # This fills PyTensor's cache on disk, for both alike. Under 500 units our graph is another.
+    for textbook in (False, True):
+        in_fresh_process(draw, 1000, textbook)
     (ours, own), (theirs, other) = (in_fresh_process(draw, 5000, which) for which in (False, True))
     np.testing.assert_allclose(own, other, atol=0.01)
     case = "`sample`, 5,000 units, for 1,000 effective draws"

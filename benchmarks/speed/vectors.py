@@ -91,7 +91,7 @@ def _textbook(y, variance):
 
 
 def sampling():
-    for textbook in (False, True):  # fills PyTensor's cache on disk, for both alike
+    for textbook in (False, True):  # fills the caches on disk, for both alike
         in_fresh_process(draw, textbook)
     (ours, own), (theirs, other) = (in_fresh_process(draw, textbook) for textbook in (False, True))
     np.testing.assert_allclose(own, other, atol=0.02)
