@@ -170,6 +170,10 @@ class Family(ABC):
         """A family may have a twin's density ready compiled, to spare PyTensor the work."""
         return None
 
+    def compiled_summary(self, point: Priors, belief: Priors, level: float) -> Array | None:
+        """The units' estimates, sds, limits and shrinkage, if a kernel of its own is quicker."""
+        return None
+
     def sweep(
         self, method: str, settings: "Settings", groups: list[Positions]
     ) -> list["Solution | None"]:

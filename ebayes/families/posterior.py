@@ -35,6 +35,11 @@ class MixturePosterior(Posterior):
     """If given, the intervals trust only this prior's mean and variance."""
 
     def summary(self, level: float) -> dict[str, Array]:
+        # A subclass has estimates of its own, which the kernel would not give.
+        if type(self) is MixturePosterior and self.point is not None and self.moments is None:
+            found = self.model.compiled_summary(self.point, self.belief, level)
+            if found is not None:
+                return dict(zip(COLUMNS, found, strict=True))
         size, tails = len(self.model), ((1 - level) / 2, (1 + level) / 2)
         columns = {name: np.empty(size) for name in COLUMNS}
 

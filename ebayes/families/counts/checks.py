@@ -11,7 +11,7 @@ def read_counts(rows: Rows, names: tuple[str, ...], size: Array) -> tuple[Array,
     count = rows.columns[names[0]]
     _refuse_negative(rows, names[0], count)
     _refuse_negative(rows, names[1], size)
-    count, given = _whole_numbers(rows, names[0], count), ~np.isnan(count + size)
+    count, given = _whole_numbers(rows, names[0], count), ~(np.isnan(count) | np.isnan(size))
     if given.all() and size.all():
         return count, size, count / size
     ratio = count / np.where(given & (size > 0), size, np.nan)

@@ -58,8 +58,11 @@ class Table:
         """The rows' cumulative chances of being drawn."""
         chance = np.sqrt(self.size)
         chance *= (1 + self.basis.shape[1]) / chance.mean()
-        chance += 1 + np.einsum("pi,pi->i", self.basis.T, self.basis.T)
-        return np.asarray((chance * self.weight).cumsum())
+        for part in blocks(len(chance)):
+            columns = self.basis[part].T
+            chance[part] += 1 + np.einsum("pi,pi->i", columns, columns)
+        chance *= self.weight
+        return np.cumsum(chance, out=chance)
 
     def totals(self, kernel: Kernel, spread: Array, coef: Array) -> Totals:
         """The log-likelihood, its slope in the spread, and its gradient and curvature in `coef`."""

@@ -10,6 +10,8 @@ import numpy as np
 from ebayes.core.arrays import Array, Positions
 from ebayes.core.compiling import compiled
 from ebayes.families.normal.belief import FADE
+from ebayes.families.normal.likelihood import CANCELLED
+from ebayes.families.normal.shrinking import shrink
 
 
 @compiled
@@ -50,6 +52,8 @@ def sweep(
         w = 1 / (peak + d)
         share = (w**2).sum() * mean_variance
         information = (w**2).sum() + r * (share**2 - 2 * (w**3).sum() * mean_variance)
+        if information < CANCELLED * (w**2).sum():
+            continue
         row = priors[group]
         row[0], row[1], row[2] = k, origin + mean * unit**0.5, (mean_variance * unit) ** 0.5
         row[3], row[4] = peak * unit, unit * (2 / information) ** 0.5
@@ -60,16 +64,11 @@ def sweep(
         )
 
         belief = _belief(y, d, p, size) if adjusted else np.array([[1.0], [peak], [mean], [0.0]])
-        for i in range(start, stop):
-            own, precision = (x[i] - origin) / math.sqrt(unit), unit / variance[i]
-            shrinkage, error = 1 / (1 + peak * precision), 0.0
-            estimate = (1 - shrinkage) * own + shrinkage * mean
-            for j in range(belief.shape[1]):
-                b = 1 / (1 + belief[1, j] * precision)
-                gap = (1 - b) * own + b * belief[2, j] - estimate
-                error += belief[0, j] * (gap**2 + b * (belief[1, j] + b * belief[3, j]))
-            columns[0, i] = origin + estimate * math.sqrt(unit)
-            columns[1, i], columns[2, i] = math.sqrt(error * unit), shrinkage
+        own, root = slice(start, stop), math.sqrt(unit)
+        estimate, sd, shrinkage = columns[0, own], columns[1, own], columns[2, own]
+        scaled = (x[own] - origin) / root
+        shrink(scaled, variance[own] / unit, peak, mean, belief, estimate, sd, shrinkage)
+        estimate[:], sd[:] = origin + estimate * root, sd * root
     return priors, columns
 
 

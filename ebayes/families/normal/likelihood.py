@@ -16,6 +16,7 @@ from ebayes.families.normal.sums import Sums, compress, joined
 from ebayes.families.search import ladder
 
 _EXACT = 1e-12  # an exact measurement has this share of the smallest other variance
+CANCELLED = 1e-9  # a sum below this share of its largest term has too few digits left
 
 
 @dataclass(frozen=True)
@@ -145,15 +146,29 @@ class Likelihood:
         return np.asarray(fit.weights @ self.sums.count - restricted * leverage)
 
     def information(self, spread: Array, restricted: bool) -> Array:
-        """Fisher's information about A at known σ², ½ tr P²."""
+        """Fisher's information about A at known σ², ½ tr P².
+
+        Where a few very precise units fix the mean, the terms of tr P² cancel. Those units then
+        hardly count, so A is raised, still far below the other variances, until digits are left.
+        """
+        trace, size = self._trace_of_square(spread, restricted)
+        for _ in range(200 * (self.k > self.p)):
+            if not (lost := trace < CANCELLED * size).any():
+                break
+            spread = np.where(lost, 2 * spread + self.smallest, spread)
+            trace, size = self._trace_of_square(spread, restricted)
+        return np.maximum(trace, 0) / 2
+
+    def _trace_of_square(self, spread: Array, restricted: bool) -> tuple[Array, Array]:
+        """tr P², and its largest term, tr W²."""
         fit, p = self.regression(spread), self.p
-        trace = fit.weights**2 @ self.sums.count
+        trace = size = fit.weights**2 @ self.sums.count
         if restricted:
             once = fit.inverse @ self.sums.weighted(fit.weights**2)[:, :p, :p]
             cubed = self.sums.weighted(fit.weights**3)[:, :p, :p]
-            trace += np.einsum("jpq,jqp->j", once, once)
+            trace = size + np.einsum("jpq,jqp->j", once, once)
             trace -= 2 * np.einsum("jpq,jqp->j", fit.inverse, cubed)
-        return np.maximum(trace, 0) / 2
+        return trace, size
 
     def standard_error(self, spread: float, restricted: bool) -> float:
         """That of the prior's variance, from Fisher's information."""

@@ -21,7 +21,7 @@ from ebayes.families.normal.checks import read_covariance, read_estimates, read_
 from ebayes.families.normal.correlated import Correlated
 from ebayes.families.normal.independent import Independent
 from ebayes.families.normal.likelihood import Likelihood, log_density_of_scale
-from ebayes.families.normal.sums import Sums
+from ebayes.families.normal.sums import MANY, Sums
 from ebayes.families.scalar import Each, ScalarModel
 from ebayes.stein.targets import Scale
 
@@ -167,6 +167,16 @@ class Normal(ScalarModel):
 
         found = shrunk(self, data, scale, options)
         return None if found is None else found[0]
+
+    def compiled_summary(self, point: Priors, belief: Priors, level: float) -> Array | None:
+        errors, design = self.errors, self.design
+        if len(self) < MANY or not isinstance(errors, Independent) or errors.relative is not None:
+            return None
+        if not design.constant or design.offset.any() or self.df is not None:
+            return None
+        from ebayes.families.normal.shrinking import summary
+
+        return summary(errors.x, errors.variance, point, belief, level)
 
     def sweep(
         self, method: str, settings: Settings, groups: list[Positions]

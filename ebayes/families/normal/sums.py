@@ -15,7 +15,7 @@ from ebayes.core.arrays import Array, blocks
 
 _BAND = 2.5  # the widest band of log D
 _FEW = 64  # up to this many units are their own nodes
-_MANY = 500_000  # from so many on, a compiled loop is worth loading
+MANY = 500_000  # from so many on, a compiled loop is worth loading
 _ACCURACY = 1e-13
 
 
@@ -35,7 +35,7 @@ class Sums:
 
 def compress(variance: Array, columns: list[Array]) -> Sums:
     """`columns` holds the entries of z, one array for each."""
-    if len(variance) >= _MANY and len(columns) <= 8:
+    if len(variance) >= MANY and len(columns) <= 8:
         return _cells(variance, columns)
     low, high = np.log(variance.min()), np.log(variance.max())
     if len(variance) <= _FEW or high - low <= _BAND:

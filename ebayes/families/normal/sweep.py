@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ebayes.core.arrays import ALL, Array, Positions, Selection
+from ebayes.core.arrays import ALL, Array, Positions, Selection, blocks, threaded
 from ebayes.core.laws import NormalLaw
 from ebayes.core.model import Model
 from ebayes.core.priors import Priors
@@ -17,6 +17,7 @@ from ebayes.families.normal.model import Normal
 from ebayes.families.posterior import few_units_notes
 
 _LARGEST = 5000  # a larger group is quicker on its own
+_TOGETHER = 256  # a thread takes so many groups at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,33 +58,34 @@ def solutions(
 ) -> list[Solution | None]:
     order, starts = np.concatenate(groups), np.cumsum([0, *map(len, groups)])
     offset = np.broadcast_to(model.design.offset, len(model))[order]
-    priors, columns = compiled.sweep(
-        model.errors.x[order] - offset,
-        model.errors.variance[order],
-        starts,
-        _LARGEST,
-        model.design.size,
-        int(method == "reml"),
-        settings.adjusted,
-        NormalLaw.standard_quantile((1 + settings.level) / 2) ** 2 / 2,
-    )
+    x, variance = model.errors.x[order] - offset, model.errors.variance[order]
+    drop = NormalLaw.standard_quantile((1 + settings.level) / 2) ** 2 / 2
+    options = _LARGEST, model.design.size, int(method == "reml"), settings.adjusted, drop
+
+    def solve(part: slice) -> tuple[Array, Array]:
+        edges = starts[part.start : part.stop + 1]
+        units = slice(edges[0], edges[-1])
+        return compiled.sweep(x[units], variance[units], edges - edges[0], *options)
+
+    solved = threaded(solve, blocks(len(groups), budget=_TOGETHER))
+    priors, columns = np.vstack([p for p, _ in solved]), np.hstack([c for _, c in solved])
     columns[0] += offset
     names, found = model.design.names, []
     for at, start, prior in zip(groups, starts.tolist(), priors.tolist(), strict=False):
-        units, mean, mean_se, variance, se, lower, upper, log_marginal = prior
+        units, mean, mean_se, spread, se, lower, upper, log_marginal = prior
         solution = Solution(
             Swept(model, at, method, settings, columns[:, start : start + len(at)]),
             {
                 "coef": dict.fromkeys(names, mean),
                 "coef_se": dict.fromkeys(names, mean_se),
-                "variance": variance,
+                "variance": spread,
                 "variance_se": se,
                 "variance_lower": lower,
                 "variance_upper": upper,
             },
             log_marginal,
-            boundary=variance == 0,
-            warnings=few_units_notes(model, units) + (ZERO_VARIANCE,) * (variance == 0),
+            boundary=spread == 0,
+            warnings=few_units_notes(model, units) + (ZERO_VARIANCE,) * (spread == 0),
         )
         found.append(solution if units else None)
     return found

@@ -1,7 +1,5 @@
 """`kernels.terms`, compiled."""
 
-import math
-
 import numpy as np
 
 from ebayes.core.arrays import Array
@@ -11,16 +9,21 @@ from ebayes.families.counts.profile import Terms
 
 
 def terms(y: Array, exposure: Array, predictor: Array, spread: Array) -> Terms:
-    return Terms(*_terms(y, predictor + np.log(exposure), spread[:, 0].copy()))
+    log_expected = predictor + np.log(exposure)
+    expected = np.exp(log_expected)  # NumPy's exp and log use vector instructions; Numba's do not
+    grown = np.log(1 + spread * expected)
+    return Terms(*_terms(y, log_expected, expected, grown, spread[:, 0].copy()))
 
 
 @compiled
-def _terms(y: Array, log_expected: Array, spread: Array) -> Array:
+def _terms(
+    y: Array, log_expected: Array, all_expected: Array, grown: Array, spread: Array
+) -> Array:
     found = np.empty((4, len(spread), len(y)))
     for j, s in enumerate(spread):
         rising = listed(y, s)
         for i in range(len(y)):
-            expected = math.exp(log_expected[j, i])
+            expected = all_expected[j, i]
             t = s * expected
             shrinkage = 1 / (1 + t)
             if t < 0.01:
@@ -28,7 +31,7 @@ def _terms(y: Array, log_expected: Array, spread: Array) -> Array:
                 ratio = 1 + t * bend  # log(1 + t)/t
                 slope = expected**2 * (bend + shrinkage)
             else:
-                ratio = math.log(1 + t) / t
+                ratio = grown[j, i] / t
                 slope = expected / s * (ratio - shrinkage)
             value = y[i] * (log_expected[j, i] - t * ratio) - expected * ratio
             found[0, j, i] = value + rising[0, i]

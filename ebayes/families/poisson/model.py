@@ -72,7 +72,7 @@ class Poisson(Counts):
         counts = rows.columns["counts"]
         if self._has_exposure and "exposure" not in rows.columns and not np.isnan(counts).all():
             raise rows.error("The model has an exposure. Give `exposure=` for these counts too.")
-        exposure = rows.columns.get("exposure", np.ones(len(rows)))
+        exposure = rows.columns["exposure"] if "exposure" in rows.columns else np.ones(len(rows))
         self.count, self.size, self.observed = read_counts(rows, self.arguments, exposure)
         y, self.informative = self.count, self.size > 0
         rows.refuse(
@@ -80,8 +80,9 @@ class Poisson(Counts):
             lambda i: f"{y[i]:.0f} events, but no exposure",
             "Check `counts=` and `exposure=`.",
         )
-        with np.errstate(divide="ignore"):  # no events would claim an error of zero
-            self.se = np.sqrt(np.maximum(y, 0.5)) / self.size
+        least = np.maximum(y, 0.5)  # no events would claim an error of zero
+        with np.errstate(divide="ignore"):
+            self.se = np.divide(np.sqrt(least, out=least), self.size, out=least)
 
     def link(self, mean: Array) -> Array:
         return np.log(mean)

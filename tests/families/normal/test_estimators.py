@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, optimize, stats
+from scipy import integrate, linalg, optimize, stats
 
 import ebayes as eb
 from tests.support import HARD, PEERS, column, eight_schools, milk, refused, toxoplasmosis
@@ -160,3 +160,25 @@ def test_bad_errors_are_refused_by_row():
         eb.Normal([1, 2, 3])
     with refused("adm needs at least 4 units", "use reml"):
         eb.fit(eb.Normal([1, 2, 3], 1), "adm")
+
+
+@pytest.mark.parametrize("precise", [1e-2, 1e-4, 1e-5, 1e-7, 0])
+@pytest.mark.parametrize("design", ["mean", "line", "swept"])
+def test_a_very_precise_unit_leaves_the_variance_its_error(design, precise, monkeypatch):
+    """The information is that of the contrasts, whose covariance needs no inverse."""
+    rng = np.random.default_rng(0)
+    se, x = np.r_[precise, rng.uniform(0.5, 1.5, 29)], rng.normal(size=30)
+    table, line = {"y": rng.normal(0, se / 100), "se": se, "x": x}, design == "line"
+    contrasts = linalg.null_space(np.vander(x, 1 + line).T)
+    information = np.sum(np.linalg.eigvalsh(contrasts.T * se**2 @ contrasts) ** -2.0) / 2
+    if design == "swept":
+        monkeypatch.setattr("ebayes.families.normal.model._MANY_GROUPS", 1)
+        prior = eb.fit(eb.Normal("y", "se", data=table, by=["all"] * 30)).prior["all"]
+    else:
+        fit = eb.fit(
+            eb.Normal("y", "se", data=table, mean="~ x" if line else "~ 1"), interval="robust"
+        )
+        prior = fit.prior
+        assert np.isfinite(column(fit, "upper")).all()
+    assert prior["variance"] == 0
+    assert prior["variance_se"] == pytest.approx(information**-0.5, rel=1e-3)

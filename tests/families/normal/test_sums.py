@@ -8,9 +8,9 @@ from ebayes.families.normal import sums
 @pytest.mark.parametrize("many", [1, 10**9], ids=["compiled", "bands"])
 @pytest.mark.parametrize("decades", [0, 1, 12])
 def test_nodes_stand_for_all_the_units(many, decades, monkeypatch):
-    monkeypatch.setattr(sums, "_MANY", many)
+    monkeypatch.setattr(sums, "MANY", many)
     rng = np.random.default_rng(0)
-    variance, z = 10 ** rng.uniform(0, decades, 20_000), rng.uniform(1, 2, (3, 20_000))
+    variance, z = 10 ** rng.uniform(0, decades, 150_000), rng.uniform(1, 2, (3, 150_000))
     found = sums.compress(variance, list(z))
     for spread in (0, 1, 1e6):
         weight, at_nodes = 1 / (spread + variance), 1 / (spread + found.variance)

@@ -31,6 +31,7 @@ def test_a_sweep_is_a_loop(mean, method, interval, monkeypatch, tmp_path):
     model = eb.Normal("y", "se", data=table, by="by", mean=mean)
     plain = eb.fit(model, method, interval=interval, level=0.9)
     monkeypatch.setattr(normal, "_MANY_GROUPS", 1)
+    monkeypatch.setattr("ebayes.families.normal.sweep._TOGETHER", 7)
     tuned = eb.fit(model, method, interval=interval, level=0.9)
     assert sum(isinstance(part, Swept) for part in tuned._posterior.own.values()) > 50
     assert tuned.warnings == plain.warnings
