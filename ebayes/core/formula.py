@@ -158,7 +158,7 @@ def _materialize(
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
             result = spec.get_model_matrix(frame, context=expressions.NAMESPACE, na_action="ignore")
-        matrix = result.to_numpy(dtype=float).reshape(len(rows), len(result.columns))
+        matrix = result.to_numpy(dtype=float, copy=True).reshape(len(rows), len(result.columns))
     except (
         formulaic.errors.FormulaicError,
         formulaic.errors.DataMismatchWarning,

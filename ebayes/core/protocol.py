@@ -171,7 +171,10 @@ class Family(ABC):
         return None
 
     def compiled_summary(self, point: Priors, belief: Priors, level: float) -> Array | None:
-        """The units' estimates, sds, limits and shrinkage, if a kernel of its own is quicker."""
+        """The units' estimates, sds, limits and shrinkage, if a kernel of its own is quicker.
+
+        A unit whose lower limit is NaN is left to the general calculation.
+        """
         return None
 
     def sweep(

@@ -10,6 +10,10 @@ from ebayes.core.arrays import Array, Positions
 from ebayes.core.laws import Law
 from ebayes.core.priors import evenly_spaced
 
+# One law stands for a mixture until the components' variances differ by this share of their mean,
+# or the whole variance is this multiple of it.
+UNEVEN, WIDENED = 0.04, 1.004
+
 
 def matched(law: Law, weight: Array) -> Law:
     """The single law with the mixture's mean and variance."""
@@ -31,8 +35,8 @@ def quantiles(
     """
     found = [single.quantile(p) for p in probabilities]
     within = weight @ law.var
-    uneven = np.sqrt(weight @ (law.var - within) ** 2) > 0.04 * within
-    units = np.flatnonzero((single.var > 0) & (uneven | (single.var > 1.004 * within)))
+    uneven = np.sqrt(weight @ (law.var - within) ** 2) > UNEVEN * within
+    units = np.flatnonzero((single.var > 0) & (uneven | (single.var > WIDENED * within)))
     if not len(units):
         return found
     shape = single

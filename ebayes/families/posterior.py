@@ -35,24 +35,30 @@ class MixturePosterior(Posterior):
     """If given, the intervals trust only this prior's mean and variance."""
 
     def summary(self, level: float) -> dict[str, Array]:
-        # A subclass has estimates of its own, which the kernel would not give.
-        if type(self) is MixturePosterior and self.point is not None and self.moments is None:
-            found = self.model.compiled_summary(self.point, self.belief, level)
-            if found is not None:
-                return dict(zip(COLUMNS, found, strict=True))
         size, tails = len(self.model), ((1 - level) / 2, (1 + level) / 2)
-        columns = {name: np.empty(size) for name in COLUMNS}
+        found = self._compiled_summary(level)
+        left = None if found is None else np.flatnonzero(np.isnan(found[2]))
+        columns = np.empty((len(COLUMNS), size)) if found is None else found
 
-        def fill(units: slice) -> None:
-            for name, values in zip(COLUMNS, self._summarize(units, tails), strict=True):
-                columns[name][units] = values
+        def fill(part: slice) -> None:
+            units = part if left is None else left[part]
+            for column, values in zip(columns, self._summarize(units, tails), strict=True):
+                column[units] = values
 
-        first, *rest = blocks(size, min(len(self.belief), 512), 1 << 16)
-        fill(first)  # on its own, since it also works out whatever is cached
-        threaded(fill, rest)
-        return columns
+        parts = list(
+            blocks(size if left is None else len(left), min(len(self.belief), 512), 1 << 16)
+        )
+        threaded(fill, parts[:1])  # on its own, since it also works out whatever is cached
+        threaded(fill, parts[1:])
+        return dict(zip(COLUMNS, columns, strict=True))
 
-    def _summarize(self, units: slice, tails: tuple[float, float]) -> tuple[Array, ...]:
+    def _compiled_summary(self, level: float) -> Array | None:
+        # A subclass has estimates of its own, which a kernel would not give.
+        if type(self) is not MixturePosterior or self.point is None or self.moments is not None:
+            return None
+        return self.model.compiled_summary(self.point, self.belief, level)
+
+    def _summarize(self, units: Selection, tails: tuple[float, float]) -> tuple[Array, ...]:
         weight = self.belief.weight
         law, factors = self.model.conditional(self.belief, units)
         overall = mixture.matched(law, weight)
@@ -79,7 +85,7 @@ class MixturePosterior(Posterior):
             lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
         return estimate, sd, lower, upper, shrinkage
 
-    def _estimate(self, units: slice) -> tuple[Array, Array]:
+    def _estimate(self, units: Selection) -> tuple[Array, Array]:
         assert self.point is not None
         law, factors = self.model.conditional(self.point, units)
         return law.mean[0], factors[0]

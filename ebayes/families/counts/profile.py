@@ -82,7 +82,7 @@ class Table:
             )
 
         return added(
-            threaded(total, blocks(len(self.count), budget=max(2048, (1 << 15) // len(coef))))
+            threaded(total, blocks(len(self.count), budget=max(2048, (1 << 16) // len(coef))))
         )
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ebayes.core.arrays import Array
+from ebayes.core.arrays import Array, Selection
 from ebayes.core.errors import InputError
 from ebayes.core.solution import Settings, Solution
 from ebayes.families.multivariate import em as search
@@ -111,10 +111,11 @@ class ApartPosterior(MixturePosterior):
     model: MultiNormal
     factors: Array | None = None
 
-    def _estimate(self, units: slice) -> tuple[Array, Array]:
+    def _estimate(self, units: Selection) -> tuple[Array, Array]:
         assert self.factors is not None
         assert self.point is not None
-        model, at = self.model, np.arange(units.start, units.stop)
+        model = self.model
+        at = np.arange(*units.indices(len(model))) if isinstance(units, slice) else units
         seen, category = model.informative[at], at % len(self.factors)
         whole = np.arange(at[0] // len(self.factors), at[-1] // len(self.factors) + 1)
         center = model.means(self.point, whole)[category, 0, at // len(self.factors) - whole[0]]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ebayes.core.arrays import Array
+from ebayes.core.arrays import Array, Selection
 from ebayes.core.errors import InputError, check_positive, check_switch, counted
 from ebayes.core.priors import Priors
 from ebayes.core.rows import Rows
@@ -54,7 +54,7 @@ class RulePosterior(MixturePosterior):
     def summary(self, level: float) -> dict[str, Array]:
         return super().summary(level) | (self.columns or {})
 
-    def _estimate(self, units: slice) -> tuple[Array, Array]:
+    def _estimate(self, units: Selection) -> tuple[Array, Array]:
         estimate, shrinkage = self._applied
         return estimate[units], shrinkage[units]
 

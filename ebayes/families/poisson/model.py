@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import kl_div
 
-from ebayes.core.arrays import Array
+from ebayes.core.arrays import Array, blocks
 from ebayes.core.hyperprior import Hyperprior
 from ebayes.core.priors import Priors
 from ebayes.core.rows import Rows
@@ -17,6 +17,8 @@ from ebayes.families.counts.rising import log_factorial
 from ebayes.families.poisson import kernels
 from ebayes.families.spellings import as_counts
 from ebayes.stein.transforms import RATES
+
+_MANY = 200_000  # from so many units on, their summary is worth a kernel of its own
 
 
 class Poisson(Counts):
@@ -112,6 +114,13 @@ class Poisson(Counts):
 
         return terms
 
+    def compiled_summary(self, point: Priors, belief: Priors, level: float) -> Array | None:
+        if len(self) < _MANY:
+            return None
+        from ebayes.families.poisson.shrinking import summary
+
+        return summary(self, point, belief, level)
+
     def pseudo_data(self, predictor: Array) -> Terms:
         """Half an event, over an exposure so small that it only rules out absurd rates."""
         expected = np.exp(predictor) / self.highest_rate / 2
@@ -119,7 +128,8 @@ class Poisson(Counts):
 
     @cached_property
     def highest_rate(self) -> float:
-        return 10 * float(np.max((self.table.count + 1) / self.table.size))
+        count, size = self.table.count, self.table.size
+        return 10 * float(max(np.max((count[at] + 1) / size[at]) for at in blocks(len(size))))
 
     def update(
         self, count: Array, size: Array, mean: Array, spread: Array, leverage: Array | float

@@ -71,3 +71,20 @@ def test_a_sketched_fit_is_the_plain_one(family, spread, level, mean, method, mo
         assert (
             np.abs((column(tuned, name) - column(plain, name)) / column(plain, "sd")).max() < 1e-2
         )
+
+
+@pytest.mark.parametrize("interval", ["adjusted", "plug-in"])
+@pytest.mark.parametrize("mean", ["~ 1", "~ x", "known"])
+@pytest.mark.parametrize(("units", "shape"), [(20, 4), (6000, 4), (6000, 0.2), (6000, 1e9)])
+def test_compiled_summary_of_rates(units, shape, mean, interval, monkeypatch):
+    rng = np.random.default_rng(0)
+    x, n = rng.normal(size=units), rng.uniform(0.1, 10, units)
+    known = np.exp(0.5 + 0.4 * x * (mean != "~ 1"))
+    y = rng.poisson(n * rng.gamma(shape, known / shape)).astype(float)
+    y[0] = np.nan
+    model = eb.Poisson("y", "n", data={"y": y, "n": n, "x": x, "known": known}, mean=mean)
+    plain = eb.fit(model, interval=interval, level=0.9)
+    monkeypatch.setattr("ebayes.families.poisson.model._MANY", 1)
+    tuned = eb.fit(model, interval=interval, level=0.9)
+    for name in ("estimate", "sd", "lower", "upper", "shrinkage"):
+        assert_allclose(tuned.units[name], plain.units[name], rtol=1e-7)

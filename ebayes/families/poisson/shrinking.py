@@ -1,0 +1,91 @@
+"""`MixturePosterior.summary`, compiled, for the units whose posterior is close to one gamma law."""
+
+import math
+
+import numpy as np
+
+from ebayes.core.arrays import Array, blocks, threaded
+from ebayes.core.compiling import compiled
+from ebayes.core.priors import Priors
+from ebayes.families.mixture import UNEVEN, WIDENED
+from ebayes.families.poisson.kernels import GammaLaw
+from ebayes.families.poisson.model import Poisson
+
+
+def summary(model: Poisson, point: Priors, belief: Priors, level: float) -> Array:
+    design, columns = model.design, np.empty((5, len(model)))
+    coef, spread = np.vstack([belief.coef, point.coef]), np.r_[belief.spread, point.spread]
+    cov = np.zeros((len(belief), design.size, design.size))
+    cov = cov if belief.coef_cov is None else np.array(belief.coef_cov)
+
+    def fill(at: slice) -> None:
+        count, size, basis = model.count[at], model.size[at], design.basis[at].T.copy()
+        mean = model.inverse_link(design.predictor(coef, at))
+        mean = np.require(np.broadcast_to(mean, (len(coef), len(count))), requirements=["C", "W"])
+        estimate, sd, lower, upper, shrinkage = columns[:, at]
+        center, variance, alike = _moments(
+            count, size, basis, mean, spread, belief.weight, cov, estimate, sd, shrinkage
+        )
+        law = GammaLaw(center, variance)
+        np.minimum(law.quantile((1 - level) / 2), estimate, out=lower)
+        np.maximum(law.quantile((1 + level) / 2), estimate, out=upper)
+        lower[alike == 0] = np.nan
+
+    first, *rest = blocks(len(model), len(belief), 1 << 17)
+    fill(first)  # on its own, since it also makes the table of quantiles
+    threaded(fill, rest)
+    return columns
+
+
+@compiled
+def _moments(
+    count: Array,
+    size: Array,
+    basis: Array,
+    mean: Array,
+    spread: Array,
+    weight: Array,
+    cov: Array,
+    estimate: Array,
+    sd: Array,
+    shrinkage: Array,
+) -> tuple[Array, Array, Array]:
+    """The mixture's mean and variance, and whether those suffice. The last prior is the point."""
+    n = len(count)
+    s, m = spread[-1], mean[-1]
+    for i in range(n):
+        shrinkage[i] = b = 1 / (1 + s * m[i] * size[i])
+        estimate[i] = m[i] * (1 + s * count[i]) * b
+    shift, square, within, fourth = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
+    leverage, gap, variance = np.empty(n), np.empty(n), np.empty(n)
+    for j in range(len(weight)):
+        leverage[:] = 0
+        for p in range(len(basis)):
+            for q in range(len(basis)):
+                entry, left, right = cov[j, p, q], basis[p], basis[q]
+                for i in range(n):
+                    leverage[i] += entry * left[i] * right[i]
+        s, m, w = spread[j], mean[j], weight[j]
+        for i in range(n):
+            b, grown = 1 / (1 + s * m[i] * size[i]), 1 + s * count[i]
+            own = m[i] * grown * b
+            variance[i] = own * own * (s / grown + b * b * leverage[i])
+            gap[i] = own - estimate[i]
+        _accumulate(shift, square, gap, w)
+        _accumulate(within, fourth, variance, w)
+    for i in range(n):
+        sd[i] = math.sqrt(square[i] + within[i])
+    for i in range(n):  # the sums' arrays are used again for the results
+        square[i] = within[i] + max(square[i] - shift[i] ** 2, 0.0)
+        shift[i] += estimate[i]
+        even = fourth[i] < (1 + UNEVEN**2) * within[i] ** 2
+        fourth[i] = even & (square[i] <= WIDENED * within[i])
+    return shift, square, fourth
+
+
+@compiled
+def _accumulate(sums: Array, squares: Array, values: Array, weight: float) -> None:
+    """Loops over few arrays use vector instructions; one loop over them all would not."""
+    for i in range(len(values)):
+        sums[i] += weight * values[i]
+        squares[i] += weight * values[i] * values[i]
