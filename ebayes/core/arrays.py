@@ -17,6 +17,8 @@ Seed: TypeAlias = int | np.random.Generator | None
 T = TypeVar("T")
 
 ALL = slice(None)
+# Products take so many rows at a time. More would wake BLAS's threads, which spin against ours.
+PRODUCT_ROWS = 8192
 
 
 def blocks(size: int, width: int = 1, budget: int = 1 << 15) -> Iterator[slice]:

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ebayes.core.arrays import ALL, Array, Mask, Selection, blocks
+from ebayes.core.arrays import ALL, PRODUCT_ROWS, Array, Mask, Selection, blocks
 from ebayes.core.errors import counted
 from ebayes.core.formula import Terms, build_terms
 from ebayes.core.rows import Rows
@@ -16,8 +16,6 @@ Recipe: TypeAlias = Callable[[Rows], tuple[Array, Array]]
 """Gives the offset and the model matrix of any rows. A 0-d offset serves every unit."""
 
 _DEPENDENT = 1e-10
-# Products take so many rows at a time. More would wake BLAS's threads, which spin against ours.
-_ROWS = 8192
 
 
 @dataclass(frozen=True)
@@ -77,8 +75,9 @@ def formula_design(formula: str, rows: Rows, informative: Mask) -> Design:
         return Design(zero, matrix, np.ones((1, 1)), terms.names, recipe, constant=True)
     used = matrix if informative.all() else matrix[informative]
     to_coef = orthonormalizer(used, terms.names, rows, "mean")
-    basis = np.require(matrix, requirements=["F", "W"])  # the kernels read it by columns
-    for at in blocks(len(basis), budget=_ROWS):
+    # The matrix is a copy, and may be overwritten. The kernels read it by columns.
+    basis = np.require(matrix, requirements=["F", "W"])
+    for at in blocks(len(basis), budget=PRODUCT_ROWS):
         basis[at] = (to_coef.T @ basis[at].T).T
     return Design(zero, basis, to_coef, terms.names, recipe)
 
@@ -98,7 +97,7 @@ def orthonormalizer(matrix: Array, names: tuple[str, ...], rows: Rows, argument:
     if not size:
         return np.empty((0, 0))
     gram = np.zeros((size, size))
-    for at in blocks(count, budget=_ROWS):
+    for at in blocks(count, budget=PRODUCT_ROWS):
         gram += matrix[at].T @ matrix[at] / count
     length = np.sqrt(np.diag(gram))
     if length.all() and np.linalg.eigvalsh(gram / np.outer(length, length))[0] > 1e-3:

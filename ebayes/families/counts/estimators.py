@@ -129,7 +129,7 @@ def _solution(
     elif spread >= LARGEST_SPREAD:
         notes += (_ALL_OR_NOTHING,)
     table = model.table
-    predictor = np.einsum("pi,p->i", table.basis.T, coef)
+    predictor = np.einsum("pi,p->i", table.basis.T, coef)  # `@` would wake BLAS's threads
     predictor += table.offset
     ends = model.inverse_link(np.array([predictor.min(), predictor.max()]))
     if model.design.size and model.sampling_variance(ends).min() * table.size.sum() < 1e-7:

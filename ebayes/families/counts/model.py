@@ -285,8 +285,8 @@ class Counts(ScalarModel):
     def smallest_spread(self) -> float:
         """About the spread at which the best-measured unit is shrunk halfway."""
         table, mean = self.table, np.array(self.pooled_rate)
-        growth = self.overdispersion(mean, table.size.max(keepdims=True), 1e-3) - 1
-        return float(1 / max(1.0, table.count.max(), 1e3 * growth.max()))
+        growth = self.overdispersion(mean, table.size.max(), 1e-3) - 1
+        return float(1 / max(1.0, table.count.max(), 1e3 * float(growth)))
 
     @cached_property
     def grid(self) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaln
 
-from ebayes.core.arrays import Array, blocks
+from ebayes.core.arrays import PRODUCT_ROWS, Array, blocks
 from ebayes.families.normal.sums import Sums, compress, joined
 from ebayes.families.search import ladder
 
@@ -186,7 +186,7 @@ class Likelihood:
 
 def _normal_equations(x: Array, variance: Array, basis: Array) -> tuple[Array, Array]:
     gram, moment = np.zeros((basis.shape[1],) * 2), np.zeros(basis.shape[1])
-    for part in blocks(len(x), budget=8192):
+    for part in blocks(len(x), budget=PRODUCT_ROWS):
         weighted = basis[part].T / variance[part]
         gram, moment = gram + weighted @ basis[part], moment + weighted @ x[part]
     return gram, moment

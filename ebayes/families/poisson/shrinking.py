@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ebayes.core.arrays import Array, blocks, threaded
+from ebayes.core.arrays import Array, Mask, blocks, threaded
 from ebayes.core.compiling import compiled
 from ebayes.core.priors import Priors
 from ebayes.families.mixture import UNEVEN, WIDENED
@@ -29,7 +29,7 @@ def summary(model: Poisson, point: Priors, belief: Priors, level: float) -> Arra
         law = GammaLaw(center, variance)
         np.minimum(law.quantile((1 - level) / 2), estimate, out=lower)
         np.maximum(law.quantile((1 + level) / 2), estimate, out=upper)
-        lower[alike == 0] = np.nan
+        lower[~alike] = np.nan
 
     first, *rest = blocks(len(model), len(belief), 1 << 17)
     fill(first)  # on its own, since it also makes the table of quantiles
@@ -49,7 +49,7 @@ def _moments(
     estimate: Array,
     sd: Array,
     shrinkage: Array,
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Mask]:
     """The mixture's mean and variance, and whether those suffice. The last prior is the point."""
     n = len(count)
     s, m = spread[-1], mean[-1]
@@ -75,12 +75,12 @@ def _moments(
         _accumulate(within, fourth, variance, w)
     for i in range(n):
         sd[i] = math.sqrt(square[i] + within[i])
-    for i in range(n):  # the sums' arrays are used again for the results
-        square[i] = within[i] + max(square[i] - shift[i] ** 2, 0.0)
-        shift[i] += estimate[i]
+    total, alike = np.empty(n), np.empty(n, np.bool_)
+    for i in range(n):
+        total[i] = within[i] + max(square[i] - shift[i] ** 2, 0.0)
         even = fourth[i] < (1 + UNEVEN**2) * within[i] ** 2
-        fourth[i] = even & (square[i] <= WIDENED * within[i])
-    return shift, square, fourth
+        alike[i] = even & (total[i] <= WIDENED * within[i])
+    return estimate + shift, total, alike
 
 
 @compiled
