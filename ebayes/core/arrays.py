@@ -14,6 +14,7 @@ Positions: TypeAlias = NDArray[np.intp]
 Selection: TypeAlias = slice | Positions
 Seed: TypeAlias = int | np.random.Generator | None
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 ALL = slice(None)
@@ -28,14 +29,18 @@ def blocks(size: int, width: int = 1, budget: int = 1 << 15) -> Iterator[slice]:
         yield slice(start, min(start + step, size))
 
 
-def threaded(task: Callable[[slice], T], parts: Iterable[slice]) -> list[T]:
+def threaded(task: Callable[[S], T], parts: Iterable[S]) -> list[T]:
     """The results in order. Many parts are shared among the cores."""
     parts = list(parts)
     if len(parts) < 8:
         return [task(part) for part in parts]
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
+    cores = min(os.cpu_count() or 1, 8)
+    # Threads work far apart. Neighbours would both wait for the same pages of fresh memory.
+    order = sorted(range(len(parts)), key=lambda i: i * cores % len(parts))
+    pool = ThreadPoolExecutor(cores)
     try:
-        return list(pool.map(task, parts))
+        futures = {i: pool.submit(task, parts[i]) for i in order}
+        return [futures[i].result() for i in range(len(parts))]
     finally:
         pool.shutdown(cancel_futures=True)
 

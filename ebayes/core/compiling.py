@@ -4,6 +4,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+
+from ebayes.core.arrays import Array
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -21,3 +24,10 @@ def compiled(function: F) -> F:
 def inlined(function: Callable[..., Any]) -> Any:
     """For the helpers of a compiled function."""
     return numba.njit(function, inline="always", **_OPTIONS)
+
+
+def read_only(values: Array) -> Array:
+    """Arrays of any layout and ownership as one type, for which a kernel is compiled once."""
+    view = np.ascontiguousarray(values).view()
+    view.flags.writeable = False
+    return view

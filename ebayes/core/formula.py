@@ -157,8 +157,7 @@ def _materialize(
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-            result = spec.get_model_matrix(frame, context=expressions.NAMESPACE, na_action="ignore")
-        matrix = result.to_numpy(dtype=float, copy=True).reshape(len(rows), len(result.columns))
+            matrix, spec = _evaluated(spec, frame)
     except (
         formulaic.errors.FormulaicError,
         formulaic.errors.DataMismatchWarning,
@@ -171,10 +170,33 @@ def _materialize(
             f"{rows.about(argument)}: {str(error).partition('. They')[0].rstrip('.')}. Check the "
             "formula's columns; new units can only have categories that the fit has seen."
         ) from None
-    names, bad = result.model_spec.column_names, ~np.isfinite(matrix)
+    names, bad = spec.column_names, ~np.isfinite(matrix)
     rows.refuse(
         np.asarray(bad.any(axis=1)),
         lambda i: f"the term {names[bad[i].argmax()]} is not finite",
         f"Correct the value, or change `{argument}=`.",
     )
-    return matrix, result.model_spec
+    return matrix, spec
+
+
+def _evaluated(spec: Any, frame: pd.DataFrame) -> tuple[Array, Any]:
+    """A new matrix, and what the formula learned from the table."""
+    run = partial(spec.get_model_matrix, context=expressions.NAMESPACE, na_action="ignore")
+    terms = list(getattr(spec, "formula", spec))
+    if not all(_is_plain(term, frame) for term in terms):
+        result = run(frame)
+        matrix = result.to_numpy(dtype=float, copy=True)
+        return matrix.reshape(len(frame), len(result.columns)), result.model_spec
+    # There is nothing to learn from the other rows, which formulaic would copy three times.
+    matrix = np.empty((len(frame), len(terms)), order="F")
+    for column, term in zip(matrix.T, terms, strict=True):
+        column[:] = frame[term.factors[0].expr] if term.degree else 1
+    return matrix, run(frame.iloc[:1]).model_spec
+
+
+def _is_plain(term: Any, frame: pd.DataFrame) -> bool:
+    """Whether a term is the intercept, or a column of numbers as it stands."""
+    factor, *others = term.factors
+    if factor.eval_method.value == "lookup":
+        return not others and frame[factor.expr].dtype.kind in "fiu"
+    return not others and factor.expr == "1"

@@ -6,7 +6,7 @@ Code outside a family's folder knows it through this protocol alone. A new famil
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
@@ -23,6 +23,12 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from ebayes.core.solution import Settings, Solution
+
+Summarize: TypeAlias = Callable[[slice, list[Array]], Positions]
+"""Fills in a run of units' estimates, sds, limits and shrinkage.
+
+Gives the positions, within the run, of any that it leaves to the general calculation.
+"""
 
 
 class Family(ABC):
@@ -170,11 +176,8 @@ class Family(ABC):
         """A family may have a twin's density ready compiled, to spare PyTensor the work."""
         return None
 
-    def compiled_summary(self, point: Priors, belief: Priors, level: float) -> Array | None:
-        """The units' estimates, sds, limits and shrinkage, if a kernel of its own is quicker.
-
-        A unit whose lower limit is NaN is left to the general calculation.
-        """
+    def compiled_summary(self, point: Priors, belief: Priors, level: float) -> Summarize | None:
+        """A family may have a kernel of its own for the units' results, which is quicker."""
         return None
 
     def sweep(

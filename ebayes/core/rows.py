@@ -106,7 +106,7 @@ class Rows:
             )
         return pd.Series(values, copy=False)
 
-    def numbers(self, argument: str, value: Any) -> Array:
+    def numbers(self, argument: str, value: Any, copy: bool = True) -> Array:
         """As `series`, in floats, with NaN for a missing value."""
         values = self.series(argument, value)
         if values.dtype.kind not in "fiub":
@@ -123,7 +123,7 @@ class Rows:
                 "Write numbers as in 1234.5, and leave a missing value empty.",
             )
         if isinstance(values.dtype, np.dtype):
-            return np.array(values, dtype=float)
+            return np.array(values.to_numpy(), dtype=float, copy=copy or None)
         return values.to_numpy(dtype=float, na_value=np.nan)
 
     def finite(self, argument: str, value: Any) -> Array:
@@ -162,7 +162,12 @@ def read_rows(data: Any, unit: Any, by: Any, arguments: Mapping[str, Any]) -> Ro
     """Check and align a model's arguments; those that are None are left out."""
     given = {name: value for name, value in arguments.items() if value is not None}
     rows = label_rows(data, unit, by, given)
-    return replace(rows, columns={name: rows.numbers(name, v) for name, v in given.items()})
+    ours = isinstance(data, Mapping)  # `as_frame` has already copied its columns
+    columns = {
+        name: rows.numbers(name, value, copy=not (ours and isinstance(value, str)))
+        for name, value in given.items()
+    }
+    return replace(rows, columns=columns)
 
 
 def label_rows(data: Any, unit: Any, by: Any, arguments: Mapping[str, Any]) -> Rows:

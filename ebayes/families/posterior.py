@@ -10,6 +10,7 @@ from ebayes.core.arrays import ALL, Array, Positions, Seed, Selection, blocks, t
 from ebayes.core.laws import NormalLaw
 from ebayes.core.model import Model
 from ebayes.core.priors import Priors
+from ebayes.core.protocol import Summarize
 from ebayes.core.rows import Rows
 from ebayes.core.solution import Posterior, Solution
 from ebayes.families import mixture
@@ -36,23 +37,22 @@ class MixturePosterior(Posterior):
 
     def summary(self, level: float) -> dict[str, Array]:
         size, tails = len(self.model), ((1 - level) / 2, (1 + level) / 2)
-        found = self._compiled_summary(level)
-        left = None if found is None else np.flatnonzero(np.isnan(found[2]))
-        columns = np.empty((len(COLUMNS), size)) if found is None else found
+        columns = [np.empty(size) for _ in COLUMNS]
 
-        def fill(part: slice) -> None:
-            units = part if left is None else left[part]
+        def fill(units: Selection) -> None:
             for column, values in zip(columns, self._summarize(units, tails), strict=True):
                 column[units] = values
 
-        parts = list(
-            blocks(size if left is None else len(left), min(len(self.belief), 512), 1 << 16)
-        )
+        kernel, width = self._compiled_summary(level), min(len(self.belief), 512)
+        parts: list[Selection] = list(blocks(size, width, 1 << 16))
+        if kernel is not None:
+            left = _left_by(kernel, columns)
+            parts = [left[part] for part in blocks(len(left), width, 1 << 16)]
         threaded(fill, parts[:1])  # on its own, since it also works out whatever is cached
         threaded(fill, parts[1:])
         return dict(zip(COLUMNS, columns, strict=True))
 
-    def _compiled_summary(self, level: float) -> Array | None:
+    def _compiled_summary(self, level: float) -> Summarize | None:
         # A subclass has estimates of its own, which a kernel would not give.
         if type(self) is not MixturePosterior or self.point is None or self.moments is not None:
             return None
@@ -110,6 +110,15 @@ class MixturePosterior(Posterior):
     def for_rows(self, rows: Rows) -> Posterior:
         model = self.model.with_rows(rows, self.model.design.for_rows(rows))
         return replace(self, model=model, fitted_units=len(self.model))
+
+
+def _left_by(kernel: Summarize, columns: list[Array]) -> Positions:
+    """Runs a kernel over all units, and gives those that it could not summarise."""
+
+    def run(at: slice) -> Positions:
+        return int(at.start) + kernel(at, [column[at] for column in columns])
+
+    return np.concatenate(threaded(run, blocks(len(columns[0]))))
 
 
 def with_robust_intervals(

@@ -23,9 +23,9 @@ def as_estimates(model: Model, rows: Rows, confidence: float) -> Rows:
         raise InputError(f"`{ways[0]}=` and `{ways[1]}=` both give the errors. Leave one out.")
     if model.log and "sd" in columns:
         raise InputError("`sd=` does not go with `log=`. Give limits, or the logarithm's `se=`.")
-    y = columns.get("y", np.full(len(rows), np.nan))
     if "lower" in columns:
         low, high = columns["lower"], columns["upper"]
+        y = columns.get("y", np.full(len(rows), np.nan))
         rows.refuse(
             (low > high) | (y < low) | (y > high),
             lambda i: f"the estimate {y[i]:g} is not between its limits {low[i]:g} and {high[i]:g}",

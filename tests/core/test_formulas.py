@@ -1,5 +1,6 @@
 from contextlib import suppress
 
+import formulaic
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import ebayes as eb
+from ebayes.core.formula import build_terms
 from tests.support import column, refused
 
 DATA = pd.DataFrame(
@@ -34,6 +36,23 @@ def test_listed_functions_and_quoted_names_work():
     fit = eb.fit(model("~ log(x) + C(`the zone`)"))
     matrix = np.column_stack([np.ones(8), np.log(DATA.x), DATA["the zone"] == "b"])
     assert_allclose(list(fit.prior["coef"].values()), np.linalg.pinv(matrix) @ DATA.y)
+
+
+@pytest.mark.parametrize("kind", [int, "float32", "Int64", "double[pyarrow]", bool])
+@pytest.mark.parametrize("formula", ["~ y + x", "~ 0 + x", "~ x + `a:b`", "~ x:y", "~ 2:x", "~ 0"])
+def test_columns_of_numbers_give_formulaics_matrix(formula, kind):
+    data = DATA.assign(x=(DATA.x % 3).astype(kind), **{"a:b": DATA.y**2})
+    rows, plain = eb.Normal("y", 1, data=data).rows, formulaic.model_matrix(formula, data)
+    terms, matrix = build_terms(formula, rows)
+    assert terms.names == tuple(plain.columns)
+    assert_allclose(matrix, plain.to_numpy(float), rtol=0)
+    assert_allclose(terms.matrix(rows), matrix, rtol=0)
+
+
+def test_new_units_cannot_turn_categories_into_numbers():
+    fit = eb.fit(model("~ `the zone`"))
+    with pytest.raises(eb.InputError, match="the zone"):
+        fit.predict({"the zone": [0, 1]})
 
 
 @pytest.mark.parametrize("kind", ["string[pyarrow]", "string[python]", "category", object])

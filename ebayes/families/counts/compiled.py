@@ -49,16 +49,19 @@ def sums(y: float, m: float, s: float) -> tuple[float, float, float, float]:
 
 
 @compiled
-def listed(y: Array, s: float) -> Array:
+def listed(y: Array, s: float) -> tuple[Array, Array]:
     """R(y, s) and its slope in s, for each count. Small ones are looked up."""
-    table = np.zeros((int(min(y.max(), len(y) / 2)) + 1, 2))
+    most = 0
+    for i in range(len(y)):  # several times as quick as Numba's own maximum
+        most = max(most, int(min(y[i], len(y) / 2)))
+    table = np.zeros((most + 1, 2))
     for j in range(len(table) - 1):
         table[j + 1, 0] = table[j, 0] + math.log1p(j * s)
         table[j + 1, 1] = table[j, 1] + j / (1 + j * s)
-    found = np.empty((2, len(y)))
+    value, slope = np.empty(len(y)), np.empty(len(y))
     for i in range(len(y)):
-        if y[i] < len(table):
-            found[0, i], found[1, i] = table[int(y[i]), 0], table[int(y[i]), 1]
+        if y[i] <= most:
+            value[i], slope[i] = table[np.uint64(y[i]), 0], table[np.uint64(y[i]), 1]
         else:
-            found[0, i], found[1, i], _, _ = sums(y[i], 1.0, s)
-    return found
+            value[i], slope[i], _, _ = sums(y[i], 1.0, s)
+    return value, slope

@@ -218,7 +218,7 @@ class Counts(ScalarModel):
         used, design = ALL if self.informative.all() else self.informative, self.design
         count, size = self.count[used], self.size[used]
         offset = np.broadcast_to(design.offset, len(self))[used]
-        table = Table(count, size, offset, design.basis[used], np.ones(len(count)))
+        table = Table(count, size, offset, design.basis[used], np.broadcast_to(1.0, len(count)))
         if not design.constant:
             return table
         codes, pairs = pd.factorize(count + 1j * size)
@@ -257,10 +257,21 @@ class Counts(ScalarModel):
         """The exact profile of the data, or of another table."""
         table = self.table if of is None else of
         totals = self.elsewhere if self.elsewhere and of is None else self.totals_of(table)
-        table = table.sample(_LARGE // 2) if len(table.count) > _LARGE else table
+        if len(table.count) > _LARGE:
+            table = self._samples[0] if of is None else table.samples(_LARGE // 2)[0]
         level = self.link(np.array(self.pooled_rate))
         start = level * (table.weight @ table.basis) / table.weight.sum()
         return Profile(table, totals, self.pseudo_data, start, jeffreys, hyperprior)
+
+    @cached_property
+    def _sample_sizes(self) -> list[int]:
+        units = float(self.table.weight.sum())
+        return sample_sizes(min(units, 30 * len(self)) if self.elsewhere else len(self.table.count))
+
+    @cached_property
+    def _samples(self) -> list[Table]:
+        """One for `profile_with`, and then those of the sketch."""
+        return self.table.samples(_LARGE // 2, *self._sample_sizes)
 
     @cached_property
     def jeffreys_profile(self) -> Profile | Sketch:
@@ -273,11 +284,11 @@ class Counts(ScalarModel):
         if not self.is_large:
             return exact
         units = float(table.weight.sum())
-        sizes = sample_sizes(min(units, 30 * len(self)) if self.elsewhere else len(table.count))
         # No logarithm in the likelihood has a singularity much nearer to zero than this.
         floor = min(self.smallest_spread, self.wide_spread / (1 + table.count.max())) / 8
         levels = [
-            (self.profile_with(of=table.sample(size)), max(1, units / size)) for size in sizes
+            (self.profile_with(of=sample), max(1, units / size))
+            for sample, size in zip(self._samples[1:], self._sample_sizes, strict=True)
         ]
         return sketch([*levels, (exact, 1.0)], floor) or exact
 

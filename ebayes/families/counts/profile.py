@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -45,24 +44,25 @@ class Table:
     def take(self, chosen: Selection) -> "Table":
         return Table(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
-    def sample(self, count: int) -> "Table":
+    def samples(self, *counts: int) -> list["Table"]:
         """About so many rows, weighted to stand for all. Large and outlying units are favoured."""
-        ladder = self._ladder
-        reached = np.searchsorted(ladder, ladder[-1] * (np.arange(count) + 0.5) / count)
-        rows, times = np.unique(reached, return_counts=True)
-        expected = (ladder[rows] - np.where(rows > 0, ladder[rows - 1], 0)) * count / ladder[-1]
-        return replace(self.take(rows), weight=self.weight[rows] * times / expected)
-
-    @cached_property
-    def _ladder(self) -> Array:
-        """The rows' cumulative chances of being drawn."""
         chance = np.sqrt(self.size)
-        chance *= (1 + self.basis.shape[1]) / chance.mean()
+        scale = (1 + self.basis.shape[1]) / chance.mean()
         for part in blocks(len(chance)):
             columns = self.basis[part].T
-            chance[part] += 1 + np.einsum("pi,pi->i", columns, columns)
-        chance *= self.weight
-        return np.cumsum(chance, out=chance)
+            chance[part] = scale * chance[part] + 1 + np.einsum("pi,pi->i", columns, columns)
+            chance[part] *= self.weight[part]
+        ladder = np.cumsum(chance, out=chance)
+        return [self._drawn(ladder, count) for count in counts]
+
+    def _drawn(self, ladder: Array, count: int) -> "Table":
+        """The rows at even steps up their cumulative chances."""
+        reached = np.searchsorted(ladder, ladder[-1] * (np.arange(count) + 0.5) / count)
+        first = np.flatnonzero(np.diff(reached, prepend=-1))
+        rows, times = reached[first], np.diff(first, append=count)
+        expected = (ladder[rows] - np.where(rows > 0, ladder[rows - 1], 0)) * count / ladder[-1]
+        drawn = self.take(rows)
+        return replace(drawn, weight=drawn.weight * times / expected)
 
     def totals(self, kernel: Kernel, spread: Array, coef: Array) -> Totals:
         """The log-likelihood, its slope in the spread, and its gradient and curvature in `coef`."""

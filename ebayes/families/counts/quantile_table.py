@@ -21,19 +21,20 @@ _RUN = 128
 
 def odds_ratio(a: Array, b: Array | None, probability: float) -> Array:
     """The quantile's odds over a/b; without `b`, the gamma quantile over a. NaN off the tables."""
-    first, second = a.ravel(), np.empty(0) if b is None else b.ravel()
-    found = _looked_up(first, second, probability, *_NEAR)
+    shapes = [a.ravel()] if b is None else [a.ravel(), b.ravel()]
+    found = _looked_up(shapes, probability, *_NEAR)
     if len(rest := np.flatnonzero(np.isnan(found))):
-        second = second if b is None else second[rest]
-        found[rest] = np.exp(_looked_up(first[rest], second, probability, *_FAR) - 1)
+        found[rest] = np.exp(_looked_up([shape[rest] for shape in shapes], probability, *_FAR) - 1)
     return found.reshape(a.shape)
 
 
-def _looked_up(a: Array, b: Array, probability: float, reach: float, terms: int) -> Array:
+def _looked_up(shapes: list[Array], probability: float, reach: float, terms: int) -> Array:
     series = _series(probability, reach, terms)
     if series is None:
-        return np.full(len(a), np.nan)
-    return _evaluated(series if len(b) else series.sum(axis=0, keepdims=True), reach, a, b)
+        return np.full(len(shapes[0]), np.nan)
+    if len(shapes) == 1:
+        return _on_edge(tuple(series.sum(axis=0)[::-1].tolist()), reach, shapes[0])
+    return _evaluated(series, reach, *shapes)
 
 
 @cache
@@ -54,22 +55,34 @@ def _series(probability: float, reach: float, terms: int) -> Array | None:
 
 
 @compiled
+def _on_edge(falling: tuple[float, ...], reach: float, a: Array) -> Array:
+    """1 + r times a series in r alone, given from its last term, by Clenshaw's recurrence."""
+    found = np.empty(len(a))
+    for i in range(len(a)):
+        r = math.sqrt(1 / a[i])
+        t, now, before = 2 / reach * r - 1, 0.0, 0.0
+        for q in range(len(falling)):
+            now, before = falling[q] + 2 * t * now - before, now
+        found[i] = 1 + r * (now - t * before) if r <= reach else np.nan
+    return found
+
+
+@compiled
 def _evaluated(series: Array, reach: float, a: Array, b: Array) -> Array:
     """1 + r·Σ series[p, q]·Tₚ(f)·T_q(r), for a short run of points at a time."""
     rows, columns = series.shape
     found, r, total, inner = np.empty(len(a)), np.ones(_RUN), np.ones(_RUN), np.ones(_RUN)
-    along_f, along_r = np.ones((rows + 1, _RUN)), np.ones((columns, _RUN))
+    along_f, along_r = np.ones((rows, _RUN)), np.ones((columns, _RUN))
     for start in range(0, len(a), _RUN):
-        count = min(_RUN, len(a) - start)
-        for i in range(count):
-            over = 1 / a[start + i]
-            square = over + 1 / b[start + i] if len(b) else over
-            r[i], total[i] = math.sqrt(square), 0
-            along_f[1, i], along_r[1, i] = 2 * over / square - 1, 2 / reach * r[i] - 1
-        for powers in (along_f, along_r):
-            for n in range(2, len(powers)):
-                for i in range(_RUN):
-                    powers[n, i] = 2 * powers[1, i] * powers[n - 1, i] - powers[n - 2, i]
+        run = slice(start, start + _RUN)
+        first, second, out = a[run], b[run], found[run]
+        for i in range(len(out)):
+            square = 1 / first[i] + 1 / second[i]
+            r[i] = math.sqrt(square)
+            along_f[1, i], along_r[1, i] = 2 / (first[i] * square) - 1, 2 / reach * r[i] - 1
+        _chebyshev(along_f)
+        _chebyshev(along_r)
+        total[:] = 0
         for p in range(rows):
             inner[:] = 0
             for q in range(columns):
@@ -78,6 +91,15 @@ def _evaluated(series: Array, reach: float, a: Array, b: Array) -> Array:
                     inner[i] += factor * along_r[q, i]
             for i in range(_RUN):
                 total[i] += inner[i] * along_f[p, i]
-        for i in range(count):
-            found[start + i] = 1 + r[i] * total[i] if r[i] <= reach else np.nan
+        for i in range(len(out)):
+            out[i] = 1 + r[i] * total[i] if r[i] <= reach else np.nan
     return found
+
+
+@compiled
+def _chebyshev(rows: Array) -> None:
+    """Fills in T₂, T₃ and so on, from T₀ and T₁."""
+    for n in range(2, rows.shape[0]):
+        t, last, before, new = rows[1], rows[n - 1], rows[n - 2], rows[n]
+        for i in range(len(t)):
+            new[i] = 2 * t[i] * last[i] - before[i]

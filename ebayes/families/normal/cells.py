@@ -3,7 +3,7 @@
 import numpy as np
 
 from ebayes.core.arrays import Array, Positions, blocks, threaded
-from ebayes.core.compiling import compiled, inlined
+from ebayes.core.compiling import compiled, inlined, read_only
 
 _REST, _TERMS = 46, 6  # 64 bands to an octave, on each of which 6 terms give 14 digits
 
@@ -17,7 +17,7 @@ def moments_by_cell(variance: Array, columns: list[Array]) -> tuple[Array, Array
         bits = all_bits[part]
         bands = np.arange(bits.min() >> _REST, (bits.max() >> _REST) + 1)
         moments = np.zeros((len(bands), width, _TERMS))
-        _add(bits, tuple(z[part].copy() for z in columns), bands[0], moments.reshape(-1))
+        _add(bits, tuple(read_only(z[part]) for z in columns), bands[0], moments.reshape(-1))
         used = moments[:, -1, 0] > 0
         return bands[used], moments[used]
 

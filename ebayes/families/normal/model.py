@@ -14,6 +14,7 @@ from ebayes.core.errors import InputError, check_positive, check_share, check_sw
 from ebayes.core.hyperprior import Hyperprior, read_hyperprior
 from ebayes.core.laws import Law, NormalLaw
 from ebayes.core.priors import Priors
+from ebayes.core.protocol import Summarize
 from ebayes.core.rows import Rows
 from ebayes.core.solution import Settings, Solution
 from ebayes.families import spellings
@@ -168,7 +169,7 @@ class Normal(ScalarModel):
         found = shrunk(self, data, scale, options)
         return None if found is None else found[0]
 
-    def compiled_summary(self, point: Priors, belief: Priors, level: float) -> Array | None:
+    def compiled_summary(self, point: Priors, belief: Priors, level: float) -> Summarize | None:
         errors, design = self.errors, self.design
         if len(self) < MANY or not isinstance(errors, Independent) or errors.relative is not None:
             return None

@@ -4,25 +4,26 @@ import math
 
 import numpy as np
 
-from ebayes.core.arrays import Array, blocks, threaded
-from ebayes.core.compiling import compiled
+from ebayes.core.arrays import Array, Positions
+from ebayes.core.compiling import compiled, read_only
 from ebayes.core.laws import NormalLaw
 from ebayes.core.priors import Priors
+from ebayes.core.protocol import Summarize
 
 
-def summary(x: Array, variance: Array, point: Priors, belief: Priors, level: float) -> Array:
+def summary(x: Array, variance: Array, point: Priors, belief: Priors, level: float) -> Summarize:
     doubt = np.zeros(len(belief)) if belief.coef_cov is None else belief.coef_cov[:, 0, 0]
     nodes = np.array([belief.weight, belief.spread, belief.coef[:, 0], doubt])
     prior = float(point.spread[0]), float(point.coef[0, 0])
-    z, columns = NormalLaw.standard_quantile((1 + level) / 2), np.empty((5, len(x)))
+    z = NormalLaw.standard_quantile((1 + level) / 2)
 
-    def fill(at: slice) -> None:
-        estimate, sd, lower, upper, shrinkage = columns[:, at]
-        shrink(x[at], variance[at], *prior, nodes, estimate, sd, shrinkage)
+    def fill(at: slice, columns: list[Array]) -> Positions:
+        estimate, sd, lower, upper, shrinkage = columns
+        shrink(read_only(x[at]), read_only(variance[at]), *prior, nodes, estimate, sd, shrinkage)
         _reach(estimate, sd, z, lower, upper)
+        return np.empty(0, np.intp)
 
-    threaded(fill, blocks(len(x)))
-    return columns
+    return fill
 
 
 @compiled

@@ -9,6 +9,7 @@ from scipy.special import kl_div
 from ebayes.core.arrays import Array, blocks
 from ebayes.core.hyperprior import Hyperprior
 from ebayes.core.priors import Priors
+from ebayes.core.protocol import Summarize
 from ebayes.core.rows import Rows
 from ebayes.families.counts.checks import read_counts
 from ebayes.families.counts.model import Counts
@@ -114,7 +115,7 @@ class Poisson(Counts):
 
         return terms
 
-    def compiled_summary(self, point: Priors, belief: Priors, level: float) -> Array | None:
+    def compiled_summary(self, point: Priors, belief: Priors, level: float) -> Summarize | None:
         if len(self) < _MANY:
             return None
         from ebayes.families.poisson.shrinking import summary

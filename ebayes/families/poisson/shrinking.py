@@ -4,37 +4,36 @@ import math
 
 import numpy as np
 
-from ebayes.core.arrays import Array, Mask, blocks, threaded
-from ebayes.core.compiling import compiled
+from ebayes.core.arrays import Array, Mask, Positions
+from ebayes.core.compiling import compiled, read_only
 from ebayes.core.priors import Priors
+from ebayes.core.protocol import Summarize
 from ebayes.families.mixture import UNEVEN, WIDENED
 from ebayes.families.poisson.kernels import GammaLaw
 from ebayes.families.poisson.model import Poisson
 
 
-def summary(model: Poisson, point: Priors, belief: Priors, level: float) -> Array:
-    design, columns = model.design, np.empty((5, len(model)))
+def summary(model: Poisson, point: Priors, belief: Priors, level: float) -> Summarize:
+    design = model.design
     coef, spread = np.vstack([belief.coef, point.coef]), np.r_[belief.spread, point.spread]
     cov = np.zeros((len(belief), design.size, design.size))
     cov = cov if belief.coef_cov is None else np.array(belief.coef_cov)
 
-    def fill(at: slice) -> None:
-        count, size, basis = model.count[at], model.size[at], design.basis[at].T.copy()
+    def fill(at: slice, columns: list[Array]) -> Positions:
+        count, size = read_only(model.count[at]), read_only(model.size[at])
+        basis = read_only(design.basis[at].T)
         mean = model.inverse_link(design.predictor(coef, at))
-        mean = np.require(np.broadcast_to(mean, (len(coef), len(count))), requirements=["C", "W"])
-        estimate, sd, lower, upper, shrinkage = columns[:, at]
+        mean = read_only(np.broadcast_to(mean, (len(coef), len(count))))
+        estimate, sd, lower, upper, shrinkage = columns
         center, variance, alike = _moments(
             count, size, basis, mean, spread, belief.weight, cov, estimate, sd, shrinkage
         )
         law = GammaLaw(center, variance)
         np.minimum(law.quantile((1 - level) / 2), estimate, out=lower)
         np.maximum(law.quantile((1 + level) / 2), estimate, out=upper)
-        lower[~alike] = np.nan
+        return np.flatnonzero(~alike)
 
-    first, *rest = blocks(len(model), len(belief), 1 << 17)
-    fill(first)  # on its own, since it also makes the table of quantiles
-    threaded(fill, rest)
-    return columns
+    return fill
 
 
 @compiled

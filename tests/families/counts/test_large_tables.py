@@ -7,6 +7,7 @@ from scipy import stats
 from scipy.special import expit
 
 import ebayes as eb
+from ebayes.core.arrays import blocks
 from ebayes.families.binomial.kernels import BetaLaw
 from ebayes.families.counts import model as counts
 from ebayes.families.counts.sketch import Sketch
@@ -71,6 +72,15 @@ def test_a_sketched_fit_is_the_plain_one(family, spread, level, mean, method, mo
         assert (
             np.abs((column(tuned, name) - column(plain, name)) / column(plain, "sd")).max() < 1e-2
         )
+
+
+def test_units_left_by_the_kernel_are_found_in_any_block(monkeypatch):
+    """With no true spread, one gamma law does not describe a unit's posterior."""
+    monkeypatch.setattr("ebayes.families.posterior.blocks", lambda size, *_: blocks(size, 1, 100))
+    model = eb.Poisson(np.random.default_rng(0).poisson(5, 350))
+    plain = eb.fit(model)
+    monkeypatch.setattr("ebayes.families.poisson.model._MANY", 1)
+    assert_allclose(eb.fit(model).units.upper, plain.units.upper, rtol=1e-7)
 
 
 @pytest.mark.parametrize("interval", ["adjusted", "plug-in"])
