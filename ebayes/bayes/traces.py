@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ import xarray as xr
 
 from ebayes.bayes import compat
 from ebayes.bayes.drawn import DrawnPosterior
-from ebayes.core.arrays import Array, Mask, blocks
+from ebayes.core.arrays import ALL, Array, Mask, Selection, blocks, threaded
 from ebayes.core.model import Model
 from ebayes.core.priors import Priors
 from ebayes.core.solution import Solution
+from ebayes.core.workers import seeds
 from ebayes.families.grouped import split
 
 MOST_UNIT_DRAWS = 25_000_000
@@ -105,7 +107,7 @@ def _sample_stats(runs: list[Run]) -> xr.Dataset:
 def _unit_draws(model: Model, runs: Mapping[Hashable, Run], rng: np.random.Generator) -> Array:
     """True values, data replicated from them, and marginal log-likelihoods, for each draw."""
     count = len(next(iter(runs.values())).priors)
-    found = np.full((3, count, len(model)), np.nan)
+    found = np.empty((3, count, len(model)))
     for name, at in split(model.rows).items():
         part, priors = runs[name].model, runs[name].priors
         posterior = runs[name].posterior
@@ -113,13 +115,29 @@ def _unit_draws(model: Model, runs: Mapping[Hashable, Run], rng: np.random.Gener
         if len(part) > len(at):  # the prior of all units together serves this group
             rows, drawn = model.rows.take(at), None
             part = part.with_rows(rows, part.design.for_rows(rows))
-        for draws in blocks(count, len(at), 1 << 18):
-            chosen = priors.take(draws)
-            if drawn is not None:  # its marginal likelihood has no closed form
-                theta = drawn[draws]
-            else:
-                theta = part.draw(chosen, rng)
-                found[2, draws][:, at[part.informative]] = part.log_likelihood(chosen)
-            found[0, draws][:, at] = theta
-            found[1, draws][:, at] = part.simulate(theta, chosen, rng)
+        fill = partial(_fill, found, ALL if len(at) == len(model) else at, part, priors, drawn)
+        batches = list(blocks(count, len(at), 1 << 17))
+        threaded(fill, zip(batches, seeds(rng, len(batches)), strict=True))
     return found
+
+
+def _fill(
+    found: Array,
+    at: Selection,
+    model: Model,
+    priors: Priors,
+    drawn: Array | None,
+    batch: tuple[slice, int],
+) -> None:
+    """Each batch of draws has its own seed, so that threads cannot change them."""
+    draws, rng = batch[0], np.random.default_rng(batch[1])
+    chosen = priors.take(draws)
+    theta = model.draw(chosen, rng) if drawn is None else drawn[draws]
+    density = np.full(theta.shape, np.nan)
+    if drawn is None:  # otherwise the marginal likelihood has no closed form
+        used = ALL if model.informative.all() else model.informative
+        density[:, used] = model.log_likelihood(chosen)
+    for whole, values in zip(
+        found, (theta, model.simulate(theta, chosen, rng), density), strict=True
+    ):
+        whole[draws, at] = values

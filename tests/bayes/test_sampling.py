@@ -45,6 +45,16 @@ def test_nuts_agrees_with_quadrature(study):
     assert np.abs((theta - column(exact)) / column(exact, "sd")).max() < error + 4.5 / 4000**0.5
 
 
+def test_threads_do_not_change_the_units_draws(monkeypatch):
+    model, found = eb.Normal(np.random.default_rng(0).normal(0, 2, 600), 1), []
+    for cores in (1, 3):
+        monkeypatch.setattr("os.cpu_count", lambda cores=cores: cores)
+        idata = eb.sample(model, seed=0, chains=2).idata
+        found.append(compat.group(idata, "posterior")["theta"].to_numpy())
+    assert_allclose(*found, atol=1e-9)
+    assert len(np.unique(found[0][..., 0])) == 2000  # no two batches share a seed
+
+
 @sampling("normal")
 @pytest.mark.parametrize("study", [eight_schools, toxoplasmosis])
 def test_no_divergences_over_ten_seeds(study):
