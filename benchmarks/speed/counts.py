@@ -59,15 +59,14 @@ def against_scipy(name, family, table, depth):
 
     own, other = fit(), timed(peer)[1]
     assert_allclose([*own["coef"].values(), np.log(own[family.spread_name])], other, atol=1e-3)
-    ours, again, theirs = median_seconds(fit, fit, peer)
+    ours, theirs = median_seconds(fit, peer)
     case = f"{name}, 1,000,000 units, a covariate"
-    yield Result(case, "SciPy's L-BFGS-B, numerical gradient, the prior alone", ours, theirs, 10)
-    yield Result(f"{case}, straight after another fit", "the same", again, theirs)
+    return Result(case, "SciPy's L-BFGS-B, numerical gradient, the prior alone", ours, theirs, 10)
 
 
 def regressions():
-    yield from against_scipy("beta-binomial", eb.Binomial, proportions(10**6, 0.4), beta_binomial)
-    yield from against_scipy("gamma-Poisson", eb.Poisson, events(10**6, 0.4), gamma_poisson)
+    yield against_scipy("beta-binomial", eb.Binomial, proportions(10**6, 0.4), beta_binomial)
+    yield against_scipy("gamma-Poisson", eb.Poisson, events(10**6, 0.4), gamma_poisson)
 
 
 CASES = [vgam, regressions]

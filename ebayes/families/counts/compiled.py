@@ -49,19 +49,31 @@ def sums(y: float, m: float, s: float) -> tuple[float, float, float, float]:
 
 
 @compiled
-def listed(y: Array, s: float) -> tuple[Array, Array]:
-    """R(y, s) and its slope in s, for each count. Small ones are looked up."""
+def tabulated(y: Array, m: float, s: float) -> Array:
+    """`sums` at 0, 1, 2 and so on, as far as pays for these counts."""
     most = 0
     for i in range(len(y)):  # several times as quick as Numba's own maximum
-        most = max(most, int(min(y[i], len(y) / 2)))
-    table = np.zeros((most + 1, 2))
-    for j in range(len(table) - 1):
-        table[j + 1, 0] = table[j, 0] + math.log1p(j * s)
-        table[j + 1, 1] = table[j, 1] + j / (1 + j * s)
-    value, slope = np.empty(len(y)), np.empty(len(y))
+        most = max(most, int(min(y[i], len(y))))
+    table, log_m = np.zeros((most + 1, 4)), math.log(m)
+    for j in range(most):
+        over = 1 / (m + j * s)
+        for k, term in enumerate((log_m + math.log1p(j * s / m), j * over, over, over * over)):
+            table[j + 1, k] = table[j, k] + term
+    return table
+
+
+@inlined
+def looked_up(table: Array, y: float, m: float, s: float) -> tuple[float, float, float, float]:
+    if y >= len(table):
+        return sums(y, m, s)
+    at = np.uint64(y)
+    return table[at, 0], table[at, 1], table[at, 2], table[at, 3]
+
+
+@compiled
+def listed(y: Array, s: float) -> tuple[Array, Array]:
+    """R(y, s) and its slope in s, for each count."""
+    table, value, slope = tabulated(y, 1.0, s), np.empty(len(y)), np.empty(len(y))
     for i in range(len(y)):
-        if y[i] <= most:
-            value[i], slope[i] = table[np.uint64(y[i]), 0], table[np.uint64(y[i]), 1]
-        else:
-            value[i], slope[i], _, _ = sums(y[i], 1.0, s)
+        value[i], slope[i], _, _ = looked_up(table, y[i], 1.0, s)
     return value, slope

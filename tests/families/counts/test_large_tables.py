@@ -16,10 +16,11 @@ from tests.support import column, pumps, rat_tumors
 
 
 @pytest.mark.parametrize("study", [rat_tumors, pumps])
-def test_compiled_terms(study):
+@pytest.mark.parametrize("means", [1, 400])
+def test_compiled_terms(study, means):
     model, rng = study(), np.random.default_rng(0)
     size, spread = np.ceil(10 ** rng.uniform(0, 5, 400)), np.r_[0, np.geomspace(1e-12, 1e6, 19)]
-    predictor = rng.uniform(-12, 12, (20, 400))
+    predictor = rng.uniform(-12, 12, (20, means)).repeat(400 // means, axis=1)
     count = np.floor(size * rng.random(400) ** 3 + 0.5)
     given = (count, size, predictor, spread[:, None])
     for tuned, plain in zip(model.compiled_terms()(*given), model.terms(*given), strict=True):
