@@ -29,13 +29,16 @@ def measure(draws: Mapping[str, Array], stats: xr.Dataset) -> dict[str, Any]:
         values = values[0, values.shape[1] % 2 :].reshape(2, -1, len(draws))
     chains = xr.Dataset({"x": (("chain", "draw", "parameter"), values)})
     with np.errstate(all="ignore"):
+        # ArviZ's own `mcse` and `bfmi` would spend half a second on compiling a variance.
+        energy = stats["energy"].to_numpy()
+        bfmi = np.nan_to_num(np.mean(np.diff(energy) ** 2, axis=1) / energy.var(axis=1, ddof=1))
+        mcse = values.std(axis=(0, 1), ddof=1) / arviz.ess(chains, method="mean")["x"] ** 0.5
         table = {
             "r_hat": arviz.rhat(chains)["x"].fillna(np.inf),
             "ess_bulk": arviz.ess(chains, method="bulk")["x"].fillna(0),
             "ess_tail": arviz.ess(chains, method="tail", prob=(0.05, 0.95))["x"].fillna(0),
-            "mcse": arviz.mcse(chains, method="mean")["x"].fillna(np.inf),
+            "mcse": mcse.fillna(np.inf),
         }
-        bfmi = np.nan_to_num(arviz.bfmi(stats["energy"].to_numpy()))
     parameters = {
         name: {key: float(column[i]) for key, column in table.items()}
         for i, name in enumerate(draws)

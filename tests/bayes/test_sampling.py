@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -101,6 +102,15 @@ def test_groups_of_any_size_and_scale_share_one_compiled_twin():
 
 
 @sampling("normal")
+def test_monte_carlo_error_and_bfmi_are_arvizs():
+    arviz, dims = compat.load(), ("chain", "draw")
+    x, energy = np.random.default_rng(0).normal(size=(2, 4, 300)).cumsum(axis=2)
+    trace = xr.Dataset({"x": (dims, x), "energy": (dims, energy), "diverging": (dims, x > np.inf)})
+    found = diagnostics.measure({"x": x}, trace)
+    assert_allclose(found["mcse"], float(arviz.mcse(trace[["x"]])["x"]) / x.std())
+    assert_allclose(found["bfmi"], arviz.bfmi(energy).min())
+
+
 def test_short_chains_are_not_passed_off_as_converged():
     with pytest.warns(UserWarning, match="did not converge"):
         fit = eb.sample(eight_schools(), draws=10, seed=0)
