@@ -1,6 +1,6 @@
 """How often 95% intervals hold the true value, on simulated data.
 
-Run: python -m benchmarks.interval_coverage [normal | counts]
+Run: python -m benchmarks.interval_coverage [normal | few | counts | rare | vectors]
 """
 
 import sys
@@ -30,6 +30,23 @@ def poisson(k, mean, variation, rng):
     return eb.Poisson(rng.poisson(exposure * truth), exposure), truth
 
 
+def rare(family, shape, events, rng):
+    """200 units of size 100, each of which expects so many events."""
+    mean, size = events / 100, np.full(200, 100)
+    if family == "Poisson":
+        truth = rng.gamma(shape, mean / shape, 200)
+        return eb.Poisson(rng.poisson(size * truth), size), truth
+    truth = rng.beta(shape, shape * (1 - mean) / mean, 200)
+    return eb.Binomial(rng.binomial(size, truth), size), truth
+
+
+def vectors(k, width, sd, rng):
+    """The true values have a correlation of 0.6."""
+    se = rng.uniform(0.5, 1.5, (k, width))
+    truth = sd * rng.multivariate_normal(np.zeros(width), 0.6 + 0.4 * np.eye(width), k)
+    return eb.MultiNormal(rng.normal(truth, se), se), truth
+
+
 def measure(simulate, setting, runs, seed=0):
     """Coverage of default intervals, its standard error, that of plug-in ones, relative width."""
     rng, found = np.random.default_rng(seed), []
@@ -46,8 +63,9 @@ def measure(simulate, setting, runs, seed=0):
     return held.mean(), held.std() / runs**0.5, plug_in.mean(), width.sum() / raw_width.sum()
 
 
-def table(names, cells, runs):
-    print(f"\n| Family | {names} | Default | Its error | Plug-in | Width, raw = 1 |")
+def table(names, simulators, settings, runs):
+    cells = list(product(simulators, settings))
+    print(f"\n| Design | {names} | Default | Its error | Plug-in | Width, raw = 1 |")
     print("|---" * (names.count("|") + 6) + "|")
     with ProcessPoolExecutor() as pool:
         results = pool.map(measure, *zip(*cells, strict=True), [runs] * len(cells))
@@ -58,11 +76,24 @@ def table(names, cells, runs):
             )
 
 
+TABLES = {
+    "normal": ("Units | Prior sd", [normal], product((8, 20, 100), (0.1, 0.5, 1, 3)), 4000),
+    "few": ("Units | Prior sd", [normal], product((2, 3, 4), (0.1, 1, 3, 30)), 2000),
+    "counts": (
+        "Units | Mean | Prior sd / mean",
+        [binomial, poisson],
+        product((10, 50), (0.01, 0.3), (0.1, 1)),
+        1000,
+    ),
+    "rare": (
+        "Family | Shape | Events",
+        [rare],
+        product(("Binomial", "Poisson"), (0.3, 3), (0.03, 0.1)),
+        500,
+    ),
+    "vectors": ("Units | Categories | Prior sd", [vectors], product((4, 8), (2, 4), (1, 3)), 400),
+}
+
 if __name__ == "__main__":
-    wanted = sys.argv[1:] or ["normal", "counts"]
-    if "normal" in wanted:
-        settings = product((8, 20, 100), (0.1, 0.5, 1, 3))
-        table("Units | Prior sd", [(normal, setting) for setting in settings], 4000)
-    if "counts" in wanted:
-        settings = list(product((10, 50), (0.01, 0.3), (0.1, 1)))
-        table("Units | Mean | Prior sd / mean", list(product((binomial, poisson), settings)), 1000)
+    for name in sys.argv[1:] or TABLES:
+        table(*TABLES[name])

@@ -47,8 +47,29 @@ def measure(name, priors=PRIORS, k=10_000, runs=3):
     return np.mean(found, axis=0).T
 
 
+def precise(family, k, runs=5):
+    """`npmle` on units that differ by hundreds of errors: its error over raw's, and coverage."""
+    rng, found = np.random.default_rng(0), []
+    for _ in range(runs):
+        if family is eb.Normal:
+            truth, size = rng.normal(0, 300, k), rng.uniform(0.5, 1.5, k)
+            data = rng.normal(truth, size)
+        else:
+            truth, size = rng.beta(2, 20, k), np.full(k, 10**6)
+            data = rng.binomial(size, truth)
+        u = eb.fit(family(data, size, prior="npmle")).to_frame()
+        losses = [np.sum((u[name] - truth) ** 2) for name in ("estimate", "observed")]
+        found.append([*losses, np.mean((u.lower <= truth) & (truth <= u.upper))])
+    loss, raw, held = np.mean(found, axis=0)
+    return loss / raw, held
+
+
 if __name__ == "__main__":
     print("| Truth | " + " | ".join(PRIORS) + " | normal, robust |\n" + "|---" * 8 + "|")
     with ProcessPoolExecutor() as pool:
         for name, cells in zip(TRUTHS, pool.map(measure, TRUTHS), strict=True):
             print(f"| {name} | " + " | ".join(f"{e:.3f}, {c:.1%}" for e, c in cells) + " |")
+    print("\n| Model | 100 units | 1,000 | 10,000 |\n" + "|---" * 4 + "|")
+    for family in (eb.Normal, eb.Binomial, eb.Poisson):
+        cells = ("{:.2f}, {:.1%}".format(*precise(family, k)) for k in (100, 1000, 10_000))
+        print(f"| `{family.__name__}` | {' | '.join(cells)} |")

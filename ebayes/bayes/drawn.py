@@ -25,6 +25,9 @@ class DrawnPosterior(Posterior):
     def plug_in(self) -> list[tuple[Positions, Model, Priors]]:
         return self.approximate.plug_in()
 
+    def priors(self) -> Priors:
+        return self.approximate.priors()
+
     def center(self) -> Array:
         return self.approximate.center()
 

@@ -38,7 +38,7 @@ def _through_numba(twin: Any, model: Model, reusable: bool) -> Any:
     key = (
         type(model),
         model.prior_name,
-        tuple(data),
+        tuple((name, np.asarray(values).dtype) for name, values in data.items()),
         tuple((rv.name, rv.owner.op.name) for rv in twin.basic_RVs),
         tuple(
             len(twin.coords[dimension])

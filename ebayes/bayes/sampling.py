@@ -17,6 +17,7 @@ from ebayes.core.result import Fit, assemble
 from ebayes.core.solution import Settings
 from ebayes.core.workers import Workers, progress_bar
 from ebayes.families.grouped import solve_by_group
+from ebayes.families.reconciled import reconciled
 
 
 @dataclass(frozen=True)
@@ -122,6 +123,7 @@ def _run(
     raw = {str(k): v.to_numpy().reshape(count, *v.shape[2:]) for k, v in posterior.items()}
     priors = model.from_draws(hyperprior, raw)
     watched, solution = model.monitored(priors), model.full_bayes(priors, settings.level)
+    solution = reconciled(solution, model, settings.level)
     if "theta" in raw:
         theta = raw["theta"].reshape(count, -1)
         watched |= {f"theta[{model.rows.name(i)}]": theta[:, i] for i in range(len(model))}

@@ -53,7 +53,9 @@ def inference_data(
     notes: tuple[str, ...] = ()
     if len(model) * shape[0] * shape[1] <= MOST_UNIT_DRAWS:
         theta, replicated, density = _unit_draws(model, runs, rng).reshape(3, *shape, len(model))
-        posterior["theta"] = _by_unit(model, theta, np.ones_like(used))
+        posterior["theta"] = _by_unit(
+            model, theta * model.per if model.per else theta, np.ones_like(used)
+        )
         found = {"posterior_predictive": _by_unit(model, replicated, used)}
         if not np.isnan(density).all():
             cells = _by_unit(model, density, used)

@@ -89,7 +89,8 @@ def simulate(file: File, **given: Any) -> None:
             options["at"] = given["at"].split(",")
         model = study.build()
         if given["plot"] is not None and "at" not in options and "truth" not in options:
-            options["at"] = np.median(model.se[model.informative] ** 2) * 4.0 ** np.arange(-3, 4)
+            typical = np.median(model.se[model.informative] ** 2) * model.variance_stretch
+            options["at"] = typical * 4.0 ** np.arange(-3, 4)
         source = model if "truth" in options else study.fitted(model)
         found = eb.simulate(source, _methods(work, model), **options)
         work.plot(lambda: eb.plot_simulation(found))

@@ -29,7 +29,7 @@ from ebayes.io import output
 from ebayes.io.building import new_units
 from ebayes.report.page import measures
 
-_FIXED = ("confidence", "log", "df", "prior")
+_FIXED = ("confidence", "log", "df", "per", "prior")
 
 
 @app.command(
@@ -124,7 +124,7 @@ def compare(
         if report is not None:
             found.report(report, study.title or study.path.name.strip("-"))
             say(f"Wrote {report}")
-        figures = "\n".join(f"{name:<37}{value}" for name, value in measures(found))
+        figures = "\n".join(f"{name:<38}{value}" for name, value in measures(found))
         work.deliver(
             work.with_kept(found.to_frame(), found._eb.model),
             lambda: output.comparison_content(found),

@@ -32,6 +32,7 @@ DATA: Flags = {
     "count": (str, "COL", "Counts of events."),
     "rate": (str, "COL", "Or events for each unit of exposure."),
     "exposure": (str, "COL", "Their exposure, such as time or traffic."),
+    "per": (float, "N", "Rates and proportions are per so many, as 100000, in and out."),
     "unit": (str, "COL", "Labels."),
     "category": (str, "COL", "Makes vectors: each unit has a row for each category."),
     "by": (str, "COL", "Groups, each with its own prior."),

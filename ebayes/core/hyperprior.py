@@ -19,12 +19,11 @@ _SD_FORMS = {
     "flat": "flat",
 }
 _COEF_FORMS = {"normal": "normal(mean, sd)", "flat": "flat"}
-DEFAULT_DF = 3.0
 
 
 @dataclass(frozen=True)
 class Hyperprior:
-    """sd = sd_scale · s with s from `sd_kind`, and b = coef_shift + coef_root · z.
+    """sd² = floor + (sd_scale · s)² with s from `sd_kind`, and b = coef_shift + coef_root · z.
 
     Here sd is the square root of the family's spread, b is in the design's basis, and z is
     standard normal unless `coef_flat`.
@@ -37,6 +36,7 @@ class Hyperprior:
     coef_root: Array
     coef_flat: bool = False
     lkj: float = 1.0  # for vectors, the shape of the correlations' LKJ prior
+    floor: float = 0.0  # above zero only where the likelihood is infinite at zero
 
     def coefficients(self, raw: Mapping[str, Array], count: int) -> Array:
         """b, from `count` draws of a twin's free variables."""
@@ -53,7 +53,7 @@ class Hyperprior:
         return np.asarray(inverse.T @ inverse * (not self.coef_flat), dtype=float)
 
     def log_density(self, spread: Array) -> Array:
-        """The log density of the spread, sd², up to a constant."""
+        """The log density of the spread less its floor, up to a constant."""
         s = np.sqrt(spread) / self.sd_scale
         if not isinstance(self.sd_kind, str):
             import pymc as pm
@@ -66,14 +66,29 @@ class Hyperprior:
         return np.asarray(density - np.log(s))
 
 
+def default_df(spare: int) -> float:
+    """The default half-t's degrees of freedom, for so many more units than coefficients.
+
+    Its scale is small, since the precise units set it. A very heavy tail keeps the intervals honest
+    when those few agree by chance. With under three spare units, the data would not tame that tail.
+    """
+    return 0.5 if spare >= 3 else 3.0
+
+
 def read_hyperprior(
-    choice: Any, to_coef: Array, center: Array, coef_sd: float | Array, sd_scale: float | Array
+    choice: Any,
+    to_coef: Array,
+    center: Array,
+    coef_sd: float | Array,
+    sd_scale: float | Array,
+    df: float,
+    floor: float = 0.0,
 ) -> Hyperprior:
-    """The user's choice; the last three arguments place the family's default."""
+    """The user's choice; the arguments from `center` to `df` place the family's default."""
     if isinstance(choice, Hyperprior):
         return choice
     parts = _parts(choice, ("sd", "coef", "correlation") if np.ndim(sd_scale) else ("sd", "coef"))
-    sd, df = parts.get("sd", "default"), DEFAULT_DF
+    sd = parts.get("sd", "default")
     if not isinstance(sd, str):
         if not hasattr(sd, "owner"):
             raise InputError(
@@ -96,7 +111,7 @@ def read_hyperprior(
             to_basis = np.asarray(np.linalg.inv(to_coef), dtype=float)
             shift, root = to_basis.sum(axis=1) * numbers[0], to_basis * numbers[1]
     (lkj,) = _distribution(str(parts.get("correlation", "lkj(1)")), {"lkj": "lkj(shape)"})[1]
-    return Hyperprior(sd, sd_scale, df, shift, root, kind == "flat", lkj)
+    return Hyperprior(sd, sd_scale, df, shift, root, kind == "flat", lkj, floor)
 
 
 def _parts(choice: Any, known: tuple[str, ...]) -> Mapping[str, Any]:

@@ -25,6 +25,10 @@ class Law(ABC):
     def quantile(self, probability: float, /) -> Array: ...
 
     @abstractmethod
+    def inverse(self, probability: Array, /) -> Array:
+        """Each law's quantile at its own probability."""
+
+    @abstractmethod
     def draw(self, rng: np.random.Generator) -> Array: ...
 
     def moved(self, values: Array, source: Array, goal: Array) -> Array:
@@ -45,6 +49,9 @@ class NormalLaw(Law):
 
     def quantile(self, probability: float) -> Array:
         return self.mean + self.standard_quantile(probability) * np.sqrt(self.var)
+
+    def inverse(self, probability: Array) -> Array:
+        return np.asarray(self.mean + ndtri(probability) * np.sqrt(self.var))
 
     def draw(self, rng: np.random.Generator) -> Array:
         return self.mean + np.sqrt(self.var) * rng.standard_normal(self.mean.shape)

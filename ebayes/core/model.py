@@ -7,8 +7,9 @@ from functools import cached_property
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
+from scipy.special import ndtri
 
-from ebayes.core.arrays import Array, Positions
+from ebayes.core.arrays import Array, Mask, Positions
 from ebayes.core.design import Design, fixed_design, formula_design, known_design
 from ebayes.core.errors import InputError, check_choice, counted
 from ebayes.core.expressions import column_named, parse
@@ -28,6 +29,8 @@ class Model(Family):
     """Columns that `_translate` turns into the data arguments."""
     log = False
     """Whether users see ratios, whose logarithms the model holds."""
+    per: float | None = None
+    """For counts: users see rates per so many, where the model holds rates per one."""
     other_priors: ClassVar[tuple[str, ...]] = ()
     prior_name: str
 
@@ -59,13 +62,43 @@ class Model(Family):
 
     def notes(self) -> tuple[str, ...]:
         """What users should know about the data, whatever the method."""
-        if self.informative.all():
-            return ()
-        missing = ~self.informative
+        missing = ~(self.informative | self.set_aside)
+        return (*self.cautions(), *([self._missing_note(missing)] if missing.any() else []))
+
+    def _missing_note(self, missing: Mask) -> str:
         return (
             f"No information on {counted(int(missing.sum()), 'unit')} "
-            f"({self.rows.names(missing)}): such a unit keeps its row and gets the prior mean.",
+            f"({self.rows.names(missing)}): such a unit keeps its row and gets the prior mean."
         )
+
+    def cautions(self) -> tuple[str, ...]:
+        """The notes on data that may not be what they seem."""
+        faint = self.set_aside
+        if not faint.any():
+            return self.rows.notes
+        return (
+            *self.rows.notes,
+            f"The data in {counted(int(faint.sum()), 'row')} ({self.rows.names(faint)}) are so "
+            "much less precise than the others that they say nothing, and are taken as missing.",
+        )
+
+    @property
+    def set_aside(self) -> Mask:
+        """The units whose data are taken as missing; see `families.faint`."""
+        marks = self.rows.columns.get("faint")
+        return np.zeros(len(self), bool) if marks is None else marks > 0
+
+    def _faint(self) -> Mask:
+        return np.zeros(len(self), bool)
+
+    def without_faint(self) -> Self:
+        """With faint units set aside, unless the mean could not be fitted without them."""
+        if not (faint := self._faint()).any():
+            return self
+        other = self.with_columns(faint=faint.astype(float))
+        basis = self.design.basis[other.informative]
+        enough = not basis.size or np.linalg.matrix_rank(basis) == self.design.size
+        return other if enough and other.spare_units() >= 3 else self
 
     def _read(self, data: Any, unit: Any, by: Any, mean: Any, prior: Any, **values: Any) -> None:
         names, self.prior_name = [self.conjugate, *self.other_priors], prior or self.conjugate
@@ -89,6 +122,8 @@ class Model(Family):
         self._load(rows)
         if not self.informative.any():
             raise rows.error("No unit has any information. Check the columns that you named.")
+        if (clear := self.without_faint()) is not self:
+            self._load(clear.rows)
 
     def _rows(self, data: Any, unit: Any, by: Any, values: dict[str, Any]) -> Rows:
         return read_rows(data, unit, by, values)
@@ -96,12 +131,23 @@ class Model(Family):
     def _translate(self, rows: Rows) -> Rows:
         return rows
 
+    @property
+    def stretch(self) -> float:
+        """What errors and distances are multiplied by, for users."""
+        return self.per or 1.0
+
+    @property
+    def variance_stretch(self) -> float:
+        """Likewise for the prior's variance, where that is on the scale of the estimates."""
+        own = self.prior_name == self.conjugate and self.rows.categories is None
+        return self.stretch**2 if own else 1.0
+
     def to_reported(self, values: Array) -> Array:
-        return np.exp(values) if self.log else values
+        return np.exp(values) if self.log else values * self.per if self.per else values
 
     def from_reported(self, rows: Rows, argument: str, values: Array) -> Array:
         if not self.log:
-            return values
+            return values / self.stretch
         rows.refuse(
             values <= 0,
             lambda i: f"`{argument}=` is {values[i]:g}, which is not a ratio",
@@ -129,7 +175,7 @@ class Model(Family):
             offset = self.link(mean)
         rows.refuse(
             ~np.isfinite(offset),
-            lambda i: f"the prior mean cannot be {mean[i]:g}",
+            lambda i: f"the prior mean cannot be {mean[i] * self.stretch:g}",
             "Give `mean=` on the scale of the estimates, strictly inside their range.",
         )
         return offset
@@ -219,6 +265,20 @@ class Model(Family):
         unobserved = {self.arguments[0]: np.full(len(rows), np.nan)}
         return replace(rows, columns={**rows.columns, **unobserved})
 
+    def spare_units(self) -> int:
+        """How many more have data than the mean has coefficients, in the emptiest category."""
+        seen = self.informative.reshape(-1, self.rows.width).T
+        return int(min(map(np.count_nonzero, seen))) - self.design.size
+
+    def raw_width(self, level: float) -> Array:
+        """That of each unit's interval without any shrinking; NaN or infinite if it has none."""
+        usable, low, high = self.informative, *self.support
+        if self.size is not None:  # with under ten events, the estimate ± z·se is no fair interval
+            usable = usable & (
+                np.minimum(self.observed - low, high - self.observed) * self.size >= 10
+            )
+        return np.asarray(2 * ndtri((1 + level) / 2) * np.where(usable, self.se, np.inf))
+
     def need_units(self, method: str, spare: int, cure: str = "") -> None:
         """Refuse to go on without `spare` more informative units than coefficients."""
         have, need = int(self.informative.sum()), self.design.size + spare
@@ -242,7 +302,7 @@ class Model(Family):
         each = "" if self.rows.categories is None else f" × {self.rows.width}"
         by = "" if groups is None else f" in {counted(groups.nunique(), 'group')}"
         prior = f", prior {self.prior_name}" * (self.prior_name != self.conjugate)
-        prior += ", on the log scale" * self.log
+        prior += ", on the log scale" * self.log + (f", per {self.per:,.10g}" if self.per else "")
         units = counted(len(self) // self.rows.width, "unit")
         return f"{self.family_name}({units}{each}{by}, {mean}{prior})"
 

@@ -147,8 +147,14 @@ class Family(ABC):
         """One joint draw of the true values for each prior."""
         return self.conditional(priors, units)[0].draw(rng)
 
+    def draw_averaged(
+        self, belief: Priors, count: int, rng: np.random.Generator, units: Selection = ALL
+    ) -> Array:
+        """Joint draws, in which each unit has the law of `conditional`, averaged over priors."""
+        return self.draw(belief.sample(count, rng), rng, units)
+
     def draw_population(self, priors: Priors, rng: np.random.Generator) -> Array:
-        """Likewise, before the data."""
+        """One joint draw of the true values for each prior, before the data."""
         return self.population(priors).draw(rng)
 
     def rescaled(self, prior: Priors, variance: Array) -> Priors:

@@ -151,6 +151,8 @@ def _reported(model: Model, summary: Mapping[str, Array]) -> dict[str, Array]:
     columns |= {
         k: model.to_reported(columns[k]) for k in ("observed", "estimate", "lower", "upper")
     }
+    if model.per:
+        columns |= {k: columns[k] * model.per for k in ("se", "sd")}
     for values in columns.values():
         values.flags.writeable = False
     return columns

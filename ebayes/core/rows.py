@@ -28,6 +28,8 @@ class Rows:
     part_of: tuple[int, Positions] | None = None
     """The size of the table that these rows were taken from, and their positions in it."""
     categories: "pd.Index[Any] | None" = None
+    notes: tuple[str, ...] = ()
+    """What was noticed in reading them."""
 
     @property
     def width(self) -> int:

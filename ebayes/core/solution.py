@@ -45,6 +45,10 @@ class Posterior(ABC):
     def for_rows(self, rows: Rows) -> "Posterior":
         """The same fitted prior, applied to other units."""
 
+    def limits(self, summary: Mapping[str, Array], level: float) -> tuple[Array, Array]:
+        """The limits to report, if not the quantiles in its `summary`."""
+        return summary["lower"], summary["upper"]
+
     def priors(self) -> Priors:
         """The priors that the errors are averaged over."""
         return self.plug_in()[0][2]

@@ -50,7 +50,7 @@ def allocate(
         "Give it as a share between 0 and 1, as 0.25 for 25%.",
     )
     at, limit = _positions(fit, rows), check_positive("budget", budget)
-    events = share * (1 if model.size is None else model.size[at])
+    events = share * (1 if model.size is None else model.size[at] / model.stretch)
     benefit, claim = (
         events * model.to_reported(fit._column("estimate"))[at],
         events * np.nan_to_num(model.to_reported(model.observed)[at]),

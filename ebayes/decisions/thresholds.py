@@ -92,7 +92,7 @@ def control_limits(
     if future.size is not None:
         sizes = np.where(used, future.size, np.nan)
         table = table.assign(
-            predictive_limit=predictive / sizes,
+            predictive_limit=model.to_reported(predictive / sizes),
             formula_count=formula * sizes,
             predictive_count=predictive,
         )

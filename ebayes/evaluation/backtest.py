@@ -109,7 +109,7 @@ def _later(model: Model, later: Any, size: Any) -> pd.DataFrame:
         else model.rows
     )
     values, sizes = rows.numbers("later", later), rows.numbers("size", 1 if size is None else size)
-    low, high = model.support
+    low, high = model.stretch * np.array(model.support)
     rows.refuse(
         np.isinf(values) | (values < low) | (values > high) | (~np.isnan(values) & ~(sizes > 0)),
         lambda i: f"the later value is {values[i]:g}, of size {sizes[i]:g}",
@@ -136,7 +136,7 @@ def _matched(model: Model, later: pd.DataFrame) -> tuple[Array, Array, pd.DataFr
 
 def _on_scale(model: Model, scale: str | None, values: Array, used: Any) -> Array:
     if scale is None:
-        return np.asarray(values[used])
+        return np.asarray(values[used] * model.stretch)
     transform = model.transforms[check_choice("scale for these data", scale, model.transforms)]
     assert model.size is not None
     size = model.size[used]

@@ -10,7 +10,7 @@ from ebayes.bayes import compat
 from ebayes.bayes.methods import run
 from ebayes.bayes.twins import build
 from ebayes.core.arrays import Array, Seed
-from ebayes.core.errors import InputError, check_count, generator
+from ebayes.core.errors import InputError, check_choice, check_count, generator
 from ebayes.core.model import Model, check_model
 from ebayes.core.priors import Priors
 from ebayes.core.tables import annotated
@@ -54,12 +54,17 @@ def calibrate(
     compat.load()
     import pymc as pm
 
-    twin = build(model, fixed, "marginal")
+    exact = check_choice("form", options.get("form", "marginal"), model.forms) == "exact"
+    # The other twins of vectors of proportions are normal ones, whose data are the angles.
+    model = model if exact else getattr(model, "working", model)
+    twin = build(model, fixed, "exact" if exact else "marginal")
     variables = [*twin.free_RVs, *twin.deterministics]
     draws = pm.draw(variables, runs, random_seed=rng, mode="FAST_COMPILE")
-    priors = model.from_draws(fixed, {v.name: d for v, d in zip(variables, draws, strict=True)})
+    raw = {variable.name: values for variable, values in zip(variables, draws, strict=True)}
+    # The exact twin has tails of its own near 0 and 1, so its true values must come from it.
+    priors, truths = model.from_draws(fixed, raw), raw["theta"] if exact else [None] * runs
     own = {"method": "pymc", "draws": 500, "tune": 500, "chains": 2, "hyperprior": fixed, **options}
-    items = [(priors.take(slice(i, i + 1)), s) for i, s in enumerate(seeds(rng, runs))]
+    items = [(priors.take(slice(i, i + 1)), truths[i], s) for i, s in enumerate(seeds(rng, runs))]
     found = Workers(jobs, client, progress).map(partial(_ranks, model, own), items, "Calibrating")
 
     ranks = np.array([values for values, _ in found]).T
@@ -81,9 +86,9 @@ def calibrate(
     return annotated(table, summary, notes)
 
 
-def _ranks(model: Model, options: Any, item: tuple[Priors, int]) -> tuple[Array, bool]:
-    prior, rng = item[0], np.random.default_rng(item[1])
-    truth = model.draw_population(prior, rng)
+def _ranks(model: Model, options: Any, item: tuple[Priors, Any, int]) -> tuple[Array, bool]:
+    prior, rng = item[0], np.random.default_rng(item[2])
+    truth = model.draw_population(prior, rng) if item[1] is None else item[1].reshape(1, -1)
     full = run(model.with_data(model.simulate(truth, prior, rng)[0]), options, rng)
     true = [*model.monitored(prior).values(), truth[:, 0]]
     first = full._posterior.draw(1000, rng, np.zeros(1, np.intp))[:, 0]

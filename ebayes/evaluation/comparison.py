@@ -122,7 +122,7 @@ def compare(
         from ebayes.bayes.sampling import sample
 
         fits[full] = sample(model, **sampler)
-        if "exact" in model.forms:
+        if "exact" in model.forms and getattr(model, "is_whole", True):
             fits[_EXACT] = sample(model, form="exact", **sampler)
     else:
         fits[full] = fit(model, full, level=level, hyperprior=hyperprior)
@@ -172,12 +172,40 @@ def _agreement(eb: Fit, plug_in: Fit, full: Fit, exact: Fit | None) -> dict[str,
         "max_gap_unit": eb.model.rows.labels[[int(gaps.argmax())]].tolist()[0],
         "plug_in_width_ratio": width(plug_in) / width(full),
         "adjusted_width_ratio": width(eb) / width(full),
+        **_interval_agreement(eb, full),
     }
     if exact is not None:
         gaps = np.abs(_gaps(full, exact))
         found |= {"exact_max_gap_sd": float(gaps.max()), "exact_mean_gap_sd": float(gaps.mean())}
     settled = full.converged and (exact is None or exact.converged)
     return found | {"use": verdict.choose(eb, settled, found)}
+
+
+def _interval_agreement(eb: Fit, full: Fit) -> dict[str, Any]:
+    """How far the limits differ, and in how many units that changes what an interval excludes.
+
+    Estimates are set against zero (ratios against one) and against their prior mean; counts only
+    against the latter. The figures are for the one on which the two fits differ more.
+    """
+    model, used = eb.model, eb.model.informative & (full._column("sd") > 0)
+    ours, theirs = (np.array([f._column("lower"), f._column("upper")])[:, used] for f in (eb, full))
+    gaps = np.abs(ours - theirs) / full._column("sd")[used]
+    values = {"one" if model.log else "zero": 0.0} if model.size is None else {}
+    options: list[dict[str, Any]] = []
+    for name, value in (values | {"the prior mean": full._posterior.center()[used]}).items():
+        sides = [np.array([low > value, high < value]) for low, high in (ours, theirs)]
+        changed = ((sides[0] != sides[1]) & (gaps > verdict.NOTICEABLE)).any(axis=0)
+        options.append(
+            {
+                "excluded_value": name,
+                "eb_excluding": int(sides[0].sum()),
+                "full_excluding": int(sides[1].sum()),
+                "changed_conclusions": int(changed.sum()),
+            }
+        )
+    return {"mean_limit_gap_sd": float(gaps.mean()), "max_limit_gap_sd": float(gaps.max())} | max(
+        options, key=lambda option: option["changed_conclusions"]
+    )
 
 
 def _risk(eb: Fit, full: Fit, stein: Fit | None, rng: np.random.Generator) -> dict[str, float]:
@@ -188,9 +216,10 @@ def _risk(eb: Fit, full: Fit, stein: Fit | None, rng: np.random.Generator) -> di
     if stein is not None:
         estimates["stein"] = stein._column("estimate")[units]
     total = np.sum(eb.model.se[units] ** 2)
-    risk = {
-        f"{k}_risk": float(np.sum((e - mean) ** 2 + sd**2) / total) for k, e in estimates.items()
-    }
+    losses = {name: (values - mean) ** 2 + sd**2 for name, values in estimates.items()}
+    risk = {f"{name}_risk": float(loss.sum() / total) for name, loss in losses.items()}
+    noisy = losses["raw"] > 0
+    risk["median_gain"] = float(1 - np.median(losses["eb"][noisy] / losses["raw"][noisy]))
 
     count, wins = int(np.clip(5_000_000 // len(units), 200, 40_000)), 0.0
     for part in blocks(count, len(units), 1 << 21):

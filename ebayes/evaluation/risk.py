@@ -38,7 +38,15 @@ class Conditional:
         return cls(model, center[at], fit._column("estimate")[at], fitted)
 
     def priors(self, variance: Array) -> Priors:
-        return self.model.rescaled(self.fitted, variance)
+        return self.model.rescaled(self.fitted, variance / self.model.variance_stretch)
+
+    def variance_of(self, spread: Array) -> Array:
+        """Every variance here is in the users' own terms."""
+        return self.model.variance_of(spread) * self.model.variance_stretch
+
+    @property
+    def largest(self) -> float:
+        return float(self.variance_of(self.model.spread_of(np.array([np.inf])))[0])
 
     @cached_property
     def plausible(self) -> tuple[Array, Array]:
@@ -51,8 +59,8 @@ class Conditional:
         noise = model.se[used & (model.se > 0)] ** 2
         scatter = float(np.mean((model.observed - self.center)[used] ** 2)) or 1.0
         typical = 1 / np.mean(1 / noise) if len(noise) else scatter
-        largest = float(model.variance_of(model.spread_of(np.array([np.inf])))[0])
-        high = min(1e6 * (scatter + typical), 0.999 * largest)
+        scatter, typical = (value * model.variance_stretch for value in (scatter, typical))
+        high = min(1e6 * (scatter + typical), 0.999 * self.largest)
         low = min(typical, high / 100) * min(0.01, 0.1 / np.sqrt(used.sum()))
         for _ in range(8):
             grid = np.geomspace(low, high, 48)
@@ -66,10 +74,9 @@ class Conditional:
     def default_variances(self) -> Array:
         """The plausible range, widened where the likelihood is narrow."""
         grid, value = self.plausible
-        largest = self.model.variance_of(self.model.spread_of(np.array([np.inf])))[0]
         wide = grid[value.argmax()] * np.geomspace(1 / 8, 8, 25)
         wide = wide[((wide < grid[0]) & (value[0] < value.max() - 1)) | (wide > grid[-1])]
-        return np.union1d(grid, wide[wide < largest])
+        return np.union1d(grid, wide[wide < self.largest])
 
     @cached_property
     def default_curves(self) -> pd.DataFrame:

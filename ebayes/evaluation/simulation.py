@@ -118,12 +118,13 @@ def simulate(
 
 def _fixed(model: Model, truth: Any) -> Array:
     values = model.rows.finite("truth", np.ravel(truth) if np.ndim(truth) == 2 else truth)
+    truths = model.from_reported(model.rows, "truth", values)
     model.rows.refuse(
-        (values < model.support[0]) | (values > model.support[1]),
+        (truths < model.support[0]) | (truths > model.support[1]),
         lambda i: f"the true value cannot be {values[i]:g}",
         "Give `truth=` on the scale of the estimates.",
     )
-    return model.from_reported(model.rows, "truth", values)
+    return truths
 
 
 def _priors(source: Fit | Model, at: Any) -> dict[Any, Any]:
@@ -164,15 +165,10 @@ def _block(plan: _Plan, item: tuple[int, bool, int]) -> dict[str, _Score]:
     raw = data if model.size is None else data / np.where(used, model.size, np.nan)
 
     def score(estimate: Array, ends: Array, unconverged: int = 0) -> _Score:
-        return _score(
-            truth[:, used],
-            raw[:, used],
-            estimate[:, used],
-            ends[..., used],
-            order[:, used],
-            plan.top,
-            unconverged,
+        true, own, shrunk, limits = (
+            model.stretch * v[..., used] for v in (truth, raw, estimate, ends)
         )
+        return _score(true, own, shrunk, limits, order[:, used], plan.top, unconverged)
 
     unknown = np.full((2, *truth.shape), np.nan)
     ends = unknown

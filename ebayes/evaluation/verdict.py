@@ -11,6 +11,11 @@ SMALL_SAVING = 0.02
 LARGEST_GAP = 0.25
 """In posterior standard deviations. Such a gap adds 6% to that unit's expected squared error."""
 TOO_NARROW = 0.05
+MEAN_LIMIT_GAP = 0.5
+"""Limits that are on average so far inside the true ones turn 95% coverage into 86%."""
+NOTICEABLE, CHANGED_SHARE, CHANGED_UNITS = 0.15, 0.1, 3
+"""A limit on the other side of a value counts if it is also so many sds from its counterpart.
+The fits disagree when that happens in this share of the findings, and in so many units."""
 
 
 def choose(eb: Fit, settled: bool, agreement: Mapping[str, Any]) -> str:
@@ -19,18 +24,33 @@ def choose(eb: Fit, settled: bool, agreement: Mapping[str, Any]) -> str:
         return "unsettled"
     if agreement.get("exact_max_gap_sd", 0) > LARGEST_GAP:
         return "exact"
-    close = agreement["max_gap_sd"] <= LARGEST_GAP
+    close = agreement["max_gap_sd"] <= LARGEST_GAP and not _limits_differ(agreement)
     return "empirical" if eb.converged and not eb.boundary and close else "full"
 
 
+def _conclusions_differ(agreement: Mapping[str, Any]) -> bool:
+    findings = max(agreement["eb_excluding"], agreement["full_excluding"])
+    return bool(agreement["changed_conclusions"] >= max(CHANGED_UNITS, CHANGED_SHARE * findings))
+
+
+def _limits_differ(agreement: Mapping[str, Any]) -> bool:
+    return _conclusions_differ(agreement) or agreement["mean_limit_gap_sd"] > MEAN_LIMIT_GAP
+
+
 def verdict(eb: Fit, agreement: Mapping[str, Any], risk: Mapping[str, Any]) -> str:
-    if better := agreement.get("better_prior"):
-        change = (
-            f"The {eb.model.prior_name} prior fits badly: {better} predicts held-out units clearly "
-            "better, so refit with that prior."
-        )
-        return " ".join([change, _choice(eb, agreement), _benefit(risk)])
-    return " ".join([_choice(eb, agreement), _benefit(risk), _intervals(agreement)])
+    better = agreement.get("better_prior")
+    if not better:
+        return " ".join([_choice(eb, agreement), _benefit(risk), _intervals(agreement)])
+    change = (
+        f"The {eb.model.prior_name} prior fits badly: {better} predicts held-out units clearly "
+        "better, so refit with that prior and compare again."
+    )
+    if agreement["use"] == "unsettled":
+        return f"{change} {_choice(eb, agreement)}"
+    return (
+        f"{change} Until then rely on neither fit here, since full Bayes shares that prior. "
+        f"{_benefit(risk, 'By that prior, shrinking')}"
+    )
 
 
 def _choice(eb: Fit, agreement: Mapping[str, Any]) -> str:
@@ -57,20 +77,38 @@ def _choice(eb: Fit, agreement: Mapping[str, Any]) -> str:
             f"Use full Bayes: empirical Bayes fits a prior variance of zero{where} and pools the "
             "units completely, although the data allow them to differ."
         )
-    return f"Use full Bayes: the empirical Bayes estimates differ from it by up to {gap}."
+    if agreement["max_gap_sd"] > LARGEST_GAP:
+        return f"Use full Bayes: the empirical Bayes estimates differ from it by up to {gap}."
+    if _conclusions_differ(agreement):
+        return (
+            "Use full Bayes: the estimates agree, but {eb_excluding:,} empirical Bayes intervals "
+            "exclude {excluded_value} where {full_excluding:,} full Bayes ones do."
+        ).format(**agreement)
+    return (
+        "Use full Bayes: the estimates agree, but the intervals' limits differ by "
+        f"{agreement['mean_limit_gap_sd']:.2f} posterior standard deviations on average."
+    )
 
 
-def _benefit(risk: Mapping[str, Any]) -> str:
+def _benefit(risk: Mapping[str, Any], subject: str = "Shrinking") -> str:
     p, saving = risk["p_closer"], 1 - risk["eb_risk"] / risk["raw_risk"]
-    if abs(saving) < SMALL_SAVING:
-        return "Shrinking changes the expected squared error by less than 2%."
+    gain = risk.get("median_gain", saving)
+    if max(abs(saving), abs(gain)) < SMALL_SAVING:
+        return f"{subject} changes the expected squared error by less than 2%."
     chance = "over 99%" if p > 0.99 else "under 1%" if p < 0.01 else f"{p:.0%}"
     opening = "helps" if p >= SURE else "probably helps" if p >= LIKELY else "may not help"
+    verbs = ["cuts" if value >= 0 else "raises" for value in (saving, gain)]
+    typical = f"{verbs[1]} it " * (verbs[0] != verbs[1])
     return (
-        f"Shrinking {opening if saving > 0 else 'may not help'}: it "
-        f"{'cuts' if saving > 0 else 'raises'} the expected squared error by {abs(saving):.0%}, "
-        f"and the chance that it beats the raw values is {chance}."
+        f"{subject} {opening if saving > 0 else 'may not help'}: it {verbs[0]} the expected "
+        f"squared error by {_percent(saving)} in total and {typical}by {_percent(gain)} for the "
+        f"median unit, and the chance that it beats the raw values is {chance}."
     )
+
+
+def _percent(share: float) -> str:
+    size = abs(share)
+    return "over 99%" if 0.995 <= share <= 1 else f"{size:.1%}" if size < 0.02 else f"{size:.0%}"
 
 
 def _intervals(agreement: Mapping[str, Any]) -> str:

@@ -13,9 +13,10 @@ from ebayes.core.partitions import Partitioned
 from ebayes.core.result import Fit, assemble
 from ebayes.core.solution import Settings, Solution
 from ebayes.core.workers import SERIAL, Workers
-from ebayes.families.bootstrap import bootstrapped
+from ebayes.families.bootstrap import Solve, bootstrapped
 from ebayes.families.grouped import solve_by_group
 from ebayes.families.posterior import with_robust_intervals
+from ebayes.families.reconciled import reconciled
 
 INTERVALS = ("adjusted", "plug-in", "bootstrap", "robust")
 
@@ -80,7 +81,7 @@ class Plan:
     model: Model
     name: str
     settings: Settings
-    solve: Callable[[Model, Seed], Solution]
+    solve: Solve
     given: dict[str, Any]
     notes: tuple[str, ...]
 
@@ -137,12 +138,18 @@ def make_plan(
         solve = partial(
             bootstrapped, solve, check_count("resamples", resamples, 10, 100_000), inner
         )
+    may_cap = name != "quadrature" and interval in ("adjusted", "bootstrap")
+    solve = partial(_reconciled, solve, settings.level, may_cap)
     given = {"level": level, "interval": interval, "hyperprior": hyperprior, **options}
     return Plan(model, name, settings, solve, given, (unused,) if unused else ())
 
 
 def _solve(name: str, settings: Settings, options: Any, model: Model, seed: Seed) -> Solution:
     return model.methods()[name](model, settings, **options)
+
+
+def _reconciled(solve: Solve, level: float, may_cap: bool, model: Model, seed: Seed) -> Solution:
+    return reconciled(solve(model, seed), model, level, may_cap)
 
 
 def options_of(estimator: Callable[..., Solution]) -> list[str]:

@@ -51,6 +51,12 @@ class GroupedPosterior(Posterior):
     def for_rows(self, rows: Rows) -> "GroupedPosterior":
         if rows.groups is None:
             raise rows.error("The fit has a prior for each group. Give `by=` for these units too.")
+        # A saved fit may hold a label as text only, and a file's labels are text.
+        as_text = {str(name): name for name in self.own}
+        codes, names = rows.groups.factorize()
+        if any(name not in self.own and str(name) in as_text for name in names):
+            own = [name if name in self.own else as_text.get(str(name), name) for name in names]
+            rows = replace(rows, groups=pd.Index(own, tupleize_cols=False)[codes])
         groups = split(rows)
         known = {name: at for name, at in groups.items() if name in self.own}
         parts = [(at, self.own[name].for_rows(rows.take(at))) for name, at in known.items()]

@@ -1,6 +1,9 @@
 """Moments and quantiles of mixtures. Components run along the first axis."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.optimize.elementwise import find_root
@@ -35,51 +38,80 @@ def quantiles(
     """
     found = [single.quantile(p) for p in probabilities]
     within = weight @ law.var
-    uneven = np.sqrt(weight @ (law.var - within) ** 2) > UNEVEN * within
-    units = np.flatnonzero((single.var > 0) & (uneven | (single.var > WIDENED * within)))
+    scatter = np.sqrt(weight @ (law.var - within) ** 2)
+    unlike = np.maximum(scatter / UNEVEN, (single.var - within) / (WIDENED - 1))
+    units = np.flatnonzero((single.var > 0) & (unlike > within))
     if not len(units):
         return found
-    shape = single
+    few, shape, even = law, single, weight
     if len(weight) > most:
-        chosen = evenly_spaced(weight, most)
-        law = replace(law, mean=law.mean[chosen], var=law.var[chosen])
-        weight = np.full(most, 1 / most)
-        shape = matched(law, weight)
+        chosen, even = evenly_spaced(weight, most), np.full(most, 1 / most)
+        few = replace(law, mean=law.mean[chosen], var=law.var[chosen])
+        shape = matched(few, even)
         units = units[shape.var[units] > 0]
     for values, probability in zip(found, probabilities, strict=True):
-        solved = _solve(law, weight, shape, units, probability)
+        solved, plain = _solve(few, even, shape, units, probability), values[units]
         if shape is not single:
             # The matched laws' quantiles differ by what the left-out components add.
-            solved = law.moved(solved, shape.quantile(probability)[units], values[units])
+            solved = law.moved(solved, shape.quantile(probability)[units], plain)
+            # Where the shape matters, one step on the whole mixture corrects what is left.
+            odd = np.flatnonzero(unlike[units] > 5 * within[units])
+            reached = np.clip(weight @ _of(law, units[odd]).cdf(solved[odd]), 1e-9, 1 - 1e-9)
+            solved[odd] = law.moved(
+                solved[odd], _of(single, units[odd]).inverse(reached), plain[odd]
+            )
         values[units] = solved
     return found
 
 
-def _solve(law: Law, weight: Array, single: Law, units: Positions, probability: float) -> Array:
-    sd = np.sqrt(single.var)
+def _of(law: Law, units: Positions) -> Law:
+    return replace(law, mean=law.mean[..., units], var=law.var[..., units])
 
-    def excess(z: Array, i: Array) -> Array:
-        at = i.astype(np.intp)
-        part = replace(law, mean=law.mean[:, at], var=law.var[:, at])
-        below = weight @ part.cdf(np.clip(single.mean[at] + sd[at] * z, *law.support))
+
+def _solve(law: Law, weight: Array, single: Law, units: Positions, probability: float) -> Array:
+    def below(x: Array, i: Positions) -> Array:
+        return np.asarray(weight @ _of(law, units[i]).cdf(x))
+
+    return inverted(below, single.mean[units], np.sqrt(single.var[units]), law.support, probability)
+
+
+def inverted(
+    below: Callable[[Array, Positions], Array],
+    mean: Array,
+    sd: Array,
+    support: tuple[float, float],
+    probability: float,
+    finest: float = 1e-7,
+) -> Array:
+    """Where some distribution functions reach a probability, to `finest` of their sds."""
+
+    def excess(x: Array, i: Array) -> Array:
         # On the normal scale the function is nearly straight, which halves the iterations.
-        return np.asarray(ndtri(np.clip(below, 1e-15, 1 - 1e-15)) - ndtri(probability))
+        reached = np.clip(below(np.clip(x, *support), i.astype(np.intp)), 1e-15, 1 - 1e-15)
+        return np.asarray(ndtri(reached) - ndtri(probability))
+
+    def root(place: Callable[[Array, Any], Array], low: Any, high: Any, at: Positions) -> Array:
+        found: Any = find_root(  # type: ignore[call-overload]
+            lambda t, i: excess(place(t, i.astype(np.intp)), i),
+            (low, high),
+            args=(at,),
+            tolerances={"xatol": finest, "fatol": 1e-7},
+        )
+        # No change of sign means that the quantile is at an end, to rounding error.
+        ends = np.where(found.f_bracket[0] > 0, low, high)
+        return np.clip(place(np.where(found.status == -1, ends, found.x), at), *support)
 
     # Cantelli's inequality brackets any distribution's quantile.
-    odds = np.sqrt(probability / (1 - probability))
-    mean, (least, most) = single.mean[units], law.support
-    low = np.maximum(-1.01 / odds, (least - mean) / sd[units])
-    high = np.minimum(1.01 * odds, (most - mean) / sd[units])
-    result = find_root(
-        excess, (low, high), args=(units,), tolerances={"xatol": 1e-7, "fatol": 1e-7}
-    )
-    # No change of sign means that the quantile is at an end of the support, to rounding error.
-    z = np.where(result.status == -1, np.where(result.f_bracket[0] > 0, low, high), result.x)
-    return within_support(mean + sd[units] * z, sd[units], law)
+    odds, every = np.sqrt(probability / (1 - probability)), np.arange(len(mean))
+    found = root(lambda z, i: mean[i] + sd[i] * z, -1.01 / odds + 0 * sd, 1.01 * odds, every)
+    # A skewed law can hold much of its mass nearer to an end than that resolves.
+    for end, side in zip(support, (1, -1), strict=True):
+        if len(near := np.flatnonzero(np.abs(found - end) < 1e-4 * sd)):
+            place = partial(_from_end, end, side)
+            found[near] = root(place, -689.0, np.log(2e-4 * sd[near]), near)
+            found[near[np.abs(found[near] - end) < 1e-298 + 1e-15 * end]] = end
+    return found
 
 
-def within_support(quantile: Array, sd: Array, law: Law) -> Array:
-    """A skewed law can hold much of its mass nearer to an end than the solver resolves."""
-    least, most = law.support
-    quantile = np.where(quantile < least + 2e-7 * sd, least, quantile)
-    return np.where(quantile > most - 2e-7 * sd, most, quantile)
+def _from_end(end: float, side: int, log_distance: Array, units: Positions) -> Array:
+    return np.asarray(end + side * np.exp(log_distance))

@@ -1,6 +1,6 @@
 """Units' posteriors from any family's conditional laws, and the solutions built on them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from ebayes.core.priors import Priors
 from ebayes.core.protocol import Summarize
 from ebayes.core.rows import Rows
 from ebayes.core.solution import Posterior, Solution
-from ebayes.families import mixture
+from ebayes.families import mixture, normal_mixture
 from ebayes.families.robust_intervals import half_width
 
 COLUMNS = ("estimate", "sd", "lower", "upper", "shrinkage")
@@ -67,23 +67,21 @@ class MixturePosterior(Posterior):
         else:
             estimate, shrinkage = self._estimate(units)
         sd = np.sqrt(overall.var + (overall.mean - estimate) ** 2)
-        if self.moments is not None and self.moments.coef_cov is not None:
-            variance = (
-                self.moments.spread + self.model.design.leverage(self.moments.coef_cov, units)[0]
-            )
-            noise = np.where(self.model.informative[units], self.model.se[units], 0) * (
-                1 - shrinkage
-            )
-            reach = half_width(np.abs(noise), shrinkage * np.sqrt(variance), tails[1] - tails[0])
-            return estimate, sd, estimate - reach, estimate + reach, shrinkage
         if self.point is not None and isinstance(law, NormalLaw):
-            reach = sd * NormalLaw.standard_quantile(tails[1])
-            return estimate, sd, estimate - reach, estimate + reach, shrinkage
-        most = max(64, _SOLVED // max(len(self.model), self.fitted_units))
-        lower, upper = mixture.quantiles(law, weight, overall, tails, most)
-        if self.point is not None:
-            lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
+            lower, upper = normal_mixture.quantiles(law, weight, overall, tails)
+        else:
+            most = max(64, _SOLVED // max(len(self.model), self.fitted_units))
+            lower, upper = mixture.quantiles(law, weight, overall, tails, most)
         return estimate, sd, lower, upper, shrinkage
+
+    def limits(self, summary: Mapping[str, Array], level: float) -> tuple[Array, Array]:
+        if self.moments is None or self.moments.coef_cov is None:
+            return super().limits(summary, level)
+        model, estimate, shrinkage = self.model, summary["estimate"], summary["shrinkage"]
+        variance = self.moments.spread + model.design.leverage(self.moments.coef_cov)[0]
+        noise = np.where(model.informative, model.se, 0) * (1 - shrinkage)
+        reach = half_width(np.abs(noise), shrinkage * np.sqrt(variance), level)
+        return estimate - reach, estimate + reach
 
     def _estimate(self, units: Selection) -> tuple[Array, Array]:
         assert self.point is not None
@@ -105,7 +103,7 @@ class MixturePosterior(Posterior):
         return found
 
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
-        return self.model.draw(self.belief.sample(count, rng), rng, units)
+        return self.model.draw_averaged(self.belief, count, rng, units)
 
     def for_rows(self, rows: Rows) -> Posterior:
         model = self.model.with_rows(rows, self.model.design.for_rows(rows))

@@ -48,8 +48,8 @@ class ScalarModel(Model):
     def on_link_scale(self) -> tuple[Array, Array]:
         """Each unit's raw value and its error, roughly, on the scale of the design."""
 
-    def link_spread(self, variance: float) -> float:
-        """About the spread that gives this variance on the scale of the design."""
+    def link_spread(self, variance: float, predictor: Array | None = None) -> Any:
+        """About the spread that gives this variance on the scale of the design, at a mean there."""
         return variance
 
     # What data that are not in memory need.
@@ -68,7 +68,7 @@ class ScalarModel(Model):
         return Priors(
             np.full(count, 1 / count),
             hyperprior.coefficients(raw, count),
-            (hyperprior.sd_scale * raw["sd_raw"]) ** 2,
+            hyperprior.floor + (hyperprior.sd_scale * raw["sd_raw"]) ** 2,
             scale=np.exp(raw["log_scale"]) if "log_scale" in raw else None,
         )
 

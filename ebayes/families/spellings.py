@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from ebayes.core.errors import InputError
+from ebayes.core.arrays import Array
+from ebayes.core.errors import InputError, check_positive
 from ebayes.core.model import Model
 from ebayes.core.rows import Rows
 
@@ -58,32 +59,66 @@ def limit_notes(rows: Rows, confidence: float) -> tuple[str, ...]:
     )
 
 
-def as_counts(rows: Rows, share: str, count: str, size: str) -> Rows:
-    """Counts from a proportion or a rate, which must be one to the digits that it has."""
-    if share not in rows.columns:
-        return rows
-    if count in rows.columns or size not in rows.columns:
+def read_per(per: float | None) -> float | None:
+    return None if per is None else check_positive("per", per)
+
+
+def as_counts(rows: Rows, share: str, count: str, size: str, per: float | None) -> Rows:
+    """Counts from a proportion or a rate. They are whole if its digits allow that in every row."""
+    columns, unit = dict(rows.columns), per or 1.0
+    if "mean" in columns:
+        columns["mean"] = columns["mean"] / unit
+    if share not in columns:
+        return replace(rows, columns=columns)
+    if count in columns or size not in columns:
         raise InputError(f"`{share}=` takes the place of `{count}=`, and needs `{size}=`.")
-    columns = dict(rows.columns)
     values, sizes = columns.pop(share), columns[size]
     rows.refuse(
-        (values < 0) | (values > (1 if share == "proportion" else 1e300)),
+        (values < 0) | (values > (unit if share == "proportion" else 1e300)),
         lambda i: f"`{share}=` is {values[i]:g}",
-        "Give a share between 0 and 1, or a percentage with its sign, as 12.5%."
+        f"Give a share between 0 and {unit:g}. For percentages, give `per=` as 100, or write them "
+        "with their sign, as 12.5%."
         if share == "proportion"
         else "Give a finite rate that is not negative.",
     )
     with np.errstate(invalid="ignore"):
-        columns[count] = np.round(values * sizes)
-        rounding = np.full(len(rows), 1e-12) * values
-        for digits in range(15, -1, -1):
-            rounded = np.abs(np.round(values, digits) - values) <= 1e-14 * values
-            rounding = np.where(rounded, 0.5 * 10.0**-digits, rounding)
-        off = np.abs(values * sizes - columns[count]) > (rounding + 1e-7 * values) * sizes
-    rows.refuse(
-        off,
-        lambda i: f"{values[i]:g} of {sizes[i]:g} is {values[i] * sizes[i]:g}, not a whole count",
-        f"Check that `{share}=` is for each one of `{size}=`. For adjusted figures, give "
-        "estimates with their errors.",
+        implied, slack = values * sizes / unit, (_rounding(values) + 1e-7 * values) * sizes / unit
+        whole = not np.any(np.abs(implied - np.round(implied)) > slack)
+    columns[count] = np.round(implied) if whole else implied
+    notes = _per_notes(share, size, implied, slack) if per is None else ()
+    return replace(rows, columns=columns, notes=(*rows.notes, *notes))
+
+
+def _rounding(values: Array) -> Array:
+    """Half of each value's last digit."""
+    rounding = 1e-12 * values
+    for digits in range(15, -1, -1):
+        rounded = np.abs(np.round(values, digits) - values) <= 1e-14 * values
+        rounding = np.where(rounded, 0.5 * 10.0**-digits, rounding)
+    return rounding
+
+
+def _per_notes(share: str, size: str, implied: Array, slack: Array) -> tuple[str, ...]:
+    """Signs that rates are per 100 or more, from the counts that they imply as they stand."""
+    used = np.isfinite(implied) & (implied > 0)
+    implied, slack = implied[used], slack[used]
+    if not len(implied):
+        return ()
+    start = (
+        f"`{share}=` is taken for each one of `{size}=`, which makes {np.median(implied):,.0f} "
+        "events in a typical unit"
     )
-    return replace(rows, columns=columns)
+    for per in (1e6, 1e5, 1e4, 1e3, 1e2):
+        off = np.abs(implied / per - np.maximum(np.round(implied / per), 1))
+        by_chance = np.log(np.minimum(2 * slack / per, 1)).sum()
+        if np.all(off <= slack / per) and by_chance < np.log(1e-3):
+            return (
+                f"{start}. But its digits show that it is per {per:,.0f}, and then this fit is "
+                f"wrong. Give `per=` as {per:.0f}.",
+            )
+    if share == "rate" and np.median(slack / np.sqrt(implied)) > 1:
+        return (
+            f"{start}, and errors finer than its last digit. If it is per 1,000 or 100,000, give "
+            "that in `per=`; if not, give `per=` as 1.",
+        )
+    return ()

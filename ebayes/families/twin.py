@@ -56,7 +56,8 @@ def prior_sd(hyperprior: Hyperprior, dims: str | None = None) -> Any:
     else:
         law = {"half-normal": pm.HalfNormal, "exponential": pm.Exponential}[kind]
         raw = law("sd_raw", 1, dims=dims)
-    return pm.Data("sd_scale", hyperprior.sd_scale) * raw
+    sd = pm.Data("sd_scale", hyperprior.sd_scale) * raw
+    return pm.math.sqrt(pm.Data("floor", hyperprior.floor) + sd**2) if hyperprior.floor else sd
 
 
 def predictor(model: Model, hyperprior: Hyperprior) -> Any:

@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Mapping
 from dataclasses import fields
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -35,9 +36,8 @@ class Packer:
             case np.ndarray():
                 return {"objects": [list(value.shape), self.pack(value.ravel().tolist())]}
             case np.generic():
-                return self.pack(
-                    pd.Timestamp(value) if isinstance(value, np.datetime64) else value.item()
-                )
+                timed = isinstance(value, np.datetime64 | np.timedelta64)
+                return self.pack(pd.Index([value])[0] if timed else value.item())
             case list():
                 return [self.pack(item) for item in value]
             case tuple():
@@ -65,9 +65,20 @@ class Packer:
             case pd.Series():
                 return self.pack(value.to_numpy())
             case datetime.datetime() if value is not pd.NaT:
-                return {"time": value.isoformat()}
+                zone = getattr(value.tzinfo, "key", None)
+                return {"zoned": [value.isoformat(), zone]} if zone else {"time": value.isoformat()}
             case datetime.date() if value is not pd.NaT:
                 return {"date": value.isoformat()}
+            case datetime.timedelta():
+                return {"duration": pd.Timedelta(value).value}
+            case datetime.time():
+                return {"clock": value.isoformat()}
+            case pd.Interval():
+                return {"interval": self.pack([value.left, value.right, value.closed])}
+            case pd.Period():
+                return {"period": [value.ordinal, value.freqstr]}
+            case Decimal():
+                return {"decimal": str(value)}
             case Target():
                 return self.pack(
                     {field.name: getattr(value, field.name) for field in fields(value)}
@@ -104,7 +115,16 @@ def unpack(value: Any, pools: Mapping[str, Any]) -> Any:
             return pd.RangeIndex(*content)
         case "categories":
             return pd.Categorical.from_codes(content[0], content[1], content[2])
+        case "period":
+            return pd.Period(ordinal=content[0], freq=content[1])
+        case "interval":
+            return pd.Interval(*content)
+        case "zoned":
+            return pd.Timestamp(content[0]).tz_convert(content[1])
     makers: dict[str, Any] = {
+        "duration": pd.Timedelta,
+        "clock": datetime.time.fromisoformat,
+        "decimal": Decimal,
         "tuple": tuple,
         "mapping": dict,
         "index": pd.Index,

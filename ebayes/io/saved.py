@@ -13,10 +13,10 @@ from ebayes.bayes import compat
 from ebayes.core.errors import InputError
 from ebayes.core.files import replacing
 from ebayes.core.result import Fit, frozen
-from ebayes.io import states
+from ebayes.io import format_1, states
 from ebayes.io.packing import Packer, unpack
 
-FORMAT = 1
+FORMAT = 2
 _PLAIN = ("method", "log_marginal", "boundary", "converged", "warnings", "level", "interval")
 
 
@@ -77,6 +77,9 @@ def _load(path: Path) -> Fit:
     if _digest(parts) != digest:
         raise ValueError("wrong checksum")
     content = unpack(json.loads(parts["description"].tobytes()), parts)
+    if version == 1:
+        normal = content["model"]["family"].endswith("Normal")
+        content["posterior"] = format_1.upgraded(content["posterior"], normal)
     model, options, idata = (
         states.restore_model(content["model"]),
         content["options"],

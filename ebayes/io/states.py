@@ -23,6 +23,8 @@ from ebayes.families.multivariate.estimators import ApartPosterior
 from ebayes.families.multivariate.priors import VectorPriors
 from ebayes.families.normal import rules, spline
 from ebayes.families.posterior import MixturePosterior
+from ebayes.families.reconciled import Reconciled
+from ebayes.io.format_1 import EarlierLimits
 from ebayes.stein.rule import Limit
 
 _ROWS = ("frame", "labels", "columns", "groups", "source", "named", "categories")
@@ -32,6 +34,7 @@ _SETTINGS = {
     "df": "df",
     "cov": "_cov",
     "log": "log",
+    "per": "per",
     "confidence": "confidence",
     "category": "_category",
     "has_exposure": "_has_exposure",
@@ -46,11 +49,13 @@ _KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "relative": (rules.Relative, ("source", "mean")),
     "conjugate": (MixturePosterior, _BELIEFS),
     "rule": (rules.RulePosterior, (*_BELIEFS, "factor", "limit", "relative", "columns")),
-    "mixed": (MixedPosterior, (*_BELIEFS, "softening")),
+    "mixed": (MixedPosterior, (*_BELIEFS, "softening", "level")),
     "apart": (ApartPosterior, (*_BELIEFS, "factors")),
     "transformed": (TransformedPosterior, ("inner",)),
-    "angle": (AnglePosterior, ("inner", "belief")),
+    "angle": (AnglePosterior, ("inner", "belief", "level")),
     "drawn": (DrawnPosterior, ("approximate", "theta")),
+    "reconciled": (Reconciled, ("inner", "level", "capped")),
+    "earlier limits": (EarlierLimits, ("inner", "symmetric")),
     "grouped": (GroupedPosterior, ("pooled",)),
 }
 _NAMES = {kind: name for name, (kind, _) in _KINDS.items()}
@@ -94,13 +99,16 @@ def restore_posterior(state: Mapping[str, Any], model: Any, target: Any) -> Post
     kind, names = _KINDS[state["kind"]]
     if kind is GroupedPosterior:
         groups, pooled = split(model.rows), state["pooled"]
-        own = {
+        parts = {
             g: restore_posterior(s, model.take(groups[g]), target) for g, s in state["own"].items()
         }
         if pooled is not None:
             whole = model.with_rows(replace(model.rows, groups=None), model.design)
             pooled = restore_posterior(pooled, whole, target)
-        return GroupedPosterior.of(model.rows, own, pooled)
+        return GroupedPosterior.of(model.rows, parts, pooled)
+    if kind in (Reconciled, EarlierLimits):
+        inner, own = restore_posterior(state["inner"], model, target), [state[n] for n in names[1:]]
+        return Reconciled(inner, model, *own) if kind is Reconciled else EarlierLimits(inner, *own)
     if kind is DrawnPosterior:
         return DrawnPosterior(restore_posterior(state["approximate"], model, None), state["theta"])
     if kind is TransformedPosterior:
@@ -110,7 +118,7 @@ def restore_posterior(state: Mapping[str, Any], model: Any, target: Any) -> Post
         )
     if kind is AnglePosterior:
         inner = restore_posterior(state["inner"], model.working, None)
-        return AnglePosterior(model, inner, _restore(state["belief"]))
+        return AnglePosterior(model, inner, _restore(state["belief"]), state["level"])
     fields = {name: _restore(state[name]) for name in names}
     if "curve" in state:
         model = spline.Curve(model.design, **state["curve"]).applied(model)

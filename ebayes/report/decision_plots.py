@@ -38,18 +38,19 @@ def plot_funnel(fit: Fit, *, ax: "Axes | None" = None, most: int = 3000) -> "Axe
     check_fit(fit)
     model, center, spread = fit.model, fit._posterior.center(), np.empty(len(fit.model))
     for at, part, prior in fit._posterior.plug_in():
-        spread[at] = part.population(prior).var[0]
+        spread[at] = part.population(prior).var[0] * model.stretch**2
     with np.errstate(divide="ignore"):
-        precision = 1 / model.noise_sd(center)
+        precision = 1 / (model.noise_sd(center) * model.stretch)
+    observed, center = model.observed * model.stretch, center * model.stretch
     used = model.informative & np.isfinite(precision)
     middle = float(center[0]) if np.allclose(center, center[0], rtol=1e-9, atol=0) else None
-    values = np.where(used, model.observed - center + (middle or 0), np.nan)
+    values = np.where(used, observed - center + (middle or 0), np.nan)
     at = style.spaced(values, check_count("most", most, 1))
     ax, z = style.axes(ax), ndtri((1 + fit.level) / 2)
     grid = np.linspace(
         0.85 * precision[used].min(initial=1e300), 1.05 * precision[used].max(initial=0), 200
     )
-    support = (-np.inf, np.inf) if middle is None else model.support
+    support = (-np.inf, np.inf) if middle is None else model.stretch * np.array(model.support)
     for variance, dashes, label in (
         (0, ":", "chance alone"),
         (spread[used].mean(), "--", "with the prior's spread"),
@@ -60,7 +61,7 @@ def plot_funnel(fit: Fit, *, ax: "Axes | None" = None, most: int = 3000) -> "Axe
     ax.plot(
         precision[at], values[at], "o", color=style.BLUE, markersize=4 if len(at) < 300 else 1.5
     )
-    score = np.nan_to_num(np.abs(model.observed - center) / np.sqrt(spread + precision**-2) * used)
+    score = np.nan_to_num(np.abs(observed - center) / np.sqrt(spread + precision**-2) * used)
     places = np.column_stack([precision / np.ptp(ax.get_xlim()), values / np.ptp(ax.get_ylim())])
     named: list[int] = []
     for i in np.argsort(-score)[: min(6, np.sum(score > z))]:

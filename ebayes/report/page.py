@@ -100,7 +100,16 @@ def measures(comparison: Comparison) -> list[tuple[str, str]]:
             f"plug-in {agreement['plug_in_width_ratio']:.2f}, "
             f"adjusted {agreement['adjusted_width_ratio']:.2f}",
         ),
+        (
+            "Gap between limits, in posterior sds",
+            "mean {mean_limit_gap_sd:.2f}, largest {max_limit_gap_sd:.2f}".format(**agreement),
+        ),
+        (
+            f"Intervals excluding {agreement['excluded_value']}",
+            "{method} {eb_excluding:,}, full Bayes {full_excluding:,}".format(**agreement),
+        ),
         ("Expected squared error / Σse²", ", ".join(f"{k} {v:.2f}" for k, v in risks.items())),
+        ("Cut in the median unit's error", f"{risk['median_gain']:z.1%}"),
         (
             "P(EB closer than raw)",
             f"{risk['p_closer']:.3f} (simulation error {risk['p_closer_se']:.4f})",

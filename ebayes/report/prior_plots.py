@@ -69,7 +69,7 @@ def plot_variance(
     ax, belief, grid = style.axes(ax), posterior.priors(), part.default_variances()
     ax.fill_between(grid, part.likelihood(grid), color=style.PALE, label="likelihood")
 
-    position = np.log(part.model.variance_of(belief.spread))
+    position = np.log(part.variance_of(belief.spread))
     middle = belief.weight @ position
     sd = np.sqrt(belief.weight @ (position - middle) ** 2)
     # Draws or grid points are smoothed over their gaps, and drawn in so as to keep their sd.
@@ -82,7 +82,7 @@ def plot_variance(
     density = np.exp(-(z**2) / 2) @ belief.weight / (width * np.sqrt(2 * np.pi))
     ax.plot(grid, density, color=style.GREEN, label=f"posterior ({full.method})")
 
-    fitted = float(part.model.variance_of(part.fitted.spread)[0])
+    fitted = float(part.variance_of(part.fitted.spread)[0])
     note = f": {fitted:.2g}, off to the left" if fitted < grid[0] else ""
     ax.axvline(max(fitted, grid[0]), color=style.BLUE, linestyle="--", label=eb.method + note)
     ax.set(ylabel="Density in log variance", ylim=(0, None))

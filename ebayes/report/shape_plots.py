@@ -30,12 +30,12 @@ def plot_priors(
     fits = _fits(source)
     check_choice("kind of curve", show, ("marginal", "prior"))
     model, rng, ax = next(iter(fits.values())).model, generator(seed), style.axes(ax)
-    raw = model.observed[model.informative]
+    raw = model.observed[model.informative] * model.stretch
     low, high = np.quantile(raw, [0.0005, 0.9995], method="nearest")
     margin = 0.05 * (high - low) or 1.0
     edges = np.linspace(
         max(low - margin, model.support[0]),
-        min(high + margin, model.support[1]),
+        min(high + margin, model.support[1] * model.stretch),
         int(np.clip(2 * len(raw) ** 0.4, 10, 60)),
     )
     scale = np.diff(edges)
@@ -86,4 +86,4 @@ def _simulated(fit: Fit, rng: np.random.Generator) -> tuple[Array, Array]:
         data = model.simulate(truth, many, rng)[:, used]
         truths.append(truth[:, used].ravel())
         raws.append((data if model.size is None else data / model.size[used]).ravel())
-    return np.concatenate(truths), np.concatenate(raws)
+    return np.concatenate(truths) * fit.model.stretch, np.concatenate(raws) * fit.model.stretch

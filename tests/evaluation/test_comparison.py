@@ -63,3 +63,28 @@ def test_too_few_units_leave_out_only_steins_rule():
     found = eb.compare(eb.Normal([1, 5, 12], 1), full="quadrature", seed=0)
     assert list(found.fits) == ["reml", "quadrature"]
     assert "james-stein is left out" in found.warnings[0]
+
+
+def test_the_verdict_gives_the_typical_units_gain_too():
+    found = eb.compare(toxoplasmosis(), full="quadrature", seed=0)
+    own, full = found.fits["reml"], found.fits["quadrature"]
+    eb_loss, raw_loss = (
+        (column(own, name) - column(full)) ** 2 + column(full, "sd") ** 2
+        for name in ("estimate", "observed")
+    )
+    assert found.risk["median_gain"] == pytest.approx(np.median(1 - eb_loss / raw_loss))
+    assert 0.1 < found.risk["median_gain"] < 0.25
+    assert f"by 78% in total and by {found.risk['median_gain']:.0%} for the median" in found.verdict
+
+
+def test_intervals_that_lead_to_other_conclusions_are_not_good_enough():
+    found = eb.compare(toxoplasmosis(), full="quadrature", seed=0)
+    own = found.fits["reml"]
+    excluding = np.sum((column(own, "lower") > 0) | (column(own, "upper") < 0))
+    assert found.agreement["eb_excluding"] == excluding
+    agreement = {**found.agreement, "eb_excluding": 43, "full_excluding": 89}
+    agreement["changed_conclusions"] = 46
+    agreement["use"] = verdict.choose(own, True, agreement)
+    assert verdict.verdict(own, agreement, found.risk).startswith(
+        "Use full Bayes: the estimates agree, but 43 empirical Bayes intervals exclude zero where 89"
+    )

@@ -212,9 +212,5 @@ def test_decisions_work_on_any_fit(family, method):
     assert eb.rank(fit, 3, draws=200, seed=0).p_top.sum() == pytest.approx(3 * width(family))
     draws, count = fit._posterior.draw(4000, np.random.default_rng(0)), 4000
     found = eb.threshold(fit, 0.3)
-    assert_allclose(
-        found.p_above,
-        (draws > 0.3).mean(axis=0),
-        atol=4.5 * 0.5 / count**0.5 + 0.02 * (width(family) > 1),
-    )
+    assert_allclose(found.p_above, (draws > 0.3).mean(axis=0), atol=4.5 * 0.5 / count**0.5)
     assert (eb.control_limits(fit).predictive_limit > column(fit, "lower")).all()

@@ -1,8 +1,9 @@
-"""The hardest cells of `make coverage`, with fewer runs."""
+"""The hardest cells of `make accuracy`, with fewer runs."""
 
 import pytest
 
-from benchmarks.interval_coverage import binomial, measure, normal, poisson
+from benchmarks import full_bayes
+from benchmarks.interval_coverage import binomial, measure, normal, poisson, rare, vectors
 
 
 @pytest.mark.parametrize(
@@ -13,6 +14,9 @@ from benchmarks.interval_coverage import binomial, measure, normal, poisson
         (normal, (100, 0.5), 200),
         (binomial, (10, 0.01, 1), 100),
         (poisson, (10, 0.01, 1), 100),
+        (rare, ("Binomial", 0.3, 0.1), 60),
+        (rare, ("Poisson", 0.3, 0.1), 60),
+        (vectors, (8, 2, 1), 100),
     ],
 )
 def test_default_intervals_cover_and_beat_raw_ones(simulate, setting, runs):
@@ -20,3 +24,19 @@ def test_default_intervals_cover_and_beat_raw_ones(simulate, setting, runs):
     assert held > 0.93 - 2 * error
     assert held > plug_in
     assert width < 1
+
+
+@pytest.mark.parametrize("k", [2, 3, 4])
+@pytest.mark.parametrize("sd", [1, 30])
+def test_with_few_units_no_interval_is_wider_than_the_raw_one(k, sd):
+    held, error, _, width = measure(normal, (k, sd), 200)
+    assert width <= 1
+    assert held > 0.93 - 2 * error
+    assert measure(vectors, (k, 2, sd), 10)[3] <= 1
+
+
+@pytest.mark.parametrize(("k", "span", "sd"), [(8, 100, 0.3), (8, 20, 0.1), (4, 100, 3)])
+def test_full_bayes_is_sound_advice_when_errors_differ_widely(k, span, sd):
+    ratio, ratio_error, held, error = full_bayes.measure("Normal", k, span, sd, 300)
+    assert ratio < 1.15 + 2 * ratio_error
+    assert held > 0.91 - 2 * error

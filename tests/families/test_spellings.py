@@ -50,7 +50,6 @@ def test_rounded_shares_and_rates_give_their_counts():
         (lambda: eb.Normal(Y, SE, sd=SE, n=4), "Leave one out"),
         (lambda: eb.Normal(Y, SE, log=True), "row 1.*not a ratio"),
         (lambda: eb.Binomial(proportion=[0.2, 35], trials=100), "row 1.*between 0 and 1"),
-        (lambda: eb.Binomial(proportion=[0.2, 0.35], trials=10), "row 1.*not a whole count"),
     ],
 )
 def test_bad_spellings_are_refused(build, words):

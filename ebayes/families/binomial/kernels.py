@@ -25,7 +25,7 @@ class BetaLaw(SkewedLaw):
     def _cdf(self, a: Array, b: Array, x: Array) -> Any:
         return betainc(a, b, x)
 
-    def _quantile(self, a: Array, b: Array, probability: float) -> Any:
+    def _quantile(self, a: Array, b: Array, probability: float | Array) -> Any:
         return betaincinv(a, b, probability)
 
     def _by_table(self, a: Array, b: Array, probability: float) -> Array:

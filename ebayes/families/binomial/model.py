@@ -15,6 +15,7 @@ from ebayes.families.counts.checks import read_proportions
 from ebayes.families.counts.model import Counts
 from ebayes.families.counts.profile import Kernel, Terms
 from ebayes.families.counts.rising import log_factorial
+from ebayes.families.spellings import read_per
 from ebayes.stein.transforms import PROPORTIONS
 
 
@@ -24,10 +25,12 @@ class Binomial(Proportions, Counts):
     Parameters
     ----------
     successes, trials
-        Whole numbers. A unit with no trials, or a missing value, keeps its row and gets the
-        prior mean.
+        A unit with no trials, or a missing value, keeps its row and gets the prior mean. Numbers
+        that are not whole get a warning.
     proportion
         In place of the successes: their share of the trials, perhaps rounded.
+    per
+        Proportions are per so many trials, such as 100, as given and as reported.
     mean
         A formula for logit mᵢ, or a known proportion or column.
     prior
@@ -50,12 +53,14 @@ class Binomial(Proportions, Counts):
         trials: Any = None,
         *,
         proportion: Any = None,
+        per: float | None = None,
         data: Any = None,
         unit: Any = None,
         by: Any = None,
         mean: Any = "~ 1",
         prior: str | None = None,
     ) -> None:
+        self.per = read_per(per)
         self._read(
             data, unit, by, mean, prior, successes=successes, proportion=proportion, trials=trials
         )

@@ -9,25 +9,30 @@ from ebayes.core.arrays import Array
 from ebayes.core.model import Model
 from ebayes.core.priors import Priors
 from ebayes.core.rows import Rows
+from ebayes.families.counts.checks import need_whole
 from ebayes.families.spellings import as_counts
 
 
 class Proportions(Model):
     support = (0.0, 1.0)
     alternatives = ("proportion",)
+    extras = ("per",)
     count: Array
     size: Array
 
     def _translate(self, rows: Rows) -> Rows:
-        return as_counts(rows, "proportion", "successes", "trials")
+        return as_counts(rows, "proportion", "successes", "trials", self.per)
 
     def noise_sd(self, truth: Array) -> Array:
         return np.sqrt(truth * (1 - truth) / np.where(self.informative, self.size, np.nan))
 
     def simulate(self, truth: Array, priors: Priors, rng: np.random.Generator) -> Array:
-        return np.where(self.informative, rng.binomial(self.size.astype(np.int64), truth), np.nan)
+        trials = np.maximum(np.round(self.size), 1)  # effective trials need not be whole
+        successes = rng.binomial(trials.astype(np.int64), truth) * (self.size / trials)
+        return np.where(self.informative, np.minimum(successes, self.size), np.nan)
 
     def halves(self, rng: np.random.Generator) -> tuple[Self, Self]:
+        need_whole(self, "Splitting the data in half")
         y, n = self.count.astype(np.int64), self.size.astype(np.int64)
         self.rows.refuse(n >= 1e9, lambda _: "too many trials to split", "Leave this unit out.")
         size = (n + rng.integers(2, size=len(n))) // 2

@@ -25,7 +25,9 @@ def _random_share(predictor: Any, spread: Any, rng: Any, size: Any) -> Any:
 
 
 def _random_count(n: Any, predictor: Any, spread: Any, rng: Any = None, size: Any = None) -> Any:
-    return rng.binomial(n.astype(np.int64), _random_share(predictor, spread, rng, size))
+    trials = np.maximum(np.round(n), 1)
+    share = _random_share(predictor, spread, rng, size)
+    return rng.binomial(trials.astype(np.int64), share) * (n / trials)
 
 
 def _shapes(predictor: Any, spread: Any) -> tuple[Any, Any]:

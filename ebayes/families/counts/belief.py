@@ -72,7 +72,7 @@ def _spreads(
 ) -> tuple[Array, Array]:
     return spread_grid(
         lambda spread: profile.at(spread).integrated + log_prior(spread),
-        low=0.1 * model.smallest_spread / np.sqrt(len(model)),
+        low=0.1 * model.smallest_spread / np.sqrt(np.count_nonzero(model.informative)),
         high=LARGEST_SPREAD,
         points=points,
         step=1.0 if model.is_large and isinstance(profile, Profile) else 0.25,

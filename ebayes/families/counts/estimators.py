@@ -34,7 +34,7 @@ _NO_EVENTS = (
 def ml(model: Counts, settings: Settings) -> Solution:
     """Maximum marginal likelihood."""
     model.need_units("ml", 1)
-    peak = _highest_peak(model)
+    peak = model.peak
     best = model.profile.at(np.array([peak]))
     return _solution(model, settings, peak, best.coef[0], value=best.value[0])
 
@@ -70,7 +70,7 @@ def _pearson_root(model: Counts, mean: Array) -> float:
         pearson = squares / model.overdispersion(mean, table.size, spread[:, None]) @ table.weight
         return np.asarray(pearson - (table.weight.sum() - model.design.size))
 
-    return 0.0 if _is_flat(model) else search.falling_root(excess, model.grid)
+    return 0.0 if model.is_flat else search.falling_root(excess, model.grid)
 
 
 def adm(model: Counts, settings: Settings) -> Solution:
@@ -80,9 +80,10 @@ def adm(model: Counts, settings: Settings) -> Solution:
 
     def depth(log_spread: Any) -> Array:
         spread = np.exp(np.atleast_1d(log_spread))
-        return np.asarray(-profile.at(spread).integrated - model.log_flat(spread) - log_spread)
+        flat = model.log_flat(spread, model.wide_spread)
+        return np.asarray(-profile.at(spread).integrated - flat - log_spread)
 
-    grid = np.log(np.r_[model.grid[1] / len(model), model.grid[1:]])
+    grid = np.log(np.r_[model.grid[1] / model.informative.sum(), model.grid[1:]])
     best = int(depth(grid).argmin())
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
     found = minimize_scalar(lambda x: float(depth(x)[0]), bounds=bounds, options={"xatol": 1e-8})
@@ -102,17 +103,6 @@ def quadrature(model: Counts, settings: Settings) -> Solution:
     return model.full_bayes(belief, settings.level)
 
 
-def _is_flat(model: Counts) -> bool:
-    """Whether the likelihood is the same at every spread, as with no events or single trials."""
-    return bool(np.ptp(model.profile.at(model.grid).value) < 1e-6)
-
-
-def _highest_peak(model: Counts) -> float:
-    if _is_flat(model):
-        return 0.0
-    return search.peaks(lambda spread: model.profile.at(spread)[:2], model.grid)[0]
-
-
 def _solution(
     model: Counts,
     settings: Settings,
@@ -125,7 +115,7 @@ def _solution(
     point = Priors.single(coef, spread)
     notes = few_units_notes(model)
     if spread == 0:
-        notes += (_UNKNOWABLE if _is_flat(model) else NO_SPREAD,)
+        notes += (_UNKNOWABLE if model.is_flat else NO_SPREAD,)
     elif spread >= LARGEST_SPREAD:
         notes += (_ALL_OR_NOTHING,)
     table = model.table
@@ -135,9 +125,7 @@ def _solution(
     if model.design.size and model.sampling_variance(ends).min() * table.size.sum() < 1e-7:
         notes += (_NO_EVENTS,)
     belief = flat_belief(model) if settings.adjusted else point
-    prior = _describe(
-        model, point, settings.level, _highest_peak(model) if value is None else spread
-    )
+    prior = _describe(model, point, settings.level, model.peak if value is None else spread)
     if value is None or not model.is_large:
         value = model.totals_of(table)(point.spread, point.coef)[0][0]
     converged = converged and model.profile.converged
@@ -160,8 +148,7 @@ def _describe(model: Counts, point: Priors, level: float, peak: float) -> dict[s
     own = profile if spread == peak or not model.is_large else model.profile_with()
     coef_se = np.sqrt(np.diag(to_coef @ own.at(point.spread).coef_cov[0] @ to_coef.T))
     lower, upper = search.profile_interval(lambda s: profile.at(s).value, model.grid, peak, level)
-    # The slope's change over a small step of log spread, at the peak of the likelihood.
-    information = -peak * np.diff(profile.at(peak * np.exp([-1e-4, 1e-4])).slope)[0] / 2e-4
+    information = _information(model, point, peak)
     with np.errstate(divide="ignore"):
         value, most, least = (1 / np.array([spread, lower, upper])).tolist()
     return {
@@ -172,6 +159,18 @@ def _describe(model: Counts, point: Priors, level: float, peak: float) -> dict[s
         f"{name}_lower": least,
         f"{name}_upper": most,
     }
+
+
+def _information(model: Counts, point: Priors, peak: float) -> float:
+    """About the log of the spread: observed at the likelihood's peak, and elsewhere expected."""
+    spread, table = float(point.spread[0]), model.table
+    if spread == peak:
+        return float(
+            -peak * np.diff(model.profile.at(peak * np.exp([-1e-4, 1e-4])).slope)[0] / 2e-4
+        )
+    # As for normal means, each unit gives half the square of the share that it keeps.
+    mean = model.inverse_link(table.offset + table.basis @ point.coef[0])
+    return float(table.weight @ (1 - 1 / model.overdispersion(mean, table.size, spread)) ** 2 / 2)
 
 
 METHODS = {"ml": ml, "moments": moments, "adm": adm, "quadrature": quadrature}

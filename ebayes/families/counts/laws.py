@@ -24,7 +24,7 @@ class SkewedLaw(Law):
     def _cdf(self, a: Array, b: Array, x: Array) -> Any: ...
 
     @abstractmethod
-    def _quantile(self, a: Array, b: Array, probability: float) -> Any: ...
+    def _quantile(self, a: Array, b: Array, probability: float | Array) -> Any: ...
 
     @abstractmethod
     def _by_table(self, a: Array, b: Array, probability: float) -> Array:
@@ -61,6 +61,12 @@ class SkewedLaw(Law):
         if skewed.all():
             return values
         return np.where(skewed, values, self._normal.quantile(probability))
+
+    def inverse(self, probability: Array) -> Array:
+        a, b, skewed = self._parts
+        return np.where(
+            skewed, self._quantile(a, b, probability), self._normal.inverse(probability)
+        )
 
     def _tabulated(self, a: Array, b: Array, probability: float) -> Array:
         if a.size < _MANY:

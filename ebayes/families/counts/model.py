@@ -10,11 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from ebayes.core.arrays import ALL, Array, Selection, blocks
-from ebayes.core.hyperprior import Hyperprior, read_hyperprior
+from ebayes.core.arrays import ALL, Array, Mask, Selection, blocks
+from ebayes.core.hyperprior import Hyperprior, default_df, read_hyperprior
 from ebayes.core.priors import Priors
 from ebayes.core.solution import Solution
+from ebayes.families import faint
 from ebayes.families.chances import simulated_chances
+from ebayes.families.counts import draws
+from ebayes.families.counts.checks import fraction_notes, fractional
 from ebayes.families.counts.laws import SkewedLaw
 from ebayes.families.counts.profile import (
     LARGEST_SPREAD,
@@ -28,9 +31,10 @@ from ebayes.families.counts.profile import (
 )
 from ebayes.families.counts.sketch import Sketch, sample_sizes, sketch
 from ebayes.families.scalar import Each, ScalarModel
-from ebayes.families.search import ladder
+from ebayes.families.search import ladder, peaks
 
 _HUGE_SPREAD = 1e12
+_RAREST = 10  # however rare the events, priors are scaled to at most so many wide spreads
 _LARGE = 1000  # rows, past which the kernels are compiled and the profile is sketched
 
 
@@ -123,18 +127,26 @@ class Counts(ScalarModel):
         leverage = 0.0 if priors.coef_cov is None else self.design.leverage(priors.coef_cov, units)
         return self.update(count, size, mean, priors.spread[:, None], leverage)
 
+    def draw_averaged(
+        self, belief: Priors, count: int, rng: np.random.Generator, units: Selection = ALL
+    ) -> Array:
+        if belief.coef_cov is None or not self.design.size:
+            return super().draw_averaged(belief, count, rng, units)
+        return draws.averaged(self, belief, count, rng, units)
+
     def log_likelihood(self, priors: Priors) -> Array:
         return self.log_likelihood_of(priors, np.flatnonzero(self.informative))
 
     def on_link_scale(self) -> tuple[Array, Array]:
         """A unit without events stands where it would expect a fiftieth of one."""
         size = np.where(self.informative, self.size, np.nan)
-        rate = np.clip(self.count, 0.02, self.support[1] * size - 0.02) / size
+        margin = 0.02 * np.minimum(self.support[1] * size, 1)
+        rate = np.clip(self.count, margin, self.support[1] * size - margin) / size
         return self.link(rate), (self.events(self.count, size) + 0.5) ** -0.5
 
-    def link_spread(self, variance: float) -> float:
-        rate = np.array(self.pooled_rate)
-        return variance * (1 if self.support[1] > 1 else float(self.sampling_variance(rate)))
+    def link_spread(self, variance: float, predictor: Array | None = None) -> Any:
+        rate = np.array(self.pooled_rate) if predictor is None else self.inverse_link(predictor)
+        return variance * (1 if self.support[1] > 1 else self.sampling_variance(rate))
 
     def log_likelihood_of(self, priors: Priors, units: Selection) -> Array:
         count, size = self.count[units], self.size[units]
@@ -185,6 +197,17 @@ class Counts(ScalarModel):
     def named_values(self, prior: Mapping[str, Any]) -> dict[str, float]:
         return {**prior["coef"], f"1/{self.spread_name}": 1 / prior[self.spread_name]}
 
+    @cached_property
+    def is_whole(self) -> bool:
+        return not fractional(self).any()
+
+    def cautions(self) -> tuple[str, ...]:
+        return (*super().cautions(), *fraction_notes(self))
+
+    def kernel(self) -> Kernel:
+        """`compiled_terms` where they serve: they count up to each count in whole steps."""
+        return self.compiled_terms() if self.is_large and self.is_whole else self.terms
+
     def notes(self) -> tuple[str, ...]:
         if self.count.any() and (self.law.support[1] > 1 or (self.count < self.size).any()):
             return super().notes()
@@ -194,14 +217,18 @@ class Counts(ScalarModel):
             *super().notes(),
         )
 
+    def _faint(self) -> Mask:
+        return faint.counts(self.rows, self.count, self.size, self.observed)
+
     def hyperprior(self, choice: Any) -> Hyperprior:
         self.need_units("Full Bayes", 1)
         center = self.profile_with(jeffreys=True).at(np.array([self.wide_spread / 10])).coef[0]
-        hyperprior = read_hyperprior(
-            choice, self.design.to_coef, center, 3.0, self.wide_spread**0.5
-        )
+        basis = self.design.basis[self.events(self.count, self.size) > 0]
+        # As for estimates; but only units with events would tame a heavy tail.
+        scale = np.sqrt(self.typical_spread + min(self.peak, _RAREST * self.broad_spread))
+        df = max(1.0, default_df(len(basis) - self.design.size))
+        hyperprior = read_hyperprior(choice, self.design.to_coef, center, 3.0, scale, df)
         if hyperprior.sd_flat or hyperprior.coef_flat:
-            basis = self.design.basis[self.events(self.count, self.size) > 0]
             need = self.design.size + 2
             if len(basis) < need or np.linalg.matrix_rank(basis) < self.design.size:
                 raise self.rows.error(
@@ -231,7 +258,7 @@ class Counts(ScalarModel):
         return self.elsewhere is not None or len(self.table.count) > _LARGE
 
     def totals_of(self, table: Table) -> Evaluate:
-        return partial(table.totals, self.compiled_terms() if self.is_large else self.terms)
+        return partial(table.totals, self.kernel())
 
     def standing_for(self, each: Each) -> Self:
         other, units = self._copy(), sum(each(_units))
@@ -244,9 +271,34 @@ class Counts(ScalarModel):
         parts = (table.take(part) for part in blocks(len(table.count)))
         return float(sum((self.log_constant(t.count, t.size) * t.weight).sum() for t in parts))
 
-    def log_flat(self, spread: Array) -> Array:
-        """The log density that is uniform on s/(s + `wide_spread`), and so flat near zero."""
-        return -2 * np.log1p(spread / self.wide_spread)
+    @cached_property
+    def typical_spread(self) -> float:
+        """The spread at which a typical unit is shrunk halfway; one large unit does not set it."""
+        size, weight = self.table.size, self.table.weight
+        total, units = np.einsum("i,i->", size, weight), weight.sum()
+        rest = max(total - np.einsum("i,i,i->", size, size, weight) / total, 1e-12 * total)
+        typical = rest / (units - 1) if units > 1 else total
+        spread = 1 / (typical * (self.pooled_rate if self.support[1] > 1 else 1))
+        return float(min(spread, _RAREST * self.wide_spread))
+
+    @property
+    def broad_spread(self) -> float:
+        """`wide_spread`, or more where events are so rare that such a spread would barely show."""
+        return max(self.wide_spread, self.typical_spread)
+
+    def log_flat(self, spread: Array, middle: float | None = None) -> Array:
+        """The log density that is uniform on s/(s + `broad_spread`), and so flat near zero."""
+        return -2 * np.log1p(spread / (middle or self.broad_spread))
+
+    @cached_property
+    def is_flat(self) -> bool:
+        """Whether the likelihood is the same at every spread, as with no events or lone trials."""
+        return bool(np.ptp(self.profile.at(self.grid).value) < 1e-6)
+
+    @cached_property
+    def peak(self) -> float:
+        """The spread at which the likelihood is highest."""
+        return 0.0 if self.is_flat else peaks(lambda s: self.profile.at(s)[:2], self.grid)[0]
 
     def known_means(self) -> Array:
         return self.inverse_link(self.design.offset[self.informative])
@@ -315,7 +367,7 @@ def _units(part: Counts) -> int:
 
 
 def _totals(spread: Array, coef: Array, part: Counts) -> Totals:
-    return part.table.totals(part.compiled_terms(), spread, coef)
+    return part.table.totals(part.compiled_terms() if part.is_whole else part.terms, spread, coef)
 
 
 def _totals_over(each: Each, spread: Array, coef: Array) -> Totals:

@@ -167,7 +167,11 @@ class Profile:
                 break
             trial = (coef + step * (length / np.maximum(reach / 4, 1))[:, None])[open_]
             found = self.evaluate(spread[open_], trial)
+            # With billions of trials the value loses digits that its slopes keep. Then a step so
+            # short that the quadratic model holds is judged by whether the gradient shrinks.
+            left = np.einsum("jp,jpq,jq->j", found[2], coef_cov[open_], found[2])
             rose = found[0] >= value[open_] - noise
+            rose |= (reach[open_] < 0.5) & (left < 0.25 * gain[open_])
             for whole, part in zip(
                 (coef, value, slope, gradient, hessian), (trial, *found), strict=True
             ):

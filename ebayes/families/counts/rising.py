@@ -37,8 +37,8 @@ def curvature(t: Array) -> Array:
 
 def log_factorial(y: Array) -> Array:
     """Many small counts are looked up."""
-    if (most := y.max(initial=0)) < y.size:
-        return np.asarray(gammaln(np.arange(1, most + 2))[y.astype(np.intp)])
+    if (most := y.max(initial=0)) < y.size and np.array_equal(at := y.astype(np.intp), y):
+        return np.asarray(gammaln(np.arange(1, most + 2))[at])
     return np.asarray(gammaln(y + 1))
 
 

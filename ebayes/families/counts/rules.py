@@ -19,6 +19,7 @@ from ebayes.families.counts.model import Counts
 from ebayes.families.normal import batch as normal_batch
 from ebayes.families.normal import robust, rules, spline
 from ebayes.families.normal.model import Normal
+from ebayes.families.reconciled import reconciled
 from ebayes.stein.transforms import Transform
 
 _FEW_EVENTS = 5
@@ -48,13 +49,16 @@ class Bridge:
         low, high = self.model.law.support
         rows.refuse(
             (rate < low) | (rate > high),
-            lambda i: f"the target cannot be {rate[i]:g}",
+            lambda i: f"the target cannot be {rate[i] * self.model.stretch:g}",
             "Give it on the scale of the estimates.",
         )
         size, transform = self.sizes(rows), self.transform
         if transform.of_rate is not None:
             return transform.of_rate(rate, size)
         return transform.forward(rate * size, size)
+
+    def reported(self, rows: Rows, rate: Array) -> Array:
+        return self.given(rows, rate / self.model.stretch)
 
     def corrected(self, estimate: Array, shrinkage: Array) -> Array:
         if not self.transform.corrected:
@@ -80,7 +84,7 @@ class Bridge:
         rows, design = self.rows(self.model), self.model.design
         if self.model.formula is None:
             design = known_design(self.known_mean, rows)
-        return Normal.from_rows(rows, design, self.given)
+        return Normal.from_rows(rows, design, self.reported)
 
 
 @dataclass(frozen=True)
@@ -105,12 +109,8 @@ class TransformedPosterior(Posterior):
         inner = self.inner.summary(level)
         estimate, lower, upper = (self._back(inner[c]) for c in ("estimate", "lower", "upper"))
         estimate = self.bridge.corrected(estimate, inner["shrinkage"])
-        return inner | {
-            "estimate": estimate,
-            "sd": self._sd(inner["estimate"], inner["sd"]),
-            "lower": np.minimum(lower, estimate),
-            "upper": np.maximum(upper, estimate),
-        }
+        sd = self._sd(inner["estimate"], inner["sd"])
+        return inner | {"estimate": estimate, "sd": sd, "lower": lower, "upper": upper}
 
     def plug_in(self) -> list[tuple[Positions, Model, Priors]]:
         """The conjugate prior with the same means, and the same variance on average."""
@@ -175,7 +175,8 @@ def _transformed(rule: Callable[..., Solution], preferred: str) -> Callable[...,
         name = _chosen(model, transform, preferred)
         model.need_units("A closed-form rule", 1 - model.design.size)
         bridge = Bridge(model, name)
-        inner = rule(bridge.normal(), settings, **options)
+        normal = bridge.normal()
+        inner = reconciled(rule(normal, settings, **options), normal, settings.level)
         posterior = TransformedPosterior(model, bridge, inner.posterior)
         ((_, fixed, prior),) = posterior.plug_in()
         return replace(

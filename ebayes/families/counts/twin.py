@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from ebayes.core.hyperprior import Hyperprior
 from ebayes.families import twin
+from ebayes.families.counts.checks import need_whole
 from ebayes.families.counts.model import Counts
 
 
@@ -45,18 +45,20 @@ def build(model: Counts, hyperprior: Hyperprior, form: str, parts: Parts) -> Non
     predictor, spread = twin.predictor(model, hyperprior), twin.prior_sd(hyperprior) ** 2
     pm.Deterministic(model.spread_name, 1 / spread)
     size = pm.Data(model.arguments[1], model.size[units], dims=dimension)
-    count = pm.Data("observed", model.count[units].astype(np.int64), dims=dimension)
+    kind = "int64" if model.is_whole else "float64"
+    count = pm.Data("observed", model.count[units].astype(kind), dims=dimension)
     if form == "marginal":
         pm.CustomDist(
             "y",
             *(size, twin.on_measured(model, predictor), spread),
             logp=parts.log_marginal,
             random=parts.random_count,
-            dtype="int64",
+            dtype=kind,
             observed=count,
             dims=dimension,
         )
         return
+    need_whole(model, f"The {form} form")
     if form == "centered":
         theta = parts.prior("theta", twin.named("unit"), predictor, spread)
     else:

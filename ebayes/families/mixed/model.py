@@ -52,16 +52,14 @@ class Mixed(ScalarModel):
         return self.with_prior(self.conjugate).with_design(wider)
 
     @cached_property
-    def start(self) -> Array:
-        """Coefficients for the mean, from the conjugate prior."""
-        if not self.design.size:
-            return np.empty(0)
+    def conjugate_fit(self) -> Priors:
         conjugate = self.with_prior(self.conjugate)
-        return np.asarray(
-            conjugate.methods()["ml"](conjugate, Settings(adjusted=False))
-            .posterior.priors()
-            .coef[0]
-        )
+        return conjugate.methods()["ml"](conjugate, Settings(adjusted=False)).posterior.priors()
+
+    @property
+    def start(self) -> Array:
+        """Coefficients for the mean."""
+        return np.asarray(self.conjugate_fit.coef[0]) if self.design.size else np.empty(0)
 
     @cached_property
     def constant(self) -> Array:
@@ -78,12 +76,24 @@ class Mixed(ScalarModel):
         return residual[self.informative], se[self.informative]
 
     @cached_property
-    def lattice(self) -> Array:
-        """The atoms of `npmle`, or the components' variances for any other prior."""
+    def lattice(self) -> tuple[Array, Array]:
+        """The components' shifts from the mean, and their widths as conjugate spreads."""
         if self.prior_name == "npmle":
-            return shapes.atoms(*self.residuals)
+            shift, variance = shapes.atoms(*self.residuals)
+            return shift, self.widths(shift, variance)
         coarse = self.prior_name == "scale-mixture"
-        return (shapes.coarse_variances if coarse else shapes.fine_variances)(*self.residuals)
+        width = (shapes.coarse_variances if coarse else shapes.fine_variances)(*self.residuals)
+        return np.zeros(len(width)), width
+
+    def widths(self, shift: Array, variance: Array) -> Array:
+        """The spreads that give components at these shifts about these variances."""
+        predictor = self.design.predictor(self.start).mean() + shift
+        return np.asarray(variance * self.link_spread(1.0, predictor))
+
+    def mixture(self, coef: Array, share: Array, shift: Array, width: Array) -> Mixtures:
+        """As `Mixtures.of`, for widths that are not on the link scale."""
+        found = Mixtures.of(coef, share, shift, width / self.widths(shift, np.ones(len(shift))))
+        return replace(found, width=np.broadcast_to(width, found.share.shape).astype(float))
 
     def likelihoods(self, priors: Priors, units: Selection) -> tuple[Array, Array]:
         """Conjugate priors × units, each unit's largest being one; and the log of that largest."""
@@ -131,10 +141,22 @@ class Mixed(ScalarModel):
     def population(self, priors: Priors) -> Law:
         return self.unobserved.conditional(priors)[0]
 
+    def draw_averaged(
+        self, belief: Priors, count: int, rng: np.random.Generator, units: Selection = ALL
+    ) -> Array:
+        return ScalarModel.draw_averaged(self, belief, count, rng, units)
+
     def draw_population(self, priors: Priors, rng: np.random.Generator) -> Array:
         return self.unobserved.draw(priors, rng)
 
-    def draw(self, priors: Priors, rng: np.random.Generator, units: Selection = ALL) -> Array:
+    def draw(
+        self,
+        priors: Priors,
+        rng: np.random.Generator,
+        units: Selection = ALL,
+        finish: Callable[[Law, Array, Selection], Array] | None = None,
+    ) -> Array:
+        """`finish` may draw from the chosen components, given their shrinkage and units."""
         mixtures = cast(Mixtures, priors)
         keys = np.column_stack([priors.coef, priors.spread, mixtures.values])
         _, first, kind = np.unique(keys, axis=0, return_index=True, return_inverse=True)
@@ -143,19 +165,16 @@ class Mixed(ScalarModel):
             parts, rows, found = _parts(priors.take(slice(row, row + 1))), kind.ravel() == index, []
             for at in self.runs(parts, units):
                 below = (parts.shares.T * self.likelihoods(parts.priors, at)[0]).cumsum(axis=0)
-                law, column = (
-                    self.shifted.conditional(parts.priors, at)[0],
-                    np.arange(below.shape[1]),
-                )
+                law, factors = self.shifted.conditional(parts.priors, at)
+                column = np.arange(below.shape[1])
                 # Each unit's cumulative weights are raised by its number, for one search.
                 ladder = (below / below[-1] + column).T.ravel()
                 pick = np.searchsorted(
                     ladder, column + rng.random((rows.sum(), len(column))), "right"
                 )
                 pick = np.minimum(pick - column * len(below), len(below) - 1)
-                found.append(
-                    replace(law, mean=law.mean[pick, column], var=law.var[pick, column]).draw(rng)
-                )
+                law = replace(law, mean=law.mean[pick, column], var=law.var[pick, column])
+                found.append(finish(law, factors[pick, column], at) if finish else law.draw(rng))
             draws[rows] = np.hstack(found)
         return draws
 
@@ -215,7 +234,7 @@ class Mixed(ScalarModel):
         # The weights already place the prior, so the intercept only moves atoms by a step or so.
         along, step = (
             np.outer(self.constant, self.constant),
-            np.diff(self.lattice).min(initial=self.residuals[1].min()),
+            np.diff(np.unique(self.lattice[0])).min(initial=self.residuals[1].min()),
         )
         root = found.coef_root @ (np.eye(len(along)) - along) + step / 2 * along
         return replace(found, coef_shift=self.start, coef_root=root)
@@ -230,10 +249,8 @@ class Mixed(ScalarModel):
 
     def from_draws(self, hyperprior: Hyperprior, raw: Mapping[str, Array]) -> Priors:
         coef = hyperprior.coefficients(raw, len(raw["share"]))
-        if self.prior_name == "npmle":
-            return Mixtures.of(coef, raw["share"], self.lattice, 0)
-        if self.prior_name == "scale-mixture":
-            return Mixtures.of(coef, raw["share"], 0, self.lattice)
+        if self.prior_name not in shapes.PARAMETRIC:
+            return self.mixture(coef, raw["share"], *self.lattice)
         values = np.column_stack([hyperprior.sd_scale * raw["sd_raw"], raw["shape_raw"]])
         return Mixtures.of(coef, raw["share"], 0, raw["component_variance"], values)
 
@@ -242,7 +259,7 @@ class Mixed(ScalarModel):
         from ebayes.families.mixed.posterior import MixedPosterior
 
         found, average = super().full_bayes(belief, level), cast(Mixtures, belief.average())
-        posterior = MixedPosterior(self, belief, softening=self.softening())
+        posterior = MixedPosterior(self, belief, softening=self.softening(), level=level)
         return replace(found, posterior=posterior, prior={**found.prior, **describe(self, average)})
 
     def softening(self) -> float:

@@ -5,27 +5,32 @@ from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
-from scipy.optimize.elementwise import find_root
-from scipy.special import ndtri
 
-from ebayes.core.arrays import ALL, Array, Selection, blocks, threaded
+from ebayes.core.arrays import ALL, Array, Positions, Selection, blocks, threaded
 from ebayes.core.laws import Law
 from ebayes.core.priors import Priors
 from ebayes.families.mixed.priors import Mixtures, Parts
-from ebayes.families.mixture import within_support
+from ebayes.families.mixture import inverted
 from ebayes.families.posterior import COLUMNS, MixturePosterior
 
 if TYPE_CHECKING:
     from ebayes.families.mixed.model import Mixed
 
 _COMPONENTS = 2_000_000  # about so many pairs of a unit and a component enter a summary
+_DISTINCT = 400  # priors among the draws, each of which costs a pass over the data
 
 
 @dataclass(frozen=True)
 class MixedPosterior(MixturePosterior):
     model: "Mixed"
     softening: float = 0.0
-    """For the intervals alone, each component's variance is at least this."""
+    """Each component's variance is at least this, for what the data cannot tell from a spike.
+
+    A spike without any width gets it only where that carries a value past one of its limits. Those
+    limits are then quantiles, and yet a unit can still be exactly at the mean.
+    """
+    level: float | None = None
+    """That of those limits. Without it, the softening is for the intervals alone."""
 
     @cached_property
     def _believed(self) -> tuple[Priors, Parts]:
@@ -44,6 +49,22 @@ class MixedPosterior(MixturePosterior):
         kept = np.flatnonzero(weight.max(axis=1) > 1e-13)
         return weight[kept], *self.model.shifted.conditional(parts.priors.take(kept), units)
 
+    def _softened(self, law: Law, factors: Array) -> Law:
+        least = self.softening * factors if self.softening else 0
+        return replace(law, var=np.maximum(law.var, least))
+
+    @cached_property
+    def _limits(self) -> Array:
+        assert self.level is not None
+        found = self.summary(self.level)
+        return np.array([found["lower"], found["upper"]])
+
+    def _zone(self, atom: Array, units: Selection) -> tuple[Array, Array]:
+        """The ends of the part that holds an atom: below the limits, between them, or above."""
+        lower, upper = self._limits[:, units]
+        start = np.where(atom < lower, -np.inf, np.where(atom > upper, upper, lower))
+        return start, np.where(atom < lower, lower, np.where(atom > upper, np.inf, upper))
+
     def summary(self, level: float) -> dict[str, Array]:
         model, center = self.model, self.center()
         columns = {name: np.empty(len(model)) for name in COLUMNS}
@@ -57,8 +78,7 @@ class MixedPosterior(MixturePosterior):
             mean = near + (weight * (law.mean - near)).sum(axis=0)
             estimate = mean if point is None else point[at]
             sd = np.sqrt((weight * (law.var + (law.mean - estimate) ** 2)).sum(axis=0))
-            if self.softening:
-                law = replace(law, var=np.maximum(law.var, self.softening * factors))
+            law = self._softened(law, factors)
             lower, upper = (quantile(weight, law, (1 + side * level) / 2) for side in (-1, 1))
             gap = model.observed[at] - center[at]
             with np.errstate(invalid="ignore", divide="ignore"):
@@ -68,13 +88,7 @@ class MixedPosterior(MixturePosterior):
                 pulled,
                 (weight * factors).sum(axis=0).clip(0, 1),
             )
-            found = (
-                estimate,
-                sd,
-                np.minimum(lower, estimate),
-                np.maximum(upper, estimate),
-                shrinkage,
-            )
+            found = estimate, sd, lower, upper, shrinkage
             for name, values in zip(COLUMNS, found, strict=True):
                 columns[name][at] = values
 
@@ -89,21 +103,23 @@ class MixedPosterior(MixturePosterior):
     def cdf(self, values: Array) -> Array:
         found = np.empty(len(values))
         for at in self.model.runs(self._believed[1], ALL):
-            weight, law, _ = self._mixture(at)
-            found[at] = (weight * law.cdf(values[at])).sum(axis=0)
+            (weight, law, factors), x = self._mixture(at), values[at]
+            if self.softening and self.level is not None:
+                start, stop = self._zone(law.mean, at)
+                gathered = (law.var == 0) & (start <= x) & (x <= stop)
+                x = np.where(gathered, np.where(x < law.mean, start, stop), x)
+                law = self._softened(law, factors)
+            found[at] = (weight * law.cdf(x)).sum(axis=0)
         return found
 
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
-        # Each distinct prior costs a pass over the data, so many units get fewer of them.
-        most = max(
-            8, 10 * _COMPONENTS // (len(self.model) * cast(Mixtures, self.belief).share.shape[1])
-        )
-        belief = (
-            self.belief
-            if len(self.belief) <= min(most, 200)
-            else self.belief.sample(min(most, 200), rng)
-        )
-        return self.model.draw(belief.sample(count, rng), rng, units)
+        def softly(law: Law, factors: Array, at: Selection) -> Array:
+            values, (start, stop) = self._softened(law, factors).draw(rng), self._zone(law.mean, at)
+            return np.where((law.var == 0) & (start <= values) & (values <= stop), law.mean, values)
+
+        belief = self._believed[0].thinned(_DISTINCT).sample(count, rng)
+        soft = self.softening and self.level is not None
+        return self.model.draw(belief, rng, units, softly if soft else None)
 
     def believing(self, priors: Priors) -> "MixedPosterior":
         return replace(self, belief=priors, softening=self.model.softening())
@@ -119,16 +135,14 @@ def quantile(weight: Array, law: Law, probability: float) -> Array:
     mean = (weight * law.mean).sum(axis=0)
     sd = np.sqrt((weight * (law.var + (law.mean - mean) ** 2)).sum(axis=0))
 
-    def excess(z: Array, i: Array) -> Array:
-        at = i.astype(np.intp)
+    def below(x: Array, at: Positions) -> Array:
         part = replace(law, mean=law.mean[:, at], var=law.var[:, at])
-        below = np.einsum("jn,jn->n", weight[:, at], part.cdf(mean[at] + sd[at] * z))
-        return np.asarray(ndtri(np.clip(below, 1e-15, 1 - 1e-15)) - ndtri(probability))
+        return np.asarray(np.einsum("jn,jn->n", weight[:, at], part.cdf(x)))
 
-    odds = np.sqrt(probability / (1 - probability))  # Cantelli's inequality brackets any quantile
-    ends = (np.full(len(mean), -1.01 / odds), np.full(len(mean), 1.01 * odds))
-    result = find_root(excess, ends, args=(column,), tolerances={"xatol": 1e-7, "fatol": 1e-7})
-    found = within_support(mean + sd * np.where(result.status == -1, 0, result.x), sd, law)
+    # A precise unit's component can be far narrower than a noisy unit's whole posterior.
+    narrowest = np.sqrt(np.min(law.var / np.maximum(sd, 1e-150) ** 2, where=law.var > 0, initial=1))
+    finest = float(np.clip(1e-4 * narrowest, 1e-16, 1e-7))
+    found = inverted(below, mean, sd, law.support, probability, finest)
     # A quantile that falls on an atom is the atom itself.
     distance = np.where(law.var == 0, np.abs(law.mean - found), np.inf)
     nearest = distance.argmin(axis=0)

@@ -8,8 +8,11 @@ import pytensor.tensor as pt
 
 from ebayes.core.hyperprior import Hyperprior
 from ebayes.families import twin
+from ebayes.families.binomial import twin as binomial
+from ebayes.families.counts.twin import Parts
 from ebayes.families.mixed import shapes
 from ebayes.families.mixed.model import Mixed
+from ebayes.families.poisson import twin as poisson
 
 _LOG_SHARE_SD = 2.0
 """A grid's log weights are normal, which NUTS explores better than a sparse Dirichlet."""
@@ -19,15 +22,18 @@ def build(model: Mixed, hyperprior: Hyperprior) -> None:
     twin.add_coordinates(model)
     (units, dimension), component = twin.measured(model), twin.named("component")
     predictor = twin.on_measured(model, twin.predictor(model, hyperprior))
-    lattice, shape = pm.Data("lattice", model.lattice), shapes.PARAMETRIC.get(model.prior_name)
+    (shifts, widths), shape = model.lattice, shapes.PARAMETRIC.get(model.prior_name)
+    lattice = pm.Data("lattice", shifts if model.prior_name == "npmle" else widths)
+    bumps = model.prior_name == "npmle" and widths.any()
     if shape is None:
-        pm.modelcontext(None).add_coord(component, range(len(model.lattice)))
+        pm.modelcontext(None).add_coord(component, range(len(shifts)))
         log_share = _LOG_SHARE_SD * pm.Normal("share_raw", dims=component)
         shift, width = (
             (lattice, 0 * lattice) if model.prior_name == "npmle" else (0 * lattice, lattice)
         )
+        width = pm.Data("widths", widths) if bumps else width
     else:
-        count = len(shape.components(np, model.lattice, 1.0, 0.5)[1])
+        count = len(shape.components(np, widths, 1.0, 0.5)[1])
         pm.modelcontext(None).add_coord(component, range(count))
         scale, u = (
             pm.Deterministic("scale", twin.prior_sd(hyperprior)),
@@ -41,6 +47,8 @@ def build(model: Mixed, hyperprior: Hyperprior) -> None:
     pm.Deterministic("share", pt.exp(log_share), dims=component)
 
     log_density, random = _LIKELIHOODS[model.conjugate]
+    if bumps and model.conjugate in _CONJUGATE:
+        log_density, random = _with_widths(_CONJUGATE[model.conjugate])
     size = (model.se**2 if model.size is None else model.size)[units]
 
     def mixed(y: Any, size: Any, predictor: Any, *components: Any) -> Any:
@@ -64,6 +72,19 @@ def build(model: Mixed, hyperprior: Hyperprior) -> None:
         observed=pm.Data("observed", model.rows.columns[model.arguments[0]][units], dims=dimension),
         dims=dimension,
     )
+
+
+def _with_widths(parts: Parts) -> tuple[Any, Any]:
+    """Counts under conjugate components, among which an atom is a very narrow one."""
+
+    def log_density(y: Any, size: Any, predictor: Any, width: Any) -> Any:
+        size, predictor = pt.broadcast_arrays(size, predictor)
+        return parts.log_marginal(y + 0 * size, size, predictor, pt.maximum(width, 1e-40))
+
+    def random(rng: Any, size: Any, predictor: Any, width: Any) -> Any:
+        return 1.0 * parts.random_count(size, predictor, np.maximum(width, 1e-40), rng, None)
+
+    return log_density, random
 
 
 def _normal(y: Any, variance: Any, mean: Any, width: Any) -> Any:
@@ -90,3 +111,4 @@ _LIKELIHOODS: dict[str, tuple[Any, Any]] = {
     ),
     "gamma": (_poisson, lambda rng, exposure, rate, _: 1.0 * rng.poisson(exposure * np.exp(rate))),
 }
+_CONJUGATE = {"beta": binomial.PARTS, "gamma": poisson.PARTS}

@@ -13,14 +13,16 @@ from ebayes.core.laws import Law
 from ebayes.core.model import Model
 from ebayes.core.priors import Priors
 from ebayes.core.rows import Rows
-from ebayes.core.solution import Posterior
+from ebayes.core.solution import Posterior, Settings
 from ebayes.families.binomial.proportions import Proportions
 from ebayes.families.chances import simulated_chances
-from ebayes.families.counts.checks import read_proportions
+from ebayes.families.counts.checks import fraction_notes, fractional, read_proportions
 from ebayes.families.multivariate.matching import matched, probability
 from ebayes.families.multivariate.model import Vectors
 from ebayes.families.multivariate.normal import MultiNormal
 from ebayes.families.posterior import MixturePosterior
+from ebayes.families.reconciled import Reconciled, Wrapped
+from ebayes.families.spellings import read_per
 from ebayes.stein.transforms import PROPORTIONS
 
 FEW_TRIALS = 10
@@ -57,6 +59,9 @@ class AngleLaw(Law):
     def quantile(self, share: float) -> Array:
         return probability(self.angle.quantile(share))
 
+    def inverse(self, share: Array) -> Array:
+        return probability(self.angle.inverse(share))
+
     def draw(self, rng: np.random.Generator) -> Array:
         return probability(self.angle.draw(rng))
 
@@ -70,10 +75,12 @@ class MultiBinomial(Proportions, Vectors):
     Parameters
     ----------
     successes, trials
-        N × K whole numbers, in any form that `MultiNormal` takes. A cell without trials is
+        N × K counts, in any form that `MultiNormal` takes. A cell without trials is
         predicted from the unit's other categories.
     proportion
         In place of the successes: their share of the trials, perhaps rounded.
+    per
+        Proportions are per so many trials, such as 100, as given and as reported.
     mean
         A formula for the angles, or known proportions.
     data, unit, category, by, prior
@@ -90,6 +97,7 @@ class MultiBinomial(Proportions, Vectors):
         trials: Any = None,
         *,
         proportion: Any = None,
+        per: float | None = None,
         data: Any = None,
         unit: Any = None,
         category: Any = None,
@@ -98,6 +106,7 @@ class MultiBinomial(Proportions, Vectors):
         prior: str | None = None,
     ) -> None:
         self._category = category
+        self.per = read_per(per)
         self._read(
             data, unit, by, mean, prior, successes=successes, proportion=proportion, trials=trials
         )
@@ -105,6 +114,13 @@ class MultiBinomial(Proportions, Vectors):
     def _check(self, rows: Rows) -> None:
         self.count, self.size, self.observed, self.se = read_proportions(rows)
         self.informative = self.size > 0
+
+    @property
+    def is_whole(self) -> bool:
+        return not fractional(self).any()
+
+    def cautions(self) -> tuple[str, ...]:
+        return (*super().cautions(), *fraction_notes(self))
 
     def _angles(self, count: Array) -> Array:
         return np.where(self.informative, _TRANSFORM.forward(count, self.size), np.nan)
@@ -115,13 +131,13 @@ class MultiBinomial(Proportions, Vectors):
         rows = replace(self.rows, columns={"y": self._angles(self.count), "var": variance})
         return MultiNormal.from_rows(rows, self.design)
 
-    def presented(self, posterior: MixturePosterior, adjusted: bool = False) -> Posterior:
-        if not adjusted:
-            return AnglePosterior(self, posterior)
+    def presented(self, posterior: MixturePosterior, settings: Settings) -> Posterior:
+        if not settings.adjusted:
+            return AnglePosterior(self, posterior, level=settings.level)
         belief, plain = posterior.belief, replace(posterior, belief=posterior.plug_in()[0][2])
         for _ in range(2):
             belief = self.matched(belief).adjusted_belief(belief.average())
-        return AnglePosterior(self, plain, belief)
+        return AnglePosterior(self, plain, belief, settings.level)
 
     def matched(self, belief: Priors) -> MultiNormal:
         return matched(self.working, self.count, self.size, belief.average())
@@ -165,6 +181,18 @@ class MultiBinomial(Proportions, Vectors):
 
 
 @dataclass(frozen=True)
+class _About(Wrapped):
+    """One posterior's errors about another's estimates. Its own become the column `center`."""
+
+    estimates: Posterior
+
+    def summary(self, level: float) -> dict[str, Array]:
+        own = self.inner.summary(level)
+        other = own if self.estimates is self.inner else self.estimates.summary(level)
+        return other | {k: own[k] for k in ("sd", "lower", "upper")} | {"center": own["estimate"]}
+
+
+@dataclass(frozen=True)
 class AnglePosterior(Posterior):
     """The estimate is sin²(η̂/2), as in the paper, and `sd` the root mean square error about it."""
 
@@ -172,26 +200,26 @@ class AnglePosterior(Posterior):
     inner: Posterior
     belief: Priors | None = None
     """If given, errors and draws come from the binomial likelihood under these priors."""
+    level: float | None = None
+    """If given, limits at this level hold the estimate, on the scale of the angles."""
 
     @cached_property
-    def _errors(self) -> Posterior:
+    def _exact(self) -> Posterior:
         if self.belief is None:
             return self.inner
         return MixturePosterior(self.model.matched(self.belief), self.belief, self.belief.average())
 
+    @cached_property
+    def _errors(self) -> Posterior:
+        if self.level is None:
+            return _About(self._exact, self.inner)
+        return Reconciled(_About(self._exact, self.inner), self.model.working, self.level)
+
     def summary(self, level: float) -> dict[str, Array]:
-        inner = self.inner.summary(level)
-        errors = inner if self.belief is None else self._errors.summary(level)
-        estimate, (mean, var) = (
-            probability(inner["estimate"]),
-            _moments(errors["estimate"], errors["sd"]),
-        )
-        return inner | {
-            "estimate": estimate,
-            "sd": np.sqrt(var + (mean - estimate) ** 2),
-            "lower": np.minimum(probability(errors["lower"]), estimate),
-            "upper": np.maximum(probability(errors["upper"]), estimate),
-        }
+        found = self._errors.summary(level)
+        mean, var = _moments(found.pop("center"), found["sd"])
+        found |= {name: probability(found[name]) for name in ("estimate", "lower", "upper")}
+        return found | {"sd": np.sqrt(var + (mean - found["estimate"]) ** 2)}
 
     def plug_in(self) -> list[tuple[Positions, Model, Priors]]:
         ((at, _, prior),) = self.inner.plug_in()
@@ -212,4 +240,4 @@ class AnglePosterior(Posterior):
     def for_rows(self, rows: Rows) -> Posterior:
         model = self.model.with_rows(rows, self.model.design.for_rows(rows))
         angles = replace(rows, columns={**rows.columns, **model.working.rows.columns})
-        return AnglePosterior(model, self.inner.for_rows(angles), self.belief)
+        return replace(self, model=model, inner=self.inner.for_rows(angles))

@@ -10,6 +10,8 @@ import numpy as np
 
 from ebayes.core.arrays import Array, Mask, Selection, blocks, matrix_root
 
+_NOISY = 100
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -27,6 +29,16 @@ class Cells:
     @property
     def variance(self) -> Array:
         return self.noise if self.noise.ndim == 2 else np.einsum("ccn->cn", self.noise)
+
+    def telling(self) -> Mask:
+        """The cells that show their category's scale: those not far noisier than its best ones."""
+        found = self.seen.copy()
+        for own, y, variance in zip(found, self.y, self.variance, strict=True):
+            noise = variance[own & (variance > 0)]
+            if len(noise) > 4 and noise.max() > _NOISY * noise.min():
+                cut = np.partition(noise, (least := max(3, len(noise) // 4)))[least]
+                own &= variance <= _NOISY * (y[own & (variance <= cut)].var() + cut)
+        return found
 
     def floored_noise(self) -> Array:
         """K × K × N, with the floor added."""
@@ -48,6 +60,7 @@ class Cells:
             extra += self.noise
         else:
             total += self.noise[:, :, None]
+        total[diagonal, diagonal] *= 1 + 1e-15 * width  # rounding must not leave a pivot of zero
         total[diagonal, diagonal] += extra[:, None]
         # The sweep operator, which leaves −W. An infinite pivot clears its row and column.
         log_det, outer = np.zeros(total.shape[2:]), np.empty_like(total)

@@ -11,11 +11,11 @@ from ebayes.families.multivariate import em as search
 from ebayes.families.multivariate.model import Vectors
 from ebayes.families.multivariate.normal import MultiNormal
 from ebayes.families.multivariate.priors import VectorPriors
-from ebayes.families.normal import estimators as scalar
 from ebayes.families.normal.rules import james_stein as scalar_rule
 from ebayes.families.posterior import MixturePosterior
 
 _SEVERAL_STARTS = 5000  # with more cells than this, the likelihood has one peak that matters
+_FAR = 5  # standard errors, which no sound prior moves a unit by
 
 
 def em(model: Vectors, settings: Settings) -> Solution:
@@ -33,9 +33,9 @@ def _by_likelihood(model: Vectors, settings: Settings, name: str, restricted: bo
     working, likelihood = model.working, model.working.likelihood
     lift = np.diag(likelihood.mean_noise / likelihood.size)
     starts = [likelihood.nearest_covariance(likelihood.moment_estimate()) + lift]
-    if len(model) <= _SEVERAL_STARTS:
-        apart = [scalar.highest_peak(part.likelihood, restricted) for part in working.apart()]
-        exact = not working.se[working.informative].all()  # see `highest_peak` for their spike
+    exact = not working.se[working.informative].all()  # see `Likelihood.peak` for their spike
+    if exact or len(model) <= _SEVERAL_STARTS:
+        apart = [part.likelihood.peak(restricted) for part in working.apart()]
         starts = [np.diag(apart)] if exact else [*starts, np.diag(apart)]
     found = [search.maximize(likelihood, start, restricted) for start in starts]
     highest = max(ascent.point.value for ascent in found)
@@ -61,9 +61,8 @@ def moments(model: Vectors, settings: Settings) -> Solution:
     model.need_units("moments", 1)
     likelihood = model.working.likelihood
     estimate = likelihood.moment_estimate()
-    solution = _solution(
-        model, settings, likelihood.origin, likelihood.nearest_covariance(estimate)
-    )
+    cov = _allowing(model.working, likelihood.origin, likelihood.nearest_covariance(estimate))
+    solution = _solution(model, settings, likelihood.origin, cov)
     if not likelihood.rank(-estimate):
         return solution
     note = (
@@ -71,6 +70,19 @@ def moments(model: Vectors, settings: Settings) -> Solution:
         "The method em needs no such repair."
     )
     return replace(solution, warnings=(note, *solution.warnings))
+
+
+def _allowing(model: MultiNormal, coef: Array, cov: Array) -> Array:
+    """A singular covariance, widened in any direction in which precise units plainly differ."""
+    width = len(cov)
+    for _ in range(width * (model.likelihood.rank(cov) < width)):
+        estimate = model.conditional(VectorPriors.of(coef, cov[None]))[0].mean[0]
+        move = np.where(model.informative, model.observed - estimate, 0)
+        far = (np.abs(move) > _FAR * model.se + 1e-9 * np.abs(estimate)).reshape(-1, width)
+        if not len(moves := move.reshape(-1, width)[far.any(axis=1)]):
+            break
+        cov = cov + moves.T @ moves / len(moves)
+    return cov
 
 
 def brier_zacks(model: Vectors, settings: Settings) -> Solution:
@@ -149,6 +161,7 @@ def _solution(
     factors: Array | None = None,
 ) -> Solution:
     working, likelihood = model.working, model.working.likelihood
+    working.has_spike()  # which refuses data without any other peak
     rank = likelihood.rank(cov)
     point = VectorPriors.of(coef, cov[None] * (rank > 0))
     belief = working.adjusted_belief(point) if settings.adjusted else point
@@ -169,7 +182,7 @@ def _solution(
             "data say little about their correlation.",
         )
     return Solution(
-        model.presented(posterior, settings.adjusted),
+        model.presented(posterior, settings),
         model.describe(point, coef_cov),
         float(working.log_marginal(point)[0]),
         boundary=rank < len(cov),

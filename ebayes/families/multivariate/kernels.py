@@ -47,10 +47,9 @@ def posterior(
         products = basis.T[:, None] * basis.T
         spread = np.tensordot(priors.coef_cov.reshape(shape), products, ((2, 4), (0, 1)))
         variance += np.einsum("cejn,cejn->cjn", np.einsum("cdjn,jden->cejn", pull, spread), pull)
-    if priors.cov_errors is not None:  # a change E in Σ moves the estimate by BEW(Y − μ)
-        moves = np.tensordot(priors.cov_errors[0], times(precision, residual)[:, 0], 1)
-        moves = np.einsum("cdn,mdn->cmn", pull[:, :, 0], moves)
-        variance[:, 0] += np.einsum("cmn,cmn->cn", moves, moves)
+    if priors.cov_errors is not None:
+        moved = _moves(precision, pull, residual, priors.cov_errors[0])
+        variance[:, 0] += np.einsum("cmn,cmn->cn", moved, moved)
     return cells.y[:, None] - times(pull, residual), variance, np.einsum("ccjn->cjn", pull)
 
 
@@ -68,6 +67,17 @@ def draw_posterior(cells: Cells, mean: Array, cov: Array, rng: np.random.Generat
     data = cells.y[:, None] + cells.errors(mean.shape[1], rng)
     cov = cov[:1] if (cov == cov[0]).all() else cov
     return data - times(shrinkage(cells, cov)[1], data - draw_prior(mean, cov, rng))
+
+
+def moves(cells: Cells, mean: Array, cov: Array, changes: Array) -> Array:
+    """How each of several changes E in one prior's Σ moves the estimates: by BEW(Y − μ)."""
+    precision, pull = shrinkage(cells, cov)
+    return _moves(precision, pull, cells.y[:, None] - mean, changes)
+
+
+def _moves(precision: Array, pull: Array, residual: Array, changes: Array) -> Array:
+    pushed = np.tensordot(changes, times(precision, residual)[:, 0], 1)
+    return np.asarray(np.einsum("cdn,mdn->cmn", pull[:, :, 0], pushed))
 
 
 def combination_variance(cells: Cells, cov: Array, weights: Array) -> Array:

@@ -28,14 +28,21 @@ class Likelihood:
         """`offset` is K × N or one number, and `basis` N × p."""
         used = np.flatnonzero(cells.seen.any(axis=0))
         y = np.where(cells.seen, cells.y - offset, 0)
+        telling = replace(cells, y=y).telling()
+        for own, seen in zip(telling, cells.seen, strict=True):
+            if (
+                basis.size and own.sum() < seen.sum()
+            ):  # the others serve too, if the mean needs them
+                own |= seen & (min(np.linalg.matrix_rank(basis[own]), own.sum() - 1) < len(basis.T))
         # Residuals from plain least squares, so that a large mean costs no digits.
-        self.origin = self.least_squares(y, cells.seen, basis)
+        self.origin = self.least_squares(y, telling, basis)
         y -= cells.seen * (self.origin @ basis.T)
         self.cells, self.basis = replace(cells, y=y).take(used), basis[used]
+        self.telling = telling[:, used]
         self.width, self.size = self.cells.y.shape
-        count = cells.seen.sum(axis=1)
-        self.mean_noise = cells.variance.sum(axis=1) / count
-        total = (y**2).sum(axis=1) / count + self.mean_noise
+        count = telling.sum(axis=1)
+        self.mean_noise = (cells.variance * telling).sum(axis=1) / count
+        total = (y**2 * telling).sum(axis=1) / count + self.mean_noise
         self.scale = np.sqrt(np.where(total > 0, total, 1))
         """The size of each category's scatter."""
 
@@ -46,9 +53,13 @@ class Likelihood:
 
     def moment_estimate(self) -> Array:
         """The residuals' covariance less the mean of D, pair by pair. It may be indefinite."""
-        cells, seen = self.cells, self.cells.seen.astype(float)
-        noise = cells.noise.sum(axis=-1)
-        excess = cells.y @ cells.y.T - (np.diag(noise) if noise.ndim == 1 else noise)
+        seen, noise = self.telling.astype(float), self.cells.noise
+        total = (
+            np.diag((noise * seen).sum(axis=1))
+            if noise.ndim == 2
+            else np.einsum("cdn,cn,dn->cd", noise, seen, seen)
+        )
+        excess = self.cells.y * seen @ (self.cells.y * seen).T - total
         return np.asarray(excess / np.maximum(seen @ seen.T, 1))
 
     def nearest_covariance(self, matrix: Array) -> Array:

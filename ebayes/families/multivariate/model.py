@@ -6,17 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ebayes.core.arrays import Array
+from ebayes.core.arrays import Array, Mask
 from ebayes.core.design import Design
 from ebayes.core.errors import counted
-from ebayes.core.hyperprior import Hyperprior, read_hyperprior
+from ebayes.core.hyperprior import Hyperprior, default_df, read_hyperprior
 from ebayes.core.model import Model
 from ebayes.core.priors import Priors
 from ebayes.core.rows import Rows
-from ebayes.core.solution import Posterior, Solution
+from ebayes.core.solution import Posterior, Settings, Solution
 from ebayes.core.target import Target
 from ebayes.families.multivariate.layout import read_cells
 from ebayes.families.multivariate.priors import VectorPriors
+from ebayes.families.normal import exact
 from ebayes.families.posterior import MixturePosterior, averaged_over
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ class Vectors(Model):
         """The data on the scale of the prior."""
 
     @abstractmethod
-    def presented(self, posterior: MixturePosterior, adjusted: bool = False) -> Posterior:
+    def presented(self, posterior: MixturePosterior, settings: Settings) -> Posterior:
         """A posterior of `working`, on the scale of the estimates."""
 
     @classmethod
@@ -88,13 +89,10 @@ class Vectors(Model):
                     "Drop a term, or that category."
                 )
 
-    def notes(self) -> tuple[str, ...]:
-        if self.informative.all():
-            return ()
-        missing = ~self.informative
+    def _missing_note(self, missing: Mask) -> str:
         return (
             f"No data in {counted(int(missing.sum()), 'cell')} ({self.rows.names(missing)}): such "
-            "a cell is predicted from the prior and the unit's other categories.",
+            "a cell is predicted from the prior and the unit's other categories."
         )
 
     def approximation_notes(self) -> tuple[str, ...]:
@@ -142,7 +140,14 @@ class Vectors(Model):
         scale, to_coef = likelihood.scale, np.kron(np.eye(self.rows.width), self.design.to_coef)
         center = likelihood.at(np.diag(scale**2)).coef.ravel()
         coef_sd = 10 * scale.repeat(self.design.size)
-        found = read_hyperprior(choice, to_coef.astype(float), center, coef_sd, scale)
+        if self.working.has_spike():
+            raise self.rows.error(
+                "Errors of zero on equal values make the likelihood infinite where a variance is "
+                f"zero, and the sampler would stay there. Use em or reml. {exact.CURE}"
+            )
+        sd = np.array([part.likelihood.plausible_sd() for part in self.working.apart()])
+        df = default_df(self.spare_units() - self.rows.width + 1)
+        found = read_hyperprior(choice, to_coef.astype(float), center, coef_sd, sd, df)
         if found.sd_flat:
             self.need_units("A flat hyperprior", 2, ", or use the default hyperprior")
         return found
@@ -199,8 +204,9 @@ class Vectors(Model):
         assert isinstance(belief, VectorPriors)
         average = belief.average()
         gaps = belief.coef - average.coef
+        posterior = MixturePosterior(self.working, averaged_over(self, belief))
         return Solution(
-            self.presented(MixturePosterior(self.working, averaged_over(self, belief))),
+            self.presented(posterior, Settings(level, adjusted=False)),
             self.describe(average, gaps.T * belief.weight @ gaps),
             float(self.log_marginal(average)[0]),
         )

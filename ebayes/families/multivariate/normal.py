@@ -7,20 +7,21 @@ from typing import Any, Self
 
 import numpy as np
 
-from ebayes.core.arrays import ALL, Array, Selection
+from ebayes.core.arrays import ALL, Array, Mask, Selection
 from ebayes.core.design import Design
 from ebayes.core.errors import check_share, check_switch
 from ebayes.core.laws import Law, NormalLaw
 from ebayes.core.priors import Priors
 from ebayes.core.rows import Rows
-from ebayes.core.solution import Posterior
-from ebayes.families import spellings
+from ebayes.core.solution import Posterior, Settings
+from ebayes.families import faint, spellings
 from ebayes.families.multivariate import kernels
 from ebayes.families.multivariate.cells import Cells
 from ebayes.families.multivariate.em import adjusted_peak
 from ebayes.families.multivariate.likelihood import Likelihood
 from ebayes.families.multivariate.model import Vectors
 from ebayes.families.multivariate.priors import VectorPriors
+from ebayes.families.normal import exact
 from ebayes.families.normal.belief import flat_belief
 from ebayes.families.normal.checks import checked_covariances, read_estimates, read_variances
 from ebayes.families.normal.model import Normal
@@ -93,11 +94,18 @@ class MultiNormal(Vectors):
     def _translate(self, rows: Rows) -> Rows:
         return spellings.as_estimates(self, rows, self.confidence)
 
-    def notes(self) -> tuple[str, ...]:
-        return (*super().notes(), *spellings.limit_notes(self.rows, self.confidence))
+    def cautions(self) -> tuple[str, ...]:
+        return (
+            *super().cautions(),
+            *exact.notes(self.rows, self.observed, self.se),
+            *spellings.limit_notes(self.rows, self.confidence),
+        )
+
+    def _faint(self) -> Mask:
+        return faint.estimates(self.rows, self.observed, self.se, self.informative)
 
     def _check(self, rows: Rows) -> None:
-        y, width = read_estimates(rows), rows.width
+        (self.observed, y), width = read_estimates(rows), rows.width
         if "cov" not in rows.columns:
             self.se, noise = read_variances(rows)
             self.informative = np.isfinite(noise) & ~np.isnan(y)
@@ -105,14 +113,15 @@ class MultiNormal(Vectors):
         else:
             self.informative = ~np.isnan(y)
             cov = checked_covariances(rows.columns["cov"].reshape(-1, width, width), rows)
-            self.se = np.where(self.informative, np.einsum("ncc->nc", cov).ravel() ** 0.5, np.nan)
-            noise = cov.transpose(1, 2, 0)
-        self.observed = y
+            sd, used = np.einsum("ncc->nc", cov).ravel() ** 0.5, self.informative.reshape(-1, width)
+            self.se = np.where(np.isnan(self.observed), np.nan, sd)
+            noise = (cov * used[:, None] * used[..., None]).transpose(1, 2, 0)
         seen = self.informative.reshape(-1, width).T.copy()
         y = np.nan_to_num(y).reshape(-1, width).T.copy()
         self.cells = Cells(y * seen, seen, noise.copy(), np.zeros(width))
-        count = np.maximum(np.count_nonzero(self.cells.variance, axis=1), 1)
-        self.mean_noise = self.cells.variance.sum(axis=1) / count
+        counted = self.cells.telling() & (self.cells.variance > 0)
+        total = (self.cells.variance * counted).sum(axis=1)
+        self.mean_noise = total / np.maximum(counted.sum(axis=1), 1)
         self.mean_noise[self.mean_noise == 0] = 1e-10 * (np.mean(y**2) or 1)
         smallest = np.where(self.cells.variance > 0, self.cells.variance, np.inf).min(axis=1)
         self.cells.floor[:] = 1e-12 * np.minimum(smallest, self.mean_noise)
@@ -121,7 +130,7 @@ class MultiNormal(Vectors):
     def working(self) -> "MultiNormal":
         return self
 
-    def presented(self, posterior: MixturePosterior, adjusted: bool = False) -> Posterior:
+    def presented(self, posterior: MixturePosterior, settings: Settings) -> Posterior:
         return posterior
 
     def link(self, mean: Array) -> Array:
@@ -136,13 +145,19 @@ class MultiNormal(Vectors):
         width, design, parts = self.rows.width, self.design, []
         for category in range(width):
             at = np.arange(category, len(self), width)
-            columns = {"y": self.observed[at], "se": self.se[at]}
+            y = np.where(self.informative[at], self.observed[at], np.nan)
+            columns = {"y": y, "se": self.se[at]}
             rows = replace(self.rows.take(at), columns=columns, categories=None)
             offset = design.offset[at] if design.offset.ndim else design.offset
             parts.append(
                 Normal.from_rows(rows, replace(design, offset=offset, basis=design.basis[at]))
             )
         return parts
+
+    def has_spike(self) -> bool:
+        """Whether exact measurements that agree make the likelihood infinite somewhere."""
+        exact = np.any(self.informative & (self.se == 0))
+        return bool(exact and max(part.likelihood.floor for part in self.apart()))
 
     def adjusted_belief(self, near: Priors) -> VectorPriors:
         """What the default intervals average over."""
@@ -210,6 +225,18 @@ class MultiNormal(Vectors):
         cov, parts = _cov(priors), self._blocks(priors, units)
         return self._flat((kernels.draw_posterior(c, m, cov, rng) for c, m, _ in parts), units)
 
+    def draw_averaged(
+        self, belief: Priors, count: int, rng: np.random.Generator, units: Selection = ALL
+    ) -> Array:
+        """The covariance's own error moves the units to first order, as it does their intervals."""
+        draws, errors = super().draw_averaged(belief, count, rng, units), _errors(belief)
+        if errors is None:
+            return draws
+        changes = np.tensordot(rng.standard_normal((count, errors.shape[1])), errors[0], 1)
+        parts = self._blocks(belief, units)
+        moves = (kernels.moves(cells, mean, _cov(belief), changes) for cells, mean, _ in parts)
+        return draws + self._flat(moves, units)
+
     def draw_population(self, priors: Priors, rng: np.random.Generator) -> Array:
         return self._flat([kernels.draw_prior(self.means(priors), _cov(priors), rng)])
 
@@ -237,3 +264,8 @@ class MultiNormal(Vectors):
 def _cov(priors: Priors) -> Array:
     assert isinstance(priors, VectorPriors)
     return priors.cov
+
+
+def _errors(priors: Priors) -> Array | None:
+    assert isinstance(priors, VectorPriors)
+    return priors.cov_errors

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from ebayes.core.arrays import Array, matrix_root
+from ebayes.core.arrays import Array
 from ebayes.core.priors import Priors
 
 
@@ -26,15 +26,3 @@ class VectorPriors(Priors):
 
     def definite(self) -> Self:
         return replace(self, coef_cov=None, cov_errors=None)
-
-    def sample(self, count: int, rng: np.random.Generator) -> Self:
-        chosen = super().sample(count, rng)
-        if self.cov_errors is None:
-            return chosen
-        # The error acts on the matrix logarithm, which keeps each draw a covariance.
-        (errors,), root = self.cov_errors, matrix_root(self.cov[0])
-        inverse = np.linalg.inv(root)
-        change = np.tensordot(rng.standard_normal((count, len(errors))), errors, 1)
-        values, vectors = np.linalg.eigh(inverse @ change @ inverse.T)
-        half = root @ vectors * np.exp(values / 2)[:, None, :]
-        return self.of(chosen.coef, half @ half.swapaxes(1, 2))

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from ebayes.core.arrays import matrix_root
 from ebayes.core.hyperprior import Hyperprior
 from ebayes.families import twin
+from ebayes.families.counts.checks import need_whole
 from ebayes.families.multivariate.binomial import MultiBinomial
 from ebayes.families.multivariate.density import VectorDensity
 from ebayes.families.multivariate.model import Vectors
@@ -114,6 +115,7 @@ def _add_probabilities(model: MultiBinomial, angle: Any, dims: Any, observe: boo
     log_odds = pt.switch(angle < np.pi / 2, 1, -1) * (log_rare - pt.log1p(-pt.exp(log_rare)))
     pm.Deterministic("theta", pt.sigmoid(log_odds), dims=dims)
     if observe:
+        need_whole(model, "The exact form")
         size, count = (
             pm.Data(name, values.astype(np.int64).reshape(-1, model.rows.width), dims=dims)
             for name, values in (("trials", model.size), ("observed", model.count))

@@ -28,22 +28,24 @@ def bayes_belief(likelihood: Likelihood, hyperprior: Hyperprior) -> Priors:
 
 
 def _posterior(likelihood: Likelihood, hyperprior: Hyperprior | None, flat: bool) -> Priors:
-    def nodes(ratio: Array) -> tuple[Priors, Array]:
-        return _nodes(likelihood, hyperprior, flat, ratio)
+    def nodes(excess: Array) -> tuple[Priors, Array]:
+        return _nodes(likelihood, hyperprior, flat, excess)
 
+    smallest = likelihood.floor or likelihood.smallest
     spread, log_width = spread_grid(
-        lambda ratio: np.logaddexp.reduce(nodes(ratio)[1], axis=1),
-        low=1e-3 * likelihood.smallest / np.sqrt(likelihood.k),
+        lambda excess: np.logaddexp.reduce(nodes(excess)[1], axis=1),
+        low=1e-3 * smallest / np.sqrt(likelihood.k),
         high=(100 * FADE if flat else 1e14) * likelihood.data_variance,
         points=24 if flat else 120,
     )
-    return integrate(nodes, spread, log_width, likelihood.smallest if flat else None)
+    return integrate(nodes, spread, log_width, smallest if flat else None)
 
 
 def _nodes(
-    likelihood: Likelihood, hyperprior: Hyperprior | None, flat: bool, ratio: Array
+    likelihood: Likelihood, hyperprior: Hyperprior | None, flat: bool, excess: Array
 ) -> tuple[Priors, Array]:
-    """Given A = ratio·σ², b is integrated exactly, and log σ² by the Gauss-Hermite rule."""
+    """Given A = (floor + excess)·σ², b is integrated exactly, and log σ² by Gauss and Hermite."""
+    ratio = likelihood.floor + excess
     fit = likelihood.regression(ratio)
     scale, log_mass = np.ones((1, len(ratio))), np.zeros((1, 1))
     if likelihood.df is not None:
@@ -60,7 +62,7 @@ def _nodes(
     if flat or hyperprior is None:
         log_mass -= spread / (FADE * likelihood.data_variance)
     else:
-        log_mass += hyperprior.log_density(spread) + np.log(scale)
+        log_mass += hyperprior.log_density(excess * scale) + np.log(scale)
     if hyperprior is not None and likelihood.p and not hyperprior.coef_flat:
         total = coef_cov + hyperprior.coef_root @ hyperprior.coef_root.T
         inverse, gap = np.linalg.inv(total), hyperprior.coef_shift - coef

@@ -10,10 +10,11 @@ from ebayes.core.errors import InputError
 from ebayes.core.rows import Rows
 
 
-def read_estimates(rows: Rows) -> Array:
+def read_estimates(rows: Rows) -> tuple[Array, Array]:
+    """As given, and without those that are set aside."""
     y = rows.columns["y"]
     rows.refuse(np.isinf(y), lambda _: "the estimate is infinite", "Correct it, or leave it empty.")
-    return y
+    return y, np.where(rows.columns["faint"] > 0, np.nan, y) if "faint" in rows.columns else y
 
 
 def read_variances(rows: Rows) -> tuple[Array, Array]:

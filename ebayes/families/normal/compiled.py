@@ -25,11 +25,11 @@ def sweep(
     adjusted: bool,
     drop: float,
 ) -> tuple[Array, Array]:
-    """Each group's prior, and each unit's estimate, sd and shrinkage.
+    """Each group's prior, and each unit's estimate, sd, limits and shrinkage.
 
     A prior's row starts with its number of units with data, which is zero if it was left alone.
     """
-    priors, columns = np.zeros((len(starts) - 1, 8)), np.zeros((3, len(x)))
+    priors, columns = np.zeros((len(starts) - 1, 8)), np.zeros((5, len(x)))
     for group in range(len(priors)):
         start, stop = starts[group], starts[group + 1]
         used = np.isfinite(variance[start:stop])
@@ -65,10 +65,12 @@ def sweep(
 
         belief = _belief(y, d, p, size) if adjusted else np.array([[1.0], [peak], [mean], [0.0]])
         own, root = slice(start, stop), math.sqrt(unit)
-        estimate, sd, shrinkage = columns[0, own], columns[1, own], columns[2, own]
-        scaled = (x[own] - origin) / root
-        shrink(scaled, variance[own] / unit, peak, mean, belief, estimate, sd, shrinkage)
-        estimate[:], sd[:] = origin + estimate * root, sd * root
+        estimate, sd, low, high = columns[0, own], columns[1, own], columns[2, own], columns[3, own]
+        scaled, noise, z = (x[own] - origin) / root, variance[own] / unit, math.sqrt(2 * drop)
+        shrink(scaled, noise, peak, mean, belief, z, estimate, sd, low, high, columns[4, own])
+        for i in range(len(sd)):
+            estimate[i], sd[i] = origin + estimate[i] * root, sd[i] * root
+            low[i], high[i] = origin + low[i] * root, origin + high[i] * root
     return priors, columns
 
 

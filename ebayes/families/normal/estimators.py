@@ -1,7 +1,6 @@
 """Fits of the normal prior by its marginal likelihood."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from ebayes.core.arrays import Array
 from ebayes.core.priors import Priors
 from ebayes.core.solution import Settings, Solution
 from ebayes.families import search
+from ebayes.families.normal import exact
 from ebayes.families.normal.belief import bayes_belief, flat_belief
 from ebayes.families.normal.likelihood import Likelihood
 from ebayes.families.normal.model import Normal
@@ -22,14 +22,16 @@ ZERO_VARIANCE = boundary_note("The fitted prior variance is zero")
 def ml(model: Normal, settings: Settings) -> Solution:
     """Maximum marginal likelihood."""
     model.need_units("ml", 1)
-    peak = highest_peak(model.likelihood, restricted=False)
+    peak = model.likelihood.peak(restricted=False)
+    if 0 < peak < 1.001 * model.likelihood.floor:
+        raise exact.no_peak(model.rows, model.se)
     return _solution(model, settings, peak, peak, restricted=False)
 
 
 def reml(model: Normal, settings: Settings) -> Solution:
     """Maximum likelihood with the coefficients integrated out, which removes most of the bias."""
     model.need_units("reml", 1)
-    peak = highest_peak(model.likelihood)
+    peak = model.likelihood.peak()
     return _solution(model, settings, peak, peak)
 
 
@@ -48,8 +50,8 @@ def adm(model: Normal, settings: Settings) -> Solution:
         value, slope = likelihood.curve(spread, True)
         return value + np.log(spread), slope + 1 / spread
 
-    grid = likelihood.grid
-    grid = np.concatenate([[grid[1] / likelihood.k], grid[1:]])  # surely still uphill there
+    grid = likelihood.beyond_floor
+    grid = np.r_[likelihood.floor or grid[1] / likelihood.k, grid[1:]]  # surely still uphill there
     return _solution(model, settings, search.peaks(adjusted, grid)[0])
 
 
@@ -58,16 +60,6 @@ def quadrature(model: Normal, settings: Settings) -> Solution:
     hyperprior = model.hyperprior(settings.hyperprior)
     solution = model.full_bayes(bayes_belief(model.likelihood, hyperprior), settings.level)
     return replace(solution, warnings=model.hyperprior_notes(hyperprior))
-
-
-def highest_peak(likelihood: Likelihood, restricted: bool = True) -> float:
-    curve = partial(likelihood.curve, restricted=restricted)
-    found = search.peaks(curve, likelihood.grid, search.smooth_root)
-    if likelihood.exact and not restricted:
-        # A mean through the exact measurements makes the likelihood infinite at zero, whatever
-        # the other units say. That spike is no evidence, so any true peak comes first.
-        found.sort(key=lambda spread: spread < likelihood.smallest * 1e3)
-    return found[0]
 
 
 def paule_mandel(likelihood: Likelihood) -> float:
@@ -93,6 +85,8 @@ def _solution(
     )
     converged = bool(ratio < likelihood.grid[-1])
     notes = few_units_notes(model) + ((ZERO_VARIANCE,) if ratio == 0 else ())
+    if likelihood.floor and not model.cautions():
+        notes += (f"Some rows have an error of zero, and the mean fits them exactly. {exact.CURE}",)
     if not converged:
         notes += ("The prior variance ran off to infinity. Use reml or full Bayes.",)
     return Solution(
@@ -114,7 +108,7 @@ def describe(
     ratio = point.spread / scale
     coef_cov = scale * likelihood.coefficients(likelihood.regression(ratio))[1][0]
     coef_se = np.sqrt(np.diag(to_coef @ coef_cov @ to_coef.T))
-    peak = highest_peak(likelihood, restricted) if peak is None else peak
+    peak = likelihood.peak(restricted) if peak is None else peak
     lower, upper = _profile_interval(likelihood, peak, level, restricted)
     return {
         "coef": model.coefficients(point.coef[0]),
@@ -134,7 +128,7 @@ def _profile_interval(
         return likelihood.log_density(fit, likelihood.scale(fit, restricted), restricted)
 
     lower, upper = search.profile_interval(
-        profile, likelihood.grid, peak, level, search.smooth_root
+        profile, likelihood.beyond_floor, peak, level, search.smooth_root
     )
     if likelihood.df is None:
         return lower, upper

@@ -6,17 +6,19 @@ profiled out along with b, and the prior's variance is σ²A.
 
 import copy
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaln
 
-from ebayes.core.arrays import PRODUCT_ROWS, Array, blocks
+from ebayes.core.arrays import PRODUCT_ROWS, Array, Mask, blocks
 from ebayes.families.normal.sums import Sums, compress, joined
-from ebayes.families.search import ladder
+from ebayes.families.search import ladder, peaks, root, smooth_root
 
 _EXACT = 1e-12  # an exact measurement has this share of the smallest other variance
 CANCELLED = 1e-9  # a sum below this share of its largest term has too few digits left
+NEGLIGIBLE = 1e-8  # tied values with this share of every other variance count as exact
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,8 @@ class Likelihood:
         self.df = df
         smallest, largest = float(variance.min()), float(variance.max())
         self.exact = smallest == 0
+        if 0 < smallest < NEGLIGIBLE * largest and (tied := negligible_ties(x, variance)).any():
+            self.exact, variance = True, np.where(tied, 0, variance)
         if self.exact:
             others = [*variance[variance > 0], float(np.var(x)) or 1.0]
             smallest = _EXACT * min(others)
@@ -80,6 +84,47 @@ class Likelihood:
         self.data_variance = float(plain.rss[0] / self.k + typical)
         """The size of the data's scatter, to which searches and hyperpriors are scaled."""
         self.grid = ladder(1e-4 * self.smallest, max(1e5 * self.data_variance, largest), 0.25)
+        self.floor = self._trough() if self.exact else 0.0
+        """Searches for a peak and averages over A start here. Infinite if there is no peak."""
+
+    def _trough(self) -> float:
+        """Exact measurements that agree make the likelihood infinite at zero. That ends here."""
+        grid = self.grid[self.grid > 1e3 * self.smallest]
+        slope = self.curve(grid, True)[1]
+        if slope[0] * grid[0] > -0.25:  # each one that the mean does not use up adds −½ log A
+            return 0.0
+        if not (rising := slope > 0).any():
+            return np.inf
+        return root(lambda a: self.curve(a, True)[1], *grid[rising.argmax() + np.array([-1, 0])])
+
+    @property
+    def beyond_floor(self) -> Array:
+        return np.r_[self.floor, self.grid[self.grid > self.floor]] if self.floor else self.grid
+
+    def peak(self, restricted: bool = True) -> float:
+        found = peaks(partial(self.curve, restricted=restricted), self.beyond_floor, smooth_root)
+        if self.floor or (self.exact and not restricted):
+            # A mean through the exact measurements makes the likelihood infinite at zero, whatever
+            # the other units say. That spike is no evidence, so any true peak comes first.
+            found.sort(key=lambda spread: spread < max(1.001 * self.floor, 1e3 * self.smallest))
+        return found[0]
+
+    def plausible_sd(self) -> float:
+        """The root of the fitted variance plus a typical sampling variance, (k − p)/tr P.
+
+        That is Higgins and Thompson's (2002). Like a harmonic mean it follows the precise units,
+        but it passes over those that only fix the mean.
+        """
+        spread = np.zeros(1)
+        while True:
+            fit = self.regression(spread)
+            trace = self._trace(fit, self.sums.weighted(fit.weights**2), True)[0]
+            if trace > CANCELLED * (fit.weights @ self.sums.count)[0]:
+                break
+            spread = 2 * spread + self.smallest  # as in `information`
+        peak = np.array([self.peak()])
+        scale = self.scale(self.regression(peak), True)[0]
+        return float(np.sqrt(scale * (peak[0] + (self.k - self.p) / trace)))
 
     def regression(self, spread: Array) -> Regression:
         return self._regress(1 / (spread[:, None] + self.sums.variance))
@@ -108,10 +153,10 @@ class Likelihood:
         """The estimate of b and its covariance at σ² = 1, in the design's basis."""
         return (self._origin + fit.coef) @ self._axes.T, self._axes @ fit.inverse @ self._axes.T
 
-    def contrast(self, shift: Array, root: Array) -> Array:
-        """For b = shift + root·z: the C with which (X, x)·C·(z, 1) is the residual."""
+    def contrast(self, shift: Array, step: Array) -> Array:
+        """For b = shift + step·z: the C with which (X, x)·C·(z, 1) is the residual."""
         change = np.eye(self.p + 1)
-        change[:-1] = np.column_stack([-self._axes.T @ root, self._origin - self._axes.T @ shift])
+        change[:-1] = np.column_stack([-self._axes.T @ step, self._origin - self._axes.T @ shift])
         return change
 
     def dimension(self, restricted: bool) -> float:
@@ -182,6 +227,14 @@ class Likelihood:
         matrix = [[information, cross], [cross, self.dimension(restricted) / 2]]
         gradient = self.scale(fit, restricted)[0] * np.array([1, spread])
         return float(np.sqrt(gradient @ np.linalg.solve(matrix, gradient)))
+
+
+def negligible_ties(x: Array, variance: Array) -> Mask:
+    """Equal values whose errors are zero but for rounding, or for a tiny number put in for zero."""
+    precise = variance <= 100 * variance.min()
+    rest = variance[~precise].min(initial=np.inf)
+    apart = precise.sum() > 1 and variance.min() < NEGLIGIBLE * rest < np.inf
+    return np.asarray(precise & (apart and np.ptp(x[precise]) == 0))
 
 
 def _normal_equations(x: Array, variance: Array, basis: Array) -> tuple[Array, Array]:

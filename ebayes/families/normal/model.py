@@ -7,17 +7,19 @@ from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import stdtrit
 
-from ebayes.core.arrays import ALL, Array, Positions, Selection
+from ebayes.core.arrays import ALL, Array, Mask, Positions, Selection
 from ebayes.core.design import Design
 from ebayes.core.errors import InputError, check_positive, check_share, check_switch
-from ebayes.core.hyperprior import Hyperprior, read_hyperprior
+from ebayes.core.hyperprior import Hyperprior, default_df, read_hyperprior
 from ebayes.core.laws import Law, NormalLaw
 from ebayes.core.priors import Priors
 from ebayes.core.protocol import Summarize
 from ebayes.core.rows import Rows
 from ebayes.core.solution import Settings, Solution
-from ebayes.families import spellings
+from ebayes.families import faint, spellings
+from ebayes.families.normal import exact
 from ebayes.families.normal.checks import read_covariance, read_estimates, read_variances
 from ebayes.families.normal.correlated import Correlated
 from ebayes.families.normal.independent import Independent
@@ -120,11 +122,23 @@ class Normal(ScalarModel):
     def _translate(self, rows: Rows) -> Rows:
         return spellings.as_estimates(self, rows, self.confidence)
 
-    def notes(self) -> tuple[str, ...]:
-        return (*super().notes(), *spellings.limit_notes(self.rows, self.confidence))
+    def cautions(self) -> tuple[str, ...]:
+        return (
+            *super().cautions(),
+            *exact.notes(self.rows, self.observed, self.se),
+            *spellings.limit_notes(self.rows, self.confidence),
+        )
+
+    def _faint(self) -> Mask:
+        return faint.estimates(self.rows, self.observed, self.se, self.informative)
+
+    def raw_width(self, level: float) -> Array:
+        if self.df is None:
+            return super().raw_width(level)
+        return np.asarray(2 * stdtrit(self.df, (1 + level) / 2) * self.se)
 
     def _check(self, rows: Rows) -> None:
-        y = self.observed = read_estimates(rows)
+        self.observed, y = read_estimates(rows)
         self.errors: Independent | Correlated
         if self._cov is None:
             self.se, variance = read_variances(rows)
@@ -133,7 +147,7 @@ class Normal(ScalarModel):
         else:
             cov = read_covariance(self._cov, rows)
             self.informative = ~np.isnan(y)
-            self.se = np.where(self.informative, np.sqrt(np.diag(cov)), np.nan)
+            self.se = np.where(np.isnan(self.observed), np.nan, np.sqrt(np.diag(cov)))
             self.errors = Correlated(y, cov, self.informative, self.df)
 
     def with_rows(self, rows: Rows, design: Design | None = None) -> Self:
@@ -192,11 +206,11 @@ class Normal(ScalarModel):
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        return self.errors.likelihood(self.design)
+        return exact.checked(self.errors.likelihood(self.design), self.rows, self.se)
 
     def standing_for(self, each: Each) -> Self:
-        other = self._copy()
-        other.likelihood = self.likelihood.over(each(partial(_sums, self.likelihood)))
+        other, own = self._copy(), self.errors.likelihood(self.design)
+        other.likelihood = exact.checked(own.over(each(partial(_sums, own))), self.rows, self.se)
         return other
 
     def link(self, mean: Array) -> Array:
@@ -270,7 +284,10 @@ class Normal(ScalarModel):
         likelihood = self.likelihood
         size = likelihood.data_variance
         center = likelihood.coefficients(likelihood.regression(np.array([size])))[0][0]
-        hyperprior = read_hyperprior(choice, self.design.to_coef, center, 10 * size**0.5, size**0.5)
+        scale, df = likelihood.plausible_sd(), default_df(self.spare_units())
+        hyperprior = read_hyperprior(
+            choice, self.design.to_coef, center, 10 * size**0.5, scale, df, likelihood.floor
+        )
         if hyperprior.sd_flat:
             # The posterior is proper from two spare units on, but the variance's mean needs four.
             self.need_units("A flat hyperprior", 2, ", or use the default hyperprior")

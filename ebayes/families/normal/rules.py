@@ -1,5 +1,6 @@
 """The closed-form rules: James and Stein's, Efron and Morris's, and Carter and Rolph's."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -55,25 +56,39 @@ class RulePosterior(MixturePosterior):
         return super().summary(level) | (self.columns or {})
 
     def _estimate(self, units: Selection) -> tuple[Array, Array]:
-        estimate, shrinkage = self._applied
-        return estimate[units], shrinkage[units]
+        move, shrinkage, share = (values[units] for values in self._applied)
+        return self.model.errors.x[units] + move * share, shrinkage * share
+
+    def limits(self, summary: Mapping[str, Array], level: float) -> tuple[Array, Array]:
+        """A unit that is held back may not follow the prior, so it leans on its raw interval."""
+        lower, upper = super().limits(summary, level)
+        if self.limit is None or self.moments is not None:
+            return lower, upper
+        held, x = 1 - self._applied[2], self.model.errors.x
+        width = np.where(held > 0, self.model.raw_width(level), 0)
+        ends = np.array([lower, upper])
+        # However far off the prior is, the truth is within twice the raw interval's reach.
+        near = ends.clip(x - width, x + width)
+        leaning = near + held * (x + np.outer([-0.5, 0.5], width) - near)
+        hull = [np.minimum(near[0], leaning[0]), np.maximum(near[1], leaning[1])]
+        lower, upper = np.where(held > 0, hull, ends)
+        return lower, upper
 
     @cached_property
-    def _applied(self) -> tuple[Array, Array]:
+    def _applied(self) -> tuple[Array, Array, Array]:
+        """The rule's moves and shrinkage, and the share of each that the limit allows."""
         assert self.point is not None
         model, errors = self.model, self.model.errors
         if self.factor is None:
             shrinkage = model.conditional(self.point)[1][0]
         else:
             shrinkage = np.where(model.informative, self.factor * (errors.variance > 0), 1.0)
-        move = shrinkage * errors.movable(self.center() - errors.x)
+        move, share = shrinkage * errors.movable(self.center() - errors.x), np.ones(len(model))
         if self.limit is not None:
             reach = self.limit.reach(shrinkage, np.where(model.informative, model.se, np.inf))
             held = np.abs(move) > reach
-            share = np.ones(len(move))
             share[held] = reach[held] / np.abs(move[held])
-            move, shrinkage = move * share, shrinkage * share
-        return errors.x + move, shrinkage
+        return move, shrinkage, share
 
     def for_rows(self, rows: Rows) -> Posterior:
         model = self.model.with_rows(rows, self.model.design.for_rows(rows))
@@ -172,7 +187,7 @@ def efron_morris(
     factor = np.minimum(1, factor * rule.variance_allowance(errors.df))
 
     likelihood = model.likelihood
-    peak = estimators.highest_peak(likelihood)
+    peak = likelihood.peak()
     coef = likelihood.coefficients(likelihood.regression(np.array([peak])))[0][0]
     columns = {"unit_variance": variance, "effective_k": dimension - 2}
     posterior = RulePosterior(

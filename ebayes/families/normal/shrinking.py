@@ -3,12 +3,30 @@
 import math
 
 import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+from scipy.special import erfcx
 
 from ebayes.core.arrays import Array, Positions
-from ebayes.core.compiling import compiled, read_only
+from ebayes.core.compiling import compiled, inlined, read_only
 from ebayes.core.laws import NormalLaw
 from ebayes.core.priors import Priors
 from ebayes.core.protocol import Summarize
+from ebayes.families import normal_mixture
+from ebayes.families.normal_mixture import CLOSE, MOST_STEPS, NEAR_NORMAL, PATIENCE
+
+_series = inlined(normal_mixture.series)
+_RUN = 512  # so many units' moments stay in the processor's cache
+
+# The C library's exp and erfc take one number at a time. These polynomials use vector instructions,
+# and give the normal tail to ten decimals: Φ(−t)·exp(t²/2) in 4/(4 + t), and exp(−u) in u/64.
+_FARTHEST = 8.0
+_MILLS = tuple(
+    Chebyshev.interpolate(lambda u: erfcx((4 / u - 4) / 2**0.5) / 2, 11, [4 / (4 + _FARTHEST), 1])
+    .convert(kind=Polynomial)
+    .coef[::-1]
+    .tolist()
+)
+_EXP = tuple((-1 / 64) ** n / math.factorial(n) for n in range(7, -1, -1))
 
 
 def summary(x: Array, variance: Array, point: Priors, belief: Priors, level: float) -> Summarize:
@@ -18,9 +36,7 @@ def summary(x: Array, variance: Array, point: Priors, belief: Priors, level: flo
     z = NormalLaw.standard_quantile((1 + level) / 2)
 
     def fill(at: slice, columns: list[Array]) -> Positions:
-        estimate, sd, lower, upper, shrinkage = columns
-        shrink(read_only(x[at]), read_only(variance[at]), *prior, nodes, estimate, sd, shrinkage)
-        _reach(estimate, sd, z, lower, upper)
+        shrink(read_only(x[at]), read_only(variance[at]), *prior, nodes, z, *columns)
         return np.empty(0, np.intp)
 
     return fill
@@ -33,25 +49,120 @@ def shrink(
     spread: float,
     mean: float,
     belief: Array,
+    z: float,
     estimate: Array,
     sd: Array,
+    lower: Array,
+    upper: Array,
     shrinkage: Array,
 ) -> None:
-    """Fills the last three. `belief` holds weights, prior variances, means and their variances."""
+    """Fills the last five. `belief` holds weights, prior variances, means and their variances."""
+    moments, parts = np.empty((4, min(_RUN, len(x)))), np.zeros((3, -(-belief.shape[1] // 8) * 8))
+    parts[0, : belief.shape[1]], tail = belief[0], math.erfc(z / math.sqrt(2)) / 2
+    for start in range(0, len(x), _RUN):
+        at = slice(start, start + _RUN)
+        own, noise, factor = x[at], variance[at], shrinkage[at]
+        _estimates(own, noise, spread, mean, estimate[at], factor)
+        _moments(own, noise, mean, factor, belief, moments)
+        low, high, error, point = lower[at], upper[at], sd[at], estimate[at]
+        shift, scale, skewness, kurtosis = moments[0], moments[1], moments[2], moments[3]
+        _standardize(error, shift, scale, skewness, kurtosis)
+        for i in range(len(own)):
+            middle, reach = _series(z, skewness[i], kurtosis[i])
+            low[i], high[i] = middle - reach, middle + reach
+        for i in range(len(own)):
+            if max(abs(skewness[i]), abs(kurtosis[i])) > NEAR_NORMAL and scale[i] > 0:
+                _parts(own[i] - point[i] - shift[i], own[i], noise[i], scale[i], belief, parts)
+                low[i] = _halley(low[i], -z, tail, parts)
+                high[i] = _halley(high[i], z, 1 - tail, parts)
+        for i in range(len(own)):
+            low[i] = point[i] + shift[i] + scale[i] * low[i]
+        for i in range(len(own)):
+            high[i] = point[i] + shift[i] + scale[i] * high[i]
+
+
+@compiled
+def _estimates(
+    x: Array, variance: Array, spread: float, mean: float, estimate: Array, shrinkage: Array
+) -> None:
     for i in range(len(x)):
         shrinkage[i] = b = 1 / (1 + max(spread, 1e-300) / variance[i])
-        estimate[i], sd[i] = (1 - b) * x[i] + b * mean, 0
+        estimate[i] = (1 - b) * x[i] + b * mean
+
+
+@compiled
+def _moments(
+    x: Array, variance: Array, mean: float, shrinkage: Array, belief: Array, moments: Array
+) -> None:
+    """The first four, about the estimate."""
+    moments[:] = 0
+    first, second, third, fourth = moments[0], moments[1], moments[2], moments[3]
     for j in range(belief.shape[1]):
         weight, a, center, doubt = belief[:, j]
         for i in range(len(x)):
             b = 1 / (1 + max(a, 1e-300) / variance[i])
             gap = (b - shrinkage[i]) * (mean - x[i]) + b * (center - mean)
-            sd[i] += weight * (gap * gap + b * (a + b * doubt))
-    for i in range(len(x)):
-        sd[i] = math.sqrt(sd[i])
+            square, var = gap * gap, b * (a + b * doubt)
+            first[i] += weight * gap
+            second[i] += weight * (square + var)
+            third[i] += weight * gap * (square + 3 * var)
+            fourth[i] += weight * (square * (square + 6 * var) + 3 * var * var)
 
 
 @compiled
-def _reach(estimate: Array, sd: Array, z: float, lower: Array, upper: Array) -> None:
+def _standardize(sd: Array, first: Array, second: Array, third: Array, fourth: Array) -> None:
+    """Fills `sd`, and turns the last three into the posterior's own sd, skewness and kurtosis."""
     for i in range(len(sd)):
-        lower[i], upper[i] = estimate[i] - z * sd[i], estimate[i] + z * sd[i]
+        m, square = first[i], first[i] * first[i]
+        var = max(second[i] - square, 0.0)
+        over, scale = 1 / var if var > 1e-150 else 0.0, math.sqrt(var)
+        central = fourth[i] - 4 * m * third[i] + square * (6 * second[i] - 3 * square)
+        fourth[i] = central * over * over - (3 if over else 0)
+        third[i] = (third[i] - m * (3 * second[i] - 2 * square)) * over * over * scale
+        sd[i], second[i] = math.sqrt(second[i]), scale
+
+
+@compiled
+def _parts(gap: float, x: float, variance: float, sd: float, belief: Array, parts: Array) -> None:
+    """One unit's components, standardised. `gap` is x less the posterior mean."""
+    over = 1 / sd
+    for j in range(belief.shape[1]):
+        b = 1 / (1 + max(belief[1, j], 1e-300) / variance)
+        parts[1, j] = (gap + b * (belief[2, j] - x)) * over
+        parts[2, j] = 1 / math.sqrt(max(b * (belief[1, j] + b * belief[3, j]) * over**2, 1e-60))
+
+
+@compiled
+def _halley(z: float, score: float, probability: float, parts: Array) -> float:
+    high, close = math.sqrt(probability / (1 - probability)), min(probability, 1 - probability)
+    low = -1 / high
+    z = z if low < z < high else score
+    for count in range(MOST_STEPS):
+        below = slope = bend = 0.0
+        for j in range(parts.shape[1]):
+            weight, steep = parts[0, j], parts[2, j]
+            t = (z - parts[1, j]) * steep
+            far = min(abs(t), _FARTHEST)
+            height = _polynomial(_EXP, far * far / 2)
+            for _ in range(6):
+                height *= height
+            tail = height * _polynomial(_MILLS, 4 / (4 + far))
+            height *= weight * steep / math.sqrt(2 * math.pi) if far < _FARTHEST else 0.0
+            below += weight * (tail if t < 0 else 1 - tail)
+            slope, bend = slope + height, bend + height * t * steep
+        excess = below - probability
+        low, high = (z, high) if excess < 0 else (low, z)
+        step = z - excess / (slope + excess * bend / (2 * slope))
+        sound = low <= step <= high
+        if abs(excess) < CLOSE * close:
+            return step if sound else z
+        z = step if sound and (count < PATIENCE or count % 2) else (low + high) / 2
+    return z
+
+
+@inlined
+def _polynomial(falling: tuple[float, ...], x: float) -> float:
+    value = 0.0
+    for n in range(len(falling)):
+        value = value * x + falling[n]
+    return value

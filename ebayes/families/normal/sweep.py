@@ -14,7 +14,8 @@ from ebayes.core.solution import Posterior, Settings, Solution
 from ebayes.families.normal import compiled
 from ebayes.families.normal.estimators import ZERO_VARIANCE
 from ebayes.families.normal.model import Normal
-from ebayes.families.posterior import few_units_notes
+from ebayes.families.posterior import COLUMNS, few_units_notes
+from ebayes.families.reconciled import FEW, reconciled, settled
 
 _LARGEST = 5000  # a larger group is quicker on its own
 _TOGETHER = 256  # a thread takes so many groups at a time
@@ -32,13 +33,12 @@ class Swept(Posterior):
 
     @cached_property
     def in_full(self) -> Posterior:
-        return self.whole.methods()[self.method](self.whole.take(self.at), self.settings).posterior
+        model, level = self.whole.take(self.at), self.settings.level
+        solution = model.methods()[self.method](model, self.settings)
+        return reconciled(solution, model, level, self.settings.adjusted).posterior
 
     def summary(self, level: float) -> dict[str, Array]:
-        estimate, sd, shrinkage = self.columns
-        reach = sd * NormalLaw.standard_quantile((1 + level) / 2)
-        ends = {"lower": estimate - reach, "upper": estimate + reach}
-        return {"estimate": estimate, "sd": sd, **ends, "shrinkage": shrinkage}
+        return dict(zip(COLUMNS, self.columns, strict=True))
 
     def plug_in(self) -> list[tuple[Positions, Model, Priors]]:
         return self.in_full.plug_in()
@@ -69,7 +69,10 @@ def solutions(
 
     solved = threaded(solve, blocks(len(groups), budget=_TOGETHER))
     priors, columns = np.vstack([p for p, _ in solved]), np.hstack([c for _, c in solved])
-    columns[0] += offset
+    columns[[0, 2, 3]] += offset
+    few = np.repeat((priors[:, 0] - model.design.size <= FEW) & settings.adjusted, np.diff(starts))
+    widest = np.where(few, model.raw_width(settings.level)[order], np.inf) if few.any() else None
+    columns[2], columns[3] = settled(columns[0], columns[2], columns[3], widest, model.support)
     names, found = model.design.names, []
     for at, start, prior in zip(groups, starts.tolist(), priors.tolist(), strict=False):
         units, mean, mean_se, spread, se, lower, upper, log_marginal = prior

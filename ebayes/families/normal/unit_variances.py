@@ -9,7 +9,6 @@ import numpy as np
 from scipy.optimize.elementwise import find_root
 
 from ebayes.core.arrays import Array
-from ebayes.families.normal.estimators import highest_peak
 from ebayes.families.normal.likelihood import Likelihood
 
 _SOLVED = 1024  # past this many distinct variances, the roots are interpolated
@@ -21,6 +20,7 @@ def unit_variances(x: Array, variance: Array, basis: Array) -> tuple[Array, Arra
     # Moving nearly all of the smallest D into A keeps the search on positive numbers.
     shift = (1 - 1e-6) * variance.min()
     likelihood = Likelihood(x, variance - shift, basis)
+    likelihood.floor = likelihood.floor if shift == 0 and np.isfinite(likelihood.floor) else 0.0
     shifted = np.maximum(variance - shift, likelihood.smallest)
     nodes, position = np.unique(shifted, return_inverse=True)
     dense = len(nodes) > _SOLVED and nodes[-1] > 1.001 * nodes[0]
@@ -47,11 +47,11 @@ def _roots(likelihood: Likelihood, variance: Array) -> Array:
     def excess(spread: Array, own: Array) -> Array:
         return np.asarray((spread + own) * likelihood.curve(spread, True)[1] - 1)
 
-    peak = highest_peak(likelihood)
-    grid = np.append(likelihood.grid[likelihood.grid < peak], peak)
+    peak, grid = likelihood.peak(), likelihood.beyond_floor
+    grid = np.append(grid[grid < peak], peak)
     above = excess(grid, variance[:, None]) > 0
     bracketed = above.any(axis=1) & ~above[:, -1]
-    roots = np.where(above[:, -1], peak, 0.0)
+    roots = np.where(above[:, -1], peak, likelihood.floor)
     if bracketed.any():
         left = len(grid) - 1 - above[bracketed, ::-1].argmax(axis=1)
         found = find_root(excess, (grid[left], grid[left + 1]), args=(variance[bracketed],))

@@ -28,6 +28,7 @@ from ebayes.families.fitting import Plan
 from ebayes.families.grouped import combined
 from ebayes.families.partitioned import passes as reading
 from ebayes.families.partitioned.passes import Passes
+from ebayes.families.reconciled import reconciled
 
 ROW = "__row__"
 Planner = Callable[[Any], Plan]
@@ -94,13 +95,16 @@ def fit_partitions(source: Partitioned, planner: Planner, seed: Seed, workers: W
     whole = whole.with_prior(whole.conjugate)
     each, method = reading.each_part(whole, passes), plan.name if summed else whole.default_method
     pooled = whole.methods()[method](whole.standing_for(each), plan.settings)
-    pooled = replace(pooled, posterior=replace(pooled.posterior, model=reading.carrier(whole)))
+    light, point = reading.carrier(whole), pooled.posterior.point
+    pooled = replace(pooled, posterior=replace(pooled.posterior, model=light))
+    pooled = reconciled(pooled, light, plan.settings.level)
     if source.is_grouped:
         task = partial(_fit_groups, reading.carrier(sample), planner, generator(seed), pooled)
-        solution, blank, table = _by_group(passes, source.arguments["by"], starts, task)
+        solution, blank, cautions, table = _by_group(passes, source.arguments["by"], starts, task)
     else:
-        value, used = np.sum(each(partial(_log_marginal, pooled.posterior.point)), axis=0)
-        solution, blank = replace(pooled, log_marginal=float(value)), int(starts[-1] - used)
+        values, used, notes = zip(*each(partial(_findings, point)), strict=True)
+        solution, blank = replace(pooled, log_marginal=sum(values)), int(starts[-1] - sum(used))
+        cautions = max(notes, key=len)
         estimates = partial(_estimates, pooled.posterior, plan.settings.level)
         table = _mapped(passes.frame, estimates, estimates(sample.rows.frame[:1])[:0])
     note = (
@@ -113,7 +117,7 @@ def fit_partitions(source: Partitioned, planner: Planner, seed: Seed, workers: W
         solution.log_marginal,
         solution.boundary,
         solution.converged,
-        (*solution.warnings, *plan.notes, *[note] * (blank > 0)),
+        (*solution.warnings, *plan.notes, *cautions, *[note] * (blank > 0)),
         frozen(solution.diagnostics),
         plan.settings.level,
         plan.given["interval"],
@@ -121,8 +125,8 @@ def fit_partitions(source: Partitioned, planner: Planner, seed: Seed, workers: W
     )
 
 
-def _log_marginal(prior: Priors, part: Model) -> tuple[float, int]:
-    return float(part.log_marginal(prior)[0]), int(part.informative.sum())
+def _findings(prior: Priors, part: Model) -> tuple[float, int, tuple[str, ...]]:
+    return float(part.log_marginal(prior)[0]), int(part.informative.sum()), part.cautions()
 
 
 def _estimates(posterior: Any, level: float, frame: pd.DataFrame) -> pd.DataFrame:
@@ -139,34 +143,37 @@ def _mapped(frame: Any, task: Callable[[pd.DataFrame], pd.DataFrame], empty: pd.
 
 def _fit_groups(
     model: Model, planner: Planner, rng: np.random.Generator, pooled: Solution, frame: pd.DataFrame
-) -> tuple[Any, pd.DataFrame, int]:
-    """The groups of one shuffled partition, their table, and how many units have no data."""
+) -> tuple[Any, pd.DataFrame, Model]:
+    """The groups of one shuffled partition, their table, and their model."""
     rows = model.new_rows(frame.set_index(ROW).sort_index(), {})
     refuse_duplicates(rows)
-    plan = planner(model.with_rows(rows, model.design.for_rows(rows)))
+    plan = planner(model.with_rows(rows, model.design.for_rows(rows)).without_faint())
     solution = plan.run(copy.deepcopy(rng), together=pooled)
     table = as_table(plan.model, solution.posterior.summary(plan.settings.level))
-    return solution, table.assign(**{ROW: rows.frame.index}), int(np.sum(~plan.model.informative))
+    return solution, table.assign(**{ROW: rows.frame.index}), plan.model
 
 
-def _by_group(passes: Passes, by: str, starts: Positions, task: Any) -> tuple[Solution, int, Any]:
+def _by_group(
+    passes: Passes, by: str, starts: Positions, task: Any
+) -> tuple[Solution, int, tuple[str, ...], Any]:
     def findings(frame: pd.DataFrame) -> Any:
         """What is kept of a partition's fit: all but its units."""
         if not len(frame):
             return None
-        solution, table, blank = task(frame)
+        solution, table, model = task(frame)
+        blank = int(np.sum(~model.informative))
         firsts = table.groupby("group", sort=False)[ROW].first()
         serving = [
             (row, name, replace(own, posterior=None))
             for row, (name, own) in zip(firsts, solution.serving.items(), strict=True)
         ]
-        return serving, solution.failures, solution.log_marginal, blank, table[:0]
+        return serving, solution.failures, solution.log_marginal, blank, model.cautions(), table[:0]
 
     method = "disk" if passes.workers.client is None else "tasks"
     frame = passes.frame.map_partitions(lambda part: part.assign(**{ROW: part.index}))
     frame = frame.shuffle(by, shuffle_method=method)
     found = filter(None, replace(passes, frame=frame).map(findings, "Fitting the groups"))
-    servings, failures, values, blanks, empties = zip(*found, strict=True)
+    servings, failures, values, blanks, notes, empties = zip(*found, strict=True)
     serving = {name: own for _, name, own in sorted(chain(*servings), key=itemgetter(0))}
     failed = ChainMap(*failures)
     solution = combined(
@@ -175,4 +182,4 @@ def _by_group(passes: Passes, by: str, starts: Positions, task: Any) -> tuple[So
     table = _mapped(frame, lambda part: task(part)[1], max(empties, key=lambda t: t.shape[1]))
     divisions = [*np.unique(starts)[:-1].tolist(), int(starts[-1]) - 1]
     table = table.set_index(ROW, divisions=divisions, shuffle_method=method)
-    return solution, sum(blanks), table.rename_axis(None)
+    return solution, sum(blanks), max(notes, key=len), table.rename_axis(None)

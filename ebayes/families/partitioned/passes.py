@@ -132,5 +132,5 @@ def _applied(task: Callable[[Any], Any], model: Any, frame: pd.DataFrame) -> Any
     if not len(frame):
         return None
     rows = model.new_rows(frame, {})
-    part = model.with_rows(rows, model.design.for_rows(rows))
+    part = model.with_rows(rows, model.design.for_rows(rows)).without_faint()
     return task(part) if part.informative.any() else None

@@ -25,7 +25,7 @@ class GammaLaw(SkewedLaw):
     def _cdf(self, a: Array, b: Array, x: Array) -> Any:
         return gammainc(a, x / b)
 
-    def _quantile(self, a: Array, b: Array, probability: float) -> Any:
+    def _quantile(self, a: Array, b: Array, probability: float | Array) -> Any:
         return gammaincinv(a, probability) * b
 
     def _by_table(self, a: Array, b: Array, probability: float) -> Array:

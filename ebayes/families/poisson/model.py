@@ -11,12 +11,12 @@ from ebayes.core.hyperprior import Hyperprior
 from ebayes.core.priors import Priors
 from ebayes.core.protocol import Summarize
 from ebayes.core.rows import Rows
-from ebayes.families.counts.checks import read_counts
+from ebayes.families.counts.checks import need_whole, read_counts
 from ebayes.families.counts.model import Counts
 from ebayes.families.counts.profile import Kernel, Terms
 from ebayes.families.counts.rising import log_factorial
 from ebayes.families.poisson import kernels
-from ebayes.families.spellings import as_counts
+from ebayes.families.spellings import as_counts, read_per
 from ebayes.stein.transforms import RATES
 
 _MANY = 200_000  # from so many units on, their summary is worth a kernel of its own
@@ -28,13 +28,15 @@ class Poisson(Counts):
     Parameters
     ----------
     counts
-        Whole numbers of events.
+        Numbers of events. Those that are not whole get a warning.
     exposure
         The time, traffic or expected count that each arose from; one by default. Estimates are
         rates per unit of it. A unit with no exposure, or a missing value, keeps its row and gets
         the prior mean.
     rate
         In place of the counts: the events for each unit of exposure, perhaps rounded.
+    per
+        Rates are per so much exposure, such as 100,000, as given and as reported.
     mean
         A formula for log mᵢ, or a known rate or column.
     prior
@@ -45,6 +47,7 @@ class Poisson(Counts):
 
     arguments = ("counts", "exposure")
     alternatives = ("rate",)
+    extras = ("per",)
     conjugate = "gamma"
     spread_name = "shape"
     support = (0.0, np.inf)
@@ -59,6 +62,7 @@ class Poisson(Counts):
         exposure: Any = None,
         *,
         rate: Any = None,
+        per: float | None = None,
         data: Any = None,
         unit: Any = None,
         by: Any = None,
@@ -66,10 +70,11 @@ class Poisson(Counts):
         prior: str | None = None,
     ) -> None:
         self._has_exposure = exposure is not None
+        self.per = read_per(per)
         self._read(data, unit, by, mean, prior, counts=counts, rate=rate, exposure=exposure)
 
     def _translate(self, rows: Rows) -> Rows:
-        return as_counts(rows, "rate", "counts", "exposure")
+        return as_counts(rows, "rate", "counts", "exposure", self.per)
 
     def _check(self, rows: Rows) -> None:
         counts = rows.columns["counts"]
@@ -80,7 +85,7 @@ class Poisson(Counts):
         y, self.informative = self.count, self.size > 0
         rows.refuse(
             (y > 0) & (self.size == 0),
-            lambda i: f"{y[i]:.0f} events, but no exposure",
+            lambda i: f"{y[i]:.12g} events, but no exposure",
             "Check `counts=` and `exposure=`.",
         )
         least = np.maximum(y, 0.5)  # no events would claim an error of zero
@@ -148,6 +153,7 @@ class Poisson(Counts):
         return np.where(self.informative, rng.poisson(np.minimum(truth * self.size, 1e18)), np.nan)
 
     def halves(self, rng: np.random.Generator) -> tuple[Self, Self]:
+        need_whole(self, "Splitting the data in half")
         count, half = rng.binomial(self.count.astype(np.int64), 0.5).astype(float), self.size / 2
         first, second = (
             self.with_columns(counts=y, exposure=half) for y in (count, self.count - count)

@@ -29,8 +29,7 @@ def summary(model: Poisson, point: Priors, belief: Priors, level: float) -> Summ
             count, size, basis, mean, spread, belief.weight, cov, estimate, sd, shrinkage
         )
         law = GammaLaw(center, variance)
-        np.minimum(law.quantile((1 - level) / 2), estimate, out=lower)
-        np.maximum(law.quantile((1 + level) / 2), estimate, out=upper)
+        lower[:], upper[:] = law.quantile((1 - level) / 2), law.quantile((1 + level) / 2)
         return np.flatnonzero(~alike)
 
     return fill

@@ -109,7 +109,5 @@ def test_impossible_counts_are_refused_by_row():
     for family in (eb.Binomial, eb.Poisson):
         with refused("row 2", "-1", "not negative"):
             family([1, 2, -1], 9)
-        with refused("row 0", "0.5, not a whole number"):
-            family([0.5, 2, 1], 9)
         with refused("row 0", "prior mean cannot be -1"):
             family([1, 2, 1], 9, mean=-1)

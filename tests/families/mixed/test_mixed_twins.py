@@ -7,9 +7,7 @@ from tests.families.mixed.test_shapes import MODELS
 from tests.support import column, interpreted, random_point
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_density_is_the_marginal_likelihood(name):
-    model, rng = MODELS[name], np.random.default_rng(0)
+def check_density(model, rng):
     twin = eb.to_pymc(model)
     variables = [*twin.free_RVs, *twin.deterministics]
     evaluate = interpreted(twin, [twin.logp(twin.observed_RVs), *variables])
@@ -18,6 +16,11 @@ def test_density_is_the_marginal_likelihood(name):
         raw = {v.name: value[None] for v, value in zip(variables, values, strict=True)}
         prior = model.from_draws(model.hyperprior("default"), raw)
         assert density == pytest.approx(model.log_marginal(prior)[0], rel=1e-9)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_density_is_the_marginal_likelihood(name):
+    check_density(MODELS[name], np.random.default_rng(0))
 
 
 @pytest.mark.parametrize("name", ["point-normal", "pumps"])
@@ -32,3 +35,12 @@ def test_full_bayes_runs_to_a_report(name, tmp_path):
     assert np.all(column(full, "lower") <= column(found.fits["ml"]))
     assert np.all(column(found.fits["ml"]) <= column(full, "upper"))
     assert found.verdict in found.report(tmp_path / "r.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("family", [eb.Normal, eb.Binomial, eb.Poisson])
+def test_so_it_is_where_precise_units_get_bumps(family):
+    rng = np.random.default_rng(0)
+    count = rng.binomial(10**6, rng.beta(2, 20, 3000))
+    model = family(count, 1 if family is eb.Normal else 10**6, prior="npmle")
+    assert "sds" in eb.fit(model, interval="plug-in").prior
+    check_density(model, rng)

@@ -96,8 +96,6 @@ def test_draws_agree_with_the_summary(name, interval):
     lower, upper = column(fit, "lower"), column(fit, "upper")
     assert interval == "plug-in" or (upper - lower).min() > 0.05 * fit.model.se.min()
     draws, error = fit._posterior.draw(count, np.random.default_rng(0)), 5 * (0.025 / count) ** 0.5
-    # A belief of many priors is thinned to 200 for drawing, which adds their own error.
-    error += (interval == "adjusted") * 0.025 * 3 / 200**0.5
     assert (
         max((draws < lower).mean(axis=0).max(), (draws > upper).mean(axis=0).max()) < 0.025 + error
     )
@@ -166,6 +164,7 @@ def test_compare_checks_the_shape(tmp_path):
     _, y, se = simulated("two clusters", 400, np.random.default_rng(0))
     found = eb.compare(eb.Normal(y, se), full="quadrature", seed=0)
     assert found.verdict.startswith("The normal prior fits badly: npmle")
+    assert "good enough" not in found.verdict
     assert eb.plot_priors(found).get_legend_handles_labels()[1][:3] == ["data", "normal", "npmle"]
     assert eb.compare(toxoplasmosis(), full="quadrature", seed=0).agreement["better_prior"] is None
 
@@ -193,3 +192,14 @@ def test_robust_intervals_are_exact_under_the_worst_prior(bias):
     miss = stats.norm.sf(reach - b) + stats.norm.sf(reach + b)
     worst = optimize.linprog(-miss, A_eq=[np.ones(len(b)), b**2], b_eq=[1, bias**2])
     assert -worst.fun == pytest.approx(0.05, rel=1e-3)
+
+
+@pytest.mark.parametrize("prior", ["point-normal", "point-laplace", "scale-mixture"])
+def test_a_spike_stays_exact_between_limits_that_are_quantiles(prior):
+    fit, count = eb.fit(eb.Normal(Y, SE, prior=prior, mean=0)), 20_000
+    assert_allclose(eb.threshold(fit, column(fit, "lower")).p_above, 0.975, atol=0.002)
+    assert_allclose(eb.threshold(fit, column(fit, "upper")).p_above, 0.025, atol=0.002)
+    found, draws = eb.threshold(fit, 0), fit._posterior.draw(count, np.random.default_rng(0))
+    null = 1 - found.p_above - found.p_below
+    assert null.median() > 0.5
+    assert_allclose((draws == 0).mean(axis=0), null, atol=4.5 * 0.5 / count**0.5)

@@ -152,3 +152,13 @@ def test_compare_shows_what_the_approximation_costs(tmp_path):
     plenty = eb.compare(proportions(trials=300), seed=0)
     error = max(plenty.fits[name].diagnostics["mcse"] for name in ("pymc", "pymc-exact"))
     assert plenty.agreement["exact_mean_gap_sd"] < 2 * error + 1 / 300**0.5
+
+
+@sampling("vectors")
+@pytest.mark.parametrize("form", ["marginal", "exact"])
+def test_both_twins_of_proportions_are_calibrated(form):
+    model = eb.MultiBinomial(np.arange(5, 21).reshape(8, 2), 30)
+    hyperprior = {"sd": "half-normal(0.3)", "coef": "normal(1.5, 0.3)"}
+    table = eb.calibrate(model, form=form, runs=20, hyperprior=hyperprior, seed=0)
+    assert table.p_value.min() > 1e-4
+    assert table.coverage.min() > 0.9 - 4.5 * table.coverage_se[0]

@@ -1,0 +1,43 @@
+"""The intervals of fits in format 1, so that their new units get what they always did."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ebayes.core.arrays import Array
+from ebayes.core.laws import NormalLaw
+from ebayes.families.reconciled import Wrapped
+
+
+@dataclass(frozen=True)
+class EarlierLimits(Wrapped):
+    """The estimate ± z·sd if `symmetric`; otherwise the limits, reaching out to the estimate."""
+
+    symmetric: bool
+
+    def summary(self, level: float) -> dict[str, Array]:
+        own = self.inner.summary(level)
+        estimate, (lower, upper) = own["estimate"], self.inner.limits(own, level)
+        if self.symmetric:
+            reach = own["sd"] * NormalLaw.standard_quantile((1 + level) / 2)
+            lower, upper = estimate - reach, estimate + reach
+        return own | {"lower": np.minimum(lower, estimate), "upper": np.maximum(upper, estimate)}
+
+
+def upgraded(state: dict[str, Any], normal: bool) -> dict[str, Any]:
+    """A saved posterior in format 2. `normal` says whether its model is on a normal scale."""
+    kind = state["kind"]
+    if kind == "grouped":
+        own = {group: upgraded(part, normal) for group, part in state["own"].items()}
+        return state | {"own": own, "pooled": state["pooled"] and upgraded(state["pooled"], normal)}
+    if kind == "drawn":
+        return state | {"approximate": upgraded(state["approximate"], normal)}
+    if kind in ("transformed", "angle"):
+        state, normal = state | {"inner": upgraded(state["inner"], True), "level": None}, False
+    elif kind == "mixed":
+        state, normal = state | {"level": None}, False
+    elif state["point"] is None:
+        return state
+    symmetric = normal and state["moments"] is None
+    return {"kind": "earlier limits", "inner": state, "symmetric": symmetric}
