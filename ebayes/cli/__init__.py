@@ -5,11 +5,21 @@ import os
 import sys
 
 
+def _unless_disk_is_full(failure: "sys.UnraisableHookArgs") -> None:
+    """A writer that could not finish fails again when it is thrown away. Once is enough."""
+    if not isinstance(failure.exc_value, OSError):
+        sys.__unraisablehook__(failure)
+
+
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Redirected results are UTF-8 like our files; a terminal shows what it can.
         encoding = None if sys.stdout.isatty() else "utf-8"
+        if isinstance(sys.stdout.buffer, io.RawIOBase):
+            # Unbuffered, a write to a full disk would stop short without an error.
+            sys.stdout = open(sys.stdout.fileno(), "w", closefd=False)  # noqa: SIM115
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
+    sys.unraisablehook = _unless_disk_is_full
     try:
         from ebayes.cli.commands import app  # in here, so that Ctrl-C during imports is quiet too
 

@@ -83,11 +83,11 @@ def simulate(file: File, **given: Any) -> None:
             work.deliver_table("parameters", table)
             return
         options |= work.options("top", "level")
-        if given["truth"] is not None:
-            options["truth"] = number_or_text(given["truth"])
         if given["at"] is not None:
             options["at"] = given["at"].split(",")
         model = study.build()
+        if given["truth"] is not None:
+            options["truth"] = number_or_text(given["truth"], model.rows.frame)
         if given["plot"] is not None and "at" not in options and "truth" not in options:
             typical = np.median(model.se[model.informative] ** 2) * model.variance_stretch
             options["at"] = typical * 4.0 ** np.arange(-3, 4)

@@ -1,8 +1,5 @@
 """The commands that turn a fit into choices."""
 
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -52,7 +49,8 @@ def threshold(
     with job(file, {**given, "above": above, "below": below}) as work:
         if (above is None) == (below is None):
             raise eb.InputError("Give the threshold as either `above=` or `below=`.")
-        fit, value = work.study.fitted(), number_or_text(above or below or "")
+        fit = work.study.fitted()
+        value = number_or_text(above or below or "", fit.model.rows.frame)
         table = eb.threshold(fit, value, below=above is None, false_alarms=false_alarms)
         work.plot(lambda: eb.plot_funnel(fit))
         work.deliver_table("units", table, fit)
@@ -71,7 +69,8 @@ def limits(
     with job(file, {**given, "size": size}) as work:
         level = work.study.fit.get("level", 0.95)
         study = replace(work.study, fit={k: v for k, v in work.study.fit.items() if k != "level"})
-        fit, future = study.fitted(), None if size is None else number_or_text(size)
+        fit = study.fitted()
+        future = None if size is None else number_or_text(size, fit.model.rows.frame)
         table = eb.control_limits(fit, future, level=level, **work.options("seed"))
         work.plot(lambda: eb.plot_funnel(fit))
         work.deliver_table("units", table, fit)
@@ -102,19 +101,5 @@ def allocate(
             for name in (unit, "category", "group")
             if table.find(name) in table.cells
         }
-        with _without_standard_output():
-            plan = eb.allocate(fit, table.frame.assign(**labels), budget, unit=unit, **columns)
+        plan = eb.allocate(fit, table.frame.assign(**labels), budget, unit=unit, **columns)
         work.deliver_table("treatments", plan, fit)
-
-
-@contextmanager
-def _without_standard_output() -> Iterator[None]:
-    """Some releases of SciPy's solver print a debugging line from C."""
-    saved = os.dup(1)
-    with Path(os.devnull).open("w") as nowhere:
-        os.dup2(nowhere.fileno(), 1)
-    try:
-        yield
-    finally:
-        os.dup2(saved, 1)
-        os.close(saved)

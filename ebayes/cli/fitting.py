@@ -29,7 +29,7 @@ from ebayes.io import output
 from ebayes.io.building import new_units
 from ebayes.report.page import measures
 
-_FIXED = ("confidence", "log", "df", "per", "prior")
+_FIXED = ("confidence", "log", "df", "per", "prior", "skip_incomplete")
 
 
 @app.command(

@@ -5,19 +5,20 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
 import pandas as pd
 import typer
 
 from ebayes.cli.options import with_flags
 from ebayes.core import display
 from ebayes.core.errors import InputError, check_choice
-from ebayes.core.files import check_writable, replacing
+from ebayes.core.files import check_writable, not_written, replacing
 from ebayes.core.model import Model
-from ebayes.core.result import Fit
+from ebayes.core.result import Fit, as_table
 from ebayes.core.rows import Rows
 from ebayes.core.tables import Scores
 from ebayes.io import output
@@ -44,7 +45,8 @@ class Job:
 
     def deliver_table(self, key: str, frame: pd.DataFrame, fit: Fit | None = None) -> None:
         """A table with the summary and the warnings in its `attrs`, and those of its fit."""
-        frame = frame if fit is None else self.with_kept(frame, fit.model)
+        by_unit = key == "units" and "estimate" in frame
+        frame = frame if fit is None or not by_unit else self.with_kept(frame, fit.model)
         notes = (*(fit.warnings if fit else ()), *frame.attrs.get("warnings", ()))
         top = [display.paragraph(frame.attrs["summary"])] if "summary" in frame.attrs else []
         content: dict[Any, Any] = {**frame.attrs, "warnings": notes, key: frame}
@@ -60,22 +62,34 @@ class Job:
     def with_kept(
         self, frame: pd.DataFrame, model: Model, rows: Rows | None = None
     ) -> pd.DataFrame:
-        """A table of units, with the input's other columns if they were asked for."""
-        if not self.given.get("keep"):
-            return frame
-        own = model.rows.frame[~model.rows.frame.index.duplicated()]
-        table = self.study.read[0] if self.study.read else Table(own, own)
-        kept = frame.join(
-            other_columns(model, model.rows if rows is None else rows, table, frame.columns)
-        )
-        kept.attrs = frame.attrs
-        return kept
+        """A table of units, with any rows left out of the fit, and any columns asked for."""
+        attrs, rows = frame.attrs, model.rows if rows is None else rows
+        for whole, _ in self.study.with_incomplete:
+            fitted = whole.rows.frame.index.isin(rows.frame.index)
+            raw, rows = as_table(whole, {}), whole.rows
+            raw = raw.rename(columns={"observed": "raw"}) if "raw" in frame else raw
+            frame = frame.astype({k: object for k in frame if frame[k].dtype.kind in "bi"})
+            frame = frame.set_axis(np.flatnonzero(fitted)).reindex(raw.index)
+            frame = frame.assign(**{str(k): raw[k] for k in raw if k in frame}, left_out=~fitted)
+        if self.given.get("keep"):
+            own = model.rows.frame[~model.rows.frame.index.duplicated()]
+            table = self.study.read[0] if self.study.read else Table(own, own)
+            as_text = self.format in ("csv", "table")
+            frame = frame.join(other_columns(model, rows, table, frame.columns, as_text))
+        frame.attrs = attrs
+        return frame
 
     @contextmanager
     def stream(self) -> Iterator[BinaryIO]:
         if self.path is None:
-            yield sys.stdout.buffer
-            sys.stdout.buffer.flush()
+            try:
+                yield sys.stdout.buffer
+                sys.stdout.buffer.flush()
+            except OSError as error:
+                if isinstance(error, BrokenPipeError):
+                    raise
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # drops the rest
+                raise not_written("standard output", error) from None
         else:
             with replacing(self.path) as draft, draft.open("wb") as stream:
                 yield stream
@@ -106,7 +120,8 @@ class Job:
         self.finish(notes, converged)
 
     def finish(self, notes: Iterable[str], converged: bool) -> None:
-        notes = [*(note for table in self.study.read for note in table.notes), *notes]
+        left_out = [note for _, note in self.study.with_incomplete]
+        notes = [*(note for table in self.study.read for note in table.notes), *left_out, *notes]
         for note in notes:
             say(f"Warning: {with_flags(note)}")
         if not converged:
@@ -117,8 +132,12 @@ class Job:
 @contextmanager
 def job(file: str, given: Mapping[str, Any], inputs: Iterable[Path] = ()) -> Iterator[Job]:
     """Bad input anywhere inside ends the command with one message."""
+    offered = set(given)
     given, from_file = {k: v for k, v in given.items() if v is not None}, {}
     try:
+        if "missing" in given:
+            words = [word for text in given["missing"] for word in (text, *text.split(","))]
+            given["missing"] = [word for word in words if word]
         study = open_study(file)
         from_file = {
             k: v
@@ -128,12 +147,15 @@ def job(file: str, given: Mapping[str, Any], inputs: Iterable[Path] = ()) -> Ite
         study, path = study.overridden(given), given.get("output")
         outputs = [given[name] for name in ("output", "report", "plot", "save") if name in given]
         _check_outputs(outputs, [*study.inputs(), *inputs])
+        kind = _format(given.get("format"), path)
+        if kind == "xlsx" and "keep" in offered:  # such a command writes a row for each unit
+            study = replace(study, to_sheet=True)
         if "plot" in given:
             style.picture_kind(given["plot"])
         with warnings.catch_warnings(), _client(given.get("scheduler")) as client:
             given |= {} if client is None else {"client": client}
             warnings.filterwarnings("ignore", r"\S+ did not converge")  # `deliver` says it
-            yield Job(study, given, _format(given.get("format"), path), path)
+            yield Job(study, given, kind, path)
     except InputError as error:
         say(f"Error: {with_flags(str(error), from_file)}")
         raise typer.Exit(BAD_INPUT) from None

@@ -37,6 +37,7 @@ DATA: Flags = {
     "category": (str, "COL", "Makes vectors: each unit has a row for each category."),
     "by": (str, "COL", "Groups, each with its own prior."),
     "mean": (str, "MEAN", "The prior mean: a formula such as '~ x', a number or a column."),
+    "skip_incomplete": (bool, "", "Fit without rows that lack a covariate, but still list them."),
     "prior": (
         str,
         "NAME",
@@ -45,12 +46,13 @@ DATA: Flags = {
     ),
 }
 READING: Flags = {
-    "sheet": (str, "NAME", "A workbook's sheet."),
+    "sheet": (str, "NAME", "A workbook's sheet, or a file in a zip archive."),
     "encoding": (str, "NAME", "Such as cp1251. This and the next three are detected if left out."),
     "delimiter": (str, "CHAR", "Between cells, such as ';' or tab."),
     "decimal": (str, "CHAR", "The decimal mark: . or ,"),
     "header": (int, "ROW", "The row that holds the column names."),
-    "totals": (str, "WHAT", "drop or keep rows that look like totals."),
+    "totals": (str, "WHAT", "drop or keep rows that sum or pool others."),
+    "missing": (list[str], "LIST", "More marks for a missing number, as 'Suppressed,[x],-99'."),
 }
 KEEP: Flags = {"keep": (bool, "", "Carry the input's other columns into the output.")}
 SAVE: Flags = {"save": (Path, "FILE", "Also save the fit, as NetCDF, for predict and the others.")}

@@ -36,12 +36,14 @@ def printable(value: Any) -> str:
 
 def formatted(frame: pd.DataFrame, also: tuple[str, ...] = ()) -> pd.DataFrame:
     """Cells as text. Columns on the data's scale share decimals that suit the errors."""
-    errors = frame["se"].to_numpy() if "se" in frame else np.empty(0)
+    errors = frame["se"].to_numpy() if "se" in frame.select_dtypes("number") else np.empty(0)
     errors = errors[np.isfinite(errors) & (errors > 0)]
     decimals = 2 - math.floor(math.log10(np.median(errors))) if len(errors) else None
 
     def cells(name: str) -> list[str]:
         values = frame[name]
+        if values.dtype.kind != "f":
+            return ["" if pd.isna(value) is True else number(value) for value in values]
         if name in _ON_DATA_SCALE + also and decimals is not None and -6 < decimals < 10:
             places = max(decimals, 0)
         elif name in ("shrinkage", "gap_sd") or name.startswith("p_") or name.endswith("_risk"):

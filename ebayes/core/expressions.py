@@ -4,6 +4,7 @@ import ast
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
+from functools import lru_cache
 from types import SimpleNamespace
 from typing import Any
 
@@ -48,6 +49,7 @@ MISSING = frozenset(
     ]
 )
 """The usual spellings of a missing number, in lower case."""
+CENSORED = r"(?i)[<>≤≥]=? ?[-+]?[0-9.,]|(under|over|(less|fewer|more) than) [0-9]"
 
 _STRUCTURE = (ast.Expression, ast.Load, ast.keyword, ast.List, ast.Tuple, ast.UnaryOp, ast.Compare)
 _OPERATORS = (
@@ -57,14 +59,15 @@ _OPERATORS = (
 )
 
 
-def column_named(name: str, columns: Iterable[Any]) -> str | None:
+def column_named(name: str, columns: Any) -> str | None:
     """That column; or else the only one that differs just in case, spaces and underscores."""
-    if name in (columns := list(columns)):
+    if name in columns:
         return name
     near = [column for column in columns if folded(str(column)) == folded(name)]
     return near[0] if len(near) == 1 else None
 
 
+@lru_cache(1 << 14)
 def folded(text: str) -> str:
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", text).casefold())
 
@@ -138,6 +141,9 @@ def evaluate(text: str, frame: pd.DataFrame, place: str) -> "pd.Series[Any]":
         return frame[own]
     if re.fullmatch(r"[\w .]*", text) and not is_number(text):
         raise unknown("column", text, frame.columns, place)
+    if is_near_a_name(text, frame.columns):
+        error = unknown("column", text, frame.columns, place)
+        raise InputError(f"{error} If you mean a number, write it with a decimal point.")
     tree, variables = parse(text, frame.columns, place)
     scope = {name: evaluate(column, frame, place).to_numpy() for name, column in variables.items()}
     if any(isinstance(node, ast.BinOp) for node in ast.walk(tree)):
@@ -146,11 +152,57 @@ def evaluate(text: str, frame: pd.DataFrame, place: str) -> "pd.Series[Any]":
         with np.errstate(all="ignore"):
             result = eval(compile(tree, "", "eval"), {"__builtins__": {}, **NAMESPACE}, scope)
         return pd.Series(np.broadcast_to(result, len(frame)), index=frame.index)
-    except (TypeError, ValueError, ArithmeticError, RecursionError) as error:
+    except (TypeError, ValueError, ArithmeticError, RecursionError, MemoryError):
+        refuse_text(tree, variables, frame, place)
         raise InputError(
-            f"{place}: cannot compute {text!r} ({error}). Check that its columns hold numbers, "
-            "and put each comparison in brackets."
+            f"{place}: cannot compute {text!r}. Check that its columns hold numbers, and put each "
+            "comparison in brackets."
         ) from None
+
+
+def refuse_text(tree: ast.AST, variables: dict[str, str], frame: pd.DataFrame, place: str) -> None:
+    """Names a column of text on which a failed expression does arithmetic, if there is one."""
+    for node in ast.walk(tree):
+        operands = list(ast.iter_child_nodes(node))
+        is_call = isinstance(node, ast.Call) and ast.unparse(node.func) not in ("C", "isin")
+        to_number = isinstance(node, ast.Compare) and any(
+            isinstance(getattr(part, "value", None), int | float) for part in operands
+        )
+        if not (is_call or to_number or isinstance(node, ast.BinOp | ast.UnaryOp)):
+            continue
+        for name in (variables.get(part.id) for part in operands if isinstance(part, ast.Name)):
+            values = None if name is None else evaluate(name, frame, place).dropna()
+            if values is not None and len(values) and values.dtype.kind not in "fiub":
+                row = (
+                    pd.to_numeric(values.astype(object), errors="coerce")
+                    .isna()
+                    .to_numpy()
+                    .argmax()
+                    .item()
+                )
+                raise InputError(
+                    f"{place}: column {name!r} holds text, such as {str(values.iloc[row])!r} in "
+                    f"row {values.index[row]}, where a number is needed. Name another column, or "
+                    "correct that one."
+                ) from None
+
+
+def is_near_a_name(text: str, columns: Iterable[Any]) -> bool:
+    """Whether digits are more likely a column that the table lacks, as 2024 beside 2023."""
+    if re.fullmatch(r"(19|20)[0-9]{2}[-/]([0-9]{2}){1,2}", text := text.strip()):
+        return True
+    if not re.fullmatch(r"[0-9]{3,15}", text):
+        return False
+    numbers = (int(name) for name in map(str, columns) if re.fullmatch(r"[0-9]{3,15}", name))
+    return any(abs(number - int(text)) <= 0.02 * number for number in numbers)
+
+
+def need_column(text: Any, frame: pd.DataFrame, place: str) -> None:
+    """For what differs from unit to unit, and so cannot be a constant."""
+    for name in text if isinstance(text, list | tuple) else [text]:
+        constant = isinstance(name, str) and re.fullmatch(r"[-+*/().,0-9eE\s]+", name)
+        if constant and column_named(name, frame.columns) is None:
+            raise unknown("column", name, frame.columns, place)
 
 
 def _without_overflow(values: Any) -> Any:

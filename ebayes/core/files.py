@@ -31,6 +31,8 @@ def replacing(path: Path) -> Iterator[Path]:
         draft = final.with_name(f".{final.stem[:100]}.{os.getpid()}{final.suffix}")
         try:
             yield draft
+            with draft.open("rb+") as written:  # some disks report that they are full only now
+                os.fsync(written.fileno())
             if final.exists():
                 shutil.copymode(final, draft)
             draft.replace(final)
@@ -39,8 +41,12 @@ def replacing(path: Path) -> Iterator[Path]:
     except BrokenPipeError:
         raise
     except OSError as error:
-        reason = error.strerror or error
-        raise InputError(f"{path}: cannot write ({reason}). Choose another place.") from None
+        raise not_written(path, error) from None
+
+
+def not_written(place: object, error: OSError) -> InputError:
+    reason = error.strerror or error
+    return InputError(f"{place}: cannot write ({reason}). Make room, or choose another place.")
 
 
 def write_text(path: Path, text: str) -> None:

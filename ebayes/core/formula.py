@@ -42,6 +42,13 @@ def is_formula(value: object) -> bool:
     return isinstance(value, str) and "~" in value
 
 
+def columns_of(formula: str | None, rows: Rows) -> tuple[str, ...]:
+    """The columns that a formula reads."""
+    if formula is None or formula.replace(" ", "") == "~1":
+        return ()
+    return _parse(formula, rows, "mean")[1]
+
+
 def build_terms(formula: str, rows: Rows, argument: str = "mean") -> tuple[Terms, Array]:
     if formula.replace(" ", "") == "~1":
         terms = Terms(("Intercept",))
@@ -166,14 +173,19 @@ def _materialize(
         ArithmeticError,
         LookupError,
     ) as error:
+        place = rows.about(argument)
+        for factor in (own for term in getattr(spec, "formula", spec) for own in term.factors):
+            if factor.eval_method.value == "python":
+                tree, names = expressions.parse(factor.expr, rows.frame.columns, place, FUNCTIONS)
+                expressions.refuse_text(tree, names, rows.frame, place)
         raise InputError(
             f"{rows.about(argument)}: {str(error).partition('. They')[0].rstrip('.')}. Check the "
             "formula's columns; new units can only have categories that the fit has seen."
         ) from None
-    names, bad = spec.column_names, ~np.isfinite(matrix)
+    terms, bad = spec.column_names, ~np.isfinite(matrix)
     rows.refuse(
         np.asarray(bad.any(axis=1)),
-        lambda i: f"the term {names[bad[i].argmax()]} is not finite",
+        lambda i: f"the term {terms[bad[i].argmax()]} is not finite",
         f"Correct the value, or change `{argument}=`.",
     )
     return matrix, spec

@@ -1,7 +1,7 @@
 """A family's mathematics, joined to the user's checked data."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self, cast
@@ -12,11 +12,14 @@ from scipy.special import ndtri
 from ebayes.core.arrays import Array, Mask, Positions
 from ebayes.core.design import Design, fixed_design, formula_design, known_design
 from ebayes.core.errors import InputError, check_choice, counted
-from ebayes.core.expressions import column_named, parse
-from ebayes.core.formula import is_formula
+from ebayes.core.expressions import column_named, need_column, parse
+from ebayes.core.formula import columns_of, is_formula
+from ebayes.core.labels import spelled_alike
 from ebayes.core.partitions import Partitioned, is_partitioned
 from ebayes.core.protocol import Family
 from ebayes.core.rows import Rows, as_frame, names_columns, read_rows, refuse_duplicates
+
+_OBSERVATIONS = ("y", "successes", "proportion", "counts", "rate")
 
 
 class Model(Family):
@@ -116,14 +119,27 @@ class Model(Family):
             or (name not in (self.arguments[0], "proportion", "rate") and np.isscalar(value))
         }
         rows = self._translate(self._rows(data, unit, by, values))
+        own = {"unit": unit, "by": by} | {k: values.get(k) for k in _OBSERVATIONS}
+        for name, value in own.items():
+            if names_columns(value):
+                need_column(value, rows.frame, rows.about(name))
         if self.arguments[0] not in rows.columns:
             raise InputError(f"There are no observations. Give `{self.arguments[0]}=`.")
         refuse_duplicates(rows)
         self._load(rows)
+        self.rows = replace(rows, notes=(*rows.notes, *self._spelling_notes()))
         if not self.informative.any():
             raise rows.error("No unit has any information. Check the columns that you named.")
         if (clear := self.without_faint()) is not self:
             self._load(clear.rows)
+
+    def _spelling_notes(self) -> Iterator[str]:
+        rows = self.rows
+        for values, what in ((rows.labels, "units"), (rows.groups, "groups")):
+            yield from spelled_alike(values, what)
+        yield from spelled_alike(rows.categories, "categories")
+        for column in columns_of(self.formula, rows):
+            yield from spelled_alike(rows.series("mean", column), f"categories of {column}")
 
     def _rows(self, data: Any, unit: Any, by: Any, values: dict[str, Any]) -> Rows:
         return read_rows(data, unit, by, values)

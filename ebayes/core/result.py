@@ -149,10 +149,12 @@ def assemble(
 def _reported(model: Model, summary: Mapping[str, Array]) -> dict[str, Array]:
     columns = {"observed": model.observed, "se": model.se, **summary}
     columns |= {
-        k: model.to_reported(columns[k]) for k in ("observed", "estimate", "lower", "upper")
+        k: model.to_reported(columns[k])
+        for k in ("observed", "estimate", "lower", "upper")
+        if k in columns
     }
     if model.per:
-        columns |= {k: columns[k] * model.per for k in ("se", "sd")}
+        columns |= {k: columns[k] * model.per for k in ("se", "sd") if k in columns}
     for values in columns.values():
         values.flags.writeable = False
     return columns

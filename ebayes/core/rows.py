@@ -1,6 +1,7 @@
 """The user's input as checked, aligned columns that know where each row came from."""
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -115,18 +116,30 @@ class Rows:
             raw = values
             values = pd.to_numeric(raw.astype(object), errors="coerce")
             what = f"column {value!r}" if isinstance(value, str) else f"`{argument}=`"
+            words = raw.astype(str)
+            odd = values.isna() & raw.notna() & ~words.str.lower().isin(expressions.MISSING)
             self.refuse(
-                (
-                    values.isna()
-                    & raw.notna()
-                    & ~raw.astype(str).str.lower().isin(expressions.MISSING)
-                ).to_numpy(),
+                odd.to_numpy(),
                 lambda i: f"{what} holds {raw.iloc[i]!r}, which is not a number",
-                "Write numbers as in 1234.5, and leave a missing value empty.",
+                self._cure(words[odd].unique()[:1000]),
             )
         if isinstance(values.dtype, np.dtype):
             return np.array(values.to_numpy(), dtype=float, copy=copy or None)
         return values.to_numpy(dtype=float, na_value=np.nan)
+
+    def _cure(self, words: Any) -> str:
+        bounds = [word for word in words if re.match(expressions.CENSORED, word)]
+        marks = [word for word in words if word not in bounds]
+        cure = "Write numbers as in 1234.5, and leave a missing value empty."
+        if self.source and marks:
+            cure += f" If values are withheld, list the marks in `missing=`: {listing(marks, 8)}."
+        if bounds:
+            cure += (
+                f" {bounds[0]!r} is censored, not missing: it says that the value is beyond a "
+                "bound, and leaving such units out biases the prior. Put in a plausible value"
+                + (", or list it in `missing=` if you accept that bias." if self.source else ".")
+            )
+        return cure
 
     def finite(self, argument: str, value: Any) -> Array:
         values = self.numbers(argument, value)
@@ -154,6 +167,8 @@ class Rows:
         keys = pd.Index(value if text else self.series(argument, value).to_numpy(copy=True)).rename(
             None
         )
+        if len(keys) and keys.dtype == object and not isinstance(keys[0], Hashable):
+            raise self.error(f"`{argument}=` holds {keys[0]!r}, which is no label. Name a column.")
         self.refuse(
             np.asarray(keys.isna()), lambda _: f"`{argument}=` is empty", "Give every row a label."
         )

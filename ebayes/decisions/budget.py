@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ebayes.core.arrays import Array, Mask, Positions
+from ebayes.core.arrays import Positions
 from ebayes.core.errors import InputError, check_positive, counted
 from ebayes.core.result import Fit, check_fit, label_columns
 from ebayes.core.rows import Rows, label_rows
 from ebayes.core.tables import annotated
-
-_SECONDS = 120
+from ebayes.decisions.solver import SECONDS, best_plans
 
 
 def allocate(
@@ -56,7 +55,9 @@ def allocate(
         events * np.nan_to_num(model.to_reported(model.observed)[at]),
     )
     owner = np.unique(at // model.rows.width, return_inverse=True)[1]
-    (chosen, gap), (by_raw, _) = (_best(v, costs, owner, limit) for v in (benefit, claim))
+    (chosen, by_raw), (gap, raw_gap) = best_plans([benefit, claim], costs, owner, limit)
+    if np.isnan(gap + raw_gap):
+        raise InputError("No plan was found in time. Round the costs, or list fewer treatments.")
     figures = {
         "cost": float(costs @ chosen),
         "benefit": float(benefit @ chosen),
@@ -69,7 +70,7 @@ def allocate(
         "promise "
         "{raw_claim:,.4g}.".format(counted(int(chosen.sum()), "treatment"), **figures)
     )
-    notes = [f"The search stopped after {_SECONDS} s, within {gap:.3%} of the best."] * (gap > 1e-6)
+    notes = [f"The search stopped after {SECONDS} s, within {gap:.3%} of the best."] * (gap > 1e-6)
     table = rows.frame.assign(benefit=benefit, chosen=chosen, chosen_by_raw=by_raw)
     return annotated(table.reset_index(drop=True), summary, notes, **figures)
 
@@ -85,27 +86,3 @@ def _positions(fit: Fit, rows: Rows) -> Positions:
     at = own.get_indexer(other)
     rows.refuse(at < 0, lambda _: "the fit has no such unit", "Use the labels of the fitted table.")
     return at
-
-
-def _best(benefit: Array, cost: Array, owner: Positions, budget: float) -> tuple[Mask, float]:
-    """The choice, and the share by which a better one might still beat it."""
-    from scipy.optimize import Bounds, LinearConstraint, milp
-    from scipy.sparse import csr_array
-
-    useful = (benefit > 0) & (cost <= budget * (1 + 1e-12))
-    if not useful.any():
-        return useful, 0.0
-    once = LinearConstraint(csr_array((np.ones(len(owner)), (owner, np.arange(len(owner))))), ub=1)
-    # The solver's tolerances are absolute, so benefits and costs are put on a large scale.
-    gain, share = 1e4 * benefit / benefit[useful].max(), 1e6 * cost / budget
-    for slack in (1e-7, -1e-5, -1e-3, -1.0):
-        result = milp(
-            -gain * useful,
-            integrality=np.ones(len(cost), int),
-            bounds=Bounds(0, useful.astype(float)),
-            constraints=[once, LinearConstraint((share * useful)[None], ub=1e6 + slack)],
-            options={"mip_rel_gap": 1e-9, "time_limit": _SECONDS},
-        )
-        if result.x is not None and cost @ (result.x > 0.5) <= budget * (1 + 1e-12):
-            return result.x > 0.5, float(result.mip_gap or 0)
-    raise InputError("No plan was found in time. Round the costs, or list fewer treatments.")

@@ -1,9 +1,10 @@
 """`simulate`: how methods would fare on the user's own design, over repeated data."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import partial, reduce
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,9 @@ from ebayes.families.fitting import fit
 from ebayes.families.grouped import split
 
 _MEASURES = ("risk", "absolute_error", "p_closer", "units_closer", "top_found", "coverage", "width")
+_MOST_TASKS = 40
+_Task: TypeAlias = tuple[int, int, bool, np.random.Generator]
+"""So many runs, in blocks of a size, with intervals or not, and the source of their seeds."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -92,24 +96,23 @@ def simulate(
     settings = {None: _fixed(model, truth)} if truth is not None else _priors(source, at)
 
     runs = check_count("runs", runs, 2)
-    # Small tasks while every run needs its own fit, then large ones for the vectorised rules.
+    # Small blocks while every run needs its own fit, then large ones for the vectorised rules.
     first = min(runs, check_count("interval_runs", interval_runs, 2))
-    parts = [(p.stop - p.start, True) for p in blocks(first, budget=25)]
-    parts += [(p.stop - p.start, False) for p in blocks(runs - first, len(model), 1 << 15)]
+    stages = ((first, 25, True), (runs - first, max(1, (1 << 15) // len(model)), False))
     # Every variance gets the same seeds, which makes the curves smooth.
-    items = [(*part, own) for part, own in zip(parts, seeds(rng, len(parts)), strict=True)]
+    items = [task for stage in stages for task in _tasks(*stage, rng)]
     rows, units, notes = [], [], []
     for variance, setting in settings.items():
-        task = partial(_block, _Plan(model, chosen, setting, top, level))
-        found = Workers(jobs, client, progress).map(task, items, "Simulating")
+        task = partial(_task, _Plan(model, chosen, setting, top, level))
+        found = _added(Workers(jobs, client, progress).map(task, items, "Simulating"))
         start = {} if variance is None else {"variance": variance}
-        raw_loss = np.concatenate([part["raw"].measures[0] for part in found])
-        for name in ("raw", *chosen):
-            own = [part[name] for part in found]
-            rows.append(start | {"method": name} | _summarize(own, raw_loss))
+        for name, own in found.items():
+            rows.append(start | {"method": name} | _summarize(own, found["raw"]))
             units.append(_unit_risks(model, own, runs).assign(**start, method=name))
-            if failed := sum(part.unconverged for part in own):
-                notes.append(f"{name} did not converge in {failed:,} runs, which are kept.")
+            if own.unconverged:
+                notes.append(
+                    f"{name} did not converge in {own.unconverged:,} runs, which are kept."
+                )
     summary = f"{runs:,} simulated data sets; top_found is the share found of the true top {top}."
     return Simulation(
         pd.DataFrame(rows), summary, tuple(notes), pd.concat(units, ignore_index=True)
@@ -140,15 +143,48 @@ def _priors(source: Fit | Model, at: Any) -> dict[Any, Any]:
 
 @dataclass(frozen=True)
 class _Score:
-    measures: Array
-    """One row for each of _MEASURES, one column a run."""
+    """Running totals, whose size does not grow with the runs."""
+
+    count: Array
+    mean: Array
+    squares: Array
+    """Of deviations. Each has one entry for each of _MEASURES, then one for the risk less raw's."""
     unit_sums: Array
     """Of each unit's squared errors, and of their squares."""
     unconverged: int
 
+    def __add__(self, other: "_Score") -> "_Score":
+        count, gap = self.count + other.count, other.mean - self.mean
+        share = other.count / np.maximum(count, 1)
+        return _Score(
+            count,
+            self.mean + share * gap,
+            self.squares + other.squares + gap**2 * self.count * share,
+            self.unit_sums + other.unit_sums,
+            self.unconverged + other.unconverged,
+        )
 
-def _block(plan: _Plan, item: tuple[int, bool, int]) -> dict[str, _Score]:
-    (count, intervals, seed), model = item, plan.model
+
+def _added(parts: Iterable[dict[str, _Score]]) -> dict[str, _Score]:
+    return reduce(lambda total, part: {name: total[name] + part[name] for name in total}, parts)
+
+
+def _tasks(runs: int, size: int, intervals: bool, rng: np.random.Generator) -> Iterator[_Task]:
+    """Blocks of a size, shared among a few tasks. Each task redraws its own blocks' seeds."""
+    for part in blocks(runs, budget=size * max(1, -(-runs // (size * _MOST_TASKS)))):
+        yield part.stop - part.start, size, intervals, copy.deepcopy(rng)
+        for some in blocks(-(-(part.stop - part.start) // size)):
+            seeds(rng, some.stop - some.start)
+
+
+def _task(plan: _Plan, task: _Task) -> dict[str, _Score]:
+    runs, size, intervals, rng = *task[:3], copy.deepcopy(task[3])
+    counts = (part.stop - part.start for part in blocks(runs, budget=size))
+    return _added(_block(plan, count, intervals, *seeds(rng, 1)) for count in counts)
+
+
+def _block(plan: _Plan, count: int, intervals: bool, seed: int) -> dict[str, _Score]:
+    model = plan.model
     rng, used = np.random.default_rng(seed), model.informative
     truth = np.zeros((count, len(model)))
     if isinstance(plan.truth, np.ndarray):
@@ -214,24 +250,28 @@ def _score(
         (picked >= np.sort(truth, axis=1)[:, -top, None]).mean(axis=1),
         covered.mean(axis=1),
         (ends[1] - ends[0]).mean(axis=1),
+        (loss - raw_loss).mean(axis=1),
     ]
-    return _Score(np.array(measures), np.array([loss.sum(0), (loss**2).sum(0)]), unconverged)
+    count = np.sum(~np.isnan(measures), axis=1)
+    mean = np.nansum(measures, axis=1) / np.maximum(count, 1)
+    squares = np.nansum((measures - mean[:, None]) ** 2, axis=1)
+    return _Score(count, mean, squares, np.array([loss.sum(0), (loss**2).sum(0)]), unconverged)
 
 
-def _summarize(scores: list[_Score], raw_loss: Array) -> dict[str, float]:
-    measures = np.hstack([score.measures for score in scores])
+def _summarize(own: _Score, raw: _Score) -> dict[str, float]:
+    errors, raw_errors = (score.squares / (score.count - 1) / score.count for score in (own, raw))
+    ratio, raw_error = own.mean[0] / raw.mean[0], raw_errors[0]
+    # To first order, the ratio's error is that of the risk less so many times the raw one.
+    error = (1 - ratio) * errors[0] + ratio * errors[-1] - ratio * (1 - ratio) * raw_error
+    improvement = "improvement_percent", 100 * (1 - ratio), max(error, 0) * (100 / raw.mean[0]) ** 2
+    named = [*zip(_MEASURES, own.mean, errors, strict=False)]
     found: dict[str, float] = {}
-    ratio = measures[0].mean() / raw_loss.mean()
-    # The ratio of two means, to first order.
-    improvement = 100 * (1 - ratio - (measures[0] - ratio * raw_loss) / raw_loss.mean())
-    named = [*zip(_MEASURES, measures, strict=True)]
-    for name, values in [named[0], ("improvement_percent", improvement), *named[1:]]:
-        known = values[~np.isnan(values)]
-        found |= {name: known.mean(), f"{name}_se": known.std(ddof=1) / len(known) ** 0.5}
+    for name, value, variance in [named[0], improvement, *named[1:]]:
+        found |= {name: value, f"{name}_se": variance**0.5}
     return found
 
 
-def _unit_risks(model: Model, scores: list[_Score], runs: int) -> pd.DataFrame:
-    mean, square = np.sum([score.unit_sums for score in scores], axis=0) / runs
+def _unit_risks(model: Model, score: _Score, runs: int) -> pd.DataFrame:
+    mean, square = score.unit_sums / runs
     error = np.sqrt(np.maximum(square - mean**2, 0) / (runs - 1))
     return label_columns(model.rows)[model.informative].assign(risk=mean, risk_se=error)

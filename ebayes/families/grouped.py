@@ -11,7 +11,6 @@ import pandas as pd
 
 from ebayes.core.arrays import ALL, Array, Positions, Seed, Selection
 from ebayes.core.errors import InputError, counted, generator, listing
-from ebayes.core.expressions import folded
 from ebayes.core.model import Model
 from ebayes.core.priors import Priors
 from ebayes.core.rows import Rows
@@ -227,11 +226,6 @@ def _warnings(
             "prior of all units together, and are marked in the column fallback. "
             f"In {name}: {error}",
         )
-    alike: dict[str, Hashable] = {}
-    for name in serving:
-        if isinstance(name, str) and (first := alike.setdefault(folded(name), name)) is not name:
-            notes.append(f"{first!r} and {name!r} are separate groups. If one, spell them alike.")
-            break
     return tuple(notes)
 
 

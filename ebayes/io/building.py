@@ -1,6 +1,8 @@
 """From a table and the keys of a model file, or the flags, to a model."""
 
+import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,16 +10,21 @@ import numpy as np
 import pandas as pd
 
 from ebayes.core import expressions
-from ebayes.core.errors import InputError, listing
-from ebayes.core.formula import is_formula
+from ebayes.core.arrays import Mask
+from ebayes.core.errors import InputError, check_switch, listing
+from ebayes.core.formula import columns_of, is_formula
 from ebayes.core.model import Model
 from ebayes.core.partitions import as_partitions
 from ebayes.core.rows import Rows, names_columns
 from ebayes.families import FAMILIES
+from ebayes.families.normal.checks import check_correlated
+from ebayes.io.sources import as_text as as_written
 from ebayes.io.tables import Table
 
 KEY_OF = {"y": "estimate", "counts": "count"}
 """A constructor's argument as a model file or a flag calls it, where the two differ."""
+_LOSSY = re.compile(r"(?m)^[0-9]+[eE][0-9]|^NA$|^\+|^0[0-9]|^-?[0-9]{16}|[0-9]{18}")
+"""Cells that say more than the number in them."""
 SHARED = ("unit", "by", "category", "mean", "prior")
 
 
@@ -36,8 +43,18 @@ def is_vector(given: Mapping[str, Any]) -> bool:
     return "category" in given or any(isinstance(v, list) and names_columns(v) for v in firsts)
 
 
-def number_or_text(text: str) -> float | str:
-    return float(text) if expressions.is_number(text) else text
+def number_or_text(text: str, columns: Any = ()) -> float | str:
+    """Digits stay text if they name a column, or nearly do."""
+    named = text in map(str, columns) or expressions.is_near_a_name(text, columns)
+    return float(text) if expressions.is_number(text) and not named else text
+
+
+def as_names(given: Mapping[str, Any]) -> dict[str, Any]:
+    """In a model file, `estimate = 2024` can only name a column."""
+    naming = {"unit", "by", "category"}.union(*map(leading, FAMILIES))
+    return {
+        k: str(v) if k in naming and isinstance(v, int | float) else v for k, v in given.items()
+    }
 
 
 def with_defaults(given: Mapping[str, Any], frame: pd.DataFrame) -> dict[str, Any]:
@@ -73,10 +90,10 @@ def family_of(given: Mapping[str, Any], place: str, columns: Any) -> type[Model]
 def as_arguments(given: Mapping[str, Any], columns: Any) -> dict[str, Any]:
     """The keys under the constructor's names, with text that stands for something else replaced."""
     argument_of = {key: argument for argument, key in KEY_OF.items()}
-    arguments = {argument_of.get(key, key): value for key, value in given.items()}
+    arguments = {argument_of.get(key, key): value for key, value in as_names(given).items()}
     mean = arguments.get("mean")
-    if isinstance(mean, str) and not is_formula(mean) and mean not in columns:
-        arguments["mean"] = number_or_text(mean)
+    if isinstance(mean, str) and not is_formula(mean):
+        arguments["mean"] = number_or_text(mean, columns)
     if is_vector(given) and isinstance(arguments.get("cov"), Path):
         arguments["cov"] = [name.strip() for name in str(arguments["cov"]).split(",")]
     return arguments
@@ -85,8 +102,8 @@ def as_arguments(given: Mapping[str, Any], columns: Any) -> dict[str, Any]:
 def build(
     given: Mapping[str, Any], table: Table, covariance: Callable[[], tuple[Table, float]]
 ) -> Model:
-    frame = table.frame
-    given = with_defaults(given, frame)
+    given = with_defaults(given, table.frame)
+    frame, notes = _on_one_scale(given, table, given.get("per"))
     family: Any = family_of(given, frame.attrs["source"], frame.columns)
     arguments = as_arguments(given, frame.columns)
     named = {key: arguments[key] for key in ("unit", "by") if isinstance(arguments.get(key), str)}
@@ -94,10 +111,62 @@ def build(
     if isinstance(category := arguments.get("category"), str) and table.find(category) in frame:
         frame = frame.assign(**{table.find(category): table.labels(category)})
     if "cov" in arguments and not is_vector(given):
+        check_correlated(len(frame), f"{frame.attrs['source']}, `cov=`")  # before it is read
         arguments["cov"] = _square(*covariance(), "unit" in arguments)
     model: Model = family(**arguments, data=frame)
     model._reusable |= named
+    model.rows = replace(model.rows, notes=(*model.rows.notes, *notes))
     return model
+
+
+def _on_one_scale(
+    given: Mapping[str, Any], table: Table, per: Any
+) -> tuple[pd.DataFrame, list[str]]:
+    """A percent sign makes a share. That must hold for the errors as for the estimates."""
+    frame, notes = table.frame, []
+    own = {
+        k: table.find(v) for k, v in given.items() if isinstance(v, str) and table.find(v) in frame
+    }
+    if isinstance(per, int | float):
+        shares = {own.get(key) for key in ("proportion", "rate", "mean")} & table.percent
+        frame = frame.assign(**{str(name): frame[name] * per for name in shares})
+    estimate = own.get("estimate")
+    for key in [key for key in ("se", "sd", "var", "lower", "upper") if key in own and estimate]:
+        pair = sorted([own["estimate"], own[key]], key=lambda name: name not in table.percent)
+        if (pair[0] in table.percent) == (pair[1] in table.percent):
+            continue
+        y, error = (pd.to_numeric(frame[own[name]], errors="coerce") for name in ("estimate", key))
+        size = {"var": error.abs() ** 0.5, "se": error, "sd": error / 3}.get(key, error - y)
+        scales = f"column {pair[0]!r} is in percent, but column {pair[1]!r} has no percent sign"
+        hundred = 10_000 if pair[1] == own.get("var") else 100
+        cure = f"give it the sign, or give it as '{pair[1]} / {hundred}'"
+        if pair[0] != estimate or size.abs().median() > 3 * y.std():
+            raise InputError(
+                f"{frame.attrs['source']}: {scales}, so they are on two scales, 100 times apart. "
+                f"If it is in percentage points, {cure}; if in shares, as '{pair[1]} * 1'."
+            )
+        notes.append(f"The {scales}, and is taken as shares. If it is in points, {cure}.")
+    return frame, notes
+
+
+def incomplete_rows(given: Mapping[str, Any], table: Table, skip: Any) -> Mask:
+    """The rows of units that lack a covariate; refused unless they are to be skipped."""
+    frame, mean = table.frame, given.get("mean")
+    rows = Rows(frame, frame.index, {}, source=frame.attrs["source"])
+    names = columns_of(mean if is_formula(mean) else None, rows)
+    empty = frame[[table.find(name) for name in names]].isna().to_numpy(dtype=bool)
+    lacking = np.asarray(empty.any(axis=1))
+    if skip is None or not check_switch("skip_incomplete", skip):
+        rows.refuse(
+            lacking,
+            lambda i: f"the covariate {names[empty[i].argmax()]!r} is missing",
+            "Fill it in, or take it out of `mean=`; or give `skip_incomplete=`, which leaves such "
+            "rows out of the fit and keeps them in the output.",
+        )
+    if lacking.any() and isinstance(unit := given.get("unit"), str) and "category" in given:
+        labels = pd.Index(table.labels(unit))
+        lacking = labels.isin(labels[lacking])
+    return lacking
 
 
 def build_in_parts(given: Mapping[str, Any], folder: Path) -> Any:
@@ -121,7 +190,12 @@ def _square(table: Table, samples: float, by_label: bool) -> Any:
 
 def new_units(model: Model, given: Mapping[str, Any], table: Table) -> Rows:
     """A table's rows, read as the model's own were. Labels are matched to the fit's as text."""
-    arguments, frame = as_arguments(given, table.frame.columns), table.frame
+    arguments = as_arguments(given, table.frame.columns)
+    own_keys = {KEY_OF.get(key, key): value for key, value in model._reusable.items()}
+    frame = _on_one_scale(own_keys | dict(given), table, model.per)[0]
+    for name in columns_of(model.formula, model.rows):  # what were categories stay so
+        if model.rows.series("mean", name).dtype.kind == "O" and table.find(name) in frame:
+            frame = frame.assign(**{table.find(name): table.labels(name)})
     known = {"unit": None, "by": model.rows.groups, "category": model.rows.categories}
     reusable = {**model._reusable, "category": getattr(model, "_category", None)}
     for key, own in known.items():
@@ -136,17 +210,22 @@ def new_units(model: Model, given: Mapping[str, Any], table: Table) -> Rows:
     return model.new_rows(frame, arguments)
 
 
-def other_columns(model: Model, rows: Rows, table: Table, shown: Any) -> pd.DataFrame:
-    """The input's columns that the model does not read, a row for each of `rows`."""
+def other_columns(model: Model, rows: Rows, table: Table, shown: Any, as_text: bool) -> Any:
+    """The input's columns that the model does not read, a row for each of `rows`.
+
+    Unless they are wanted `as_text`, plain numbers stay numbers.
+    """
     read = [*model._reusable.values(), getattr(model, "_category", None)]
     names = (name for value in read for name in np.ravel(np.array(value, object)))
     used, found = {table.find(name) for name in names if isinstance(name, str)}, {}
+    own, typed = (part.index.get_indexer(rows.frame.index) for part in (table.frame, table.cells))
     for name in table.cells.columns.difference(list(used), sort=False):
-        column = table.frame[name]
-        if (
-            column.dtype.kind == "f"
-            and pd.Series(table.labels(name)).str.contains("^[0-9]+[eE][0-9]|^NA$").any()
-        ):
-            column = pd.Series(table.labels(name), column.index)  # these may be codes
-        found[f"{name}_input" if name in shown else name] = column.loc[rows.frame.index].array
+        values, cells = table.frame[name].array.take(own), table.cells[name].array.take(typed)
+        if cells.dtype.kind == "O" and (as_text or values.dtype.kind in "fiu"):
+            text = np.array([as_written(cell) or None for cell in cells.tolist()], object)
+            if as_text or _LOSSY.search("\n".join(filter(None, text))):
+                values = pd.Series(text, dtype=object).array
+        elif as_text and cells.dtype.kind == "f":
+            values = pd.Series([*map(as_written, cells.tolist())], dtype=object).array
+        found[f"{name}_input" if name in shown else name] = values
     return pd.DataFrame(found, range(len(rows)))

@@ -5,14 +5,12 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Sequence
 from itertools import islice
-from typing import Any
-
-import pandas as pd
 
 from ebayes.core import limits
 from ebayes.core.errors import InputError
+from ebayes.io import aligned
+from ebayes.io.grid import Grid
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -59,7 +57,7 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> tuple[str, lis
         raise InputError(
             f"{name}, row {line}: this text is not {encoding or 'UTF-8'}. Give `encoding=`."
         ) from None
-    except LookupError:
+    except (LookupError, ValueError):
         raise InputError(
             f"`encoding=` is {encoding!r}. Give one such as utf-8 or cp1252."
         ) from None
@@ -86,8 +84,8 @@ def _code_page(raw: bytes) -> str:
     return found[0].encoding
 
 
-def grid(text: str, name: str, delimiter: str | None) -> tuple[pd.DataFrame, str]:
-    """The cells, None past the end of a short row; and the separator."""
+def grid(text: str, name: str, delimiter: str | None) -> tuple[Grid, str]:
+    """The cells, and the separator."""
     declared = re.match(r'"?sep=(.)"?[,;]*(?=[\r\n])', text, re.IGNORECASE)
     if declared:
         text, delimiter = text[declared.end() :], delimiter or declared[1]
@@ -96,32 +94,34 @@ def grid(text: str, name: str, delimiter: str | None) -> tuple[pd.DataFrame, str
     ) or _separator(text)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise InputError(f"`delimiter=` is {delimiter!r}. Give one character, or the word tab.")
-    regular = _regular(text, delimiter) if len(text) > _LARGE else None
-    if regular is not None:
-        limits.check(name, regular.shape[1], limits.COLUMNS, "columns", "Delete some.")
+    if delimiter == " ":
+        return Grid.of_rows(*aligned.cells(text), name), delimiter
+    if len(text) > _LARGE and (regular := _regular(text, delimiter)) is not None:
         return regular, delimiter
     reader, lines, rows, line = _reader(text, delimiter, strict=True), [], [], 1
     try:
         for row in reader:
             if len(row) > limits.COLUMNS:
-                limits.check(
-                    f"{name}, row {line}", len(row), limits.COLUMNS, "columns", "Delete some."
-                )
+                _check_width(f"{name}, row {line}", len(row))
             if row:
                 lines.append(line)
                 rows.append(row)
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{name}, row {line}: {error}. Check its quotation marks.") from None
-    return as_grid(rows, lines, name), delimiter
+    return Grid.of_rows(rows, lines, name), delimiter
 
 
-def as_grid(rows: list[list[Any]], lines: Sequence[int], name: str) -> pd.DataFrame:
-    width = max(map(len, rows), default=0)
-    limits.check(name, len(rows) * width, limits.FILE_BYTES // 4, "cells", "Check its longest row.")
-    for row in rows:
-        row += [None] * (width - len(row))
-    return pd.DataFrame(rows, pd.Index(lines), dtype=object)
+def _check_width(place: str, width: int) -> None:
+    limits.check(place, width, limits.COLUMNS, "columns", "Delete some.")
+
+
+def check_start(raw: bytes, name: str) -> None:
+    """Refuses too many columns before a large file is decoded."""
+    first = re.split(rb"[\r\n]", raw[: 4 * _LARGE], maxsplit=1)[0]
+    if not re.match(rb"\W*[\[{]", first):
+        unquoted = re.sub(rb'"[^"]*"', b"", first)
+        _check_width(f"{name}, row 1", 1 + max(map(unquoted.count, b",;\t|")))
 
 
 def _reader(text: str, delimiter: str, strict: bool = False) -> "csv._reader":  # type: ignore[name-defined]
@@ -146,10 +146,11 @@ def _separator(text: str) -> str:
         return max((count for width, count in widths.items() if width > 1), default=0)
 
     scores = {delimiter: regularity(delimiter) for delimiter in "\t;|,"}
-    return max(scores, key=scores.__getitem__) if any(scores.values()) else ","
+    best = max(scores, key=scores.__getitem__) if any(scores.values()) else ","
+    return " " if aligned.regularity(text[:200_000]) > scores[best] else best
 
 
-def _regular(text: str, delimiter: str) -> pd.DataFrame | None:
+def _regular(text: str, delimiter: str) -> Grid | None:
     """A file with one whole row on every line, read on all cores."""
     import pyarrow as pa
     from pyarrow import csv as arrow
@@ -167,7 +168,5 @@ def _regular(text: str, delimiter: str) -> pd.DataFrame | None:
         )
     except pa.ArrowException:
         return None
-    if len(table) != text.count("\n") + 1:
-        return None
-    frame: pd.DataFrame = table.to_pandas()
-    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+    whole = len(table) == text.count("\n") + 1 and table.num_columns == width
+    return Grid.of_columns(table.columns, len(table)) if whole else None

@@ -1,7 +1,9 @@
 """Results as strict JSON, CSV, xlsx and Parquet."""
 
+import io
 import json
 import math
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any, BinaryIO
 
@@ -12,7 +14,8 @@ from ebayes.core import limits
 from ebayes.core.result import Fit
 from ebayes.evaluation.comparison import Comparison
 
-_FORMULA = r"(\s*[=+\-@]|[\t\r])"
+_FORMULA = re.compile(r"(\s*[=+\-@]|[\t\r])")
+_SIGNED = re.compile(r"[+-]([0-9.,]+([eE][+-]?[0-9]+)?%?)?")
 _LARGE = 20_000  # rows, from which Arrow writes CSV
 _SHEET_ROWS = 1_048_575
 
@@ -73,8 +76,8 @@ def write_parts(frames: Iterator[pd.DataFrame], kind: str, stream: BinaryIO) -> 
 
 def _csv(frame: pd.DataFrame, stream: BinaryIO, header: bool = True) -> None:
     """Text that a spreadsheet would run gains a leading apostrophe."""
-    text = {name: _inert(frame[name]) for name in frame if frame[name].dtype.kind == "O"}
-    frame = frame.assign(**{str(name): column for name, column in text.items()})
+    text = {name: _inert(column) for name, column in frame.items() if column.dtype.kind == "O"}
+    frame = pd.DataFrame(dict(frame.items()) | text, copy=False)
     frame.columns = pd.Index(_inert(pd.Series(frame.columns)))
     if len(frame) < _LARGE:
         stream.write(
@@ -95,20 +98,28 @@ def _csv(frame: pd.DataFrame, stream: BinaryIO, header: bool = True) -> None:
 
 def _has_return(text: Mapping[Any, "pd.Series[str]"]) -> bool:
     """Python's writer quotes a carriage return only if lines end in one."""
-    return any(column.str.contains("\r").any() for column in text.values())
+    return any("\r" in "".join(column.tolist()) for column in text.values())
 
 
 def _inert(column: "pd.Series[Any]") -> "pd.Series[str]":
+    if len(column) < 1000:  # pandas's own steps would cost more, in a table of many columns
+        cells = ("" if pd.isna(cell) is True else str(cell) for cell in column.tolist())
+        cells = ("'" * bool(_FORMULA.match(c) and not _SIGNED.fullmatch(c)) + c for c in cells)
+        return pd.Series(list(cells), column.index, object)
     text = column.astype(object).where(column.notna(), "").astype(str)
-    risky = text.str.match(_FORMULA) & ~text.str.fullmatch(r"[+-][0-9.]+([eE][+-]?[0-9]+)?")
+    risky = text.str.match(_FORMULA.pattern) & ~text.str.fullmatch(_SIGNED.pattern)
     return text.mask(risky, "'" + text) if risky.any() else text
+
+
+def check_sheet(rows: int) -> None:
+    limits.check("", rows, _SHEET_ROWS, "rows of a sheet", "Write CSV or Parquet instead.")
 
 
 def _workbook(frame: pd.DataFrame, stream: BinaryIO) -> None:
     from openpyxl import Workbook
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
-    limits.check("", len(frame), _SHEET_ROWS, "rows of a sheet", "Write CSV or Parquet instead.")
+    check_sheet(len(frame))
     book = Workbook(write_only=True)
     sheet = book.create_sheet("ebayes")
     sheet.freeze_panes = "B2"
@@ -129,7 +140,8 @@ def _workbook(frame: pd.DataFrame, stream: BinaryIO) -> None:
     sheet.append([cell(name) for name in frame.columns])
     for row in zip(*(_plain(frame[name].tolist()) for name in frame), strict=True):
         sheet.append([cell(value) for value in row])
-    book.save(stream)
+    book.save(packed := io.BytesIO())  # an archive that fails halfway cannot be closed
+    stream.write(packed.getbuffer())
 
 
 def _parquet(frame: pd.DataFrame, stream: BinaryIO) -> None:

@@ -1,6 +1,7 @@
 """Fits as NetCDF files. docs/files.md describes the format."""
 
 import hashlib
+import io
 import json
 from os import PathLike
 from pathlib import Path
@@ -39,10 +40,22 @@ def save(fit: Fit, path: Path) -> None:
     top = fit.units.assign_coords(labels).assign_attrs(
         ebayes_format=FORMAT, ebayes_version=__version__, method=fit.method, sha256=_digest(parts)
     )
-    with replacing(path) as draft:
-        top.to_netcdf(draft, engine="h5netcdf")
+    # Made in memory: HDF5 does not survive a full disk, and only what opens again is written.
+    made = io.BytesIO()
+    try:
+        top.to_netcdf(made, engine="h5netcdf")
         encoding = {"description": {"zlib": True}}
-        state.to_netcdf(draft, mode="a", group="state", engine="h5netcdf", encoding=encoding)
+        state.to_netcdf(made, mode="a", group="state", engine="h5netcdf", encoding=encoding)
+        again = _read(made, made.getbuffer().nbytes, path)
+        if len(again.prior) != len(fit.prior) or again.model.design.names != fit.model.design.names:
+            raise ValueError("its groups or categories would not be the same")
+    except Exception as error:  # whatever stops it, the file would be of no use
+        raise InputError(
+            f"{path} was not saved, since it could not be opened again ({error}). Give labels and "
+            "covariates as plain numbers, text or dates, and fit again."
+        ) from None
+    with replacing(path) as draft:
+        draft.write_bytes(made.getbuffer())
 
 
 def load(path: str | PathLike[str]) -> Fit:
@@ -51,7 +64,7 @@ def load(path: str | PathLike[str]) -> Fit:
     if not path.is_file():
         raise InputError(f"{path}: there is no such file. Check the path.")
     try:
-        return _load(path)
+        return _read(path, path.stat().st_size, path)
     except InputError:
         raise
     except Exception:  # a damaged file can fail anywhere in the libraries that read it
@@ -60,10 +73,10 @@ def load(path: str | PathLike[str]) -> Fit:
         ) from None
 
 
-def _load(path: Path) -> Fit:
+def _read(source: Any, size: int, path: Path) -> Fit:
     import h5netcdf
 
-    with h5netcdf.File(path, "r") as file:
+    with h5netcdf.File(source, "r") as file:
         version, digest = int(file.attrs["ebayes_format"]), file.attrs.get("sha256")
         if version > FORMAT:
             raise InputError(
@@ -71,7 +84,7 @@ def _load(path: Path) -> Fit:
                 f"and this release reads up to format {FORMAT}. Upgrade ebayes."
             )
         variables = file["state"].variables
-        if sum(np.prod(v.shape) for v in variables.values()) > 1100 * path.stat().st_size:
+        if sum(np.prod(v.shape) for v in variables.values()) > 1100 * size:
             raise ValueError("more data than the file can hold")
         parts = {name: variables[name][...] for name in ("description", "reals", "integers")}
     if _digest(parts) != digest:

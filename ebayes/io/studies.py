@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -13,14 +13,16 @@ import pandas as pd
 
 from ebayes import datasets
 from ebayes.bayes.methods import run
-from ebayes.core.errors import InputError, check_choice, check_positive, unknown
-from ebayes.core.expressions import folded
+from ebayes.core.errors import InputError, check_choice, check_positive, listing, unknown
+from ebayes.core.expressions import is_number
+from ebayes.core.formula import is_formula
 from ebayes.core.model import Model
 from ebayes.core.result import Fit
 from ebayes.core.rows import Rows
 from ebayes.families import FAMILIES
 from ebayes.families.fitting import options_of
-from ebayes.io import building, delimited, sources, tables
+from ebayes.io import building, delimited, output, sources, tables
+from ebayes.io.roles import Roles
 from ebayes.io.tables import Table
 
 _OPTIONS = {"grid"} | {
@@ -29,7 +31,7 @@ _OPTIONS = {"grid"} | {
 
 
 SECTIONS = {
-    "data": ["dataset", "file", "rows", "columns", *tables.OPTIONS],
+    "data": ["dataset", "file", "rows", "columns", "skip_incomplete", *tables.OPTIONS],
     "model": [
         *dict.fromkeys(
             [*(key for family in FAMILIES for key in building.keys(family)), *building.SHARED]
@@ -49,6 +51,10 @@ _WORDS = (
     "method",
     "form",
 )
+_NUMBERS = (
+    *("header", "confidence", "df", "per", "level", "resamples", "deduct", "savings", "cap"),
+    *("clip", "grid", "draws", "tune", "chains", "seed", "target_accept"),
+)
 
 
 @dataclass(frozen=True)
@@ -67,6 +73,10 @@ class Study:
     """The values of all flags, which may name columns."""
     read: list[Table] = field(default_factory=list)
     """The tables that have been read so far."""
+    with_incomplete: list[tuple[Model, str]] = field(default_factory=list)
+    """If rows were left out of the model: one that has them all, and a note that says so."""
+    to_sheet: bool = False
+    """Whether the units will be written to a workbook, which holds only so many."""
 
     def overridden(self, given: Mapping[str, Any]) -> "Study":
         """The study with some keys replaced, and without those that they displace."""
@@ -108,7 +118,8 @@ class Study:
         """The arguments of `fit`, with a target's name replaced by the target."""
         options, target = dict(self.fit), self.fit.get("target")
         if isinstance(target, str):
-            options["target"] = self.targets.get(target, building.number_or_text(target))
+            columns = self.read[0].frame if self.read else ()
+            options["target"] = self.targets.get(target, building.number_or_text(target, columns))
         return options
 
     def point_options(self) -> dict[str, Any]:
@@ -137,7 +148,8 @@ class Study:
 
     def other_table(self, path: Path, *numeric: str) -> Table:
         """A second file, whose form is detected afresh."""
-        return self._read(path, None, {"totals": self.data.get("totals")}, numeric)
+        options = {key: self.data.get(key) for key in ("totals", "missing")}
+        return self._read(path, None, options, numeric)
 
     def inputs(self) -> list[Path]:
         cov = None if building.is_vector(self.model) else self.model.get("cov")
@@ -160,19 +172,26 @@ class Study:
         table = self._read(
             self.source, name, {key: self.data.get(key) for key in tables.OPTIONS}, numeric
         )
-        return replace(table, frame=self._prepare(table.frame))
+        table = replace(table, frame=self._prepare(table.frame))
+        output.check_sheet(len(table.frame) * self.to_sheet)
+        return table
 
     def _read(self, path: Path, name: str | None, options: Any, numeric: tuple[Any, ...]) -> Table:
         own = {key: v for key, v in self.model.items() if key not in ("unit", "by", "category")}
         values = [
-            *own.values(),
             *self.fit.values(),
             self.targets,
             self.data.get("rows"),
             self.data.get("columns"),
         ]
-        text = repr([values, numeric, () if own else ("estimate", "se")])
-        table = tables.read(path, partial(_is_named_in, text), name, **options)
+        own = own or {"estimate": "estimate", "se": "se"}
+        texts = list(_texts([own, values, numeric]))
+        named = building.as_names(own | next((v for v in numeric if isinstance(v, dict)), {}))
+        formulas = "\n".join(filter(is_formula, texts))
+        labels = tuple(_texts([self.model.get(key) for key in ("unit", "by", "category")]))
+        named.pop("prior", None)
+        roles = Roles("\n".join(texts), named, formulas, labels)
+        table = tables.read(path, roles, name, **options)
         self.read.append(table)
         return table
 
@@ -185,7 +204,17 @@ class Study:
     def build(self, table: Table | None = None) -> Model:
         if self.saved is not None:
             return self.saved.model
-        return building.build(self.model, table or self.table(self.mentioned), self._covariance)
+        table = table or self.table(self.mentioned)
+        lacking = building.incomplete_rows(self.model, table, self.data.get("skip_incomplete"))
+        if lacking.any():
+            whole = building.build({**self.model, "mean": "~ 1"}, table, self._covariance)
+            note = (
+                f"{table.frame.attrs['source']}: left out of the fit for a missing covariate, and "
+                f"so without an estimate: row {listing(table.frame.index[lacking], 10)}."
+            )
+            self.with_incomplete[:] = [(whole, note)]
+            table = replace(table, frame=table.frame[~lacking])
+        return building.build(self.model, table, self._covariance)
 
     def _locate(self, table: Any, section: str) -> tuple[Path, str | None]:
         """The file of a table, and its name in messages if that is not its path."""
@@ -197,7 +226,8 @@ class Study:
             raise InputError(f"{self.path}: {section} needs either a file or a dataset, in quotes.")
         if "dataset" in table:
             return datasets._path(table["dataset"]), table["dataset"]
-        return self.path.parent / table["file"], None
+        path = self.path.parent / table["file"]
+        return path if path.exists() else self.path.parent / table["file"].replace("\\", "/"), None
 
     def _prepare(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The rows that the study keeps, with the columns that it adds."""
@@ -219,13 +249,15 @@ class Study:
             for key in table:
                 check_choice("key", key, ("dataset", "file", "samples"), f"{self.path}, cov")
             samples = check_positive("samples", table.get("samples", 1))
-        return tables.read(path, lambda _: True, name, header=1, totals="keep"), samples
+        return tables.read(path, Roles(), name, header=1, totals="keep"), samples
 
 
-def _is_named_in(text: str, column: str) -> bool:
-    """Whatever its case, spaces and underscores."""
-    pattern = r"[\s_]*".join(map(re.escape, folded(column)))
-    return bool(re.search(rf"(?<!\w){pattern}(?!\w)", text, re.IGNORECASE))
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, Mapping | list | tuple):
+        for part in value.values() if isinstance(value, Mapping) else value:
+            yield from _texts(part)
+    elif value is not None:
+        yield str(value)
 
 
 def open_study(name: str) -> Study:
@@ -246,7 +278,8 @@ def open_study(name: str) -> Study:
                 from ebayes.io.saved import load
 
                 return Study(path, saved=load(path))
-    return _read_model_file(path) if path.suffix.lower() == ".toml" else Study(path)
+    is_model = path.name.lower().endswith((".toml", ".toml.txt"))  # Notepad adds that ending
+    return _read_model_file(path) if is_model else Study(path)
 
 
 def bundled() -> dict[str, Path]:
@@ -258,9 +291,23 @@ def bundled() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
+def _toml(text: str) -> dict[str, Any]:
+    """Also as Windows and word processors leave it: backslashes in paths, and curly quotes."""
+    paths = partial(re.sub, r'\b(file|cov)\s*=\s*"[^"\n]*"', _with_slashes)
+    text = re.sub(r"(?m)^```\w*$", "", re.sub(r"\r\n?", "\n", text))
+    try:
+        return tomllib.loads(paths(text))
+    except tomllib.TOMLDecodeError:
+        return tomllib.loads(paths(text.translate(str.maketrans("“”„‘’\xa0", '"""\'\' '))))
+
+
+def _with_slashes(path: re.Match[str]) -> str:
+    return re.sub(r"\\{1,2}(?!u[0-9a-fA-F]{4})", "/", path[0])
+
+
 def _read_model_file(path: Path) -> Study:
     try:
-        content = tomllib.loads(delimited.decode(sources.read_bytes(path), str(path))[0])
+        content = _toml(delimited.decode(sources.read_bytes(path), str(path))[0])
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: {error}. Correct the TOML there; text needs quotes.") from None
     for name, section in content.items():
@@ -277,6 +324,8 @@ def _read_model_file(path: Path) -> Study:
         for key, value in content[section].items():
             if key in _WORDS and not isinstance(value, str):
                 raise InputError(f"{path}, [{section}]: {key} must be text. Put it in quotes.")
+            if key in _NUMBERS and isinstance(value, str) and is_number(value):
+                content[section][key] = int(value) if value.isdecimal() else float(value)
     return Study(path, **content)
 
 

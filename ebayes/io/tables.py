@@ -2,7 +2,8 @@
 
 import re
 import warnings
-from collections.abc import Callable, Iterable
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -13,9 +14,12 @@ import pandas as pd
 
 from ebayes.core.errors import InputError, check_choice, check_count, counted, listing, unknown
 from ebayes.core.expressions import column_named
-from ebayes.io import delimited, layout, numbers, sources
+from ebayes.io import columns, delimited, layout, sources
+from ebayes.io.grid import Grid
+from ebayes.io.roles import Roles
+from ebayes.io.totals import find as find_totals
 
-OPTIONS = ("sheet", "encoding", "delimiter", "decimal", "header", "totals")
+OPTIONS = ("sheet", "encoding", "delimiter", "decimal", "header", "totals", "missing")
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,8 @@ class Table:
     cells: pd.DataFrame
     """As typed."""
     notes: tuple[str, ...] = ()
+    percent: frozenset[str] = frozenset()
+    """The columns that were in percent, and are now shares."""
 
     def find(self, *names: str) -> str:
         """The first of these columns that the table has; failing that, the first name."""
@@ -52,8 +58,9 @@ def read_table(
     decimal: str | None = None,
     header: int | None = None,
     totals: str | None = None,
+    missing: str | Iterable[str] = (),
 ) -> pd.DataFrame:
-    """A CSV, TSV, xlsx, Parquet or JSON file as a table; `-` is standard input.
+    """A text, xlsx, Parquet or JSON file as a table, packed or not; `-` is standard input.
 
     Its form is detected. Where that is truly unclear, the error names the option that settles it.
     The index holds the file's row numbers, so that later errors can point to them.
@@ -63,20 +70,20 @@ def read_table(
     labels
         Columns to keep as text, although they look like numbers. A column with 007 in it always is.
     sheet
-        A workbook's sheet, by name or by number from one.
+        A workbook's sheet, by name or by number from one; or a file in a zip archive.
     encoding, delimiter, decimal
         Such as `"cp1251"`, `";"` and `","`.
     header
         The number of the row that holds the column names, from one.
     totals
-        `"drop"` or `"keep"`, for rows that look like totals.
+        `"drop"` or `"keep"`, for rows that sum or pool others.
+    missing
+        More words that stand for a missing number, such as `["Suppressed", "[x]", "-99"]`.
     """
     names = [labels] if isinstance(labels, str) else list(labels)
-    values = (sheet, encoding, delimiter, decimal, header, totals)
+    values = (sheet, encoding, delimiter, decimal, header, totals, missing)
     options: dict[str, Any] = dict(zip(OPTIONS, values, strict=True))
-    table = read(
-        Path(path), lambda column: not any(column_named(n, [column]) for n in names), **options
-    )
+    table = read(Path(path), Roles(labels=tuple(names)), **options)
     for name in names:
         if column_named(name, table.cells) is None:
             raise unknown("column", name, table.cells.columns, str(path))
@@ -86,174 +93,116 @@ def read_table(
     return table.frame
 
 
-def read(
-    path: Path, needed: Callable[[str], bool], name: str | None = None, **options: Any
-) -> Table:
-    """Only the columns that are `needed` as numbers can be unclear."""
-    name, raw = name or sources.source_name(path), sources.read_bytes(path)
+def read(path: Path, roles: Roles, name: str | None = None, **options: Any) -> Table:
+    """Only the columns that are in use as numbers can be unclear."""
+    name, options = name or sources.source_name(path), _checked(options)
+    raw = sources.unpacked(sources.read_bytes(path), name, options.get("sheet"))
     notes: list[str] = []
-    header, decimal = options.get("header"), options.get("decimal")
-    header = None if header is None else check_count("header", header, 1)
-    if decimal is not None:
-        decimal = {"comma": ",", "point": "."}.get(decimal, decimal)
-        check_choice("decimal mark", decimal, ".,", "`decimal=`")
-    usual = "."
+    own, usual = None, "."
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or a protected workbook. Save it as xlsx or CSV.")
     if (raw.startswith(b"PAR1") and raw.endswith(b"PAR1")) or path.suffix == ".parquet":
-        cells = sources.parquet(raw, name)
+        own = sources.parquet(raw, name)
+        grid, titles = sources.untyped(own)
     elif raw.startswith(b"PK\x03\x04"):
-        grid = sources.workbook(raw, name, options.get("sheet"))
-        cells, notes = layout.find_table(grid, name, header)
+        grid, notes = sources.workbook(raw, name, options.get("sheet"))
+        grid, titles, more = layout.find_table(grid, name, options["header"], roles)
+        notes, usual = notes + more, "?"
     else:
+        delimited.check_start(raw, name)
         text, notes = delimited.decode(raw, name, options.get("encoding"))
         del raw
         if re.match(r'\s*(\[\s*[{\]]|\{\s*")', text) or path.suffix in (".json", ".jsonl"):
-            cells = sources.records(text, name)
+            grid, titles = sources.records(text, name)
         else:
             grid, delimiter = delimited.grid(text, name, options.get("delimiter"))
-            cells, more = layout.find_table(grid, name, header)
+            # Between commas, one cell too many is more often a decimal comma than a row's name.
+            row_names = delimiter != "," or text.lstrip().startswith('"')
+            grid, titles, more = layout.find_table(grid, name, options["header"], roles, row_names)
             notes, usual = notes + more, {",": ".", ";": ""}.get(delimiter, "?")
-    if not len(cells):
+    if not len(grid) or not (titles or own is not None):
         raise InputError(f"{name} has no data. Give a row for each unit.")
-    frame, more = _typed(cells, name, needed, decimal, usual)
-    frame.attrs["source"] = name
-    return _without_totals(Table(frame, cells, (*notes, *more)), name, options.get("totals"))
+    titles, more = _distinct(titles, grid, name, roles)
+    table = _table(grid, titles, own, columns.typed(grid, titles, name, roles, usual, options))
+    table.frame.attrs["source"] = name
+    table = replace(table, notes=(*notes, *more, *table.notes))
+    return _without_totals(table, name, roles, options.get("totals"))
 
 
-def _typed(
-    cells: pd.DataFrame, name: str, needed: Callable[[str], bool], decimal: str | None, usual: str
-) -> tuple[pd.DataFrame, list[str]]:
-    """`usual` is the format's decimal mark: a point, "?" for probably a point, or "" for none."""
-    frame, readings, marks, notes = cells.copy(deep=False), {}, set(), []
-    for position, (title, column) in enumerate(cells.items()):
-        if not pd.api.types.is_string_dtype(column):
-            if column.dtype != object:
-                continue
-            column = column.map(sources.as_text)
-        frame[title] = column.where(column != "")
-        if _holds_labels(column, first=position == 0):
-            continue
-        quick = len(column) > 1000 and (decimal or usual) == "."
-        values = numbers.plain(column) if quick else None
-        if values is not None:
-            frame[title] = _narrowed(values)
-            marks |= {"."} if (values != np.floor(values))[np.abs(values) < 1].any() else set()
-        elif (
-            any(map(numbers.is_number, column[:2000].unique()))
-            or numbers.read(column[:2000]).missing.all()
-        ):
-            reading = readings[str(title)] = numbers.read(column)
-            marks |= {mark for mark in ".," if reading.is_numeric and reading.needs(mark).any()}
-
-    for title, reading in readings.items():
-        place = _Place(name, title, cells[title])
-        try:
-            mark = decimal or _mark(reading, marks, usual, place)
-            if reading.is_numeric and not reading.fits(mark).all():
-                raise place.error(
-                    ~reading.fits(mark),
-                    f"is no number with the decimal mark {mark!r}. "
-                    f"Correct it, or change `decimal=`.",
-                )
-            bare = (
-                ~reading.percent
-                & (np.abs(reading.values[mark]) > 1)
-                & np.isfinite(reading.values[mark])
-            )
-            if reading.percent.any() and bare.any():
-                raise place.error(
-                    bare,
-                    "has no percent sign, but others in its column do. "
-                    "Give it one, or write them all as shares.",
-                )
-        except InputError:
-            if needed(title):
-                raise
-            continue
-        values = reading.values[mark]
-        if reading.is_numeric:
-            frame[title] = _narrowed(values)
-        elif np.mean(reading.fits(mark)) > 0.5 and needed(
-            title
-        ):  # so that errors name the right cell
-            odd = ~reading.fits(mark) | (values == pd.to_numeric(frame[title], errors="coerce"))
-            frame[title] = frame[title].where(
-                odd, pd.Series(values, frame.index).map(sources.as_text)
-            )
-        if reading.is_numeric and reading.percent.any() and needed(title):
-            notes.append(
-                f"{name}: column {title!r} is in percent, and is read as shares: 5% is 0.05."
-            )
-    return frame, notes
+def _checked(options: dict[str, Any]) -> dict[str, Any]:
+    header, decimal, missing = (options.get(key) for key in ("header", "decimal", "missing"))
+    if decimal is not None:
+        decimal = {"comma": ",", "point": "."}.get(decimal, decimal)
+        check_choice("decimal mark", decimal, ".,", "`decimal=`")
+    words = missing if isinstance(missing, Iterable) and not isinstance(missing, str) else [missing]
+    return options | {
+        "header": None if header is None else check_count("header", header, 1),
+        "decimal": decimal,
+        "missing": [sources.as_text(word) for word in words if word is not None],
+    }
 
 
-def _holds_labels(column: "pd.Series[Any]", first: bool) -> bool:
-    """Codes with leading zeros; in the first column, also whole numbers among NA or 1e5."""
-    if column.str.fullmatch(r"0[0-9]+").any():
-        return True
-    odd = r"NA|[0-9]+[eE][0-9]+|[0-9]{16,}"
-    return bool(
-        first and column.str.fullmatch(odd).any() and column.str.fullmatch(rf"[0-9]*|{odd}").all()
-    )
+def _distinct(
+    titles: list[str], grid: Grid, name: str, roles: Roles
+) -> tuple[list[str], list[str]]:
+    """Columns that share a name are numbered. A plain copy leaves the name to the first."""
+    titles, notes, taken = list(titles), [], set(titles)
+    for title in [title for title, times in Counter(titles).items() if times > 1]:
+        places = [i for i, own in enumerate(titles) if own == title]
+        copies = all(grid.column(i).equals(grid.column(places[0])) for i in places)
+        for number, place in list(enumerate(places, 1))[copies:]:
+            titles[place] = f"{title}_{number}"
+            while titles[place] in taken:
+                titles[place] += "_"
+            taken.add(titles[place])
+        start = f"{name} has {len(places)} columns called {title!r}"
+        called = listing((titles[i] for i in places), 5)
+        if not copies and roles.text is not None and roles.names(title):
+            raise InputError(f"{start}. Say which you mean: {called}.")
+        notes.append(f"{start}, which are read as {called}.")
+    return titles, notes[:5]
 
 
-def _narrowed(values: Any) -> Any:
-    whole = np.all((values == np.floor(values)) & (np.abs(values) < 2**53))
-    return values.astype(np.int64) if whole else values
+def _table(grid: Grid, titles: list[str], own: pd.DataFrame | None, typed: columns.Typed) -> Table:
+    """`own` is a file's columns with the types that it gives them, if it does."""
+    index = pd.Index(grid.lines)
+    text = grid.text.to_pandas().astype(sources.TEXT)
+    spans = {title: slice(i * len(grid), (i + 1) * len(grid)) for i, title in enumerate(titles)}
+    whole, blanked = text.array, text.where(grid.filled.T.ravel()).array
+    cells: dict[Any, Any] = {} if own is None else {title: own[title].array for title in own}
+    values = cells | {title: blanked[span] for title, span in spans.items()} | typed.values
+    cells |= {title: whole[span] for title, span in spans.items()}
+    frames = (pd.DataFrame(parts, index, copy=False) for parts in (values, cells))
+    return Table(next(frames), next(frames), tuple(typed.notes), typed.percent)
 
 
-@dataclass(frozen=True)
-class _Place:
-    name: str
-    title: str
-    column: "pd.Series[Any]"
-
-    def error(self, rows: Any, problem: str) -> InputError:
-        row = self.column.index[rows.argmax()]
-        return InputError(
-            f"{self.name}, row {row}: {self.column[row]!r} in column {self.title!r} {problem}"
-        )
-
-
-def _mark(reading: numbers.Reading, in_file: set[str], usual: str, place: _Place) -> str:
-    """The column's own cells decide, then the file's other columns, then its format."""
-    own = [mark for mark in ".," if reading.needs(mark).any()]
-    if own or not reading.unclear.any():
-        return max(own or ["."], key=lambda mark: reading.needs(mark).sum())
-    with_point = place.column[reading.unclear].astype(str).str.contains(".", regex=False).all()
-    if len(in_file) == 1 and not (usual == "." and with_point and "," in in_file):
-        return min(in_file)
-    every = (reading.unclear | reading.missing).all()
-    if with_point and "," not in in_file and (usual == "." or (usual == "?" and every)):
-        return "."
-    raise place.error(
-        reading.unclear,
-        "may have a decimal mark or a thousands separator. "
-        "Give the decimal mark, a point or a comma, in `decimal=`.",
-    )
-
-
-def _without_totals(table: Table, name: str, choice: str | None) -> Table:
+def _without_totals(table: Table, name: str, roles: Roles, choice: str | None) -> Table:
     if (
         choice is not None
         and check_choice("choice", choice, ("drop", "keep"), "`totals=`") == "keep"
     ):
         return table
-    found = layout.totals(table.frame)
+    found, namesakes = find_totals(table.frame, roles)
+    if namesakes.any():
+        note = (
+            f"{name}: kept as units, although named like totals, since their numbers do not sum "
+            f"or pool the others: row {listing(table.frame.index[namesakes], 5)}."
+        )
+        table = replace(table, notes=(*table.notes, note))
     if not found.any():
         return table
     rows = table.frame.index[found]
     if choice is None:
         text = ", ".join(map(sources.as_text, table.cells.loc[rows[0]].iloc[:4]))
+        others = f" So {'do rows' if len(rows) > 2 else 'does row'} {listing(rows[1:], 5)}."
         raise InputError(
-            f"{name}, row {rows[0]} looks like a total ({text}). Give `totals=` as drop or as keep."
+            f"{name}, row {rows[0]} looks like a total ({text}).{others * (len(rows) > 1)} "
+            "Give `totals=` as drop or as keep."
         )
     note = f"{name}: dropped {counted(len(rows), 'row')} of totals ({listing(rows, 5)})."
     frame = table.frame[~found].copy()
-    for title in frame.select_dtypes(
-        exclude=["number", "bool", "datetime"]
-    ):  # the word made it text
+    for title in frame.select_dtypes(exclude=["number", "bool", "datetime"]):
+        # The word for the total may be all that made it text.
         if frame[title].astype(str).str.fullmatch(r"0|[1-9][0-9]{0,14}").all():
             frame[title] = frame[title].astype(np.int64)
     return replace(table, frame=frame, notes=(*table.notes, note))

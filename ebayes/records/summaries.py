@@ -17,6 +17,8 @@ from ebayes.core.errors import (
     listing,
     read_amounts,
 )
+from ebayes.core.expressions import need_column
+from ebayes.core.labels import spelled_alike
 from ebayes.core.rows import Rows, label_rows
 from ebayes.core.tables import annotated
 from ebayes.core.workers import progress_bar
@@ -94,6 +96,7 @@ def summarize(
         raise InputError(f"The {error} error is not valid for {name}. Use {listing(entry.errors)}.")
     count, rng = check_count("resamples", resamples, 10, 10_000_000), generator(seed)
     rows = label_rows(data, unit, None, {"value": value})
+    need_column(value, rows.frame, rows.about("value"))
     codes, labels = (
         (np.zeros(len(rows), np.intp), pd.Index(["all"]))
         if unit is None
@@ -101,7 +104,7 @@ def summarize(
     )
     columns, about = _columns(rows, value, given)
     complete = ~np.isnan(sum(columns.values()))
-    notes = []
+    notes = list(spelled_alike(rows.labels, "units"))
     if not complete.all():
         notes.append(
             f"Left out for a missing value: {counted(int((~complete).sum()), 'record')}, "

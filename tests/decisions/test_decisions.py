@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from itertools import product
 
 import numpy as np
@@ -137,3 +139,20 @@ def test_commands(tmp_path):
     assert [row["chosen"] for row in found["treatments"]] == [False, True]
     assert {path.name for path in tmp_path.iterdir()} == {"r.png", "f.pdf", "t.csv"}
     assert command("rank pumps --top 11").exit_code == 2
+
+
+def test_allocate_answers_an_interrupt_and_prints_nothing():
+    script = """
+import signal, threading, numpy as np, ebayes as eb
+signal.signal(signal.SIGINT, signal.default_int_handler)
+cost = np.random.default_rng(0).uniform(1, 2, 20_000)  # such benefits make the search very long
+plans = {"unit": range(20_000), "cost": cost, "reduction": (cost + 0.1) / 3}
+fit, allocate = eb.fit(eb.Normal(np.ones(20_000), 1)), eb.allocate
+threading.Timer(2, signal.pthread_kill, (threading.get_ident(), signal.SIGINT)).start()
+try:
+    allocate(fit, plans, 13_000)
+except KeyboardInterrupt:
+    print("stopped")
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=100)
+    assert (done.stdout, done.stderr) == (b"stopped\n", b"")

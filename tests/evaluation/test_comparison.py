@@ -86,5 +86,5 @@ def test_intervals_that_lead_to_other_conclusions_are_not_good_enough():
     agreement["changed_conclusions"] = 46
     agreement["use"] = verdict.choose(own, True, agreement)
     assert verdict.verdict(own, agreement, found.risk).startswith(
-        "Use full Bayes: the estimates agree, but 43 empirical Bayes intervals exclude zero where 89"
+        "Use full Bayes: the estimates agree, but 43 empirical Bayes intervals exclude zero"
     )

@@ -1,5 +1,7 @@
 """Exact risks against simulation, and simulation against Kuo's table."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -157,3 +159,14 @@ def test_twins_are_calibrated(study):
     )
     assert len(table) == 3
     assert table.p_value.min() > 1e-4
+
+
+def test_memory_does_not_grow_with_the_runs():
+    def peak(runs):
+        tracemalloc.start()
+        eb.simulate(eight_schools(), "james-stein", truth=0, runs=runs, interval_runs=2, seed=0)
+        found = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return found
+
+    assert peak(400_000) < 1.2 * peak(40_000)

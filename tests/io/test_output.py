@@ -1,3 +1,5 @@
+import gzip
+import resource
 import signal
 import subprocess
 import sys
@@ -121,3 +123,32 @@ def test_an_interrupt_ends_quietly(folder):
         assert process.communicate() == (b"", b"")
     assert process.returncode == 130
     assert not (folder / "out.csv").exists()
+
+
+@pytest.mark.parametrize("target", ["-o old.csv", "-o old.xlsx", "--save old.nc", "--format csv"])
+def test_a_full_disk_gives_one_message(target, folder):
+    def fill_the_disk():
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (8192, 8192))
+
+    pd.DataFrame({"estimate": np.arange(900.0) ** 0.9, "se": 1}).to_csv("long.csv", index=False)
+    old = folder / target.split()[1]
+    old.write_text("old")
+    with (folder / "piped").open("wb") as piped:
+        line = [sys.executable, "-B", "-m", "ebayes", "fit", "long.csv", *target.split()]
+        done = subprocess.run(line, stdout=piped, stderr=subprocess.PIPE, preexec_fn=fill_the_disk)
+    assert (done.returncode, done.stderr.count(b"\n")) == (2, 1)
+    assert b"cannot write" in done.stderr
+    assert old.read_text() == "old"
+
+
+def test_limits_are_checked_before_the_large_thing_is_read_or_made(folder, monkeypatch):
+    pd.DataFrame({"estimate": np.arange(5001.0), "se": 1}).to_csv("long.csv", index=False)
+    (folder / "cov.csv").write_bytes(b"\0")
+    assert "5,001 correlated" in command("fit long.csv --estimate estimate --cov cov.csv").stderr
+    monkeypatch.setattr(output, "_SHEET_ROWS", 5000)
+    assert "5,001 rows of a sheet" in command("fit long.csv --method none -o out.xlsx").stderr
+    (folder / "packed").write_bytes(gzip.compress(bytes(1 << 24)))
+    monkeypatch.setattr(limits, "FILE_BYTES", 1 << 20)
+    with refused("bytes unpacked"):
+        eb.read_table("packed")

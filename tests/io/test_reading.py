@@ -157,7 +157,7 @@ def test_an_unclear_file_names_the_option_that_settles_it(content, words, option
         ("a,y,se\nb,1,2\nc,1,5,2\nd,1,2\n", "row 3: 4 cells"),
         ("a,y,se\nb,1,2\nc,1\nd,1,2\n", "row 3: 2 cells"),
         ('a,y\nb,1\n"c,2\nd,3\n', "row 3.*quotation"),
-        ("a,y,y\nb,1,2\n", "two columns called 'y'"),
+        ("a,y\nb,1,5\nc,2,5\n", "row 2: 3 cells"),
         ("a,y\nb,5%\nc,7\n", "row 3.*percent sign"),
         ("a;y\nb;0,5\nc;1,5\nd;0.5\n", "row 4.*decimal mark"),
         ("1.5,2\n3.5,4\n", "not column names"),

@@ -79,3 +79,21 @@ def test_commands_take_a_saved_fit():
     assert [unit["estimate"] for unit in units] == FITS["groups"]().predict(NEW).estimate.tolist()
     assert command_json("rank fit.nc --seed 1") == command_json(f"rank {flags} --seed 1")
     assert "fitted already" in command("fit fit.nc --method ml").stderr
+
+
+def test_what_could_not_be_opened_is_not_saved(folder):
+    class Place:
+        def __repr__(self):
+            return "a place"
+
+    fit = eb.fit(eb.Normal(SIMULATED.y, SIMULATED.se, by=[Place(), Place()] * 8))
+    (folder / "fit.nc").write_text("old")
+    with refused("was not saved", "plain numbers, text or dates"):
+        fit.save("fit.nc")
+    assert (folder / "fit.nc").read_text() == "old"
+
+
+def test_an_earlier_file_keeps_its_numbers_when_it_is_saved_again():
+    earlier = eb.load(FOLDER / "format-1/groups.nc")
+    earlier.save("fit.nc")
+    assert_array_equal(answers(eb.load("fit.nc")), answers(earlier))

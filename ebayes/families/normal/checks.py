@@ -37,10 +37,14 @@ def read_variances(rows: Rows) -> tuple[Array, Array]:
         return (values, values**2) if name == "se" else (np.sqrt(values), values)
 
 
+def check_correlated(units: int, place: str) -> None:
+    cure = "Split the units into uncorrelated sets."
+    limits.check(place, units, limits.CORRELATED_UNITS, "correlated units", cure)
+
+
 def read_covariance(cov: Any, rows: Rows) -> Array:
     """A k × k covariance. A table labelled with the units is put in their order."""
-    cure = "Split the units into uncorrelated sets."
-    limits.check(rows.about("cov"), len(rows), limits.CORRELATED_UNITS, "correlated units", cure)
+    check_correlated(len(rows), rows.about("cov"))
     if hasattr(cov, "loc") and set(cov.index) == set(cov.columns) == set(rows.labels):
         cov = cov.loc[rows.labels, rows.labels]
     try:

@@ -41,9 +41,10 @@ def _tied(y: Array, se: Array) -> Mask:
 def checked(likelihood: Likelihood, rows: Rows, se: Array) -> Likelihood:
     """Refuses data whose likelihood has no peak but the one that tied zero errors make."""
     if np.isinf(likelihood.floor):
-        if np.count_nonzero(se == 0) > 1 or likelihood.k > len(rows):
+        exact = np.count_nonzero(se == 0)
+        if 1 < exact < likelihood.k or likelihood.k > len(rows):
             raise no_peak(rows, se)
-        likelihood.floor = 0.0  # a lone exact value, or errors that may really be that small
+        likelihood.floor = 0.0  # one exact value, or no others; or errors that may be so small
     return likelihood
 
 
