@@ -26,7 +26,7 @@ from ebayes.cli.options import (
 )
 from ebayes.core import display
 from ebayes.io import output
-from ebayes.io.building import new_units
+from ebayes.io.building import keys_of, new_units
 from ebayes.report.page import measures
 
 _FIXED = ("confidence", "log", "df", "per", "prior", "skip_incomplete")
@@ -163,7 +163,7 @@ def predict(
     with job(file, given, inputs=[saved]) as work:
         result = eb.load(saved)
         model = result.model
-        rows = new_units(model, work.study.model, work.study.table(model._reusable, model.formula))
+        rows = new_units(model, work.study.model, work.study.table(keys_of(model), model.formula))
         frame, first = work.with_kept(result._predicted(rows), model, rows), model.arguments[0]
         blank = int(np.isnan(rows.columns[first]).sum())
         notes = [

@@ -188,11 +188,15 @@ def _square(table: Table, samples: float, by_label: bool) -> Any:
     return pd.DataFrame(matrix, table.labels(cells.columns[0]) if labelled else columns, columns)
 
 
+def keys_of(model: Model) -> dict[str, Any]:
+    """The columns that a model was built from, as a model file would name them."""
+    return {KEY_OF.get(key, key): value for key, value in model._reusable.items()}
+
+
 def new_units(model: Model, given: Mapping[str, Any], table: Table) -> Rows:
     """A table's rows, read as the model's own were. Labels are matched to the fit's as text."""
     arguments = as_arguments(given, table.frame.columns)
-    own_keys = {KEY_OF.get(key, key): value for key, value in model._reusable.items()}
-    frame = _on_one_scale(own_keys | dict(given), table, model.per)[0]
+    frame = _on_one_scale(keys_of(model) | dict(given), table, model.per)[0]
     for name in columns_of(model.formula, model.rows):  # what were categories stay so
         if model.rows.series("mean", name).dtype.kind == "O" and table.find(name) in frame:
             frame = frame.assign(**{table.find(name): table.labels(name)})

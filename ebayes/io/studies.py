@@ -1,11 +1,8 @@
 """A study: a table, a model for it, and how to fit that. Model files hold one in TOML."""
 
-import re
-import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +11,14 @@ import pandas as pd
 from ebayes import datasets
 from ebayes.bayes.methods import run
 from ebayes.core.errors import InputError, check_choice, check_positive, listing, unknown
-from ebayes.core.expressions import is_number
 from ebayes.core.formula import is_formula
 from ebayes.core.model import Model
 from ebayes.core.result import Fit
 from ebayes.core.rows import Rows
 from ebayes.families import FAMILIES
 from ebayes.families.fitting import options_of
-from ebayes.io import building, delimited, output, sources, tables
+from ebayes.io import building, output, tables
+from ebayes.io.model_files import as_section, read_model_file
 from ebayes.io.roles import Roles
 from ebayes.io.tables import Table
 
@@ -40,21 +37,6 @@ SECTIONS = {
     "fit": ["method", "level", "interval", "resamples", "hyperprior", *sorted(_OPTIONS)],
     "sample": ["form", "draws", "tune", "chains", "seed", "target_accept", "hyperprior"],
 }
-_WORDS = (
-    "dataset",
-    "file",
-    "encoding",
-    "delimiter",
-    "decimal",
-    "totals",
-    "prior",
-    "method",
-    "form",
-)
-_NUMBERS = (
-    *("header", "confidence", "df", "per", "level", "resamples", "deduct", "savings", "cap"),
-    *("clip", "grid", "draws", "tune", "chains", "seed", "target_accept"),
-)
 
 
 @dataclass(frozen=True)
@@ -237,7 +219,9 @@ class Study:
 
         if "rows" in self.data:
             frame = frame[rows().condition("rows", self.data["rows"])].copy()
-        for name, value in _table(self.data.get("columns", {}), self.path, "data.columns").items():
+        for name, value in as_section(
+            self.data.get("columns", {}), self.path, "data.columns"
+        ).items():
             frame[name] = rows().series(name, value).to_numpy()
         return frame
 
@@ -279,7 +263,7 @@ def open_study(name: str) -> Study:
 
                 return Study(path, saved=load(path))
     is_model = path.name.lower().endswith((".toml", ".toml.txt"))  # Notepad adds that ending
-    return _read_model_file(path) if is_model else Study(path)
+    return Study(path, **read_model_file(path, SECTIONS)) if is_model else Study(path)
 
 
 def bundled() -> dict[str, Path]:
@@ -289,47 +273,3 @@ def bundled() -> dict[str, Path]:
         package / "studies" if (package / "studies").is_dir() else package.parents[1] / "models"
     )
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
-
-
-def _toml(text: str) -> dict[str, Any]:
-    """Also as Windows and word processors leave it: backslashes in paths, and curly quotes."""
-    paths = partial(re.sub, r'\b(file|cov)\s*=\s*"[^"\n]*"', _with_slashes)
-    text = re.sub(r"(?m)^```\w*$", "", re.sub(r"\r\n?", "\n", text))
-    try:
-        return tomllib.loads(paths(text))
-    except tomllib.TOMLDecodeError:
-        return tomllib.loads(paths(text.translate(str.maketrans("“”„‘’\xa0", '"""\'\' '))))
-
-
-def _with_slashes(path: re.Match[str]) -> str:
-    return re.sub(r"\\{1,2}(?!u[0-9a-fA-F]{4})", "/", path[0])
-
-
-def _read_model_file(path: Path) -> Study:
-    try:
-        content = _toml(delimited.decode(sources.read_bytes(path), str(path))[0])
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path}: {error}. Correct the TOML there; text needs quotes.") from None
-    for name, section in content.items():
-        check_choice("section", name, ["title", *SECTIONS, "targets"], str(path))
-        if name != "title":
-            for key in _table(section, path, name):
-                if name in SECTIONS:
-                    check_choice("key", key, SECTIONS[name], f"{path}, [{name}]")
-    if not content.get("data", {}).keys() & {"dataset", "file"}:
-        raise InputError(f"{path}: add a [data] section, with a file or a dataset.")
-    if not isinstance(content.get("title", ""), str):
-        raise InputError(f"{path}: the title must be text. Put it in quotes.")
-    for section in SECTIONS.keys() & content.keys():
-        for key, value in content[section].items():
-            if key in _WORDS and not isinstance(value, str):
-                raise InputError(f"{path}, [{section}]: {key} must be text. Put it in quotes.")
-            if key in _NUMBERS and isinstance(value, str) and is_number(value):
-                content[section][key] = int(value) if value.isdecimal() else float(value)
-    return Study(path, **content)
-
-
-def _table(value: Any, path: Path, name: str) -> Mapping[str, Any]:
-    if not isinstance(value, Mapping):
-        raise InputError(f"{path}: {name} must be a section. Start it with the line [{name}].")
-    return value

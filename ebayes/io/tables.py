@@ -20,6 +20,7 @@ from ebayes.io.roles import Roles
 from ebayes.io.totals import find as find_totals
 
 OPTIONS = ("sheet", "encoding", "delimiter", "decimal", "header", "totals", "missing")
+_LARGE = 1_000_000  # characters, up to which columns of text hold Python's objects
 
 
 @dataclass(frozen=True)
@@ -171,6 +172,9 @@ def _table(grid: Grid, titles: list[str], own: pd.DataFrame | None, typed: colum
     whole, blanked = text.array, text.where(grid.filled.T.ravel()).array
     cells: dict[Any, Any] = {} if own is None else {title: own[title].array for title in own}
     values = cells | {title: blanked[span] for title, span in spans.items()} | typed.values
+    if own is None and text.str.len().sum() + len(text) <= _LARGE:
+        words = [title for title in spans if values[title].dtype == sources.TEXT]
+        values |= {title: pd.Series(values[title], index, object) for title in words}
     cells |= {title: whole[span] for title, span in spans.items()}
     frames = (pd.DataFrame(parts, index, copy=False) for parts in (values, cells))
     return Table(next(frames), next(frames), tuple(typed.notes), typed.percent)

@@ -133,12 +133,13 @@ def _collapsed(
         reach = numbers.slack[key] * min(height + 1, 20) + 1e-9 * own
         low, high = bisect_left(ladder, ladder[-1] - own - reach), ladder[-1] - own + reach
         for start in islice(range(low, min(bisect_right(ladder, high), height)), 20 * (own > 0)):
+            if height - start == 1 and not hinted[row]:
+                continue  # the subtotal of a single row repeats it, but so does any tie
             same = numbers.equal(row, running[height] - running[start], height - start)
+            if not same[numbers.additive].all():
+                continue
             odds = numbers.log_chance(row, shown := same & (values[row] != 0))
-            # The subtotal of a single row repeats it, but so does any tie.
-            alone = height - start == 1 and not hinted[row]
-            sure = hinted[row] or (odds < most and (shown.sum() > 1 or np.isinf(most)))
-            if is_sum := bool(same[numbers.additive].all() and sure and not alone):
+            if is_sum := hinted[row] or (odds < most and (shown.sum() > 1 or np.isinf(most))):
                 sums.append(row)
                 chance, height = chance + odds, start
                 del ladder[start + 1 :], plain[start:]

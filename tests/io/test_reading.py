@@ -192,6 +192,10 @@ def test_errors_give_the_line_of_the_file(file):
     assert "row 7 (c)" in command("fit --estimate y --se se --unit a", path).stderr
 
 
+def test_a_small_file_gives_its_text_as_objects(file):
+    assert eb.read_table(file("unit,y\nA,1\nB,2\n"))["unit"].dtype == object
+
+
 def test_a_large_file_is_read_as_a_small_one_is(file):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"unit": [f"{i:06}" for i in range(40_000)], "n": range(40_000)})

@@ -8,14 +8,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from ebayes.core.arrays import ALL, Array, Mask, Selection, blocks
 from ebayes.core.hyperprior import Hyperprior, default_df, read_hyperprior
 from ebayes.core.priors import Priors
 from ebayes.core.solution import Solution
 from ebayes.families import faint
-from ebayes.families.chances import simulated_chances
 from ebayes.families.counts import draws
 from ebayes.families.counts.checks import fraction_notes, fractional
 from ebayes.families.counts.laws import SkewedLaw
@@ -174,21 +172,7 @@ class Counts(ScalarModel):
     def probability_above(
         self, prior: Priors, weights: Array, bounds: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """Simulated, with its standard error; or, for a sum of many like terms, by Edgeworth's
-        series, with the size of its last term as the error."""
-        whole, units = weights, np.flatnonzero(weights.any(axis=0))
-        law, weights = self.conditional(prior, units)[0], weights[:, units]
-        gap, parts = weights @ law.mean[0] - bounds, weights**2 * law.var[0]
-        sd = np.sqrt(parts.sum(axis=1))
-        if not sd.any():
-            return (gap > 0).astype(float), np.zeros(len(gap))
-        sd = np.maximum(sd, 1e-100)
-        skewness = np.abs(weights) ** 3 @ np.abs(law.third_moment()[0]) / sd**3
-        if len(units) > 200 and skewness.max() < 0.2 and np.all(parts.max(axis=1) < 0.05 * sd**2):
-            z = np.clip(gap / sd, -40, 40)
-            term = weights**3 @ law.third_moment()[0] / sd**3 / 6 / np.sqrt(2 * np.pi)
-            return np.clip(ndtr(z) + term * (z**2 - 1) * np.exp(-(z**2) / 2), 0, 1), np.abs(term)
-        return simulated_chances(self, prior, whole, bounds, rng)
+        return draws.chances(self, prior, weights, bounds, rng)
 
     def parameters(self, priors: Priors) -> dict[str, Array]:
         with np.errstate(divide="ignore"):

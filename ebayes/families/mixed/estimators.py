@@ -1,84 +1,20 @@
-"""Maximum marginal likelihood for mixture priors, and what their default intervals believe."""
+"""Maximum marginal likelihood for mixture priors."""
 
-from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import softmax
 
-from ebayes.core.arrays import Array, blocks, threaded
+from ebayes.core.arrays import Array
 from ebayes.core.errors import InputError, check_count, counted
-from ebayes.core.priors import Priors, stacked
 from ebayes.core.solution import Settings, Solution
-from ebayes.families.counts.model import Counts
-from ebayes.families.mixed import shapes, solver
+from ebayes.families.mixed import shapes
+from ebayes.families.mixed.belief import believed
+from ebayes.families.mixed.kernel import SCANNED, Kernel, Lattice, Peak
 from ebayes.families.mixed.model import Mixed
 from ebayes.families.mixed.posterior import MixedPosterior
 from ebayes.families.mixed.priors import Mixtures
-
-_SCANNED = 20_000  # with more units than this, searches start on so many
-_DROP = 3.0
-"""The intervals of `npmle` believe the smoothest prior this close to it in log-likelihood."""
-_ALONE = 16
-"""A lone unit's component has so many times its variance, which leaves it 97% of its error."""
-Lattice: TypeAlias = tuple[Array, Array]
-
-
-@dataclass(frozen=True)
-class Peak:
-    prior: Mixtures
-    value: float
-    gap: float | None = None
-    converged: bool = True
-
-
-class Kernel:
-    """Components' likelihoods at given coefficients. It keeps the last ones, for reuse."""
-
-    def __init__(self, model: Mixed, coef: Array, most: int | None = None) -> None:
-        self.model, self.coef = model, coef
-        self.units = np.flatnonzero(model.informative)
-        self.complete = most is None or len(self.units) <= most
-        if most is not None and not self.complete:
-            self.units = self.units[:: -(-len(self.units) // most)]
-        self._key: bytes | None = None
-
-    def at(self, shift: Any, width: Any) -> tuple[Array, float]:
-        """Components × units, and the log of the factor that was taken out."""
-        shift, width = np.broadcast_arrays(shift, width)
-        if self._key != (key := shift.tobytes() + width.tobytes()):
-            self._found = (np.empty((0, 0)), 0.0)  # frees the memory first
-            coef = np.column_stack([np.tile(self.coef, (len(shift), 1)), shift])
-            priors = Priors(np.ones(len(shift)), coef, width.astype(float))
-            matrix = np.empty((len(shift), len(self.units)))
-
-            def fill(part: slice) -> float:
-                matrix[:, part], top = self.model.likelihoods(priors, self.units[part])
-                return float(top.sum())
-
-            total = sum(threaded(fill, blocks(len(self.units), len(shift), 1 << 16)))
-            self._key, self._found = key, (matrix, total)
-        return self._found
-
-    def solved(self, shift: Any, width: Any, tolerance: float = 1e-9) -> Peak:
-        matrix, total = self.at(shift, width)
-        share, gap = solver.solve(matrix, tolerance)
-        kept, (shift, width) = share > 0, np.broadcast_arrays(shift, width)
-        prior = self.model.mixture(self.coef, share[kept], shift[kept], width[kept])
-        return Peak(prior, total + np.log(share @ matrix).sum(), gap, gap < max(1e-6, tolerance))
-
-    def parametric(self, log_scale: float, u: Array) -> tuple[Mixtures, Array]:
-        """The priors with one scale and several u, and their log-likelihoods."""
-        shape, scale = shapes.PARAMETRIC[self.model.prior_name], np.exp(log_scale)
-        with np.errstate(divide="ignore"):
-            found = [shape.components(np, self.model.lattice[1], scale, own) for own in u]
-        share, width = softmax(np.array([own[0] for own in found]), axis=1), found[0][1]
-        matrix, total = self.at(0.0, width)
-        priors = Mixtures.of(
-            self.coef, share, 0, width, np.column_stack([np.full(len(u), scale), u])
-        )
-        return priors, total + np.log(share @ matrix).sum(axis=1)
 
 
 def ml(model: Mixed, settings: Settings, *, grid: int | None = None) -> Solution:
@@ -94,7 +30,7 @@ def ml(model: Mixed, settings: Settings, *, grid: int | None = None) -> Solution
     point = peak.prior
     posterior = MixedPosterior(model, point, point, level=settings.level)
     if settings.adjusted:
-        belief = _belief(model, peak, lattice)
+        belief = believed(model, peak, lattice)
         if coef_cov is not None:
             belief = replace(belief, coef_cov=np.tile(coef_cov, (len(belief), 1, 1)))
         posterior = MixedPosterior(model, belief, point, model.softening(), settings.level)
@@ -165,7 +101,7 @@ def _peak(model: Mixed, coef: Array, lattice: Lattice, near: Peak | None) -> Pea
     bounds = np.log(shapes.scale_range(*model.residuals))
     if near is None:
         scales, u = np.linspace(bounds[0], bounds[1], 24), np.r_[0, 0.2, 0.5, 0.8, 0.95, 0.99]
-        scan = Kernel(model, coef, _SCANNED)
+        scan = Kernel(model, coef, SCANNED)
         heights = np.array([scan.parametric(s, u)[1] for s in scales])
         i, j = np.unravel_index(heights.argmax(), heights.shape)
         start = [scales[i], u[j]]
@@ -236,75 +172,3 @@ def _over_coefficients(model: Mixed, lattice: Lattice) -> tuple[Peak, Array | No
     )
     best = replace(best, converged=best.converged and found.status != 1)
     return best, free @ np.linalg.inv(information(best.prior)) @ free.T
-
-
-def _belief(model: Mixed, peak: Peak, lattice: Lattice) -> Mixtures:
-    kernel = Kernel(model, peak.prior.coef[0], _SCANNED)
-    if model.prior_name in shapes.PARAMETRIC:
-        return _flat_belief(kernel) if kernel.complete else peak.prior
-    prior, (residual, se) = peak.prior, model.residuals
-    if model.prior_name == "npmle":
-        whole, width = Kernel(model, kernel.coef), _smoothest(kernel, lattice)
-        prior = _unsure(model, whole.solved(lattice[0], lattice[1] + width, 1e-6).prior)
-    # Two units' worth of a broad component stand for what the data have not shown.
-    unseen, middle = 2 / (len(residual) + 2), prior.share[0] @ prior.shift[0]
-    if isinstance(model, Counts) and not model.events(model.count, model.size).any():
-        # The atoms have run off. Half an event says how far from that end the rates may be.
-        level = model.link(np.array(model.pooled_rate))
-        middle = level - model.design.predictor(kernel.coef).mean()
-    broad = model.link_spread(float(np.mean((residual - middle) ** 2 + np.median(se) ** 2)))
-    share = np.r_[(1 - unseen) * prior.share[0], unseen]
-    return Mixtures.of(
-        kernel.coef, share, np.r_[prior.shift[0], middle], np.r_[prior.width[0], broad]
-    )
-
-
-def _unsure(model: Mixed, prior: Mixtures) -> Mixtures:
-    """A component is no narrower than its own units can place it.
-
-    One that rests on a unit or two was put there by their data, and so tells them nothing more.
-    """
-    kernel, share, se = Kernel(model, prior.coef[0]), prior.share[0], model.residuals[1]
-    matrix, precision = kernel.at(prior.shift[0], prior.width[0])[0], (se.min() / se) ** 2
-    total, square = share * (np.array([precision, precision**2]) / (share @ matrix) @ matrix.T)
-    total = np.maximum(total, 1e-100)
-    least = se.min() ** 2 / total * (1 + _ALONE * square / total**2)
-    least = model.widths(prior.shift[0], np.minimum(least, _ALONE * se.max() ** 2))
-    return replace(prior, width=np.maximum(prior.width, least))
-
-
-def _smoothest(kernel: Kernel, lattice: Lattice) -> float:
-    """The widest components that fit nearly as well as atoms do, by bisection."""
-    (residual, se), size = kernel.model.residuals, len(kernel.units)
-    best = kernel.solved(*lattice, 0.02 / size)
-    # Each atom fits some noise, and with many of them that adds up.
-    floor = best.value - max(_DROP, 1.5 * (best.prior.share.size - 12))
-    low, high = np.log(
-        [1e-3 * np.quantile(se, 0.1) ** 2, 2 * (residual.var() + np.median(se) ** 2)]
-    )
-    for _ in range(7):
-        middle = (low + high) / 2
-        width = kernel.model.link_spread(float(np.exp(middle)))
-        fits = kernel.solved(lattice[0], lattice[1] + width, 0.02 / size).value >= floor
-        low, high = (middle, high) if fits else (low, middle)
-    return float(kernel.model.link_spread(float(np.exp(low))))
-
-
-def _flat_belief(kernel: Kernel) -> Mixtures:
-    """The likelihood as a distribution, flat in the scale and in u, on a grid that zooms in."""
-    box = np.array([np.log(shapes.scale_range(*kernel.model.residuals)), [0, np.pi / 2]])
-    for _ in range(6):
-        edges = np.linspace(box[:, 0], box[:, 1], 15).T
-        scales, angles = (edges[:, 1:] + edges[:, :-1]) / 2
-        found = [kernel.parametric(s, np.sin(angles) ** 2) for s in scales]
-        mass = (
-            np.array([value for _, value in found]) + scales[:, None] + np.log(np.sin(2 * angles))
-        )
-        inside = np.nonzero(mass > mass.max() - 7)
-        spans = [(max(at.min() - 1, 0), min(at.max() + 2, 14)) for at in inside]
-        if min(stop - start for start, stop in spans) >= 9:
-            break
-        box = np.array([own[list(span)] for own, span in zip(edges, spans, strict=True)])
-    priors, weight = stacked([own for own, _ in found]), softmax(mass).ravel()
-    kept = replace(priors, weight=weight).take(np.flatnonzero(weight > 1e-5))
-    return replace(kept, weight=kept.weight / kept.weight.sum())
