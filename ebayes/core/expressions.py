@@ -199,10 +199,9 @@ def is_near_a_name(text: str, columns: Iterable[Any]) -> bool:
 
 def need_column(text: Any, frame: pd.DataFrame, place: str) -> None:
     """For what differs from unit to unit, and so cannot be a constant."""
-    for name in text if isinstance(text, list | tuple) else [text]:
-        constant = isinstance(name, str) and re.fullmatch(r"[-+*/().,0-9eE\s]+", name)
-        if constant and column_named(name, frame.columns) is None:
-            raise unknown("column", name, frame.columns, place)
+    constant = isinstance(text, str) and re.fullmatch(r"[-+*/().,0-9eE\s]+", text)
+    if constant and column_named(text, frame.columns) is None:
+        raise unknown("column", text, frame.columns, place)
 
 
 def _without_overflow(values: Any) -> Any:

@@ -119,10 +119,12 @@ class Model(Family):
             or (name not in (self.arguments[0], "proportion", "rate") and np.isscalar(value))
         }
         rows = self._translate(self._rows(data, unit, by, values))
-        own = {"unit": unit, "by": by} | {k: values.get(k) for k in _OBSERVATIONS}
+        own: dict[str, Any] = {"unit": unit, "by": by} | {k: values.get(k) for k in _OBSERVATIONS}
         for name, value in own.items():
-            if names_columns(value):
-                need_column(value, rows.frame, rows.about(name))
+            # A list names columns only for the categories of vectors. Elsewhere it holds values.
+            wide = rows.categories is not None and name in _OBSERVATIONS and names_columns(value)
+            for text in value if wide else [value]:
+                need_column(text, rows.frame, rows.about(name))
         if self.arguments[0] not in rows.columns:
             raise InputError(f"There are no observations. Give `{self.arguments[0]}=`.")
         refuse_duplicates(rows)

@@ -140,6 +140,15 @@ def test_a_name_is_no_constant(file):
     assert fit(model, "")[0].observed[0] == 9 / 45
 
 
+def test_lists_of_digits_are_values_and_no_names():
+    digits, groups = list("123456"), list("111222")
+    units = eb.fit(eb.Binomial(digits, 10, unit=digits, by=groups)).to_frame()
+    assert units.observed.tolist() == [n / 10 for n in range(1, 7)]
+    assert eb.summarize({"y": range(6)}, value=digits, unit=groups).estimate.tolist() == [2, 5]
+    with pytest.raises(eb.InputError, match="no column called '2024'"):
+        eb.MultiNormal(["y", "2024"], 1, data={"y": range(6)})
+
+
 def test_percent_and_points_are_two_scales(file):
     said = refusal("percent_and_points.csv", "--estimate share --se se")
     assert all(words in said for words in ("in percent", "percentage points", "'se / 100'"))
