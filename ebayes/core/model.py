@@ -122,8 +122,9 @@ class Model(Family):
         own: dict[str, Any] = {"unit": unit, "by": by} | {k: values.get(k) for k in _OBSERVATIONS}
         for name, value in own.items():
             # A list names columns only for the categories of vectors. Elsewhere it holds values.
-            wide = rows.categories is not None and name in _OBSERVATIONS and names_columns(value)
-            for text in value if wide else [value]:
+            wide = rows.categories is not None and name in _OBSERVATIONS
+            listed = wide and not isinstance(value, str) and names_columns(value)
+            for text in value if listed else [value]:
                 need_column(text, rows.frame, rows.about(name))
         if self.arguments[0] not in rows.columns:
             raise InputError(f"There are no observations. Give `{self.arguments[0]}=`.")
