@@ -141,7 +141,7 @@ def _workbook(frame: pd.DataFrame, stream: BinaryIO) -> None:
     for row in zip(*(_plain(frame[name].tolist()) for name in frame), strict=True):
         sheet.append([cell(value) for value in row])
     book.save(packed := io.BytesIO())  # an archive that fails halfway cannot be closed
-    stream.write(packed.getbuffer())
+    stream.write(packed.getvalue())
 
 
 def _parquet(frame: pd.DataFrame, stream: BinaryIO) -> None:

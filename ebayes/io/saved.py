@@ -46,7 +46,7 @@ def save(fit: Fit, path: Path) -> None:
         top.to_netcdf(made, engine="h5netcdf")
         encoding = {"description": {"zlib": True}}
         state.to_netcdf(made, mode="a", group="state", engine="h5netcdf", encoding=encoding)
-        again = _read(made, made.getbuffer().nbytes, path)
+        again = _read(made, made.seek(0, io.SEEK_END), path)
         if len(again.prior) != len(fit.prior) or again.model.design.names != fit.model.design.names:
             raise ValueError("its groups or categories would not be the same")
     except Exception as error:  # whatever stops it, the file would be of no use
@@ -55,7 +55,7 @@ def save(fit: Fit, path: Path) -> None:
             "covariates as plain numbers, text or dates, and fit again."
         ) from None
     with replacing(path) as draft:
-        draft.write_bytes(made.getbuffer())
+        draft.write_bytes(made.getvalue())
 
 
 def load(path: str | PathLike[str]) -> Fit:
