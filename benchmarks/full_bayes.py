@@ -38,7 +38,7 @@ def measure(family, k, span, sd, runs, seed=0):
     rng, found = np.random.default_rng(seed), []
     for _ in range(runs):
         model, truth = simulated(family, k, span, sd, rng)
-        if "quadrature" in model.methods():
+        if not isinstance(model, eb.MultiNormal | eb.MultiBinomial):
             full = eb.fit(model, "quadrature").to_frame()
         else:
             full = eb.sample(model, chains=2, draws=300, tune=300, seed=rng).to_frame()

@@ -10,7 +10,7 @@ from scipy import stats
 
 import ebayes as eb
 
-PRIORS = ("normal", *eb.Normal.other_priors)
+PRIORS = ("normal", "point-normal", "point-laplace", "student-t", "scale-mixture", "npmle")
 GRID = np.linspace(-60, 60, 4801)
 TRUTHS = {
     "sparse": 0.9 * (GRID == 0) + 0.1 * 0.025 * stats.norm.pdf(GRID, 0, 3),

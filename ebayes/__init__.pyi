@@ -1,8 +1,6 @@
 from . import datasets
-from .bayes.sampling import sample
-from .bayes.twins import to_pymc
-from .core.errors import InputError
 from .core.result import Fit
+from .data.errors import InputError
 from .decisions.budget import allocate
 from .decisions.ranks import rank
 from .decisions.thresholds import control_limits, threshold
@@ -16,13 +14,12 @@ from .evaluation.risk import probability_exceeds, risk_curves
 from .evaluation.selection import cross_validate
 from .evaluation.simulation import Simulation, simulate
 from .evaluation.targets import rank_targets
-from .families.binomial import Binomial
-from .families.fitting import fit
-from .families.multivariate import MultiBinomial, MultiNormal
-from .families.normal import Normal
-from .families.poisson import Poisson
+from .fitting.fit import fit
+from .fitting.sample import sample
+from .fitting.twins import to_pymc
 from .io.saved import load
 from .io.tables import read_table
+from .models import Binomial, MultiBinomial, MultiNormal, Normal, Poisson
 from .records.optimism import optimism
 from .records.summaries import summarize
 from .report.decision_plots import plot_funnel, plot_ranks

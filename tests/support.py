@@ -9,10 +9,23 @@ from typer.testing import CliRunner
 
 import ebayes as eb
 from ebayes.cli.commands import app
+from ebayes.marginals.registry import CONJUGATE, priors_for
 
 ROOT = Path(__file__).parents[1]
 PEERS = json.loads((ROOT / "tests/cases/peers.json").read_text())
 HARD = {case["case"]: case for case in json.loads((ROOT / "tests/cases/hard.json").read_text())}
+
+
+def methods_of(family):
+    return list(CONJUGATE[family.kind][0].methods)
+
+
+def priors_of(family):
+    return [prior.name for prior in priors_for(family.kind)]
+
+
+def spread_name(family):
+    return priors_for(family.kind)[0].spread_name
 
 
 def toxoplasmosis(mean=0):

@@ -58,7 +58,8 @@ def against_scipy(name, family, table, depth):
         return minimize(depth, np.zeros(3), tuple(table.values()), method="L-BFGS-B").x
 
     own, other = fit(), timed(peer)[1]
-    assert_allclose([*own["coef"].values(), np.log(own[family.spread_name])], other, atol=1e-3)
+    size = own["concentration" if family is eb.Binomial else "shape"]
+    assert_allclose([*own["coef"].values(), np.log(size)], other, atol=1e-3)
     ours, theirs = median_seconds(fit, peer)
     case = f"{name}, 1,000,000 units, a covariate"
     return Result(case, "SciPy's L-BFGS-B, numerical gradient, the prior alone", ours, theirs, 10)

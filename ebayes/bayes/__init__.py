@@ -1,1 +1,1 @@
-"""Full Bayes through PyMC. Nothing here loads PyMC until it is called."""
+"""What the PyMC twins share: their parts, their compiling and their diagnostics."""

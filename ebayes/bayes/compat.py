@@ -4,7 +4,7 @@ import logging
 import warnings
 from collections.abc import Mapping
 from functools import cache
-from typing import Any, cast
+from typing import Any
 
 import xarray as xr
 
@@ -36,8 +36,8 @@ def keeps_only_c_code() -> bool:
 
 def group(trace: Any, name: str) -> xr.Dataset:
     """One group of a trace, as a plain Dataset."""
-    found = trace[name]
-    return found.to_dataset() if isinstance(found, xr.DataTree) else cast(xr.Dataset, found)
+    found: xr.DataTree | xr.Dataset = trace[name]
+    return found.to_dataset() if isinstance(found, xr.DataTree) else found
 
 
 def groups(trace: Any) -> dict[str, xr.Dataset]:

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from ebayes.bayes import compat
-from ebayes.core.arrays import Array
-from ebayes.core.errors import counted
+from ebayes.data.errors import counted
+from ebayes.numerics.arrays import Array
 
 _MORE_DRAWS = "Sample again with more `draws=`."
 

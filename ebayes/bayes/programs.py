@@ -1,43 +1,27 @@
 """A twin, in the compiled form that nutpie runs."""
 
+from collections.abc import Callable, Hashable
 from threading import Lock
 from typing import Any
 
 import numpy as np
 
-from ebayes.bayes import compat
-from ebayes.bayes.twins import build
-from ebayes.core.arrays import Array
-from ebayes.core.hyperprior import Hyperprior
-from ebayes.core.model import Model
-from ebayes.core.target import Target
+from ebayes.numerics.arrays import Array
 
 _compiled: dict[tuple[Any, ...], Any] = {}
 
 
-def program(model: Model, hyperprior: Hyperprior, form: str) -> Any:
-    compat.load()
-    if (target := model.compiled_twin(hyperprior, form)) is not None:
-        return _called_back(target)
-    form = model.form_to_sample(form)
-    twin = build(model, hyperprior, form)
-    if form == "summed" and compat.keeps_only_c_code():
-        return _called_back(_through_c(twin))
-    return _through_numba(twin, model, reusable=isinstance(hyperprior.sd_kind, str))
-
-
-def _through_numba(twin: Any, model: Model, reusable: bool) -> Any:
+def through_numba(twin: Any, structure: Hashable | None) -> Any:
     """Compiling takes far longer than sampling.
 
     All numbers enter a twin as data, so one compilation serves every later twin with the same
-    variables, in this process.
+    variables and `structure`, in this process. Without that, it is compiled afresh.
     """
     import nutpie
 
     data = {variable.name: variable.get_value() for variable in twin.data_vars}
     key = (
-        type(model),
-        model.prior_name,
+        structure,
         tuple((name, np.asarray(values).dtype) for name, values in data.items()),
         tuple((rv.name, rv.owner.op.name) for rv in twin.basic_RVs),
         tuple(
@@ -46,15 +30,15 @@ def _through_numba(twin: Any, model: Model, reusable: bool) -> Any:
             for dimension in twin.named_vars_to_dims.get(variable.name, ())
         ),
     )
-    if reusable and key in _compiled:
+    if key in _compiled:
         return _compiled[key].with_data(**data)
     found = nutpie.compile_pymc_model(twin, freeze_model=False)
-    if reusable:
+    if structure is not None:
         _compiled[key] = found
     return found
 
 
-def _through_c(twin: Any) -> Target:
+def through_c(twin: Any) -> Any:
     """For a twin so cheap that calling it from Python is quicker than compiling with Numba."""
     import pymc as pm
 
@@ -76,17 +60,25 @@ def _through_c(twin: Any) -> Target:
         return dict(zip(names, evaluate(x)[2:], strict=True))
 
     origin = np.concatenate([start[variable.name].ravel() for variable in twin.value_vars])
-    return Target(origin, density, expand)
+    return called_back(origin, density, expand)
 
 
-def _called_back(target: Target) -> Any:
+def called_back(
+    origin: Array,
+    density: Callable[[Array], tuple[float, Array]],
+    variables: Callable[[Array], dict[str, Array]],
+) -> Any:
+    """From functions of one unconstrained vector, near whose `origin` the chains start.
+
+    They give the log density with its gradient, and the variables that `Twin.priors` reads.
+    """
     from nutpie.compiled_pyfunc import from_pyfunc
 
-    origin, first = target.origin, target.variables(target.origin)
+    first = variables(origin)
     return from_pyfunc(
         len(origin),
-        lambda: target.density,
-        lambda *seeds: target.variables,
+        lambda: density,
+        lambda *seeds: variables,
         [np.dtype(float)] * len(first),
         [values.shape for values in first.values()],
         list(first),

@@ -7,16 +7,18 @@ import numpy as np
 import typer
 
 import ebayes as eb
-from ebayes.bayes.methods import read_methods
 from ebayes.cli.app import File, app, examples
 from ebayes.cli.job import Job, job
-from ebayes.cli.options import DATA, FITTED, METHOD, OUTPUT, PLOT, RULE, SEED, WORKERS, Flags, flags
+from ebayes.cli.options import FITTED, OUTPUT, PLOT, SEED, WORKERS, flags
 from ebayes.core.model import Model
+from ebayes.fitting.by_name import read_methods
+from ebayes.fitting.options import DATA, METHOD, RULE, Options
 from ebayes.io.building import new_units, number_or_text
+from ebayes.marginals.registry import pairing
 
-_METHODS: Flags = {"methods": (str, "LIST", "The methods to compare, as james-stein,reml.")}
+_METHODS: Options = {"methods": (str, "LIST", "The methods to compare, as james-stein,reml.")}
 _STEIN = ("target", *RULE, "savings", "cap")
-_SIMULATION: Flags = {
+_SIMULATION: Options = {
     "truth": (str, "COL", "Fixed true values; by default they are drawn from the fitted prior."),
     "at": (str, "LIST", "Variances to stretch that prior to, as 0.01,0.1,1."),
     "runs": (int, "N", "How many data sets; 1000 by default, or 100 to calibrate."),
@@ -24,7 +26,7 @@ _SIMULATION: Flags = {
     "by_unit": (bool, "", "Show each unit's risk."),
     "calibrate": (bool, "", "Check the PyMC twin by simulation-based calibration instead."),
 }
-_ITEMS: Flags = {
+_ITEMS: Options = {
     "item": (str, "COL", "For a row an item: the items' labels. Also give --unit and --passed."),
     "passed": (str, "COL", "1 if the unit passed the item, 0 if it failed."),
     "splits": (int, "N", "How many random splits; 20 by default."),
@@ -46,10 +48,8 @@ def validate(file: File, **given: Any) -> None:
         study = work.study
         options = study.point_options() | work.options("splits", "strict", "seed")
         if work.options("item", "passed"):
-            table, named = (
-                study.table(study.mentioned),
-                {**study.model, **work.options("item", "passed")},
-            )
+            table = study.table(study.mentioned)
+            named = {**study.model, **work.options("item", "passed")}
             unused = named.keys() - {"unit", "item", "category", "passed"}
             if unused:
                 raise eb.InputError(f"`{min(unused)}=` does not go with `item=`. Leave it out.")
@@ -154,7 +154,7 @@ def stein_risk(
 
 def _methods(work: Job, model: Model) -> dict[str, Any]:
     """Each method with those of the study's options that it takes."""
-    own = work.study.fit.get("method", model.default_method)
+    own = work.study.fit.get("method", pairing(model).default)
     names = (
         work.given["methods"].split(",")
         if "methods" in work.given

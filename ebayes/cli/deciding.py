@@ -9,7 +9,8 @@ import typer
 import ebayes as eb
 from ebayes.cli.app import File, app, examples
 from ebayes.cli.job import job
-from ebayes.cli.options import DATA, FITTED, KEEP, OUTPUT, PLOT, flags
+from ebayes.cli.options import FITTED, KEEP, OUTPUT, PLOT, flags
+from ebayes.fitting.options import DATA
 from ebayes.io.building import number_or_text
 
 

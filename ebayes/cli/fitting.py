@@ -10,21 +10,11 @@ import typer
 import ebayes as eb
 from ebayes.cli.app import File, app, examples
 from ebayes.cli.job import Job, job, say
-from ebayes.cli.options import (
-    DATA,
-    FITTED,
-    FORM,
-    KEEP,
-    METHOD,
-    OUTPUT,
-    POSTERIOR,
-    RULE,
-    SAMPLER,
-    SAVE,
-    WORKERS,
-    flags,
-)
+from ebayes.cli.options import FITTED, KEEP, OUTPUT, SAVE, WORKERS, flags
 from ebayes.core import display
+from ebayes.core.result import heading, predicted
+from ebayes.evaluation.comparison import judged
+from ebayes.fitting.options import DATA, FORM, METHOD, POSTERIOR, RULE, SAMPLER
 from ebayes.io import output
 from ebayes.io.building import keys_of, new_units
 from ebayes.report.page import measures
@@ -126,7 +116,7 @@ def compare(
             say(f"Wrote {report}")
         figures = "\n".join(f"{name:<38}{value}" for name, value in measures(found))
         work.deliver(
-            work.with_kept(found.to_frame(), found._eb.model),
+            work.with_kept(found.to_frame(), judged(found).model),
             lambda: output.comparison_content(found),
             [display.paragraph(found.verdict), figures],
             found.warnings,
@@ -164,7 +154,8 @@ def predict(
         result = eb.load(saved)
         model = result.model
         rows = new_units(model, work.study.model, work.study.table(keys_of(model), model.formula))
-        frame, first = work.with_kept(result._predicted(rows), model, rows), model.arguments[0]
+        frame = work.with_kept(predicted(result, rows), model, rows)
+        first = model.likelihood.arguments[0]
         blank = int(np.isnan(rows.columns[first]).sum())
         notes = [
             f"{blank:,} of {len(rows):,} rows have no `{first}=`, and get the prior's prediction."
@@ -185,14 +176,14 @@ def _fit_folder(work: Job) -> None:
         if work.format == "table":
             stream.write(f"{replace(result, warnings=())!r}\n".encode())
         else:
-            output.write_parts(result._tables(), work.format, stream)
+            output.write_parts(result.tables(), work.format, stream)
     work.finish(result.warnings, result.converged)
 
 
 def _deliver_fit(work: Job, result: eb.Fit) -> None:
     if "save" in work.given:
         result.save(work.given["save"])
-    top = "\n".join(display.paragraph(line, "  ") for line in display.heading(result))
+    top = "\n".join(display.paragraph(line, "  ") for line in heading(result))
     frame = work.with_kept(result.to_frame(), result.model)
     work.deliver(
         frame, lambda: output.fit_content(result, frame), [top], result.warnings, result.converged

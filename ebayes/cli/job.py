@@ -15,12 +15,12 @@ import typer
 
 from ebayes.cli.options import with_flags
 from ebayes.core import display
-from ebayes.core.errors import InputError, check_choice
 from ebayes.core.files import check_writable, not_written, replacing
 from ebayes.core.model import Model
 from ebayes.core.result import Fit, as_table
-from ebayes.core.rows import Rows
 from ebayes.core.tables import Scores
+from ebayes.data.errors import InputError, check_choice
+from ebayes.data.rows import Rows
 from ebayes.io import output
 from ebayes.io.building import other_columns
 from ebayes.io.studies import Study, open_study

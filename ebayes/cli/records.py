@@ -6,11 +6,12 @@ from typing import Any
 import ebayes as eb
 from ebayes.cli.app import File, app, examples
 from ebayes.cli.job import job
-from ebayes.cli.options import OUTPUT, READING, SEED, Flags, flags
+from ebayes.cli.options import OUTPUT, SEED, flags
+from ebayes.fitting.options import READING, Options
 from ebayes.records.catalogue import STATISTICS
 from ebayes.records.errors import RESAMPLING
 
-_RECORDS: Flags = {
+_RECORDS: Options = {
     "unit": (str, "COL", "Whose record each row is."),
     "value": (str, "COL", "The measurements, or times."),
     "statistic": (str, "NAME", f"{', '.join(STATISTICS)}; mean by default."),

@@ -8,7 +8,8 @@ import typer
 import ebayes as eb
 from ebayes.cli.app import File, app, examples
 from ebayes.cli.job import job
-from ebayes.cli.options import DATA, FITTED, OUTPUT, PLOT, WORKERS, flags
+from ebayes.cli.options import FITTED, OUTPUT, PLOT, WORKERS, flags
+from ebayes.fitting.options import DATA
 
 
 @app.command(

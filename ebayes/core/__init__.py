@@ -1,1 +1,1 @@
-"""What every layer shares: errors, checked input, formulas, the family protocol, the result."""
+"""The parts of a model as protocols, the model that joins them, and the result."""

@@ -4,13 +4,10 @@ import html
 import math
 import textwrap
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
-
-if TYPE_CHECKING:
-    from ebayes.core.result import Fit
 
 _ON_DATA_SCALE = ("observed", "se", "raw", "estimate", "sd", "lower", "upper")
 SHOWN = 12
@@ -96,34 +93,6 @@ def describe(values: Mapping[Any, Any]) -> str:
                 detail = f" ({f'se {se}, ' if se else ''}interval {low} to {high})"
             parts.append(f"{name} {number(value)}{detail}")
     return ", ".join(parts)
-
-
-def heading(fit: Any) -> list[str]:
-    kind = "posterior" if fit.method in ("quadrature", "pymc") else fit.interval
-    lines = [f"{printable(fit.model)} by {fit.method}, with {100 * fit.level:g}% {kind} intervals"]
-    if not fit.model.is_grouped:
-        lines.append(f"Prior: {describe(fit.prior)}")
-    else:
-        groups = list(fit.prior)
-        lines += [f"Prior of {printable(g)}: {describe(fit.prior[g])}" for g in groups[:SHOWN]]
-        if len(groups) > SHOWN:
-            lines.append(f"... and {len(groups) - SHOWN:,} more groups")
-    flat = {name: v for name, v in fit.diagnostics.items() if not isinstance(v, Mapping)}
-    if flat:
-        lines.append(f"Diagnostics: {describe(flat)}")
-    return lines
-
-
-def as_text(fit: "Fit") -> str:
-    lines = [*heading(fit), *(f"Warning: {text}" for text in fit.warnings)]
-    top = "\n".join(paragraph(line, "  ") for line in lines)
-    return f"{top}\n\n{table_text(fit.to_frame(), SHOWN)}"
-
-
-def as_html(fit: "Fit") -> str:
-    return notebook_html(
-        [*heading(fit), *(f"Warning: {text}" for text in fit.warnings)], fit.to_frame()
-    )
 
 
 def notebook_html(lines: list[str], frame: pd.DataFrame, also: tuple[str, ...] = ()) -> str:

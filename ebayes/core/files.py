@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ebayes.core.errors import InputError
+from ebayes.data.errors import InputError
 
 
 def check_writable(path: Path) -> None:

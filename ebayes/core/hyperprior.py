@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ebayes.core.arrays import Array
-from ebayes.core.errors import InputError, check_choice
+from ebayes.data.errors import InputError, check_choice
+from ebayes.numerics.arrays import Array
 
 # Each is a scale family, so that a twin samples a standard variable and multiplies it.
 _SD_FORMS = {
@@ -25,7 +25,7 @@ _COEF_FORMS = {"normal": "normal(mean, sd)", "flat": "flat"}
 class Hyperprior:
     """sd² = floor + (sd_scale · s)² with s from `sd_kind`, and b = coef_shift + coef_root · z.
 
-    Here sd is the square root of the family's spread, b is in the design's basis, and z is
+    Here sd is the square root of the prior's spread, b is in the design's basis, and z is
     standard normal unless `coef_flat`.
     """
 
@@ -37,6 +37,7 @@ class Hyperprior:
     coef_flat: bool = False
     lkj: float = 1.0  # for vectors, the shape of the correlations' LKJ prior
     floor: float = 0.0  # above zero only where the likelihood is infinite at zero
+    notes: tuple[str, ...] = ()
 
     def coefficients(self, raw: Mapping[str, Array], count: int) -> Array:
         """b, from `count` draws of a twin's free variables."""
@@ -84,7 +85,7 @@ def read_hyperprior(
     df: float,
     floor: float = 0.0,
 ) -> Hyperprior:
-    """The user's choice; the arguments from `center` to `df` place the family's default."""
+    """The user's choice; the arguments from `center` to `df` place the default."""
     if isinstance(choice, Hyperprior):
         return choice
     parts = _parts(choice, ("sd", "coef", "correlation") if np.ndim(sd_scale) else ("sd", "coef"))

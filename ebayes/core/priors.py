@@ -1,11 +1,13 @@
-"""A weighted set of candidate priors: one fitted prior, a quadrature grid, or MCMC draws."""
+"""A prior: as a family of distributions, and with its numbers filled in."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
-from ebayes.core.arrays import Array, Positions, Selection, matrix_root
+from ebayes.numerics.arrays import Array, Positions, Selection, matrix_root
 
 
 def evenly_spaced(weight: Array, count: int) -> Positions:
@@ -15,9 +17,10 @@ def evenly_spaced(weight: Array, count: int) -> Positions:
 
 @dataclass(frozen=True)
 class Priors:
-    """The first axis of each field runs over the candidates.
+    """A weighted set of candidates: one fitted prior, a quadrature grid, or MCMC draws.
 
-    `spread` is the family's own measure of how far units differ, zero at complete pooling.
+    The first axis of each field runs over them.
+    `spread` is the prior's own measure of how far units differ, zero at complete pooling.
     `coef` is in the design's basis, and is itself normal with `coef_cov` where that is given.
     `scale` multiplies sampling variances that were estimated.
     """
@@ -41,6 +44,11 @@ class Priors:
 
     def take(self, chosen: Selection) -> Self:
         return replace(self, **{k: v[chosen] for k, v in vars(self).items() if v is not None})
+
+    def weighted(self, weight: Array, least: float) -> Self:
+        """With these weights, and without the candidates that have no more than the least."""
+        kept = np.flatnonzero(weight > least)
+        return replace(self.take(kept), weight=weight[kept] / weight[kept].sum())
 
     def average(self) -> Self:
         """The one prior whose parameters are the means of these."""
@@ -86,3 +94,20 @@ def stacked(parts: list[P]) -> P:
     names = [name for name, values in vars(parts[0]).items() if values is not None]
     fields = {name: _joined([getattr(part, name) for part in parts]) for name in names}
     return replace(parts[0], **fields | {"weight": np.full(count, 1 / count)})
+
+
+class Prior(ABC, Generic[P]):
+    """A family of distributions for the true values, about a mean that the design gives."""
+
+    name: ClassVar[str]
+    spread_name: ClassVar[str] = "variance"
+    """The key of `Fit.prior` that says how far units differ."""
+    conjugate: ClassVar[bool] = True
+
+    @abstractmethod
+    def parameters(self, priors: P) -> dict[str, Array]:
+        """Those other than the coefficients, as users know them."""
+
+    def named_values(self, fitted: Mapping[str, Any]) -> dict[str, float]:
+        """The estimated numbers of a `Fit.prior`, with the spread last."""
+        return {**fitted["coef"], self.spread_name: fitted[self.spread_name]}

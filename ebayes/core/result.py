@@ -12,11 +12,14 @@ import numpy as np
 import pandas as pd
 
 from ebayes.core import display
-from ebayes.core.arrays import Array
-from ebayes.core.errors import InputError
+from ebayes.core.display import describe, printable
+from ebayes.core.method import Settings, Solution
 from ebayes.core.model import Model
-from ebayes.core.rows import Rows, is_table
-from ebayes.core.solution import Posterior, Settings, Solution
+from ebayes.core.posterior import Hierarchical
+from ebayes.core.reading import new_rows
+from ebayes.data.errors import InputError
+from ebayes.data.rows import Rows, is_table
+from ebayes.numerics.arrays import Array
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -39,6 +42,20 @@ def frozen(mapping: Mapping[Any, Any]) -> FrozenDict:
     return FrozenDict({k: frozen(v) if isinstance(v, dict) else v for k, v in mapping.items()})
 
 
+@dataclass(frozen=True)
+class Internal:
+    """What the rest of the package needs of a fit. It is no part of the public interface."""
+
+    posterior: Hierarchical
+    summary: Mapping[str, Array]
+    options: Mapping[str, Any]
+    """The arguments that would fit this again."""
+
+    def __getitem__(self, column: str) -> Array:
+        """One of the units' columns, on the model's own scale."""
+        return self.summary[column]
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit:
     """Estimates for every unit, the prior behind them, and how far to trust both."""
@@ -57,17 +74,14 @@ class Fit:
     interval: str
     idata: Any
     """ArviZ's container after `sample`; otherwise None."""
-    _posterior: Posterior
-    _summary: Mapping[str, Array]
-    _options: Mapping[str, Any]
-    """The arguments that would fit this again."""
+    internal: Internal
 
     @cached_property
     def units(self) -> "xr.Dataset":
         """`observed`, `se`, `estimate`, `sd`, `lower`, `upper` and `shrinkage`, in input order."""
         import xarray as xr
 
-        rows, columns = self.model.rows, _reported(self.model, self._summary)
+        rows, columns = self.model.rows, _reported(self.model, self.internal.summary)
         coords: dict[str, Any] = {"unit": rows.labels[:: rows.width].rename("unit")}
         if rows.groups is not None:
             coords["group"] = ("unit", np.asarray(rows.groups[:: rows.width]))
@@ -79,11 +93,7 @@ class Fit:
 
     def to_frame(self) -> pd.DataFrame:
         """`units` as a table with one row a unit; for vectors, one row a cell."""
-        return as_table(self.model, self._summary)
-
-    def _column(self, name: str) -> Array:
-        """One column of that table, on the model's own scale."""
-        return self._summary[name]
+        return as_table(self.model, self.internal.summary)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit, its data and any draws to a NetCDF file, which `load` opens."""
@@ -102,18 +112,15 @@ class Fit:
             data, values = values[0], values[1:]
         if len(values) > 2:
             raise InputError("predict takes at most two values by position. Name the others.")
-        given = {**dict(zip(self.model.arguments, values, strict=False)), **arguments}
-        return self._predicted(self.model.new_rows(data, given))
-
-    def _predicted(self, rows: Rows) -> pd.DataFrame:
-        summary = self._posterior.for_rows(rows).summary(self.level)
-        return as_table(self.model.with_known_rows(rows), summary)
+        given = {**dict(zip(self.model.likelihood.arguments, values, strict=False)), **arguments}
+        return predicted(self, new_rows(self.model, data, given))
 
     def __repr__(self) -> str:
-        return display.as_text(self)
+        top = "\n".join(display.paragraph(line, "  ") for line in heading(self, warned=True))
+        return f"{top}\n\n{display.table_text(self.to_frame(), display.SHOWN)}"
 
     def _repr_html_(self) -> str:
-        return display.as_html(self)
+        return display.notebook_html(heading(self, warned=True), self.to_frame())
 
 
 def assemble(
@@ -140,10 +147,31 @@ def assemble(
         level=settings.level,
         interval=options.get("interval", "adjusted"),
         idata=idata,
-        _posterior=solution.posterior,
-        _summary=summary,
-        _options={"method": method, **options},
+        internal=Internal(solution.posterior, summary, {"method": method, **options}),
     )
+
+
+def predicted(fit: Fit, rows: Rows) -> pd.DataFrame:
+    summary = fit.internal.posterior.for_rows(rows).summary(fit.level)
+    return as_table(fit.model.with_known_rows(rows), summary)
+
+
+def heading(fit: Fit, warned: bool = False) -> list[str]:
+    kind = "posterior" if fit.method in ("quadrature", "pymc") else fit.interval
+    lines = [f"{printable(fit.model)} by {fit.method}, with {100 * fit.level:g}% {kind} intervals"]
+    if not fit.model.grouped:
+        lines.append(f"Prior: {describe(fit.prior)}")
+    else:
+        groups = list(fit.prior)
+        lines += [
+            f"Prior of {printable(g)}: {describe(fit.prior[g])}" for g in groups[: display.SHOWN]
+        ]
+        if len(groups) > display.SHOWN:
+            lines.append(f"... and {len(groups) - display.SHOWN:,} more groups")
+    flat = {name: v for name, v in fit.diagnostics.items() if not isinstance(v, Mapping)}
+    if flat:
+        lines.append(f"Diagnostics: {describe(flat)}")
+    return lines + [f"Warning: {text}" for text in fit.warnings if warned]
 
 
 def _reported(model: Model, summary: Mapping[str, Array]) -> dict[str, Array]:
@@ -174,9 +202,9 @@ def as_table(model: Model, summary: Mapping[str, Array]) -> pd.DataFrame:
 
 
 def check_fit(fit: object) -> None:
-    if type(fit).__name__ == "PartitionedFit":
-        raise InputError("This needs all units in memory. Fit the loaded data, or a part of them.")
     if not isinstance(fit, Fit):
         raise InputError(
             f"Expected a fit, got a {type(fit).__name__}. Call eb.fit or eb.sample on the model."
         )
+    if fit.model.partitions is not None:
+        raise InputError("This needs all units in memory. Fit the loaded data, or a part of them.")

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ebayes.core.errors import InputError, check_count
+from ebayes.data.errors import InputError, check_count
 
 T = TypeVar("T")
 _MOST_TASKS = 200  # more items than this travel in batches

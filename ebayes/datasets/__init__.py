@@ -5,7 +5,7 @@ from types import MappingProxyType
 
 import pandas as pd
 
-from ebayes.core.errors import check_choice
+from ebayes.data.errors import check_choice
 
 __all__ = ["CREDITS", "load", "names"]
 
@@ -52,10 +52,6 @@ def names() -> list[str]:
 
 def load(name: str) -> pd.DataFrame:
     """A fresh copy of a data set, with its credit in `attrs["credit"]`."""
-    frame = pd.read_csv(_path(name))
+    frame = pd.read_csv(_FOLDER / f"{check_choice('data set', name, CREDITS)}.csv")
     frame.attrs["credit"] = CREDITS[name]
     return frame
-
-
-def _path(name: str) -> Path:
-    return _FOLDER / f"{check_choice('data set', name, CREDITS)}.csv"

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ebayes.core.arrays import Positions
-from ebayes.core.errors import InputError, check_positive, counted
 from ebayes.core.result import Fit, check_fit, label_columns
-from ebayes.core.rows import Rows, label_rows
 from ebayes.core.tables import annotated
+from ebayes.data.errors import InputError, check_positive, counted
+from ebayes.data.rows import Rows, label_rows
 from ebayes.decisions.solver import SECONDS, best_plans
+from ebayes.numerics.arrays import Positions
 
 
 def allocate(
@@ -50,10 +50,8 @@ def allocate(
     )
     at, limit = _positions(fit, rows), check_positive("budget", budget)
     events = share * (1 if model.size is None else model.size[at] / model.stretch)
-    benefit, claim = (
-        events * model.to_reported(fit._column("estimate"))[at],
-        events * np.nan_to_num(model.to_reported(model.observed)[at]),
-    )
+    benefit = events * model.to_reported(fit.internal["estimate"])[at]
+    claim = events * np.nan_to_num(model.to_reported(model.observed)[at])
     owner = np.unique(at // model.rows.width, return_inverse=True)[1]
     (chosen, by_raw), (gap, raw_gap) = best_plans([benefit, claim], costs, owner, limit)
     if np.isnan(gap + raw_gap):

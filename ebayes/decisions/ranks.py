@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ebayes.core.arrays import Array, Seed, blocks
-from ebayes.core.errors import check_count, check_switch, generator
 from ebayes.core.result import Fit, check_fit
 from ebayes.core.tables import annotated
 from ebayes.core.workers import progress_bar
+from ebayes.data.errors import check_count, check_switch, generator
+from ebayes.numerics.arrays import Array, Seed, blocks
 
 
 def rank(
@@ -45,11 +45,11 @@ def rank(
     tail = max(1, int(np.ceil(round(draws * (1 - fit.level) / 2, 6))))
     ends = np.full((2, cells, tail), cells + 1, np.int32)
     total, hits = np.zeros((2, cells))
-    parts = list(blocks(draws, cells, 1 << 21))
+    posterior, parts = fit.internal.posterior, list(blocks(draws, cells, 1 << 21))
     with progress_bar(progress if len(parts) > 20 else False, len(parts)) as step:
         for part in parts:
             step("Ranking")
-            ranks = _ranks(sign * fit._posterior.draw(part.stop - part.start, rng), width, rng)
+            ranks = _ranks(sign * posterior.draw(part.stop - part.start, rng), width, rng)
             total, hits = total + ranks.sum(axis=0), hits + (ranks <= top).sum(axis=0)
             ends = np.concatenate([ends, np.array([ranks.T, -ranks.T])], axis=2)
             ends = np.partition(ends, tail - 1, axis=2)[..., :tail]

@@ -1,16 +1,16 @@
 """Which units are past a threshold, and how high next period's values may go by chance."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ebayes.core.arrays import Seed, blocks
-from ebayes.core.errors import check_share, check_switch, counted, generator
-from ebayes.core.priors import Priors
 from ebayes.core.result import Fit, check_fit
 from ebayes.core.tables import annotated
+from ebayes.data.errors import check_share, check_switch, counted, generator
+from ebayes.numerics.arrays import Seed, blocks
 
 
 def threshold(
@@ -33,13 +33,9 @@ def threshold(
     that the likelier side is wrong; and `flagged`, the longest list that keeps to that share.
     """
     check_fit(fit)
-    at, rate = (
-        fit.model.from_reported(fit.model.rows, "value", fit.model.rows.finite("value", value)),
-        check_share("false_alarms", false_alarms, 0.05),
-    )
-    above, under = np.clip(
-        [1 - fit._posterior.cdf(at), fit._posterior.cdf(np.nextafter(at, -np.inf))], 0, 1
-    )
+    at = fit.model.from_reported(fit.model.rows, "value", fit.model.rows.finite("value", value))
+    rate, cdf = check_share("false_alarms", false_alarms, 0.05), fit.internal.posterior.cdf
+    above, under = np.clip([1 - cdf(at), cdf(np.nextafter(at, -np.inf))], 0, 1)
     wrong = 1 - (under if check_switch("below", below) else above)
     order = np.argsort(wrong, kind="stable")
     share = np.cumsum(wrong[order]) / np.arange(1, len(order) + 1)
@@ -74,16 +70,18 @@ def control_limits(
     """
     check_fit(fit)
     level, rng, model = check_share("level", level, 0.95), generator(seed), fit.model
-    future = model if size is None else model.with_size(model.rows.finite("size", size))
-    estimate, used = fit._column("estimate"), future.informative
+    future = model.likelihood
+    if size is not None:  # the observations here only hold a place
+        values = np.zeros(len(model)), model.rows.finite("size", size)
+        columns = dict(zip(future.arguments, values, strict=False))
+        future = future.on(replace(model.rows, labels=model.rows.labels.copy(), columns=columns))
+    estimate, used = fit.internal["estimate"], future.informative
     formula = np.minimum(estimate + ndtri(level) * future.noise_sd(estimate), model.support[1])
     draws, width = int(np.clip(20_000_000 // len(model), 2000, 20_000)), model.rows.width
     predictive = np.full(len(model), np.nan)
     for part in blocks(len(model) // width, draws * width, 1 << 21):
         at = np.arange(part.start * width, part.stop * width)
-        data = future.marginals(at).simulate(
-            fit._posterior.draw(draws, rng, at), Priors.single(np.empty(0), 0), rng
-        )
+        data = future.apart(at).simulate(fit.internal.posterior.draw(draws, rng, at), rng)
         predictive[at] = np.quantile(data, level, axis=0, method="inverted_cdf")
     table = fit.to_frame().assign(
         formula_limit=model.to_reported(np.where(used, formula, np.nan)),

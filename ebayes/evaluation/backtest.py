@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ebayes.bayes.methods import read_methods, run
-from ebayes.core.arrays import Array, Seed
-from ebayes.core.errors import InputError, check_choice, counted, generator, listing
 from ebayes.core.model import Model, check_model
+from ebayes.core.reading import new_rows
 from ebayes.core.result import Fit, label_columns
-from ebayes.core.rows import is_table, label_rows
 from ebayes.core.tables import Scores
+from ebayes.data.errors import InputError, check_choice, counted, generator, listing
+from ebayes.data.rows import is_table, label_rows
+from ebayes.fitting.by_name import read_methods, run
+from ebayes.numerics.arrays import Array, Seed
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -66,7 +67,7 @@ def backtest(
     used = model.informative & ~np.isnan(outcome)
     if not used.any():
         raise InputError("No unit has data in both periods. Check that their labels are the same.")
-    estimates = {"raw": model.observed} | {name: f._column("estimate") for name, f in fits.items()}
+    estimates = {"raw": model.observed} | {name: f.internal["estimate"] for name, f in fits.items()}
     target = _on_scale(model, scale, outcome, used)
     losses = {k: (_on_scale(model, scale, v, used) - target) ** 2 for k, v in estimates.items()}
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -94,7 +95,7 @@ def backtest(
 def _later(model: Model, later: Any, size: Any) -> pd.DataFrame:
     """Labels, later values and their sizes."""
     if is_table(later):
-        rows = model.new_rows(later, {})
+        rows = new_rows(model, later, {})
         if not rows.named and model.rows.named:
             raise rows.error("The later table has no labels. Give it the same column of units.")
         later = model.with_known_rows(rows)
@@ -137,7 +138,8 @@ def _matched(model: Model, later: pd.DataFrame) -> tuple[Array, Array, pd.DataFr
 def _on_scale(model: Model, scale: str | None, values: Array, used: Any) -> Array:
     if scale is None:
         return np.asarray(values[used] * model.stretch)
-    transform = model.transforms[check_choice("scale for these data", scale, model.transforms)]
+    known = model.likelihood.transforms
+    transform = known[check_choice("scale for these data", scale, known)]
     assert model.size is not None
     size = model.size[used]
     sd = np.sqrt(transform.variance(size, np.average(model.observed[used], weights=size)))

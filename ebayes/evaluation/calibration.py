@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 
 from ebayes.bayes import compat
-from ebayes.bayes.methods import run
-from ebayes.bayes.twins import build
-from ebayes.core.arrays import Array, Seed
-from ebayes.core.errors import InputError, check_choice, check_count, generator
 from ebayes.core.model import Model, check_model
 from ebayes.core.priors import Priors
 from ebayes.core.tables import annotated
 from ebayes.core.workers import Workers, seeds
+from ebayes.data.errors import InputError, check_choice, check_count, generator
+from ebayes.fitting.by_name import run
+from ebayes.fitting.twins import twin_of
+from ebayes.marginals.registry import join, pairing
+from ebayes.marginals.vector_normal.binomial import VectorBinomial
+from ebayes.numerics.arrays import Array, Seed
 
 
 def calibrate(
@@ -41,37 +43,39 @@ def calibrate(
     from scipy.stats import kstest
 
     check_model(model)
-    fixed, rng = model.hyperprior(hyperprior), generator(seed)
+    marginal, rng = join(model), generator(seed)
+    fixed = marginal.hyperprior(hyperprior)
     runs = check_count("runs", runs, 10)
     if fixed.sd_flat or fixed.coef_flat:
         raise InputError(
             "Nothing can be drawn from a flat hyperprior. Give a proper `hyperprior=`."
         )
-    if model.rows.groups is not None or model.simulate_scale(2, rng).std() > 0:
+    if model.grouped or model.likelihood.scale_df is not None:
         raise InputError(
             "Calibration is for one prior and known errors. Leave out `by=` and `df=`."
         )
     compat.load()
     import pymc as pm
 
-    exact = check_choice("form", options.get("form", "marginal"), model.forms) == "exact"
+    exact = check_choice("form", options.get("form", "marginal"), pairing(model).forms) == "exact"
     # The other twins of vectors of proportions are normal ones, whose data are the angles.
-    model = model if exact else getattr(model, "working", model)
-    twin = build(model, fixed, "exact" if exact else "marginal")
-    variables = [*twin.free_RVs, *twin.deterministics]
+    model = marginal.working.model if isinstance(marginal, VectorBinomial) and not exact else model
+    twin = twin_of(model, fixed)
+    built = twin.build("exact" if exact else "marginal")
+    variables = [*built.free_RVs, *built.deterministics]
     draws = pm.draw(variables, runs, random_seed=rng, mode="FAST_COMPILE")
     raw = {variable.name: values for variable, values in zip(variables, draws, strict=True)}
     # The exact twin has tails of its own near 0 and 1, so its true values must come from it.
-    priors, truths = model.from_draws(fixed, raw), raw["theta"] if exact else [None] * runs
+    priors, truths = twin.priors(raw), raw["theta"] if exact else [None] * runs
     own = {"method": "pymc", "draws": 500, "tune": 500, "chains": 2, "hyperprior": fixed, **options}
     items = [(priors.take(slice(i, i + 1)), truths[i], s) for i, s in enumerate(seeds(rng, runs))]
-    found = Workers(jobs, client, progress).map(partial(_ranks, model, own), items, "Calibrating")
+    found = Workers(jobs, client, progress).map(partial(_ranks, twin, own), items, "Calibrating")
 
     ranks = np.array([values for values, _ in found]).T
     coverage = np.mean(np.abs(ranks - 0.5) < 0.45, axis=1)
     table = pd.DataFrame(
         {
-            "parameter": [*model.monitored(priors), f"theta[{model.rows.name(0)}]"],
+            "parameter": [*twin.monitored(priors), f"theta[{model.rows.name(0)}]"],
             "coverage": coverage,
             "coverage_se": (0.9 * 0.1 / runs) ** 0.5,
             "p_value": kstest(ranks, "uniform", axis=1).pvalue,
@@ -86,13 +90,13 @@ def calibrate(
     return annotated(table, summary, notes)
 
 
-def _ranks(model: Model, options: Any, item: tuple[Priors, Any, int]) -> tuple[Array, bool]:
-    prior, rng = item[0], np.random.default_rng(item[2])
-    truth = model.draw_population(prior, rng) if item[1] is None else item[1].reshape(1, -1)
-    full = run(model.with_data(model.simulate(truth, prior, rng)[0]), options, rng)
-    true = [*model.monitored(prior).values(), truth[:, 0]]
-    first = full._posterior.draw(1000, rng, np.zeros(1, np.intp))[:, 0]
-    drawn = [*model.monitored(full._posterior.priors()).values(), first]
+def _ranks(twin: Any, options: Any, item: tuple[Priors, Any, int]) -> tuple[Array, bool]:
+    model, prior, rng = twin.model, item[0], np.random.default_rng(item[2])
+    truth = twin.marginal.draw_population(prior, rng) if item[1] is None else item[1].reshape(1, -1)
+    full = run(model.with_data(model.likelihood.simulate(truth, rng)[0]), options, rng)
+    true = [*twin.monitored(prior).values(), truth[:, 0]]
+    first = full.internal.posterior.draw(1000, rng, np.zeros(1, np.intp))[:, 0]
+    drawn = [*twin.monitored(full.internal.posterior.hyperposterior()).values(), first]
     # Ties, as at a point mass, take a random place among themselves.
     pairs = zip(drawn, true, strict=True)
     ranks = [np.mean(d < x) + rng.random() * np.mean(d == x) for d, x in pairs]

@@ -10,15 +10,19 @@ import numpy as np
 import pandas as pd
 
 from ebayes.core import display
-from ebayes.core.arrays import Array, Seed, blocks
-from ebayes.core.errors import InputError, check_choice, generator
+from ebayes.core.marginal import share_error
 from ebayes.core.model import Model, check_model
 from ebayes.core.result import Fit, FrozenDict
+from ebayes.data.errors import InputError, check_choice, generator
 from ebayes.evaluation import shape, verdict
-from ebayes.families.chances import share_error
-from ebayes.families.fitting import fit
+from ebayes.fitting.by_name import read_methods
+from ebayes.fitting.fit import fit
+from ebayes.fitting.options import SAMPLER
+from ebayes.fitting.sample import sample
+from ebayes.likelihoods.counts import Counts
+from ebayes.marginals.registry import pairing
+from ebayes.numerics.arrays import Array, Seed, blocks
 
-_SAMPLER = ("draws", "tune", "chains", "target_accept", "progress")
 _EXACT = "pymc-exact"
 FULL = ("pymc", "quadrature")
 
@@ -35,25 +39,17 @@ class Comparison:
     verdict: str
     warnings: tuple[str, ...]
     shape: pd.DataFrame | None
-    """How well each of the family's priors predicts held-out units, as from `cross_validate`."""
-    _rivals: Mapping[str, Fit]
-
-    @property
-    def _eb(self) -> Fit:
-        return self.fits[self.agreement["method"]]
-
-    @property
-    def _full(self) -> Fit:
-        return self.fits[self.agreement["reference"]]
+    """How well each shape of prior predicts held-out units, as from `cross_validate`."""
+    rivals: Mapping[str, Fit]
 
     def to_frame(self) -> pd.DataFrame:
         """Each unit's raw value, its estimate by each method, and the gap in posterior sds."""
-        frame = self._eb.to_frame()
+        frame = judged(self).to_frame()
         frame = frame.loc[:, :"se"].rename(columns={"observed": "raw"})
         estimates = {
-            name: f.model.to_reported(f._column("estimate")) for name, f in self.fits.items()
+            name: f.model.to_reported(f.internal["estimate"]) for name, f in self.fits.items()
         }
-        return frame.assign(**estimates, gap_sd=_gaps(self._eb, self._full))
+        return frame.assign(**estimates, gap_sd=_gaps(judged(self), reference(self)))
 
     def report(self, path: str | PathLike[str], title: str | None = None) -> Path:
         """Write one self-contained HTML page: the verdict, plots, diagnostics and the table."""
@@ -69,6 +65,14 @@ class Comparison:
     def _repr_html_(self) -> str:
         lines = [self.verdict, *(f"Warning: {text}" for text in self.warnings)]
         return display.notebook_html(lines, self.to_frame(), tuple(self.fits))
+
+
+def judged(comparison: Comparison) -> Fit:
+    return comparison.fits[comparison.agreement["method"]]
+
+
+def reference(comparison: Comparison) -> Fit:
+    return comparison.fits[comparison.agreement["reference"]]
 
 
 def compare(
@@ -98,18 +102,19 @@ def compare(
     """
     check_model(model)
     check_choice("way to do full Bayes", full, FULL)
-    name, rng = method or model.default_method, generator(seed)
-    if full == "quadrature" and full not in model.methods():
+    own, rng = pairing(model), generator(seed)
+    name = method or own.default
+    if full == "quadrature" and full not in own.methods:
         raise InputError("This prior has too many parameters for quadrature. Leave out `full=`.")
     if name in FULL:
         raise InputError(
             f"`method=` is the empirical Bayes fit to judge, and {name} is full Bayes. "
             "Give it as `full=` instead."
         )
-    sampler = {key: options.pop(key) for key in _SAMPLER if key in options}
+    sampler = {key: options.pop(key) for key in (*SAMPLER, "progress") if key in options}
     eb = fit(model, name, level=level, interval=interval, seed=rng, **options)
     fits, notes = {}, []
-    for other in ("james-stein", model.default_method):
+    for other in read_methods(model, None):
         try:
             fits[other] = (
                 eb if other == name else fit(model, other, level=level, interval=interval, seed=rng)
@@ -119,10 +124,8 @@ def compare(
     fits[name] = eb
     if full == "pymc":
         sampler |= {"level": level, "hyperprior": hyperprior, "seed": rng}
-        from ebayes.bayes.sampling import sample
-
-        fits[full] = sample(model, **sampler)
-        if "exact" in model.forms and getattr(model, "is_whole", True):
+        fits[full], counts = sample(model, **sampler), model.likelihood
+        if "exact" in own.forms and isinstance(counts, Counts) and not counts.fractional.any():
             fits[_EXACT] = sample(model, form="exact", **sampler)
     else:
         fits[full] = fit(model, full, level=level, hyperprior=hyperprior)
@@ -137,10 +140,10 @@ def compare(
     risk = _risk(eb, fits[full], fits.get("james-stein"), rng)
     rivals = shape.rivals(model, rng)
     scores = shape.scores(rivals, rng)
-    agreement["better_prior"] = shape.better_prior(scores, model.prior_name)
+    agreement["better_prior"] = shape.better_prior(scores, model.prior.name)
     shared = model.notes()
-    for judged in (f for f in fits.values() if f is eb or f.method.startswith(FULL)):
-        notes += [f"{judged.method}: {text}" for text in judged.warnings if text not in shared]
+    for result in (f for f in fits.values() if f is eb or f.method.startswith(FULL)):
+        notes += [f"{result.method}: {text}" for text in result.warnings if text not in shared]
     return Comparison(
         FrozenDict(fits),
         FrozenDict(agreement),
@@ -153,13 +156,13 @@ def compare(
 
 
 def _gaps(eb: Fit, full: Fit) -> Array:
-    sd = full._column("sd")
-    return (eb._column("estimate") - full._column("estimate")) / np.where(sd > 0, sd, np.inf)
+    sd = full.internal["sd"]
+    return (eb.internal["estimate"] - full.internal["estimate"]) / np.where(sd > 0, sd, np.inf)
 
 
 def _agreement(eb: Fit, plug_in: Fit, full: Fit, exact: Fit | None) -> dict[str, Any]:
     def width(result: Fit) -> float:
-        return float((result._column("upper") - result._column("lower"))[used].sum())
+        return float((result.internal["upper"] - result.internal["lower"])[used].sum())
 
     used, gaps = eb.model.informative, np.abs(_gaps(eb, full))
     if width(full) == 0:
@@ -187,12 +190,15 @@ def _interval_agreement(eb: Fit, full: Fit) -> dict[str, Any]:
     Estimates are set against zero (ratios against one) and against their prior mean; counts only
     against the latter. The figures are for the one on which the two fits differ more.
     """
-    model, used = eb.model, eb.model.informative & (full._column("sd") > 0)
-    ours, theirs = (np.array([f._column("lower"), f._column("upper")])[:, used] for f in (eb, full))
-    gaps = np.abs(ours - theirs) / full._column("sd")[used]
-    values = {"one" if model.log else "zero": 0.0} if model.size is None else {}
+    model, used = eb.model, eb.model.informative & (full.internal["sd"] > 0)
+    ours, theirs = (
+        np.array([f.internal["lower"], f.internal["upper"]])[:, used] for f in (eb, full)
+    )
+    gaps = np.abs(ours - theirs) / full.internal["sd"][used]
+    values: dict[str, Any] = {"one" if model.log else "zero": 0.0} if model.size is None else {}
     options: list[dict[str, Any]] = []
-    for name, value in (values | {"the prior mean": full._posterior.center()[used]}).items():
+    values["the prior mean"] = full.internal.posterior.center()[used]
+    for name, value in values.items():
         sides = [np.array([low > value, high < value]) for low, high in (ours, theirs)]
         changed = ((sides[0] != sides[1]) & (gaps > verdict.NOTICEABLE)).any(axis=0)
         options.append(
@@ -210,11 +216,11 @@ def _interval_agreement(eb: Fit, full: Fit) -> dict[str, Any]:
 
 def _risk(eb: Fit, full: Fit, stein: Fit | None, rng: np.random.Generator) -> dict[str, float]:
     units = np.flatnonzero(eb.model.informative)
-    mean, sd = full._column("estimate")[units], full._column("sd")[units]
-    raw, estimate = eb.model.observed[units], eb._column("estimate")[units]
+    mean, sd = full.internal["estimate"][units], full.internal["sd"][units]
+    raw, estimate = eb.model.observed[units], eb.internal["estimate"][units]
     estimates = {"eb": estimate, "bayes": mean, "raw": raw}
     if stein is not None:
-        estimates["stein"] = stein._column("estimate")[units]
+        estimates["stein"] = stein.internal["estimate"][units]
     total = np.sum(eb.model.se[units] ** 2)
     losses = {name: (values - mean) ** 2 + sd**2 for name, values in estimates.items()}
     risk = {f"{name}_risk": float(loss.sum() / total) for name, loss in losses.items()}
@@ -223,7 +229,7 @@ def _risk(eb: Fit, full: Fit, stein: Fit | None, rng: np.random.Generator) -> di
 
     count, wins = int(np.clip(5_000_000 // len(units), 200, 40_000)), 0.0
     for part in blocks(count, len(units), 1 << 21):
-        truth = full._posterior.draw(part.stop - part.start, rng, units)
+        truth = full.internal.posterior.draw(part.stop - part.start, rng, units)
         wins += np.sum(1 + np.sign((truth - (estimate + raw) / 2) @ (estimate - raw))) / 2
     error = float(share_error(np.array(wins), count))
     return risk | {"p_closer": float(wins / count), "p_closer_se": error}

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize_scalar
 
-from ebayes.core.errors import InputError, check_count, check_positive, check_switch, read_amounts
 from ebayes.core.model import Model
 from ebayes.core.result import Fit
 from ebayes.core.tables import annotated
-from ebayes.families.fitting import fit
+from ebayes.data.errors import InputError, check_count, check_positive, check_switch, read_amounts
+from ebayes.fitting.fit import fit
 from ebayes.stein import risk, rule
 
 
@@ -34,7 +34,7 @@ def stein_risk(source: Fit | Model | int, at: Any = None, **options: Any) -> pd.
     unbiased estimate of the unlimited rule's risk.
     """
     if isinstance(source, Fit):
-        own = source._options if source.method == "james-stein" else {}
+        own = source.internal.options if source.method == "james-stein" else {}
         source, options = source.model, {**own, **options}
     cap, savings = options.pop("cap", None), options.pop("savings", None)
     deduct = check_positive("deduct", options.get("deduct", 2))

@@ -1,20 +1,22 @@
 """Checks on random halves of the data (Brier, Zacks and Marlow 1984, sections 3 and 5)."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, gammaln
+from scipy.special import chdtrc, gammaln, kl_div, rel_entr
 
-from ebayes.core.arrays import Array, Seed, blocks
-from ebayes.core.errors import InputError, check_count, check_switch, counted, generator
 from ebayes.core.model import Model
-from ebayes.core.rows import label_rows
 from ebayes.core.tables import annotated
-from ebayes.families.binomial import Binomial
-from ebayes.families.fitting import fit
-from ebayes.families.multivariate import MultiBinomial
+from ebayes.data.errors import InputError, check_count, check_switch, counted, generator
+from ebayes.data.rows import label_rows
+from ebayes.fitting.fit import fit
+from ebayes.likelihoods.binomial import BinomialLikelihood
+from ebayes.likelihoods.counts import Counts, need_whole
+from ebayes.models import Binomial, MultiBinomial
+from ebayes.numerics.arrays import Array, Seed, blocks
 
 Halves = Callable[[np.random.Generator], tuple[Model, Model]]
 
@@ -55,18 +57,56 @@ def validate(
     """
     rng, rows = generator(seed), []
     check_switch("strict", strict)
-    by_item = not isinstance(data, Model)
-    halves = _split_items(data, unit, item, category, passed) if by_item else data.halves
+    by_item, columns = not isinstance(data, Model), (unit, item, category, passed)
+    halves = _split_items(data, *columns) if by_item else partial(split_totals, data)
     for split in range(1, check_count("splits", splits, 1) + 1):
         first, second = halves(rng)
-        estimate = fit(first, method, interval="plug-in", **options)._column("estimate")
+        estimate = fit(first, method, interval="plug-in", **options).internal["estimate"]
         row: dict[str, Any] = {"split": split}
         if by_item:
             row |= _combined(fisher_p_values(first, second, strict))
-        raw, shrunk = (second.discrepancies(first, values) for values in (None, estimate))
+        raw, shrunk = (discrepancies(first, second, values) for values in (None, estimate))
         rows.append(row | {"c_raw": raw[0], "c_eb": shrunk[0], "l_raw": raw[1], "l_eb": shrunk[1]})
     table = pd.DataFrame(rows)
     return annotated(table, _summary(table))
+
+
+def split_totals(model: Model, rng: np.random.Generator) -> tuple[Model, Model]:
+    if not isinstance(counts := model.likelihood, Counts):
+        raise InputError(
+            "Only counts can be split in half. Give successes and trials, counts, or a row for "
+            "each item."
+        )
+    need_whole(counts, "Splitting the data in half")
+    y, n = counts.count.astype(np.int64), counts.size.astype(np.int64)
+    if isinstance(counts, BinomialLikelihood):
+        model.rows.refuse(n >= 1e9, lambda _: "too many trials to split", "Leave this unit out.")
+        size = (n + rng.integers(2, size=len(n))) // 2
+        half = np.array([rng.hypergeometric(y, n - y, size), size], float)
+    else:
+        half = np.array([rng.binomial(y, 0.5), counts.size / 2])
+    rest = [y, counts.size] - half
+    parts = (dict(zip(counts.arguments, own, strict=True)) for own in (half, rest))
+    first, second = (model.with_rows(model.rows.with_columns(**own), model.design) for own in parts)
+    return first, second
+
+
+def discrepancies(first: Model, second: Model, estimate: Array | None) -> tuple[float, float]:
+    """Pearson's statistic and the deviance of the second half, against the first's estimates.
+
+    Without those, against its raw values. For proportions these are the paper's equations 31 to 34.
+    """
+    name, used = first.likelihood.arguments[0], second.informative
+    (x, m), (y, n) = ((own.rows.columns[name][used], own.size[used]) for own in (first, second))
+    if not isinstance(first.likelihood, BinomialLikelihood):
+        rate = (x + 0.5) / m if estimate is None else estimate[used]
+        expected = np.maximum(rate, 0.5 / first.size.sum()) * n
+        return float(np.sum((y - expected) ** 2 / expected)), float(2 * kl_div(y, expected).sum())
+    margin = 0.5 / (first.size.sum() + 1)  # an estimate of 0 or 1 would score infinity
+    q = np.clip((x + 0.5) / (m + 1) if estimate is None else estimate[used], margin, 1 - margin)
+    p = (y + 0.5) / (n + 1)
+    deviance = 2 * n @ (rel_entr(p, q) + rel_entr(1 - p, 1 - q))
+    return float(n @ ((p - q) ** 2 / (q * (1 - q)))), float(deviance)
 
 
 def _split_items(data: Any, unit: Any, item: Any, category: Any, passed: Any) -> Halves:

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ebayes.bayes.methods import run
-from ebayes.core.arrays import Seed
-from ebayes.core.errors import InputError, check_choice, check_count, counted, generator, listing
-from ebayes.core.model import Model
+from ebayes.core.marginal import Marginal
+from ebayes.core.model import Model, without_units
 from ebayes.core.result import Fit, check_fit, label_columns
 from ebayes.core.tables import annotated
 from ebayes.core.workers import Workers, seeds
-from ebayes.families.bootstrap import resampled
-from ebayes.families.grouped import posterior_of, split
+from ebayes.data.errors import InputError, check_choice, check_count, counted, generator, listing
+from ebayes.data.rows import split
+from ebayes.fitting.bootstrap import resampled
+from ebayes.fitting.by_name import run
+from ebayes.numerics.arrays import Seed
+from ebayes.posteriors.grouped import posterior_of
 
 
 def influence(
@@ -33,9 +35,8 @@ def influence(
     workers, rng, tables, notes = Workers(jobs, client, progress), generator(seed), [], []
     labels, width = label_columns(fit.model.rows), fit.model.rows.width
     for at, model, values in _own_priors(fit).values():
-        change = _without_each(fit, model, rng, workers).reindex(columns=list(values)) - pd.Series(
-            values
-        )
+        refits = _without_each(fit, model, rng, workers).reindex(columns=list(values))
+        change = refits - pd.Series(values)
         error = _jackknife_errors(change, model)
         scaled = (change.abs() / error.where(error > 0, np.inf)).max(axis=1)
         tables.append(change.assign(influence=scaled).set_axis(at[::width]))
@@ -72,7 +73,7 @@ def prior_errors(
             found = _without_each(fit, model, rng, workers).reindex(columns=list(values))
             se = _jackknife_errors(found, model)
         else:
-            ((_, fitted, prior),) = posterior_of(fit._posterior, group).plug_in()
+            ((_, fitted, prior),) = posterior_of(fit.internal.posterior, group).plug_in()
             task = partial(_of_resample, model, fitted, prior, _options(fit))
             items = seeds(rng, check_count("resamples", resamples, 10))
             found = pd.DataFrame(workers.map(task, items, "Resampling"), columns=list(values))
@@ -96,10 +97,10 @@ def _own_priors(fit: Fit) -> dict[Any, tuple[Any, Model, dict[str, float]]]:
     """The positions, model and parameters of each group that has a prior of its own."""
     model = fit.model
     if model.rows.groups is None:
-        return {None: (np.arange(len(model)), model, model.named_values(fit.prior))}
-    groups, fallback = split(model.rows).items(), fit._column("fallback")
+        return {None: (np.arange(len(model)), model, model.prior.named_values(fit.prior))}
+    groups, fallback = split(model.rows).items(), fit.internal["fallback"]
     own = {
-        g: (at, model.take(at), model.named_values(fit.prior[g]))
+        g: (at, model.take(at), model.prior.named_values(fit.prior[g]))
         for g, at in groups
         if not fallback[at[0]]
     }
@@ -109,7 +110,7 @@ def _own_priors(fit: Fit) -> dict[Any, tuple[Any, Model, dict[str, float]]]:
 
 
 def _options(fit: Fit) -> dict[str, Any]:
-    return {**fit._options, "interval": "plug-in"}
+    return {**fit.internal.options, "interval": "plug-in"}
 
 
 def _without_each(
@@ -121,16 +122,17 @@ def _without_each(
 
 def _without(model: Model, options: Mapping[str, Any], item: tuple[int, int]) -> dict[str, float]:
     try:
-        return model.named_values(run(model.without(np.array([item[0]])), options, item[1]).prior)
+        found = run(without_units(model, np.array([item[0]])), options, item[1])
+        return model.prior.named_values(found.prior)
     except InputError:
         return {}
 
 
 def _of_resample(
-    model: Model, fitted: Model, prior: Any, options: Any, seed: int
+    model: Model, fitted: Marginal[Any], prior: Any, options: Any, seed: int
 ) -> dict[str, float]:
     rng = np.random.default_rng(seed)
-    return model.named_values(run(resampled(model, fitted, prior, rng), options, rng).prior)
+    return model.prior.named_values(run(resampled(model, fitted, prior, rng), options, rng).prior)
 
 
 def _jackknife_errors(values: pd.DataFrame, model: Model) -> "pd.Series[float]":

@@ -12,12 +12,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ebayes.core.arrays import Array, Positions, Seed
-from ebayes.core.errors import InputError, generator, read_amounts, unknown
+from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model
 from ebayes.core.priors import Priors
 from ebayes.core.result import Fit, check_fit
-from ebayes.families.grouped import posterior_of, split
+from ebayes.data.errors import InputError, generator, read_amounts, unknown
+from ebayes.data.rows import split
+from ebayes.marginals.registry import join
+from ebayes.numerics.arrays import Array, Positions, Seed
+from ebayes.posteriors.grouped import posterior_of
 
 _DEPTH = 10.0  # the likelihood is drawn until its logarithm has fallen this far
 
@@ -26,27 +29,31 @@ _DEPTH = 10.0  # the likelihood is drawn until its logarithm has fallen this far
 class Conditional:
     """Units that share a prior, with its mean fixed at the fitted one."""
 
-    model: Model
+    marginal: Marginal[Priors]
     center: Array
     estimate: Array
     fitted: Priors
 
     @classmethod
     def of(cls, fit: Fit, at: Positions, center: Array, group: Hashable) -> "Conditional":
-        ((_, _, fitted),) = posterior_of(fit._posterior, group).plug_in()
+        ((_, _, fitted),) = posterior_of(fit.internal.posterior, group).plug_in()
         model = fit.model.with_known_mean(center, at)
-        return cls(model, center[at], fit._column("estimate")[at], fitted)
+        return cls(join(model), center[at], fit.internal["estimate"][at], fitted)
+
+    @property
+    def model(self) -> Model:
+        return self.marginal.model
 
     def priors(self, variance: Array) -> Priors:
-        return self.model.rescaled(self.fitted, variance / self.model.variance_stretch)
+        return self.marginal.rescaled(self.fitted, variance / self.model.variance_stretch)
 
     def variance_of(self, spread: Array) -> Array:
         """Every variance here is in the users' own terms."""
-        return self.model.variance_of(spread) * self.model.variance_stretch
+        return self.marginal.variance_of(spread) * self.model.variance_stretch
 
     @property
     def largest(self) -> float:
-        return float(self.variance_of(self.model.spread_of(np.array([np.inf])))[0])
+        return float(self.variance_of(self.priors(np.array([np.inf])).spread)[0])
 
     @cached_property
     def plausible(self) -> tuple[Array, Array]:
@@ -64,7 +71,7 @@ class Conditional:
         low = min(typical, high / 100) * min(0.01, 0.1 / np.sqrt(used.sum()))
         for _ in range(8):
             grid = np.geomspace(low, high, 48)
-            value = model.log_marginal(self.priors(grid))
+            value = self.marginal.log_marginal(self.priors(grid))
             first, last = np.flatnonzero(value > value.max() - _DEPTH)[[0, -1]]
             if last - first >= 36:
                 break
@@ -85,7 +92,7 @@ class Conditional:
     def likelihood(self, variance: Array) -> Array:
         grid, value = self.plausible
         area = np.trapezoid(np.exp(value - value.max()), np.log(grid))
-        relative = self.model.log_marginal(self.priors(variance)) - value.max()
+        relative = self.marginal.log_marginal(self.priors(variance)) - value.max()
         return np.where(np.isinf(variance), 0, np.exp(np.minimum(relative, 700)) / area)
 
     def curves(self, variance: Array, rng: np.random.Generator) -> pd.DataFrame:
@@ -98,10 +105,10 @@ class Conditional:
         priors, rows = self.priors(variance), []
         for j in range(len(variance)):
             prior = priors.take(slice(j, j + 1))
-            law = model.conditional(prior)[0]
-            mean, floor = law.mean[0, used], law.var[0, used].sum()
-            risks = [np.sum((e[used] - mean) ** 2) for e in (self.estimate, law.mean[0], raw)]
-            chance, error = model.probability_above(prior, weights, bounds, rng)
+            dist = self.marginal.conditional(prior)[0]
+            mean, floor = dist.mean[0, used], dist.var[0, used].sum()
+            risks = [np.sum((e[used] - mean) ** 2) for e in (self.estimate, dist.mean[0], raw)]
+            chance, error = self.marginal.probability_above(prior, weights, bounds, rng)
             # Ties count a half: nothing moved, or at zero variance there is no order to find.
             tied = ~weights.any(axis=1) | np.array([False, variance[j] == 0])
             chance, error = np.where(tied, 0.5, chance), np.where(tied, 0, error)
@@ -110,18 +117,15 @@ class Conditional:
         frame = pd.DataFrame(rows, columns=[*columns, "p_closer_se", "p_better_order_se"])
         frame.insert(0, "likelihood", self.likelihood(variance))
         frame.insert(0, "variance", variance)
-        if model.exact_probabilities:
+        if self.marginal.exact_probabilities:
             frame = frame[["variance", "likelihood", *columns]]
-        own = (
-            model.parameters(priors).get(model.spread_name)
-            if model.prior_name == model.conjugate
-            else None
-        )
+        name = model.prior.spread_name
+        own = model.parameters(priors).get(name) if model.prior.conjugate else None
         if own is None:  # no one number describes this prior
             with np.errstate(divide="ignore", invalid="ignore"):
                 multiple = variance / self.fitted.spread
             return frame.assign(multiple=np.where(variance == 0, 0, multiple))
-        return frame.assign(**{model.spread_name: own}).assign(variance=variance)
+        return frame.assign(**{name: own}).assign(variance=variance)
 
 
 def contests(estimate: Array, raw: Array, center: Array, used: Any) -> tuple[Array, Array]:
@@ -140,7 +144,7 @@ def contests(estimate: Array, raw: Array, center: Array, used: Any) -> tuple[Arr
 
 def conditionals(fit: Fit) -> dict[Hashable, Conditional]:
     """One for each group that has any data."""
-    center, model = fit._posterior.center(), fit.model
+    center, model = fit.internal.posterior.center(), fit.model
     groups = split(model.rows).items()
     return {
         g: Conditional.of(fit, at, center, g) for g, at in groups if model.informative[at].any()
@@ -196,18 +200,16 @@ def probability_exceeds(
     if pair[0] == pair[1]:
         raise InputError(f"Both units are {first!r}. Name two different ones.")
     if at is None:
-        draws = (fit._posterior.draw(25_000, rng, pair) for _ in range(10))
+        draws = (fit.internal.posterior.draw(25_000, rng, pair) for _ in range(10))
         return float(np.mean([np.sign(d[:, 0] - d[:, 1]).mean() for d in draws]) + 1) / 2
     groups = fit.model.rows.groups
     group = None if groups is None else groups[pair[0]]
-    whole = Conditional.of(fit, np.arange(len(fit.model)), fit._posterior.center(), group)
+    whole = Conditional.of(fit, np.arange(len(fit.model)), fit.internal.posterior.center(), group)
     priors, weights = whole.priors(read_amounts("at", at)), np.zeros((2, len(fit.model)))
     weights[:, pair] = [[1, -1], [-1, 1]]
     found = []
     for j in range(len(priors)):
-        above = whole.model.probability_above(
-            priors.take(slice(j, j + 1)), weights, np.zeros(2), rng
-        )
+        above = whole.marginal.probability_above(priors.take(np.r_[j]), weights, np.zeros(2), rng)
         found.append(float(1 + above[0][0] - above[0][1]) / 2)  # a tie counts a half
     return np.array(found) if np.ndim(at) else found[0]
 

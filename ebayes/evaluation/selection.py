@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ebayes.bayes.methods import run
-from ebayes.core.arrays import Array, Positions, Seed
-from ebayes.core.errors import InputError, check_count, counted, generator
-from ebayes.core.model import Model, check_model
+from ebayes.core.model import Model, check_model, without_units
 from ebayes.core.result import Fit
 from ebayes.core.tables import annotated
 from ebayes.core.workers import Workers, seeds
+from ebayes.data.errors import InputError, check_count, counted, generator
+from ebayes.fitting.by_name import run
+from ebayes.numerics.arrays import Array, Positions, Seed
 
 _ONE_AT_A_TIME = 200
 
@@ -45,12 +45,13 @@ def cross_validate(
     if not isinstance(candidates, Mapping) or not candidates:
         raise InputError("Give the models with their names, as in {'flat': one, 'line': other}.")
     pairs = {
-        k: (v.model, v._options) if isinstance(v, Fit) else (v, {}) for k, v in candidates.items()
+        k: (v.model, v.internal.options) if isinstance(v, Fit) else (v, {})
+        for k, v in candidates.items()
     }
     first, rng = next(iter(pairs.values()))[0], generator(seed)
     for name, (model, _) in pairs.items():
         check_model(model)
-        same = model.arguments[0] == first.arguments[0] and np.array_equal(
+        same = model.likelihood.arguments[0] == first.likelihood.arguments[0] and np.array_equal(
             model.observed, first.observed, equal_nan=True
         )
         if not same or not np.array_equal(model.informative, first.informative):
@@ -86,9 +87,9 @@ def cross_validate(
 
 def _held_out(model: Model, options: Any, item: tuple[Positions, int]) -> tuple[Array, bool]:
     units, seed = item
-    found, density = run(model.without(units), options, seed), np.zeros(len(model))
-    data, width = model.rows.columns[model.arguments[0]], model.rows.width
-    for at, part, prior in found._posterior.plug_in():
-        whole = part.with_data(data[at])
-        density[at[whole.informative]] = whole.log_likelihood(prior)[0]
+    found, density = run(without_units(model, units), options, seed), np.zeros(len(model))
+    data, width = model.likelihood.y, model.rows.width
+    for at, part, prior in found.internal.posterior.plug_in():
+        whole = part.on(part.model.with_data(data[at]))
+        density[at[whole.model.informative]] = whole.log_likelihood(prior)[0]
     return density.reshape(-1, width)[units].sum(axis=1), found.converged

@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from ebayes.core.errors import InputError
 from ebayes.core.model import Model
 from ebayes.core.result import Fit
+from ebayes.data.errors import InputError
+from ebayes.data.rows import split
 from ebayes.evaluation.selection import cross_validate
-from ebayes.families.fitting import fit
-from ebayes.families.grouped import split
+from ebayes.fitting.fit import fit
+from ebayes.marginals.registry import join, priors_for
+from ebayes.priors.grid import Npmle
 
 LEAST_UNITS, MOST_UNITS, FOLDS = 30, 5000, 5
 DECISIVE = 10.0
@@ -16,19 +18,19 @@ DECISIVE = 10.0
 
 
 def rivals(model: Model, rng: np.random.Generator) -> dict[str, Fit]:
-    """The model under each of its family's priors; for groups, the largest. Its own is first."""
+    """The model under each prior that it can take; for groups, the largest. Its own is first."""
     at = max(split(model.rows).values(), key=lambda at: model.informative[at].sum())
     at = at[model.informative[at]]
-    if len(at) < LEAST_UNITS or not model.other_priors:
+    priors = {own.name: own for own in (model.prior, *priors_for(type(model.likelihood)))}
+    if len(at) < LEAST_UNITS or len(priors) < 2:
         return {}
     try:
         # This refuses correlated, estimated and exact errors, which only the normal prior takes.
-        model.with_prior(model.other_priors[0]).with_rows(model.rows, model.design)
+        join(model.with_prior(Npmle()))
         part = model.take(
             at if len(at) <= MOST_UNITS else np.sort(rng.choice(at, MOST_UNITS, False))
         )
-        names = dict.fromkeys([model.prior_name, model.conjugate, *model.other_priors])
-        return {name: fit(part.with_prior(name), interval="plug-in") for name in names}
+        return {k: fit(part.with_prior(own), interval="plug-in") for k, own in priors.items()}
     except InputError:
         return {}
 

@@ -10,17 +10,20 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ebayes.bayes.methods import read_methods, run
-from ebayes.core.arrays import Array, Seed, blocks
-from ebayes.core.errors import InputError, check_count, check_share, generator, read_amounts
+from ebayes.core.likelihood import random_scales
+from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model, check_model
 from ebayes.core.priors import Priors
 from ebayes.core.result import Fit, label_columns
 from ebayes.core.tables import Scores
 from ebayes.core.workers import Workers, seeds
+from ebayes.data.errors import InputError, check_count, check_share, generator, read_amounts
+from ebayes.data.rows import split
 from ebayes.evaluation.risk import conditionals
-from ebayes.families.fitting import fit
-from ebayes.families.grouped import split
+from ebayes.fitting.by_name import read_methods, run
+from ebayes.fitting.fit import fit
+from ebayes.marginals.registry import pairing
+from ebayes.numerics.arrays import Array, Seed, blocks
 
 _MEASURES = ("risk", "absolute_error", "p_closer", "units_closer", "top_found", "coverage", "width")
 _MOST_TASKS = 40
@@ -39,7 +42,7 @@ class Simulation(Scores):
 class _Plan:
     model: Model
     methods: Mapping[str, Mapping[str, Any]]
-    truth: Array | list[tuple[Any, Model, Priors]]
+    truth: Array | list[tuple[Any, Marginal[Any], Priors]]
     """Fixed true values, or the priors that they are drawn from."""
     top: int
     level: float
@@ -133,10 +136,12 @@ def _fixed(model: Model, truth: Any) -> Array:
 def _priors(source: Fit | Model, at: Any) -> dict[Any, Any]:
     found = source if isinstance(source, Fit) else fit(source, interval="plug-in")
     if at is None:
-        return {None: found._posterior.plug_in()}
+        return {None: found.internal.posterior.plug_in()}
     parts, groups = conditionals(found), split(found.model.rows)
     return {
-        variance: [(groups[g], p.model, p.priors(np.array([variance]))) for g, p in parts.items()]
+        variance: [
+            (groups[g], p.marginal, p.priors(np.array([variance]))) for g, p in parts.items()
+        ]
         for variance in read_amounts("at", at, 1e300).tolist()
     }
 
@@ -192,12 +197,9 @@ def _block(plan: _Plan, count: int, intervals: bool, seed: int) -> dict[str, _Sc
     else:
         for at, part, prior in plan.truth:
             truth[:, at] = part.draw_population(prior.sample(count, rng), rng)
-    data = model.simulate(truth, Priors.single(np.empty(0), 0), rng)
-    scale, order, fit_seeds = (
-        model.simulate_scale(count, rng),
-        rng.random(truth.shape),
-        seeds(rng, count),
-    )
+    data = model.likelihood.simulate(truth, rng)
+    scale = random_scales(model.likelihood, count, rng)
+    order, fit_seeds = rng.random(truth.shape), seeds(rng, count)
     raw = data if model.size is None else data / np.where(used, model.size, np.nan)
 
     def score(estimate: Array, ends: Array, unconverged: int = 0) -> _Score:
@@ -215,12 +217,9 @@ def _block(plan: _Plan, count: int, intervals: bool, seed: int) -> dict[str, _Sc
         ends = np.clip([raw - reach, raw + reach], *model.support)
     found = {"raw": score(raw, ends)}
     for name, options in plan.methods.items():
-        estimate = (
-            None
-            if intervals or model.rows.groups is not None
-            else model.batch(data, scale, options)
-        )
-        if estimate is not None:
+        method = pairing(model).methods.get(options["method"])
+        in_bulk = None if method is None or intervals or model.grouped else method.for_replicates
+        if in_bulk and (estimate := in_bulk(model, data, scale, options)) is not None:
             found[name] = score(estimate, unknown)
             continue
         own = {"level": plan.level, **options}
@@ -230,7 +229,7 @@ def _block(plan: _Plan, count: int, intervals: bool, seed: int) -> dict[str, _Sc
             ]
         except InputError as error:
             raise InputError(f"{name}, on simulated data: {error}") from None
-        columns = np.array([[f._column(c) for f in fits] for c in ("estimate", "lower", "upper")])
+        columns = np.array([[f.internal[c] for f in fits] for c in ("estimate", "lower", "upper")])
         found[name] = score(columns[0], columns[1:], sum(not f.converged for f in fits))
     return found
 

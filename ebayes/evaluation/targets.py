@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from ebayes.core.errors import InputError
 from ebayes.core.model import Model, check_model
 from ebayes.core.tables import annotated
-from ebayes.families.fitting import fit
+from ebayes.data.errors import InputError
+from ebayes.fitting.fit import fit
 
 _SHOWN = ("factor", "residual_df", "improvement_percent")
 CAUTION = (

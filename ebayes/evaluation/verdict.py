@@ -42,7 +42,7 @@ def verdict(eb: Fit, agreement: Mapping[str, Any], risk: Mapping[str, Any]) -> s
     if not better:
         return " ".join([_choice(eb, agreement), _benefit(risk), _intervals(agreement)])
     change = (
-        f"The {eb.model.prior_name} prior fits badly: {better} predicts held-out units clearly "
+        f"The {eb.model.prior.name} prior fits badly: {better} predicts held-out units clearly "
         "better, so refit with that prior and compare again."
     )
     if agreement["use"] == "unsettled":

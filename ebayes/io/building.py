@@ -2,24 +2,24 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ebayes.core import expressions
-from ebayes.core.arrays import Mask
-from ebayes.core.errors import InputError, check_switch, listing
-from ebayes.core.formula import columns_of, is_formula
 from ebayes.core.model import Model
-from ebayes.core.partitions import as_partitions
-from ebayes.core.rows import Rows, names_columns
-from ebayes.families import FAMILIES
-from ebayes.families.normal.checks import check_correlated
+from ebayes.core.reading import add_notes, new_rows
+from ebayes.data import expressions
+from ebayes.data.errors import InputError, check_switch, listing
+from ebayes.data.formula import columns_of, is_formula
+from ebayes.data.partitions import as_partitions, without_rows
+from ebayes.data.rows import Rows, names_columns
 from ebayes.io.sources import as_text as as_written
 from ebayes.io.tables import Table
+from ebayes.likelihoods.errors import check_correlated
+from ebayes.models import FAMILIES, Described
+from ebayes.numerics.arrays import Mask
 
 KEY_OF = {"y": "estimate", "counts": "count"}
 """A constructor's argument as a model file or a flag calls it, where the two differ."""
@@ -28,14 +28,15 @@ _LOSSY = re.compile(r"(?m)^[0-9]+[eE][0-9]|^NA$|^\+|^0[0-9]|^-?[0-9]{16}|[0-9]{1
 SHARED = ("unit", "by", "category", "mean", "prior")
 
 
-def keys(family: type[Model]) -> list[str]:
-    names = (*family.arguments, *family.alternatives, *family.extras, *family.layout)
+def keys(family: type[Described]) -> list[str]:
+    kind = family.kind
+    names = (*kind.arguments, *kind.alternatives, *kind.extras, *kind.layout)
     return [KEY_OF.get(name, name) for name in names]
 
 
-def leading(family: type[Model]) -> set[str]:
+def leading(family: type[Described]) -> set[str]:
     """The keys that hold the observations, and so choose the family."""
-    return {keys(family)[0], *({"proportion", "rate"} & set(family.alternatives))}
+    return {keys(family)[0], *({"proportion", "rate"} & set(family.kind.alternatives))}
 
 
 def is_vector(given: Mapping[str, Any]) -> bool:
@@ -66,14 +67,12 @@ def with_defaults(given: Mapping[str, Any], frame: pd.DataFrame) -> dict[str, An
     return found | df | dict(given)
 
 
-def family_of(given: Mapping[str, Any], place: str, columns: Any) -> type[Model]:
-    found, vector = (
-        [family for family in FAMILIES if leading(family) & given.keys()],
-        is_vector(given),
-    )
-    if vector and found and not any("category" in family.layout for family in found):
+def family_of(given: Mapping[str, Any], place: str, columns: Any) -> type[Described]:
+    found = [family for family in FAMILIES if leading(family) & given.keys()]
+    vector = is_vector(given)
+    if vector and found and not any("category" in family.kind.layout for family in found):
         raise InputError(f"{place}: counts have no vector model. Use `by=` for the categories.")
-    found = [family for family in found if ("category" in family.layout) == vector]
+    found = [family for family in found if ("category" in family.kind.layout) == vector]
     if len(found) != 1:
         raise InputError(
             f"{place}: say which columns hold the data, in one of three ways: `y=` with `se=` "
@@ -114,8 +113,8 @@ def build(
         check_correlated(len(frame), f"{frame.attrs['source']}, `cov=`")  # before it is read
         arguments["cov"] = _square(*covariance(), "unit" in arguments)
     model: Model = family(**arguments, data=frame)
-    model._reusable |= named
-    model.rows = replace(model.rows, notes=(*model.rows.notes, *notes))
+    model.reusable = {**model.reusable, **named}
+    add_notes(model, notes)
     return model
 
 
@@ -171,7 +170,7 @@ def incomplete_rows(given: Mapping[str, Any], table: Table, skip: Any) -> Mask:
 
 def build_in_parts(given: Mapping[str, Any], folder: Path) -> Any:
     data = as_partitions(folder)
-    given = with_defaults(given, data._meta)
+    given = with_defaults(given, without_rows(data))
     family: Any = family_of(given, str(folder), data.columns)
     return family(**as_arguments(given, data.columns), data=data)
 
@@ -190,7 +189,7 @@ def _square(table: Table, samples: float, by_label: bool) -> Any:
 
 def keys_of(model: Model) -> dict[str, Any]:
     """The columns that a model was built from, as a model file would name them."""
-    return {KEY_OF.get(key, key): value for key, value in model._reusable.items()}
+    return {KEY_OF.get(key, key): value for key, value in model.reusable.items()}
 
 
 def new_units(model: Model, given: Mapping[str, Any], table: Table) -> Rows:
@@ -201,7 +200,7 @@ def new_units(model: Model, given: Mapping[str, Any], table: Table) -> Rows:
         if model.rows.series("mean", name).dtype.kind == "O" and table.find(name) in frame:
             frame = frame.assign(**{table.find(name): table.labels(name)})
     known = {"unit": None, "by": model.rows.groups, "category": model.rows.categories}
-    reusable = {**model._reusable, "category": getattr(model, "_category", None)}
+    reusable = {**model.reusable, "category": model.likelihood.options.get("category")}
     for key, own in known.items():
         column = arguments.get(key, reusable.get(key))
         if isinstance(column, str) and table.find(column) in table.cells:
@@ -211,7 +210,7 @@ def new_units(model: Model, given: Mapping[str, Any], table: Table) -> Rows:
                 frame = frame.assign(**{table.find(column): labels})
             else:
                 arguments[key] = labels
-    return model.new_rows(frame, arguments)
+    return new_rows(model, frame, arguments)
 
 
 def other_columns(model: Model, rows: Rows, table: Table, shown: Any, as_text: bool) -> Any:
@@ -219,7 +218,7 @@ def other_columns(model: Model, rows: Rows, table: Table, shown: Any, as_text: b
 
     Unless they are wanted `as_text`, plain numbers stay numbers.
     """
-    read = [*model._reusable.values(), getattr(model, "_category", None)]
+    read = [*model.reusable.values(), model.likelihood.options.get("category")]
     names = (name for value in read for name in np.ravel(np.array(value, object)))
     used, found = {table.find(name) for name in names if isinstance(name, str)}, {}
     own, typed = (part.index.get_indexer(rows.frame.index) for part in (table.frame, table.cells))

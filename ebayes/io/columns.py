@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ebayes.core.arrays import Array, Mask, blocks
-from ebayes.core.errors import InputError, listing
-from ebayes.core.expressions import CENSORED, MISSING
+from ebayes.data.errors import InputError, listing
+from ebayes.data.expressions import CENSORED, MISSING
 from ebayes.io import numbers, sources
 from ebayes.io.grid import Grid
 from ebayes.io.numbers import Form, Reading
 from ebayes.io.roles import ERRORS, WHOLE, Roles
+from ebayes.numerics.arrays import Array, Mask, blocks
 
 
 @dataclass(frozen=True)

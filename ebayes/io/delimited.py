@@ -7,8 +7,8 @@ import re
 from collections import Counter
 from itertools import islice
 
-from ebayes.core import limits
-from ebayes.core.errors import InputError
+from ebayes.data import limits
+from ebayes.data.errors import InputError
 from ebayes.io import aligned
 from ebayes.io.grid import Grid
 

@@ -1,13 +1,14 @@
-"""The intervals of fits in format 1, so that their new units get what they always did."""
+"""What format 1 took for granted: its intervals, and the basis of its coefficients."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ebayes.core.arrays import Array
-from ebayes.core.laws import NormalLaw
-from ebayes.families.reconciled import Wrapped
+from ebayes.core.distributions import Gaussian
+from ebayes.data.design import Design
+from ebayes.numerics.arrays import Array
+from ebayes.posteriors.reconciled import Wrapped
 
 
 @dataclass(frozen=True)
@@ -20,9 +21,17 @@ class EarlierLimits(Wrapped):
         own = self.inner.summary(level)
         estimate, (lower, upper) = own["estimate"], self.inner.limits(own, level)
         if self.symmetric:
-            reach = own["sd"] * NormalLaw.standard_quantile((1 + level) / 2)
+            reach = own["sd"] * Gaussian.standard_quantile((1 + level) / 2)
             lower, upper = estimate - reach, estimate + reach
         return own | {"lower": np.minimum(lower, estimate), "upper": np.maximum(upper, estimate)}
+
+
+def basis(design: Design) -> Array:
+    """The one triangular `to_coef` with a positive diagonal that gives orthonormal columns."""
+    if np.array_equal(design.to_coef, np.triu(design.to_coef)) and all(np.diag(design.to_coef) > 0):
+        return design.to_coef
+    triangle = np.linalg.qr(np.linalg.inv(design.to_coef), mode="r")
+    return np.asarray(np.linalg.inv(triangle) * np.sign(np.diag(triangle)), dtype=float)
 
 
 def upgraded(state: dict[str, Any], normal: bool) -> dict[str, Any]:

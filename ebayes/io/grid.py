@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ebayes.core import limits
-from ebayes.core.arrays import Mask, Positions
+from ebayes.data import limits
+from ebayes.numerics.arrays import Mask, Positions
 
 
 @dataclass(frozen=True)

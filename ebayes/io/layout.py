@@ -6,12 +6,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from ebayes.core.arrays import Positions
-from ebayes.core.errors import InputError, counted, listing
-from ebayes.core.expressions import MISSING
+from ebayes.data.errors import InputError, counted, listing
+from ebayes.data.expressions import MISSING
 from ebayes.io.grid import Grid
 from ebayes.io.numbers import is_number
 from ebayes.io.roles import Roles
+from ebayes.numerics.arrays import Positions
 
 _REMARK = re.compile(
     r"[#*†‡§©¹²³`]|-{3}|_{3}|={3}|\[\w{1,2}\] |\(\w\) |[0-9]{1,2}[.)] |[\w ]{1,30}:( |$)"

@@ -2,30 +2,18 @@
 
 import re
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ebayes.core.errors import InputError, check_choice
-from ebayes.core.expressions import is_number
+from ebayes.data.errors import InputError, check_choice
+from ebayes.data.expressions import is_number
+from ebayes.fitting.options import SECTIONS
 from ebayes.io import delimited, sources
 
-_WORDS = (
-    "dataset",
-    "file",
-    "encoding",
-    "delimiter",
-    "decimal",
-    "totals",
-    "prior",
-    "method",
-    "form",
-)
-_NUMBERS = (
-    *("header", "confidence", "df", "per", "level", "resamples", "deduct", "savings", "cap"),
-    *("clip", "grid", "draws", "tune", "chains", "seed", "target_accept"),
-)
+_EITHER = ("sheet", "prior_variance")
+"""Named by a word, but a number will do."""
 
 
 def _toml(text: str) -> dict[str, Any]:
@@ -42,27 +30,31 @@ def _with_slashes(path: re.Match[str]) -> str:
     return re.sub(r"\\{1,2}(?!u[0-9a-fA-F]{4})", "/", path[0])
 
 
-def read_model_file(path: Path, sections: Mapping[str, Sequence[str]]) -> dict[str, Any]:
-    """`sections` lists the keys that each may have."""
+def read_model_file(path: Path) -> dict[str, Any]:
     try:
         content = _toml(delimited.decode(sources.read_bytes(path), str(path))[0])
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: {error}. Correct the TOML there; text needs quotes.") from None
     for name, section in content.items():
-        check_choice("section", name, ["title", *sections, "targets"], str(path))
+        check_choice("section", name, ["title", *SECTIONS, "targets"], str(path))
         if name != "title":
             for key in as_section(section, path, name):
-                if name in sections:
-                    check_choice("key", key, sections[name], f"{path}, [{name}]")
+                if name in SECTIONS:
+                    check_choice("key", key, SECTIONS[name], f"{path}, [{name}]")
     if not content.get("data", {}).keys() & {"dataset", "file"}:
         raise InputError(f"{path}: add a [data] section, with a file or a dataset.")
     if not isinstance(content.get("title", ""), str):
         raise InputError(f"{path}: the title must be text. Put it in quotes.")
-    for section in sections.keys() & content.keys():
+    for section in SECTIONS.keys() & content.keys():
         for key, value in content[section].items():
-            if key in _WORDS and not isinstance(value, str):
+            kind, form, _ = SECTIONS[section][key]
+            if (
+                form in ("NAME", "CHAR", "WHAT", "KIND")
+                and key not in _EITHER
+                and not isinstance(value, str)
+            ):
                 raise InputError(f"{path}, [{section}]: {key} must be text. Put it in quotes.")
-            if key in _NUMBERS and isinstance(value, str) and is_number(value):
+            if kind in (int, float) and isinstance(value, str) and is_number(value):
                 content[section][key] = int(value) if value.isdecimal() else float(value)
     return content
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ebayes.core.arrays import Array, Mask
-from ebayes.core.expressions import MISSING
+from ebayes.data.expressions import MISSING
+from ebayes.numerics.arrays import Array, Mask
 
 _WIDE = {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x41)}  # East Asian digits and signs
 _SIGNS = str.maketrans(

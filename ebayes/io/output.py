@@ -10,8 +10,8 @@ from typing import Any, BinaryIO
 import numpy as np
 import pandas as pd
 
-from ebayes.core import limits
 from ebayes.core.result import Fit
+from ebayes.data import limits
 from ebayes.evaluation.comparison import Comparison
 
 _FORMULA = re.compile(r"(\s*[=+\-@]|[\t\r])")

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ebayes.core.expressions import folded
+from ebayes.data.expressions import folded
 
 WHOLE = ("successes", "trials", "count", "n")
 ADDITIVE = ("successes", "trials", "count", "exposure")

@@ -11,11 +11,12 @@ import numpy as np
 import xarray as xr
 
 from ebayes.bayes import compat
-from ebayes.core.errors import InputError
 from ebayes.core.files import replacing
-from ebayes.core.result import Fit, frozen
+from ebayes.core.result import Fit, Internal, frozen
+from ebayes.data.errors import InputError
 from ebayes.io import format_1, states
 from ebayes.io.packing import Packer, unpack
+from ebayes.marginals.registry import join
 
 FORMAT = 2
 _PLAIN = ("method", "log_marginal", "boundary", "converged", "warnings", "level", "interval")
@@ -27,9 +28,9 @@ def save(fit: Fit, path: Path) -> None:
     packer = Packer()
     content = {name: getattr(fit, name) for name in (*_PLAIN, "prior", "diagnostics")} | {
         "model": states.model_state(fit.model),
-        "posterior": states.state_of(fit._posterior),
-        "summary": fit._summary,
-        "options": fit._options,
+        "posterior": states.state_of(fit.internal.posterior),
+        "summary": fit.internal.summary,
+        "options": fit.internal.options,
         "idata": None if fit.idata is None else compat.groups(fit.idata),
     }
     text = json.dumps(packer.pack(content), separators=(",", ":"))
@@ -93,20 +94,15 @@ def _read(source: Any, size: int, path: Path) -> Fit:
     if version == 1:
         normal = content["model"]["family"].endswith("Normal")
         content["posterior"] = format_1.upgraded(content["posterior"], normal)
-    model, options, idata = (
-        states.restore_model(content["model"]),
-        content["options"],
-        content["idata"],
-    )
+    model, options = states.restore_model(content["model"]), content["options"]
+    posterior = states.restore_posterior(content["posterior"], join(model), options.get("target"))
     return Fit(
         **{name: content[name] for name in _PLAIN},
         model=model,
         prior=frozen(content["prior"]),
         diagnostics=frozen(content["diagnostics"]),
-        idata=None if idata is None else compat.container(idata),
-        _posterior=states.restore_posterior(content["posterior"], model, options.get("target")),
-        _summary=content["summary"],
-        _options=options,
+        idata=None if content["idata"] is None else compat.container(content["idata"]),
+        internal=Internal(posterior, content["summary"], options),
     )
 
 

@@ -19,8 +19,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ebayes.core import limits
-from ebayes.core.errors import InputError, check_choice, listing
+from ebayes.data import limits
+from ebayes.data.errors import InputError, check_choice, listing
 from ebayes.io.grid import Grid
 from ebayes.io.numbers import Form, is_number
 

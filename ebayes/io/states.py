@@ -1,56 +1,55 @@
-"""Models and posteriors as plain values, and back. The names here are the saved format's.
+"""Models and posteriors as plain values, and back. The names here are the saved format's own.
 
 A model is kept as its data and its description, and is checked afresh when it is rebuilt. A
-posterior is kept as its fitted numbers, so nothing is ever fitted again.
+posterior is kept as its fitted numbers, so nothing is ever fitted again. Its coefficients are kept
+with the basis that they refer to.
 """
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from ebayes.bayes.drawn import DrawnPosterior
+import numpy as np
+
+from ebayes.core.likelihood import Likelihood
 from ebayes.core.model import Model
-from ebayes.core.priors import Priors
-from ebayes.core.rows import Rows
-from ebayes.core.solution import Posterior
-from ebayes.families import FAMILIES
-from ebayes.families.counts.rules import Bridge, TransformedPosterior
-from ebayes.families.grouped import GroupedPosterior, split
-from ebayes.families.mixed.posterior import MixedPosterior
-from ebayes.families.mixed.priors import Mixtures
-from ebayes.families.multivariate.binomial import AnglePosterior
-from ebayes.families.multivariate.estimators import ApartPosterior
-from ebayes.families.multivariate.priors import VectorPriors
-from ebayes.families.normal import rules, spline
-from ebayes.families.posterior import MixturePosterior
-from ebayes.families.reconciled import Reconciled
+from ebayes.core.posterior import Hierarchical
+from ebayes.core.priors import Prior, Priors
+from ebayes.data.errors import InputError
+from ebayes.data.rows import Rows, split
+from ebayes.io import format_1
 from ebayes.io.format_1 import EarlierLimits
+from ebayes.marginals.conjugate_counts.rules import Bridge, TransformedPosterior
+from ebayes.marginals.mixture.posterior import MixturePosterior
+from ebayes.marginals.normal_normal.many_groups import Deferred
+from ebayes.marginals.normal_normal.rules import Relative, RulePosterior, with_relative, with_target
+from ebayes.marginals.normal_normal.spline import Curve
+from ebayes.marginals.registry import join, pairing, priors_for
+from ebayes.marginals.vector_normal.binomial import AnglePosterior
+from ebayes.marginals.vector_normal.methods import ApartPosterior
+from ebayes.models import described
+from ebayes.posteriors.averaged import AveragedPosterior
+from ebayes.posteriors.drawn import DrawnPosterior
+from ebayes.posteriors.grouped import GroupedPosterior
+from ebayes.posteriors.reconciled import Reconciled, Wrapped
+from ebayes.priors.conjugate import VectorPriors
+from ebayes.priors.mixture import Mixtures
 from ebayes.stein.rule import Limit
 
 _ROWS = ("frame", "labels", "columns", "groups", "source", "named", "categories")
-_SETTINGS = {
-    "formula": "formula",
-    "columns": "_reusable",
-    "df": "df",
-    "cov": "_cov",
-    "log": "log",
-    "per": "per",
-    "confidence": "confidence",
-    "category": "_category",
-    "has_exposure": "_has_exposure",
-}
 _PRIOR = ("weight", "coef", "spread", "coef_cov", "scale")
-_BELIEFS = ("belief", "point", "moments")
+_AVERAGED = ("belief", "point", "moments")
 _KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "priors": (Priors, _PRIOR),
     "vector priors": (VectorPriors, (*_PRIOR, "cov", "cov_errors")),
     "mixtures": (Mixtures, (*_PRIOR, "share", "shift", "width", "values")),
     "limit": (Limit, ("constant", "power")),
-    "relative": (rules.Relative, ("source", "mean")),
-    "conjugate": (MixturePosterior, _BELIEFS),
-    "rule": (rules.RulePosterior, (*_BELIEFS, "factor", "limit", "relative", "columns")),
-    "mixed": (MixedPosterior, (*_BELIEFS, "softening", "level")),
-    "apart": (ApartPosterior, (*_BELIEFS, "factors")),
+    "relative": (Relative, ("source", "mean")),
+    "conjugate": (AveragedPosterior, _AVERAGED),
+    "rule": (RulePosterior, (*_AVERAGED, "factor", "limit", "relative", "columns")),
+    "mixed": (MixturePosterior, (*_AVERAGED, "softening", "level")),
+    "apart": (ApartPosterior, (*_AVERAGED, "factors")),
     "transformed": (TransformedPosterior, ("inner",)),
     "angle": (AnglePosterior, ("inner", "belief", "level")),
     "drawn": (DrawnPosterior, ("approximate", "theta")),
@@ -58,80 +57,95 @@ _KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "earlier limits": (EarlierLimits, ("inner", "symmetric")),
     "grouped": (GroupedPosterior, ("pooled",)),
 }
+_FIELDS = {"belief": "priors", "approximate": "inner"}
+"""The field that a key fills, where their names differ. Renaming a field adds an entry here."""
 _NAMES = {kind: name for name, (kind, _) in _KINDS.items()}
 
 
 def model_state(model: Model) -> dict[str, Any]:
     return {
-        "family": model.family_name,
-        "prior": model.prior_name,
+        "family": model.name,
+        "prior": model.prior.name,
         "rows": {name: getattr(model.rows, name) for name in _ROWS},
-        "settings": {key: vars(model)[own] for key, own in _SETTINGS.items() if own in vars(model)},
+        "settings": {
+            "formula": model.formula,
+            "columns": model.reusable,
+            **model.likelihood.options,
+        },
     }
 
 
 def restore_model(state: Mapping[str, Any]) -> Model:
-    family = {kind.__name__: kind for kind in FAMILIES}[state["family"]]
-    model = object.__new__(family)
-    vars(model).update({_SETTINGS[key]: value for key, value in state["settings"].items()})
-    model.prior_name = state["prior"]
-    model._load(Rows(**state["rows"]))
-    return model.with_prior(state["prior"])
+    kind, options = _named(Likelihood, state["family"]), dict(state["settings"])
+    formula, columns = options.pop("formula"), options.pop("columns")
+    listed = [prior for prior in priors_for(kind) if prior.name == state["prior"]]
+    prior = listed[0] if listed else _named(Prior, state["prior"])()
+    return described(Model(kind(Rows(**state["rows"]), options), prior, None, formula, columns))
+
+
+def _named(base: type, name: str) -> Any:
+    """Any subclass that has been imported will do, the package's own first."""
+    kinds = [base]
+    for kind in kinds:
+        if vars(kind).get("name") == name:
+            return kind
+        kinds += kind.__subclasses__()
+    raise InputError(f"This fit is of {name}, which is no part of ebayes. Import its code first.")
 
 
 def state_of(value: Any) -> Any:
     """That of a posterior, or of anything in one."""
-    value = getattr(value, "in_full", value)
-    if type(value) not in _NAMES:
+    value = value.inner if isinstance(value, Deferred) else value
+    if (kind := next((_NAMES[own] for own in type(value).__mro__ if own in _NAMES), None)) is None:
         return value
-    kind = _NAMES[type(value)]
-    state = {"kind": kind} | {name: state_of(getattr(value, name)) for name in _KINDS[kind][1]}
+    state = {"kind": kind} | {
+        k: state_of(getattr(value, _FIELDS.get(k, k))) for k in _KINDS[kind][1]
+    }
     if kind == "grouped":
         state["own"] = {group: state_of(part) for group, part in value.own.items()}
     elif kind == "transformed":
         state["transform"] = value.bridge.name
-    elif kind == "conjugate" and isinstance(curve := value.model.design.recipe, spline.Curve):
-        state["curve"] = {"along": curve.along, "knots": curve.knots, "line": curve.line}
+    elif isinstance(value, AveragedPosterior | AnglePosterior):
+        state["basis"] = (design := value.marginal.model.design).to_coef
+        if isinstance(curve := design.recipe, Curve):
+            state["curve"] = {"along": curve.along, "knots": curve.knots, "line": curve.line}
     return state
 
 
-def restore_posterior(state: Mapping[str, Any], model: Any, target: Any) -> Posterior:
-    kind, names = _KINDS[state["kind"]]
+def restore_posterior(state: Mapping[str, Any], marginal: Any, target: Any) -> Hierarchical:
+    (kind, keys), model = _KINDS[state["kind"]], marginal.model
+    restore = partial(restore_posterior, target=target)
     if kind is GroupedPosterior:
         groups, pooled = split(model.rows), state["pooled"]
-        parts = {
-            g: restore_posterior(s, model.take(groups[g]), target) for g, s in state["own"].items()
-        }
-        if pooled is not None:
-            whole = model.with_rows(replace(model.rows, groups=None), model.design)
-            pooled = restore_posterior(pooled, whole, target)
-        return GroupedPosterior.of(model.rows, parts, pooled)
-    if kind in (Reconciled, EarlierLimits):
-        inner, own = restore_posterior(state["inner"], model, target), [state[n] for n in names[1:]]
-        return Reconciled(inner, model, *own) if kind is Reconciled else EarlierLimits(inner, *own)
-    if kind is DrawnPosterior:
-        return DrawnPosterior(restore_posterior(state["approximate"], model, None), state["theta"])
+        own = {g: restore(s, join(model.take(groups[g]))) for g, s in state["own"].items()}
+        whole = model.with_rows(replace(model.rows, groups=None), model.design)
+        return GroupedPosterior.of(model.rows, own, pooled and restore(pooled, join(whole)))
     if kind is TransformedPosterior:
-        bridge = Bridge(model, state["transform"])
-        return TransformedPosterior(
-            model, bridge, restore_posterior(state["inner"], bridge.normal(), target)
-        )
-    if kind is AnglePosterior:
-        inner = restore_posterior(state["inner"], model.working, None)
-        return AnglePosterior(model, inner, _restore(state["belief"]), state["level"])
-    fields = {name: _restore(state[name]) for name in names}
+        bridge = Bridge(marginal, state["transform"])
+        return TransformedPosterior(restore(state["inner"], bridge.normal()), model, bridge)
+    fields = {_FIELDS.get(key, key): _restore(state[key]) for key in keys[1:]}
+    if issubclass(kind, Wrapped):
+        fields |= {"likelihood": model.likelihood} if kind is Reconciled else {}
+        return kind(restore(state[keys[0]], marginal), **fields)
     if "curve" in state:
-        model = spline.Curve(model.design, **state["curve"]).applied(model)
+        marginal = Curve(model.design, **state["curve"]).applied(marginal)
     if target is not None:
-        model = rules.with_target(model, target)[0]
+        marginal = with_target(marginal, target)[0]
     if fields.get("relative") is not None:
-        model = model.relative_to(fields["relative"].of(model))
-    posterior: Posterior = kind(model, **fields)
+        marginal = with_relative(marginal, fields["relative"])
+    design = marginal.model.design
+    saved = state["basis"] if "basis" in state else format_1.basis(design)
+    if not np.array_equal(saved, design.to_coef):
+        marginal = marginal.on(marginal.model.with_design(design.in_basis(saved)))
+    if kind is AnglePosterior:
+        return AnglePosterior(marginal, restore(state["inner"], marginal.working), **fields)
+    made: Any = pairing(marginal.model).posterior if kind is AveragedPosterior else kind
+    posterior: Hierarchical = made(marginal, _restore(state["belief"]), **fields)
     return posterior
 
 
 def _restore(state: Any) -> Any:
     if not isinstance(state, Mapping) or "kind" not in state:
         return state
-    kind, names = _KINDS[state["kind"]]
-    return kind(**{name: state[name] for name in names})
+    kind, keys = _KINDS[state["kind"]]
+    return kind(**{_FIELDS.get(key, key): state[key] for key in keys})

@@ -9,34 +9,21 @@ from typing import Any
 import pandas as pd
 
 from ebayes import datasets
-from ebayes.bayes.methods import run
-from ebayes.core.errors import InputError, check_choice, check_positive, listing, unknown
-from ebayes.core.formula import is_formula
 from ebayes.core.model import Model
 from ebayes.core.result import Fit
-from ebayes.core.rows import Rows
-from ebayes.families import FAMILIES
-from ebayes.families.fitting import options_of
+from ebayes.data.errors import InputError, check_choice, check_positive, listing, unknown
+from ebayes.data.formula import is_formula
+from ebayes.data.rows import Rows
+from ebayes.fitting.by_name import run
+from ebayes.fitting.options import READING, SECTIONS
 from ebayes.io import building, output, tables
 from ebayes.io.model_files import as_section, read_model_file
 from ebayes.io.roles import Roles
 from ebayes.io.tables import Table
+from ebayes.marginals.registry import METHODS
+from ebayes.models import FAMILIES
 
-_OPTIONS = {"grid"} | {
-    o for family in FAMILIES for m in family.methods().values() for o in options_of(m)
-}
-
-
-SECTIONS = {
-    "data": ["dataset", "file", "rows", "columns", "skip_incomplete", *tables.OPTIONS],
-    "model": [
-        *dict.fromkeys(
-            [*(key for family in FAMILIES for key in building.keys(family)), *building.SHARED]
-        )
-    ],
-    "fit": ["method", "level", "interval", "resamples", "hyperprior", *sorted(_OPTIONS)],
-    "sample": ["form", "draws", "tune", "chains", "seed", "target_accept", "hyperprior"],
-}
+_OPTIONS = {option for own in METHODS for method in own.values() for option in method.options}
 
 
 @dataclass(frozen=True)
@@ -80,9 +67,8 @@ class Study:
                 for key in rivals:
                     section.pop(key, None)
         if given.get("method", fit.get("method")) != fit.get("method"):
-            methods = (family.methods().get(given["method"]) for family in FAMILIES)
-            usable = {option for method in methods if method for option in options_of(method)}
-            usable |= {"grid"} if given["method"] == "ml" else set()
+            methods = (own[given["method"]] for own in METHODS if given["method"] in own)
+            usable = {option for method in methods for option in method.options}
             fit = {key: fit[key] for key in fit if key in usable or key not in _OPTIONS}
         changed = {
             name: {**section, **{key: given[key] for key in SECTIONS[name] if key in given}}
@@ -151,9 +137,7 @@ class Study:
         if self.saved is not None:
             raise InputError(f"{self.path} is a saved fit, and this needs a table. Give that.")
         name = self.data.get("dataset")
-        table = self._read(
-            self.source, name, {key: self.data.get(key) for key in tables.OPTIONS}, numeric
-        )
+        table = self._read(self.source, name, {key: self.data.get(key) for key in READING}, numeric)
         table = replace(table, frame=self._prepare(table.frame))
         output.check_sheet(len(table.frame) * self.to_sheet)
         return table
@@ -207,7 +191,8 @@ class Study:
         if len(keys) != 1 or not isinstance(table[min(keys)], str):
             raise InputError(f"{self.path}: {section} needs either a file or a dataset, in quotes.")
         if "dataset" in table:
-            return datasets._path(table["dataset"]), table["dataset"]
+            name = check_choice("data set", table["dataset"], datasets.CREDITS)
+            return Path(datasets.__file__).with_name(f"{name}.csv"), name
         path = self.path.parent / table["file"]
         return path if path.exists() else self.path.parent / table["file"].replace("\\", "/"), None
 
@@ -263,7 +248,7 @@ def open_study(name: str) -> Study:
 
                 return Study(path, saved=load(path))
     is_model = path.name.lower().endswith((".toml", ".toml.txt"))  # Notepad adds that ending
-    return Study(path, **read_model_file(path, SECTIONS)) if is_model else Study(path)
+    return Study(path, **read_model_file(path)) if is_model else Study(path)
 
 
 def bundled() -> dict[str, Path]:

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ebayes.core.errors import InputError, check_choice, check_count, counted, listing, unknown
-from ebayes.core.expressions import column_named
+from ebayes.data.errors import InputError, check_choice, check_count, counted, listing, unknown
+from ebayes.data.expressions import column_named
+from ebayes.fitting.options import READING
 from ebayes.io import columns, delimited, layout, sources
 from ebayes.io.grid import Grid
 from ebayes.io.roles import Roles
 from ebayes.io.totals import find as find_totals
 
-OPTIONS = ("sheet", "encoding", "delimiter", "decimal", "header", "totals", "missing")
 _LARGE = 1_000_000  # characters, up to which columns of text hold Python's objects
 
 
@@ -83,7 +83,7 @@ def read_table(
     """
     names = [labels] if isinstance(labels, str) else list(labels)
     values = (sheet, encoding, delimiter, decimal, header, totals, missing)
-    options: dict[str, Any] = dict(zip(OPTIONS, values, strict=True))
+    options: dict[str, Any] = dict(zip(READING, values, strict=True))
     table = read(Path(path), Roles(labels=tuple(names)), **options)
     for name in names:
         if column_named(name, table.cells) is None:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ebayes.core.arrays import Array, Mask, Positions
 from ebayes.io.roles import ADDITIVE, Roles
+from ebayes.numerics.arrays import Array, Mask, Positions
 
 _WORDS = (
     r"(?:grand |sub[ -]?)?(?:totals?|totale|totaal|totalt|sum|summe|suma|gesamt|insgesamt|итого"

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ebayes.core.arrays import Array
+from ebayes.numerics.arrays import Array
 from ebayes.records import statistics as s
 from ebayes.records import survival
 from ebayes.records.errors import RESAMPLING, Sample

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from ebayes.core.arrays import Array, Positions, blocks
+from ebayes.numerics.arrays import Array, Positions, blocks
 from ebayes.records.statistics import Statistic
 
 _UNDEFINED = 0.05  # the largest share of resamples in which the statistic may fail

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ebayes.core.arrays import Array, Seed
-from ebayes.core.errors import InputError, check_count, generator
+from ebayes.data.errors import InputError, check_count, generator
+from ebayes.numerics.arrays import Array, Seed
 
 Rule = Callable[[Array, Any], Callable[[Array], Any]]
 

@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ebayes.core.arrays import Array
+from ebayes.numerics.arrays import Array
 
 Statistic: TypeAlias = Callable[[Array, Array, Array], Array]
 

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ebayes.core.arrays import Array, Seed
-from ebayes.core.errors import (
+from ebayes.core.tables import annotated
+from ebayes.core.workers import progress_bar
+from ebayes.data.errors import (
     InputError,
     check_choice,
     check_count,
@@ -17,11 +18,10 @@ from ebayes.core.errors import (
     listing,
     read_amounts,
 )
-from ebayes.core.expressions import need_column
-from ebayes.core.labels import spelled_alike
-from ebayes.core.rows import Rows, label_rows
-from ebayes.core.tables import annotated
-from ebayes.core.workers import progress_bar
+from ebayes.data.expressions import need_column
+from ebayes.data.labels import spelled_alike
+from ebayes.data.rows import Rows, label_rows
+from ebayes.numerics.arrays import Array, Seed
 from ebayes.records.catalogue import SELF_CONSISTENT, STATISTICS, Entry, Records, of_function
 from ebayes.records.errors import RESAMPLING
 
@@ -192,10 +192,8 @@ def _columns(rows: Rows, value: Any, given: Records) -> tuple[dict[str, Array], 
         codes, arms = pd.factorize(rows.series("arm", given["arm"]), sort=True)
         if len(arms) != 2:
             raise rows.error(f"`arm=` has the labels {listing(arms)}. Keep exactly two arms.")
-        columns["arm"], about = (
-            np.where(codes < 0, np.nan, codes),
-            f" ({arms[1]} against {arms[0]})",
-        )
+        columns["arm"] = np.where(codes < 0, np.nan, codes)
+        about = f" ({arms[1]} against {arms[0]})"
     return columns, about
 
 

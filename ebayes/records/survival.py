@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ebayes.core.arrays import Array
-from ebayes.core.errors import InputError
+from ebayes.data.errors import InputError
+from ebayes.numerics.arrays import Array
 
 
 def _risk_sets(w: Array, time: Array, event: Array) -> tuple[Array, Array, Array]:

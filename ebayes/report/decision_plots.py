@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ebayes.core.errors import check_count
 from ebayes.core.result import Fit, check_fit
+from ebayes.data.errors import check_count
 from ebayes.report import style
 
 if TYPE_CHECKING:
@@ -36,11 +36,11 @@ def plot_funnel(fit: Fit, *, ax: "Axes | None" = None, most: int = 3000) -> "Axe
     prior says. Where the prior means differ, each value is shown less its own.
     """
     check_fit(fit)
-    model, center, spread = fit.model, fit._posterior.center(), np.empty(len(fit.model))
-    for at, part, prior in fit._posterior.plug_in():
+    model, center, spread = fit.model, fit.internal.posterior.center(), np.empty(len(fit.model))
+    for at, part, prior in fit.internal.posterior.plug_in():
         spread[at] = part.population(prior).var[0] * model.stretch**2
     with np.errstate(divide="ignore"):
-        precision = 1 / (model.noise_sd(center) * model.stretch)
+        precision = 1 / (model.likelihood.noise_sd(center) * model.stretch)
     observed, center = model.observed * model.stretch, center * model.stretch
     used = model.informative & np.isfinite(precision)
     middle = float(center[0]) if np.allclose(center, center[0], rtol=1e-9, atol=0) else None

@@ -14,8 +14,8 @@ import pandas as pd
 
 from ebayes.core import display
 from ebayes.core.files import write_text
-from ebayes.core.result import Fit
-from ebayes.evaluation.comparison import Comparison
+from ebayes.core.result import Fit, heading
+from ebayes.evaluation.comparison import Comparison, judged, reference
 from ebayes.report import prior_plots, shape_plots, unit_plots, vector_plots
 
 _STATIC_ROWS = 1000  # for readers without JavaScript
@@ -41,7 +41,7 @@ def write_report(comparison: Comparison, path: Path, title: str | None) -> Path:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    eb, full = comparison._eb, comparison._full
+    eb, full = judged(comparison), reference(comparison)
     table, packed = _packed(_table(comparison))
     page = environment.get_template("page.html").render(
         title=title or "Empirical Bayes against full Bayes",
@@ -53,7 +53,7 @@ def write_report(comparison: Comparison, path: Path, title: str | None) -> Path:
         warnings=[re.sub(r"`(\w+)=`", r"the option \1", text) for text in comparison.warnings[:20]],
         measures=measures(comparison),
         plots=_plots(comparison),
-        fits=[display.heading(fit) for fit in comparison.fits.values()],
+        fits=[heading(fit) for fit in comparison.fits.values()],
         diagnostics=[
             (name, display.number(full.diagnostics[key]), wanted)
             for key, (name, wanted) in _DIAGNOSTICS.items()
@@ -119,9 +119,9 @@ def measures(comparison: Comparison) -> list[tuple[str, str]]:
 
 def _table(comparison: Comparison) -> pd.DataFrame:
     frame = comparison.to_frame()
-    position = list(frame.columns).index(comparison._eb.method)
+    position = list(frame.columns).index(judged(comparison).method)
     for offset, end in enumerate(("lower", "upper"), 1):
-        frame.insert(position + offset, end, comparison._eb.units[end].to_numpy().ravel())
+        frame.insert(position + offset, end, judged(comparison).units[end].to_numpy().ravel())
     return display.formatted(frame.head(_MOST_BYTES // 10), tuple(comparison.fits))
 
 
@@ -136,7 +136,7 @@ def _packed(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
 
 
 def _plots(comparison: Comparison) -> list[tuple[str, str, str]]:
-    eb = comparison._eb
+    eb = judged(comparison)
     plots: list[tuple[str, str, Callable[..., Any]]] = [
         (
             "How far each unit moves",

@@ -6,11 +6,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ebayes.core.errors import InputError, check_choice, unknown
 from ebayes.core.result import Fit, check_fit
-from ebayes.evaluation.comparison import Comparison
+from ebayes.data.errors import InputError, check_choice, unknown
+from ebayes.evaluation.comparison import Comparison, judged, reference
 from ebayes.evaluation.risk import Conditional, conditionals
-from ebayes.families.grouped import posterior_of
+from ebayes.posteriors.grouped import posterior_of
 from ebayes.report import style
 
 if TYPE_CHECKING:
@@ -63,15 +63,15 @@ def plot_variance(
     """The likelihood of the variance, its full Bayes posterior, and the empirical Bayes value."""
     if not isinstance(comparison, Comparison):
         raise InputError("plot_variance needs both fits. Give it the result of eb.compare.")
-    eb, full = comparison._eb, comparison._full
+    eb, full = judged(comparison), reference(comparison)
     group, part = _choose(eb, group)
-    posterior = posterior_of(full._posterior, group)
-    ax, belief, grid = style.axes(ax), posterior.priors(), part.default_variances()
+    posterior = posterior_of(full.internal.posterior, group)
+    ax, priors, grid = style.axes(ax), posterior.hyperposterior(), part.default_variances()
     ax.fill_between(grid, part.likelihood(grid), color=style.PALE, label="likelihood")
 
-    position = np.log(part.variance_of(belief.spread))
-    middle = belief.weight @ position
-    sd = np.sqrt(belief.weight @ (position - middle) ** 2)
+    position = np.log(part.variance_of(priors.spread))
+    middle = priors.weight @ position
+    sd = np.sqrt(priors.weight @ (position - middle) ** 2)
     # Draws or grid points are smoothed over their gaps, and drawn in so as to keep their sd.
     points = np.unique(position[np.abs(position - middle) < 2 * sd])
     gap = np.ptp(points) / max(len(points) - 1, 1)
@@ -79,7 +79,7 @@ def plot_variance(
     z = (
         np.log(grid)[:, None] - middle - (position - middle) * np.sqrt(1 - (width / sd) ** 2)
     ) / width
-    density = np.exp(-(z**2) / 2) @ belief.weight / (width * np.sqrt(2 * np.pi))
+    density = np.exp(-(z**2) / 2) @ priors.weight / (width * np.sqrt(2 * np.pi))
     ax.plot(grid, density, color=style.GREEN, label=f"posterior ({full.method})")
 
     fitted = float(part.variance_of(part.fitted.spread)[0])

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ebayes.core.arrays import Array, Seed
-from ebayes.core.errors import check_choice, generator
 from ebayes.core.result import Fit, check_fit
-from ebayes.evaluation.comparison import Comparison
+from ebayes.data.errors import check_choice, generator
+from ebayes.evaluation.comparison import Comparison, judged
+from ebayes.marginals.registry import priors_for
+from ebayes.numerics.arrays import Array, Seed
 from ebayes.report import style
 
 if TYPE_CHECKING:
@@ -68,22 +69,26 @@ def plot_priors(
 def _fits(source: Fit | Mapping[str, Fit] | Comparison) -> Mapping[str, Fit]:
     if isinstance(source, Comparison):
         if source.shape is None:
-            return _fits(source._eb)
-        model = source._eb.model
-        names = [model.conjugate, model.prior_name, *source.shape["model"][:2]]
-        return {name: source._rivals[name] for name in names}
+            return _fits(judged(source))
+        model = judged(source).model
+        names = [
+            priors_for(type(model.likelihood))[0].name,
+            model.prior.name,
+            *source.shape["model"][:2],
+        ]
+        return {name: source.rivals[name] for name in names}
     for fit in source.values() if isinstance(source, Mapping) and source else [source]:
         check_fit(fit)
-    return source if isinstance(source, Mapping) else {source.model.prior_name: source}
+    return source if isinstance(source, Mapping) else {source.model.prior.name: source}
 
 
 def _simulated(fit: Fit, rng: np.random.Generator) -> tuple[Array, Array]:
     """True values from the fitted prior, and raw values from those."""
     truths, raws, runs = [], [], 1 + 300_000 // len(fit.model)
-    for _, model, prior in fit._posterior.plug_in():
-        many, used = prior.sample(runs, rng), model.informative
-        truth = model.draw_population(many, rng)
-        data = model.simulate(truth, many, rng)[:, used]
+    for _, marginal, prior in fit.internal.posterior.plug_in():
+        model, many, used = marginal.model, prior.sample(runs, rng), marginal.model.informative
+        truth = marginal.draw_population(many, rng)
+        data = model.likelihood.simulate(truth, rng, many.scale)[:, used]
         truths.append(truth[:, used].ravel())
         raws.append((data if model.size is None else data / model.size[used]).ravel())
     return np.concatenate(truths) * fit.model.stretch, np.concatenate(raws) * fit.model.stretch

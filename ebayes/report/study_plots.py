@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ebayes.core.errors import InputError, check_choice
+from ebayes.data.errors import InputError, check_choice
 from ebayes.evaluation.backtest import Backtest
 from ebayes.evaluation.simulation import Simulation
 from ebayes.report import style

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ebayes.core.arrays import Array, Positions
 from ebayes.core.display import printable
-from ebayes.core.errors import InputError, check_choice
 from ebayes.core.files import replacing
+from ebayes.data.errors import InputError, check_choice
+from ebayes.numerics.arrays import Array, Positions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

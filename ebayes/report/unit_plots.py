@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import ndtri
 
-from ebayes.core.arrays import Array, Seed
-from ebayes.core.errors import check_count, generator
 from ebayes.core.result import Fit, check_fit
+from ebayes.data.errors import check_count, generator
 from ebayes.evaluation.comparison import Comparison
+from ebayes.marginals.registry import pairing
+from ebayes.numerics.arrays import Array, Seed
 from ebayes.report import style
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ def plot_shrinkage(fit: Fit, *, ax: "Axes | None" = None, most: int = 150) -> "A
     ax, model = style.axes(ax, (6.4, 3.2)), fit.model
     raw = np.where(model.informative, model.observed, np.nan)
     at = style.spaced(raw, check_count("most", most, 1))
-    ends = model.to_reported(np.array([raw[at], fit._column("estimate")[at]]))
+    ends = model.to_reported(np.array([raw[at], fit.internal["estimate"][at]]))
     style.value_axis(ax, model.log)
     ax.plot(ends, [1, 0], color=style.BLUE, alpha=0.5, linewidth=0.9)
     ax.plot(ends[0], np.ones(len(at)), "o", color=style.GREY, markersize=4)
@@ -38,7 +39,7 @@ def plot_intervals(result: Fit | Comparison, *, ax: "Axes | None" = None, most: 
     fits = list(result.fits.values()) if isinstance(result, Comparison) else [result]
     check_fit(fits[0])
     model = fits[0].model
-    at = style.spaced(fits[-1]._column("estimate"), check_count("most", most, 1))
+    at = style.spaced(fits[-1].internal["estimate"], check_count("most", most, 1))
     ax, rows = style.axes(ax, (6.4, 1.4 + 0.32 * len(at))), np.arange(len(at))
     shifts = np.linspace(0.3, -0.3, len(fits) + 1)
     style.value_axis(ax, model.log)
@@ -48,7 +49,7 @@ def plot_intervals(result: Fit | Comparison, *, ax: "Axes | None" = None, most: 
     for fit, shift in zip(fits, shifts[1:], strict=True):
         color, marker = _look(fit, fits)
         estimate, lower, upper = (
-            model.to_reported(fit._column(c)[at]) for c in ("estimate", "lower", "upper")
+            model.to_reported(fit.internal[c][at]) for c in ("estimate", "lower", "upper")
         )
         ax.hlines(rows + shift, lower, upper, color=color, linewidth=1.3)
         ax.plot(estimate, rows + shift, marker, color=color, markersize=3.5, label=fit.method)
@@ -70,7 +71,7 @@ def _look(fit: Fit, fits: list[Fit]) -> tuple[str, str]:
         return style.VERMILION, "v"
     if fit.method in ("pymc", "quadrature"):
         return style.GREEN, "D"
-    if len(fits) == 1 or fit.method == fit.model.default_method:
+    if len(fits) == 1 or fit.method == pairing(fit.model).default:
         return style.BLUE, "s"
     return (style.ORANGE, "o") if fit.method == "james-stein" else (style.PURPLE, "^")
 
@@ -102,9 +103,9 @@ def plot_residuals(fit: Fit, *, ax: "Axes | None" = None, seed: Seed = 0) -> "Ax
 def _residuals(fit: Fit, runs: int, rng: np.random.Generator) -> Array:
     """Those of the data in the first row, then those of simulated data."""
     found = []
-    for _, model, prior in fit._posterior.plug_in():
-        many = prior.sample(runs, rng)
-        simulated = model.simulate(model.draw_population(many, rng), many, rng)
-        data = np.vstack([model.rows.columns[model.arguments[0]], simulated])
-        found.append(model.standardize(data, prior)[:, model.informative])
+    for _, marginal, prior in fit.internal.posterior.plug_in():
+        model, many = marginal.model, prior.sample(runs, rng)
+        simulated = model.likelihood.simulate(marginal.draw_population(many, rng), rng, many.scale)
+        data = np.vstack([model.likelihood.y, simulated])
+        found.append(marginal.standardize(data, prior)[:, model.informative])
     return np.hstack(found)

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ebayes.core.errors import InputError, check_count, unknown
 from ebayes.core.result import Fit, check_fit
-from ebayes.families.grouped import split
+from ebayes.data.errors import InputError, check_count, unknown
+from ebayes.data.rows import split
 from ebayes.report import style
 
 if TYPE_CHECKING:

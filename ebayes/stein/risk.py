@@ -6,7 +6,7 @@ The residual has t degrees of freedom, and the truth lies at the squared distanc
 import numpy as np
 from scipy.special import betaincc, chdtrc, gammaincinv, gammaln, ndtri, roots_legendre, xlogy
 
-from ebayes.core.arrays import Array
+from ebayes.numerics.arrays import Array
 from ebayes.stein.rule import Limit
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import betaincc, betaln, hyp1f1
 
-from ebayes.core.arrays import Array
-from ebayes.core.errors import InputError, check_positive, check_share
+from ebayes.data.errors import InputError, check_positive, check_share
+from ebayes.numerics.arrays import Array
 
 
 def variance_allowance(df: float | None) -> float:

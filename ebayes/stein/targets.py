@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ebayes.core.arrays import Array, Mask
-from ebayes.core.design import Design, orthonormalizer
-from ebayes.core.errors import InputError, check_choice, check_switch
-from ebayes.core.formula import Terms, build_terms, is_formula
-from ebayes.core.rows import Rows
+from ebayes.data.design import Design, orthonormalizer
+from ebayes.data.errors import InputError, check_choice, check_switch
+from ebayes.data.formula import Terms, build_terms, is_formula
+from ebayes.data.rows import Rows
+from ebayes.numerics.arrays import Array, Mask
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from ebayes.core.arrays import Array
+from ebayes.numerics.arrays import Array
 
 Map: TypeAlias = Callable[[Array, Array], Array]
 

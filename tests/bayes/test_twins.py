@@ -7,8 +7,9 @@ from scipy import optimize, stats
 from scipy.special import expit, logsumexp
 
 import ebayes as eb
-from ebayes.bayes.twins import build
 from ebayes.core.priors import Priors
+from ebayes.fitting.twins import twin_of
+from ebayes.marginals.registry import join
 from tests.support import (
     HARD,
     correlated,
@@ -41,7 +42,7 @@ def log_density(twin, variables=None, jacobian=False):
 
 
 def prior_at(model, hyperprior, point):
-    hyperprior = model.hyperprior(hyperprior)
+    hyperprior = join(model).hyperprior(hyperprior)
     coef = hyperprior.coef_shift + hyperprior.coef_root @ point.get("coef_raw", np.empty(0))
     scale = np.exp(point["log_scale"]) if "log_scale" in point else None
     return Priors.single(coef, (hyperprior.sd_scale * np.exp(point["sd_raw_log__"])) ** 2, scale)
@@ -63,7 +64,7 @@ def test_density_is_the_marginal_likelihood(name):
     for log_sd in rng.uniform(-12, 2, 12):
         point = {key: rng.normal(0, 0.2, zero.shape) for key, zero in start_of(twin).items()}
         point["sd_raw_log__"] = np.array(log_sd)
-        expected = model.log_marginal(prior_at(model, "default", point))[0]
+        expected = join(model).log_marginal(prior_at(model, "default", point))[0]
         assert density(point) == pytest.approx(expected, rel=1e-9)
 
 
@@ -80,7 +81,7 @@ def test_a_pymc_distribution_is_the_hyperprior_of_that_name(study):
 @pytest.mark.parametrize("name", list(MODELS)[:6])
 def test_the_summed_form_is_the_marginal_one(name):
     model, rng = MODELS[name](), np.random.default_rng(0)
-    plain, summed = eb.to_pymc(model), build(model, model.hyperprior("default"), "summed")
+    plain, summed = eb.to_pymc(model), twin_of(model, "default").build("summed")
     point = {key: rng.normal(0, 0.2, zero.shape) for key, zero in start_of(plain).items()}
     assert log_density(summed)(point) == pytest.approx(log_density(plain)(point), rel=1e-9)
 
@@ -99,9 +100,9 @@ def test_mode_under_flat_priors_is_the_ml_fit(name):
     mode = optimize.minimize(lambda x: -density(point(x)), np.zeros(ends[-1]), jac="3-point")
     prior = prior_at(model, "flat", point(mode.x))
     assert -mode.fun == pytest.approx(fit.log_marginal, abs=1e-7)
-    spread = model.parameters(prior)[model.spread_name][0]
-    assert spread == pytest.approx(fit.prior[model.spread_name], rel=1e-4)
-    assert model.coefficients(prior.coef[0]) == pytest.approx(fit.prior["coef"], rel=1e-4)
+    spread = model.parameters(prior)[model.prior.spread_name][0]
+    assert spread == pytest.approx(fit.prior[model.prior.spread_name], rel=1e-4)
+    assert model.design.coefficients(prior.coef[0]) == pytest.approx(fit.prior["coef"], rel=1e-4)
 
 
 def test_count_twins_stay_exact_near_complete_pooling():

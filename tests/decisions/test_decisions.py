@@ -32,7 +32,7 @@ def simulated_fits(runs, k=40):
 def test_ranks_equal_those_of_the_draws_kept_whole(lowest):
     fit = eb.fit(toxoplasmosis())
     table = eb.rank(fit, 5, lowest=lowest, draws=2000, seed=3)
-    draws = fit._posterior.draw(2000, np.random.default_rng(3))
+    draws = fit.internal.posterior.draw(2000, np.random.default_rng(3))
     ranks = np.sort(stats.rankdata(draws if lowest else -draws, axis=1), axis=0)
     assert_allclose(table[["rank_lower", "rank_upper"]].T, ranks[[49, -50]])
     assert_allclose(table.expected_rank, ranks.mean(axis=0))
@@ -110,7 +110,7 @@ def test_allocate_equals_brute_force(seed):
     benefit = plans.reduction * (column(fit) * fit.model.size)[pump]
     assert found.attrs["benefit"] == pytest.approx((options @ benefit).max())
     assert found.attrs["raw_claim"] == pytest.approx(
-        (options @ (plans.reduction * fit.model.count[pump])).max()
+        (options @ (plans.reduction * fit.model.likelihood.count[pump])).max()
     )
     assert found.attrs["raw_benefit"] == pytest.approx(found.chosen_by_raw @ benefit)
     assert found[found.chosen].unit.is_unique

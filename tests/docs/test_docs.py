@@ -10,8 +10,8 @@ import pytest
 
 import ebayes as eb
 from ebayes.cli.commands import app
-from ebayes.core import limits
-from ebayes.io.studies import SECTIONS
+from ebayes.data import limits
+from ebayes.fitting.options import SECTIONS
 from tests.support import ROOT
 
 PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}

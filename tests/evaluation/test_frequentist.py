@@ -7,6 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ebayes as eb
+from ebayes.core.likelihood import random_scales
+from ebayes.marginals.registry import join, pairing
 from examples.published.figure import PRINTED
 from tests.support import (
     column,
@@ -106,16 +108,17 @@ def test_one_units_risk_agrees_with_simulation():
 )
 def test_vectorised_rules_equal_single_fits(study, options):
     model, rng = study(), np.random.default_rng(0)
-    prior = eb.fit(model)._posterior.plug_in()[0][2].sample(8, rng)
+    prior = eb.fit(model).internal.posterior.plug_in()[0][2].sample(8, rng)
     data, scale = (
-        model.simulate(model.draw_population(prior, rng), prior, rng),
-        model.simulate_scale(8, rng),
+        model.likelihood.simulate(join(model).draw_population(prior, rng), rng, prior.scale),
+        random_scales(model.likelihood, 8, rng),
     )
     single = [
         column(eb.fit(model.with_data(*pair), **options)) for pair in zip(data, scale, strict=True)
     ]
     # Roots are interpolated in steps of 0.04, which leaves an error of the order of its square.
-    assert np.abs((model.batch(data, scale, options) - single) / model.se).max() < 0.04**2 * 2
+    together = pairing(model).methods[options["method"]].for_replicates(model, data, scale, options)
+    assert np.abs((together - single) / model.se).max() < 0.04**2 * 2
 
 
 @pytest.mark.parametrize("study", [toxoplasmosis, pumps, periodontal])

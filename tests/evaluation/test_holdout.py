@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import ebayes as eb
-from ebayes.evaluation.holdout import fisher_p_values
+from ebayes.evaluation.holdout import discrepancies, fisher_p_values, split_totals
 from examples.readiness import model_of, simulated_items
 from tests.support import command_json, lip_cancer, rat_tumors, refused, toxoplasmosis
 
@@ -29,8 +29,10 @@ def test_items_of_unequal_difficulty_are_found_out():
 
 @pytest.mark.parametrize("strict", [False, True])
 def test_fishers_tests_agree_with_scipy(strict):
-    halves = eb.Binomial(np.arange(0, 61, 3), 60).halves(np.random.default_rng(0))
-    tables = np.array([[half.count, half.size - half.count] for half in halves]).transpose(2, 0, 1)
+    halves = split_totals(eb.Binomial(np.arange(0, 61, 3), 60), np.random.default_rng(0))
+    tables = np.array([[h.likelihood.y, h.size - h.likelihood.y] for h in halves]).transpose(
+        2, 0, 1
+    )
     kept = [
         t
         for t in tables
@@ -44,15 +46,15 @@ def test_scores_are_pearsons_and_the_deviance():
     n, p, q = np.array([5, 7]), np.array([3.5 / 6, 2.5 / 8]), np.array([1.5 / 5, 6.5 / 10])
     tables = np.array([n * p, n * (1 - p)]), np.array([n * q, n * (1 - q)])
     expected = [stats.power_divergence(*tables, lambda_=power).statistic.sum() for power in (1, 0)]
-    assert_allclose(second.discrepancies(first, None), expected)
+    assert_allclose(discrepancies(first, second, None), expected)
 
 
 @pytest.mark.parametrize("study", [rat_tumors, lip_cancer, lambda: model_of(ITEMS)])
 def test_totals_are_split_without_loss(study):
     model = study()
-    first, second = model.halves(np.random.default_rng(0))
+    first, second = (half.likelihood for half in split_totals(model, np.random.default_rng(0)))
     assert_allclose(
-        [first.count + second.count, first.size + second.size], [model.count, model.size]
+        [first.count + second.count, first.size + second.size], [model.likelihood.count, model.size]
     )
     splits = eb.validate(model, splits=5, seed=0)
     assert list(splits) == ["split", "c_raw", "c_eb", "l_raw", "l_eb"]

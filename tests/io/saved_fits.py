@@ -12,6 +12,7 @@ import pandas as pd
 
 import ebayes as eb
 from ebayes.io.saved import FORMAT
+from tests.support import priors_of
 
 FOLDER = Path(__file__).parent / "saved"
 _rng = np.random.default_rng(0)
@@ -71,7 +72,7 @@ FITS = {
     "poisson": lambda: eb.fit(poisson(by="half")),
     **{
         prior: lambda prior=prior: eb.fit(normal(prior=prior, mean=8), interval="plug-in")
-        for prior in eb.Normal.other_priors
+        for prior in priors_of(eb.Normal)[1:]
     },
     "binomial-npmle": lambda: eb.fit(binomial(prior="npmle")),
     "poisson-npmle": lambda: eb.fit(poisson(prior="npmle")),

@@ -3,7 +3,7 @@ import json
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from ebayes.io.studies import SECTIONS
+from ebayes.fitting.options import SECTIONS
 from tests.support import command
 
 WORDS = ["", "rate", "se", "city", "~ se", "~", "ml", "npmle", "james-stein", "rate > 0", "drop"]

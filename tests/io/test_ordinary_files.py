@@ -200,7 +200,7 @@ def test_a_pooled_row_needs_no_label(file):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", eb.datasets.names())
 def test_no_real_table_has_a_total(name):
-    assert len(eb.read_table(eb.datasets._path(name))) >= len(eb.datasets.load(name))
+    assert len(eb.read_table(ROOT / f"ebayes/datasets/{name}.csv")) >= len(eb.datasets.load(name))
 
 
 def test_padded_numbers_are_a_slope_unless_asked():

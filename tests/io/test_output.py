@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import ebayes as eb
-from ebayes.core import limits
+from ebayes.data import limits
 from ebayes.io import output
 from tests.support import column, command, command_json, refused
 

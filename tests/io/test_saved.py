@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ebayes as eb
 from ebayes.bayes import compat
+from ebayes.data import design
 from ebayes.io.saved import FORMAT
 from tests.io.saved_fits import FITS, FOLDER, NEW, SAMPLED, SIMULATED, answers
 from tests.support import command, command_json, refused, sampling
@@ -97,3 +98,11 @@ def test_an_earlier_file_keeps_its_numbers_when_it_is_saved_again():
     earlier = eb.load(FOLDER / "format-1/groups.nc")
     earlier.save("fit.nc")
     assert_array_equal(answers(eb.load("fit.nc")), answers(earlier))
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*/formula.nc")), ids=lambda p: p.parent.name)
+def test_coefficients_outlast_a_change_of_basis(path, monkeypatch):
+    plain, turn = design.orthonormalizer, np.linalg.qr(np.arange(9.0).reshape(3, 3) ** 2)[0]
+    monkeypatch.setattr(design, "orthonormalizer", lambda *given: plain(*given) @ turn)
+    expected = json.loads(path.with_suffix(".json").read_text())
+    assert_allclose(answers(eb.load(path)), expected, rtol=1e-6)

@@ -1,0 +1,102 @@
+"""What a likelihood and a prior provide together."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Generic
+
+import numpy as np
+
+from ebayes.core.distributions import Distribution
+from ebayes.core.hyperprior import Hyperprior
+from ebayes.core.model import Model
+from ebayes.core.priors import P
+from ebayes.data.rows import Rows
+from ebayes.numerics.arrays import ALL, Array, Selection, blocks
+
+
+class Marginal(ABC, Generic[P]):
+    """A model with its true values integrated out, under any candidates for its prior.
+
+    The defaults are for units that are independent given the prior.
+    """
+
+    exact_probabilities: ClassVar[bool] = False
+    """Whether `probability_above` has a closed form."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    def on(self, model: Model) -> "Marginal[P]":
+        """The same kind of marginal, for other data or another design."""
+        return type(self)(model)
+
+    def for_rows(self, rows: Rows) -> "Marginal[P]":
+        return self.on(self.model.for_rows(rows))
+
+    @abstractmethod
+    def population(self, priors: P) -> Distribution:
+        """That of each unit's true value before its data, one row for each prior."""
+
+    @abstractmethod
+    def log_likelihood(self, priors: P) -> Array:
+        """The log marginal density of each informative unit given the others, for each prior."""
+
+    @abstractmethod
+    def conditional(self, priors: P, units: Selection = ALL) -> tuple[Distribution, Array]:
+        """The units' posteriors and shrinkage factors, one row for each prior."""
+
+    @abstractmethod
+    def rescaled(self, prior: P, variance: Array) -> P:
+        """A prior's shape about a known mean, stretched to each of several variances."""
+
+    @abstractmethod
+    def hyperprior(self, choice: Any) -> Hyperprior:
+        """The user's choice, scaled to the data; refused if the posterior would be improper."""
+
+    def variance_of(self, spread: Array) -> Array:
+        """The variance that `rescaled` turns into this spread."""
+        return spread
+
+    def log_marginal(self, priors: P) -> Array:
+        parts = blocks(len(priors), len(self.model), 1 << 18)
+        return np.concatenate([self.log_likelihood(priors.take(j)).sum(axis=1) for j in parts])
+
+    def draw(self, priors: P, rng: np.random.Generator, units: Selection = ALL) -> Array:
+        """One joint draw of the true values for each prior."""
+        return self.conditional(priors, units)[0].draw(rng)
+
+    def draw_averaged(
+        self, priors: P, count: int, rng: np.random.Generator, units: Selection = ALL
+    ) -> Array:
+        """Joint draws, in which each unit follows `conditional`, averaged over the priors."""
+        return self.draw(priors.sample(count, rng), rng, units)
+
+    def draw_population(self, priors: P, rng: np.random.Generator) -> Array:
+        """One joint draw of the true values for each prior, before the data."""
+        return self.population(priors).draw(rng)
+
+    def standardize(self, data: Array, prior: P) -> Array:
+        """Observations, less their marginal mean, over their marginal sd."""
+        dist, own = self.population(prior), self.model.likelihood
+        raw = data if own.size is None else data / np.where(own.informative, own.size, np.nan)
+        scale = own.inflation * (1 if prior.scale is None else prior.scale[0])
+        sd = np.sqrt(dist.var[0] + scale * own.noise_sd(dist.mean[0]) ** 2)
+        return np.asarray((raw - dist.mean[0]) / np.where(sd > 0, sd, np.inf))
+
+    def probability_above(
+        self, prior: P, weights: Array, bounds: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """The posterior P(w·θ > bound) for each row w of `weights`, and its error."""
+        units = np.flatnonzero(weights.any(axis=0))
+        if not len(units):
+            return (bounds < 0).astype(float), np.zeros(len(bounds))
+        count, hits = int(np.clip(500_000 // len(units), 200, 10_000)), np.zeros(len(bounds))
+        for part in blocks(count, len(units), 1 << 20):
+            truth = self.draw(prior.sample(part.stop - part.start, rng), rng, units)
+            hits += (truth @ weights[:, units].T > bounds).sum(axis=0)
+        return hits / count, share_error(hits, count)
+
+
+def share_error(hits: Array, count: int) -> Array:
+    """The standard error of a simulated share; no hits do not claim an error of zero."""
+    smoothed = (hits + 1) / (count + 2)
+    return np.asarray(np.sqrt(smoothed * (1 - smoothed) / count))

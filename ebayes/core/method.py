@@ -1,0 +1,58 @@
+"""A way to fit a prior: what it is given, and what it returns."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from ebayes.core.marginal import Marginal
+from ebayes.core.model import Model
+from ebayes.core.posterior import Hierarchical
+from ebayes.numerics.arrays import Array, Positions
+
+Each: TypeAlias = Callable[[Callable[[Model], Any]], list[Any]]
+"""Applies a function to the model of each part of data that are not in memory."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The choices that every method takes."""
+
+    level: float = 0.95
+    adjusted: bool = True
+    hyperprior: Any = "default"
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A method's answer, before labels are attached."""
+
+    posterior: Hierarchical
+    prior: Mapping[Any, Any]
+    log_marginal: float
+    boundary: bool = False
+    converged: bool = True
+    warnings: tuple[str, ...] = ()
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Method:
+    """`solve` takes a marginal, `Settings` and its own keyword options.
+
+    The other three are optional, and give the same answers in bulk.
+    """
+
+    solve: Callable[..., Solution]
+    options: tuple[str, ...] = ()
+    for_groups: Callable[[Model, Settings, list[Positions]], list[Solution | None]] | None = None
+    """Many groups' solutions; None for each that is to be fitted on its own."""
+    for_replicates: Callable[[Model, Array, Array, Mapping[str, Any]], Array | None] | None = None
+    """The estimates for each row of simulated data and of its variances' scale, given options."""
+    over_parts: Callable[[Model, Each], Marginal[Any]] | None = None
+    """From a sample, a marginal that has the likelihood of all the parts."""
+
+    @classmethod
+    def of(cls, solve: Callable[..., Solution], **bulk: Any) -> "Method":
+        parameters = inspect.signature(solve).parameters.values()
+        return cls(solve, tuple(p.name for p in parameters if p.kind is p.KEYWORD_ONLY), **bulk)

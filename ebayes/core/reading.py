@@ -1,0 +1,126 @@
+"""From a constructor's arguments to a model, and from those of `predict` to its new rows."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ebayes.core.likelihood import Likelihood
+from ebayes.core.model import Model
+from ebayes.core.priors import Prior
+from ebayes.data.errors import InputError, check_choice
+from ebayes.data.expressions import column_named, need_column, parse
+from ebayes.data.formula import columns_of, is_formula
+from ebayes.data.labels import spelled_alike
+from ebayes.data.rows import Rows, as_frame, names_columns, read_rows, refuse_duplicates
+from ebayes.data.vectors import read_cells
+
+_OBSERVATIONS = ("proportion", "rate")
+"""Alternatives to a likelihood's first argument."""
+_ERRORS = {"se", "var", "cov", "lower", "upper", "sd", "n"}
+
+
+def read_model(
+    kind: type[Likelihood],
+    options: Mapping[str, Any],
+    prior: Prior[Any],
+    data: Any,
+    given: Mapping[str, Any],
+) -> Model:
+    """`given` holds the likelihood's columns, and `unit`, `by` and `mean`."""
+    values, firsts = dict(given), (kind.arguments[0], *_OBSERVATIONS)
+    formula = values.pop("mean") or "~ 1" if _is_fitted(values["mean"]) else None
+    # Column names carry over to new units, and so does one error, size or mean for all.
+    columns = {
+        name: value
+        for name, value in values.items()
+        if (isinstance(value, str) if name in kind.layout else names_columns(value))
+        or (name not in firsts and np.isscalar(value))
+    }
+    rows = _read_rows(kind, options, data, values)
+    for name in ("unit", "by", *firsts):
+        # A list names columns only for the categories of vectors. Elsewhere it holds values.
+        value, wide = given.get(name), rows.categories is not None and name in firsts
+        listed = wide and not isinstance(value, str) and names_columns(value)
+        for text in given[name] if listed else [value]:
+            need_column(text, rows.frame, rows.about(name))
+    if firsts[0] not in rows.columns:
+        raise InputError(f"There are no observations. Give `{firsts[0]}=`.")
+    refuse_duplicates(rows)
+    model = Model(kind(rows, options), prior, None, formula, columns)
+    add_notes(model, _spelling_notes(rows, formula))
+    if not model.informative.any():
+        raise rows.error("No unit has any information. Check the columns that you named.")
+    clear = without_faint(model)
+    return model if clear is model else clear.with_rows(clear.rows)
+
+
+def new_rows(model: Model, data: Any, given: Mapping[str, Any]) -> Rows:
+    """Rows for `Fit.predict`, from arguments as the constructor takes them."""
+    kind, values = type(model.likelihood), dict(given)
+    for name in given:
+        known = (*kind.arguments, *kind.alternatives, *kind.layout, "mean")
+        check_choice("argument", name, known, "predict")
+    frame, first = None if data is None else as_frame(data), kind.arguments[0]
+    rivals = [n for own in (_ERRORS, {first, *_OBSERVATIONS}) if own & given.keys() for n in own]
+    for name, value in model.reusable.items():
+        found = not names_columns(value) or (frame is not None and _can_compute(value, frame))
+        if found and name not in rivals:
+            values.setdefault(name, value)
+    if frame is None and "category" in kind.layout:
+        values.setdefault("category", None)
+    rows = _read_rows(kind, model.likelihood.options, frame, values, model.rows.categories)
+    return rows.with_columns(**{first: rows.columns.get(first, np.full(len(rows), np.nan))})
+
+
+def without_faint(model: Model) -> Model:
+    """With faint units set aside, unless the mean could not be fitted without them."""
+    if not (faint := model.likelihood.faint()).any():
+        return model
+    other = model.with_rows(model.rows.with_columns(faint=faint.astype(float)), model.design)
+    basis = model.design.basis[other.informative]
+    enough = not basis.size or np.linalg.matrix_rank(basis) == model.design.size
+    return other if enough and other.spare_units() >= 3 else model
+
+
+def add_notes(model: Model, notes: Iterable[str]) -> None:
+    """For a model that is still being read."""
+    model.likelihood.rows = replace(model.rows, notes=(*model.rows.notes, *notes))
+
+
+def _is_fitted(mean: Any) -> bool:
+    return mean is None or is_formula(mean)
+
+
+def _read_rows(
+    kind: type[Likelihood],
+    options: Mapping[str, Any],
+    data: Any,
+    values: dict[str, Any],
+    categories: "pd.Index[Any] | None" = None,
+) -> Rows:
+    unit, by = values.pop("unit", None), values.pop("by", None)
+    if "category" not in kind.layout:
+        return kind.translate(read_rows(data, unit, by, values), options)
+    category = values.pop("category", options["category"])
+    cells = read_cells(data, unit, by, category, {kind.arguments[0]: None} | values, categories)
+    return kind.translate(cells, options)
+
+
+def _spelling_notes(rows: Rows, formula: str | None) -> Iterator[str]:
+    for values, what in ((rows.labels, "units"), (rows.groups, "groups")):
+        yield from spelled_alike(values, what)
+    yield from spelled_alike(rows.categories, "categories")
+    for column in columns_of(formula, rows):
+        yield from spelled_alike(rows.series("mean", column), f"categories of {column}")
+
+
+def _can_compute(text: Any, frame: Any) -> bool:
+    if not isinstance(text, str):
+        return all(_can_compute(part, frame) for part in text)
+    try:
+        return column_named(text, frame) is not None or bool(parse(text, frame.columns, ""))
+    except InputError:
+        return False

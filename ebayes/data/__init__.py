@@ -1,0 +1,1 @@
+"""The user's input: checked rows, formulas and model matrices, and the errors about them."""

@@ -1,5 +1,0 @@
-"""What the binomial and Poisson families share.
-
-Both measure the prior by its spread s, the reciprocal of the concentration or the shape, so that
-complete pooling is the ordinary point s = 0.
-"""

@@ -1,1 +1,0 @@
-"""Priors that are mixtures of a family's conjugate ones: sparse, heavy-tailed or of any shape."""

@@ -1,5 +1,0 @@
-"""Events over an exposure, under a gamma prior."""
-
-from ebayes.families.poisson.model import Poisson
-
-__all__ = ["Poisson"]

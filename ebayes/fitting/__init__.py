@@ -1,0 +1,1 @@
+"""From a model to a fit: by any method, in groups, over partitions or by sampling."""

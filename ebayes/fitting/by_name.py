@@ -1,0 +1,45 @@
+"""Any method by its name, sampling included, for work that fits many times."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from ebayes.core.model import Model
+from ebayes.core.result import Fit
+from ebayes.data.errors import InputError, check_choice
+from ebayes.fitting.fit import fit
+from ebayes.fitting.sample import sample
+from ebayes.marginals.registry import pairing
+from ebayes.numerics.arrays import Seed
+
+_FORMS = {"pymc": "marginal", "pymc-exact": "exact"}
+
+
+def run(model: Model, options: Mapping[str, Any], seed: Seed = None) -> Fit:
+    """`options` are the arguments of `fit`; with the method `pymc`, those of `sample`."""
+    given = {"seed": seed, **options}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\S+ did not converge")  # the callers count these
+        if given.get("method") not in _FORMS:
+            return fit(model, **given)
+        given.pop("interval", None)
+        defaults: dict[str, Any] = {"form": _FORMS[given.pop("method")], "progress": False}
+        return sample(model, **defaults | given)
+
+
+def read_methods(model: Model, methods: Any) -> dict[str, dict[str, Any]]:
+    """Options by label: from names, or from a mapping of labels to names or to options."""
+    own = pairing(model)
+    if methods is None:
+        methods = [*(m for m in ["james-stein"] if m in own.methods), own.default]
+    if not isinstance(methods, Mapping):
+        methods = {name: name for name in ([methods] if isinstance(methods, str) else methods)}
+    found = {}
+    for label, options in methods.items():
+        options = dict(options) if isinstance(options, Mapping) else {"method": options}
+        name = options.setdefault("method", own.default)
+        if check_choice("method", name, ["raw", *own.methods, *_FORMS]) != "raw":
+            found[str(label)] = options
+    if not found or "raw" in found:
+        raise InputError("Name a method in `methods=`. The raw values are always shown, as raw.")
+    return found

@@ -1,0 +1,123 @@
+"""The one table of options. Python's checks, the flags and the keys of model files all read it."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from ebayes.data.errors import check_choice, check_count, check_positive, check_share, check_switch
+
+Options: TypeAlias = Mapping[str, tuple[type, str, str]]
+"""For each option: its type, the name of its value, and its help."""
+
+DATA: Options = {
+    "estimate": (str, "COL", "Raw estimates; with --se, --var or --cov."),
+    "se": (str, "COL", "Their standard errors."),
+    "var": (str, "COL", "Their variances."),
+    "cov": (Path, "FILE", "Their covariance, as a square table; for vectors, its columns: a,b."),
+    "lower": (str, "COL", "Or their lower confidence limits; with --upper."),
+    "upper": (str, "COL", "Their upper limits."),
+    "confidence": (float, "P", "The level of those limits; 0.95 by default."),
+    "sd": (str, "COL", "Or standard deviations; with --n."),
+    "n": (str, "COL", "Sample sizes."),
+    "log": (bool, "", "The estimates are ratios: fit their logarithms, and report ratios."),
+    "df": (float, "N", "The degrees of freedom on which the errors were estimated."),
+    "successes": (str, "COL", "Successes; with --trials."),
+    "proportion": (str, "COL", "Or their share of the trials."),
+    "trials": (str, "COL", "Trials."),
+    "count": (str, "COL", "Counts of events."),
+    "rate": (str, "COL", "Or events for each unit of exposure."),
+    "exposure": (str, "COL", "Their exposure, such as time or traffic."),
+    "per": (float, "N", "Rates and proportions are per so many, as 100000, in and out."),
+    "unit": (str, "COL", "Labels."),
+    "category": (str, "COL", "Makes vectors: each unit has a row for each category."),
+    "by": (str, "COL", "Groups, each with its own prior."),
+    "mean": (str, "MEAN", "The prior mean: a formula such as '~ x', a number or a column."),
+    "skip_incomplete": (bool, "", "Fit without rows that lack a covariate, but still list them."),
+    "prior": (
+        str,
+        "NAME",
+        "In place of normal, beta or gamma: npmle; for estimates also point-normal, point-laplace, "
+        "student-t or scale-mixture.",
+    ),
+}
+READING: Options = {
+    "sheet": (str, "NAME", "A workbook's sheet, or a file in a zip archive."),
+    "encoding": (str, "NAME", "Such as cp1251. This and the next three are detected if left out."),
+    "delimiter": (str, "CHAR", "Between cells, such as ';' or tab."),
+    "decimal": (str, "CHAR", "The decimal mark: . or ,"),
+    "header": (int, "ROW", "The row that holds the column names."),
+    "totals": (str, "WHAT", "drop or keep rows that sum or pool others."),
+    "missing": (list[str], "LIST", "More marks for a missing number, as 'Suppressed,[x],-99'."),
+}
+RULE: Options = {
+    "transform": (str, "NAME", "For counts: arcsine, anscombe, carter-rolph, brier-zacks, none."),
+    "positive_part": (bool, "", "james-stein: never shrink past the target (the default)."),
+    "deduct": (float, "X", "james-stein: the 2 in t - 2; Efron and Morris also use 0.66."),
+}
+METHOD: Options = {
+    "method": (
+        str,
+        "NAME",
+        "reml (default), ml (default for counts), moments, adm, quadrature, pymc, james-stein, "
+        "efron-morris, carter-rolph, huber or spline; for vectors em (default), reml, moments, "
+        "brier-zacks or james-stein.",
+    ),
+    "interval": (
+        str,
+        "KIND",
+        "adjusted (default), bootstrap and robust allow for the prior's error; plug-in does not.",
+    ),
+    "resamples": (int, "N", "For the bootstrap; 200 by default."),
+    "target": (str, "TARGET", "james-stein: a formula, a column, or a model file's named target."),
+    **RULE,
+    "savings": (float, "SHARE", "Limit each unit's move, keeping this share of a rule's savings."),
+    "cap": (float, "X", "Limit each unit's move to so many standard errors."),
+    "grid": (int, "N", "npmle: so many evenly spaced atoms, not those chosen from the data."),
+    "clip": (float, "X", "huber: the bound on standardised residuals; 1.345 by default."),
+    "along": (str, "COL", "spline: the covariate of the smooth prior mean."),
+    "prior_variance": (str, "KIND", "carter-rolph: constant (default), proportional or a column."),
+}
+POSTERIOR: Options = {
+    "level": (float, "P", "The intervals' coverage; 0.95 by default."),
+    "hyperprior": (str, "H", "For full Bayes: default, flat, or such as 'half-cauchy(5)'."),
+}
+SAMPLER: Options = {
+    "draws": (int, "N", "Draws in each chain; 1000 by default."),
+    "tune": (int, "N", "Tuning steps in each chain; 1000 by default."),
+    "chains": (int, "N", "Chains; 4 by default."),
+    "target_accept": (float, "P", "Nearer to 1, fewer divergences; 0.95 by default."),
+    "seed": (int, "N", "Makes the result repeatable."),
+}
+FORM: Options = {"form": (str, "KIND", "marginal (default); for vectors of proportions, exact.")}
+
+SECTIONS: Mapping[str, Options] = {
+    "data": {
+        "dataset": (str, "NAME", "A bundled data set."),
+        "file": (str, "NAME", "Or a table."),
+        "rows": (str, "COL", "A condition on the rows to keep."),
+        "columns": (dict, "", "New columns, as arithmetic on the others."),
+        "skip_incomplete": DATA["skip_incomplete"],
+        **READING,
+    },
+    "model": {key: option for key, option in DATA.items() if key != "skip_incomplete"},
+    "fit": {**METHOD, **POSTERIOR},
+    "sample": {**FORM, **SAMPLER, "hyperprior": POSTERIOR["hyperprior"]},
+}
+"""Those of a model file."""
+
+_CHECKS: Mapping[str, Callable[[str, Any], Any]] = {
+    **dict.fromkeys(("level", "confidence", "target_accept"), partial(check_share, example=0.95)),
+    **dict.fromkeys(("df", "per"), lambda k, v: None if v is None else check_positive(k, v)),
+    "log": check_switch,
+    "interval": partial(check_choice, known=("adjusted", "plug-in", "bootstrap", "robust")),
+    "resamples": partial(check_count, least=10, most=100_000),
+    "draws": partial(check_count, least=8),
+    "tune": partial(check_count, least=10),
+    "chains": partial(check_count, least=1),
+}
+
+
+def checked(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that depend on the data are left to the likelihood or the method that takes them."""
+    return {k: _CHECKS[k](k, value) if k in _CHECKS else value for k, value in given.items()}

@@ -1,0 +1,101 @@
+"""A request for a fit: checked, and turned into the steps that solve one set of units."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from ebayes.core.method import Method, Settings, Solution
+from ebayes.core.model import Model
+from ebayes.core.workers import SERIAL, Workers
+from ebayes.data.errors import InputError, check_choice
+from ebayes.fitting.bootstrap import Solve, bootstrapped
+from ebayes.fitting.groups import solve_by_group
+from ebayes.fitting.options import checked
+from ebayes.marginals.normal_normal.methods import with_robust_intervals
+from ebayes.marginals.registry import for_method, join, pairing
+from ebayes.numerics.arrays import Seed
+from ebayes.posteriors.reconciled import reconciled
+from ebayes.priors.conjugate import NormalPrior
+
+_SHARED = ("level", "interval", "hyperprior")
+
+
+@dataclass(frozen=True)
+class Plan:
+    model: Model
+    name: str
+    settings: Settings
+    solve: Solve
+    given: dict[str, Any]
+    notes: tuple[str, ...]
+    plain: Method | None
+    """The method, if it gives the intervals itself."""
+
+    def run(
+        self, seed: Seed, workers: Workers = SERIAL, together: Solution | Exception | None = None
+    ) -> Solution:
+        in_bulk = None if self.plain is None else self.plain.for_groups
+        at_once = None if in_bulk is None else partial(in_bulk, self.model, self.settings)
+        solution = solve_by_group(self.model, self.solve, seed, workers, at_once, together)[0]
+        return replace(solution, warnings=(*solution.warnings, *self.notes))
+
+
+def make_plan(
+    method: str | None,
+    resamples: int,
+    given: Mapping[str, Any],
+    model: Model,
+    workers: Workers = SERIAL,
+) -> Plan:
+    """`given` holds `level`, `interval`, `hyperprior` and the method's own options."""
+    methods = pairing(model).methods
+    name = next(iter(methods)) if method is None else method
+    prior = f" with the prior {model.prior.name}" * (not model.prior.conjugate)
+    model = for_method(model, check_choice(f"method for {model.name}{prior}", name, methods))
+    options = {key: value for key, value in given.items() if key not in _SHARED}
+    for option in options:
+        _check_option(option, name, methods)
+    level, interval, hyperprior = checked({key: given[key] for key in _SHARED}).values()
+
+    unused = None
+    if name == "quadrature" and interval != "adjusted":
+        unused = f"Full Bayes has no {interval} intervals; these allow for the prior's error."
+        interval = "adjusted"
+    elif name != "quadrature" and not (isinstance(hyperprior, str) and hyperprior == "default"):
+        unused = f"The hyperprior was not used: it is for quadrature and sample, not {name}."
+    settings = Settings(level, interval in ("adjusted", "robust"), hyperprior)
+    solve: Solve = partial(_solve, methods[name], settings, options, interval == "robust")
+    if interval == "robust" and not isinstance(model.prior, NormalPrior):
+        raise InputError(
+            "Robust intervals are for Normal with the normal prior. Change `interval=`."
+        )
+    if interval == "bootstrap":
+        count = checked({"resamples": resamples})["resamples"]
+        solve = partial(bootstrapped, solve, count, SERIAL if model.grouped else workers)
+    may_cap = name != "quadrature" and interval in ("adjusted", "bootstrap")
+    solve = partial(_reconciled, solve, level, may_cap)
+    plain = methods[name] if interval in ("adjusted", "plug-in") else None
+    notes = (unused,) if unused else ()
+    return Plan(model, name, settings, solve, {**given, "interval": interval}, notes, plain)
+
+
+def _solve(
+    method: Method, settings: Settings, options: Any, robust: bool, model: Model, seed: Seed
+) -> Solution:
+    solution = method.solve(join(model), settings, **options)
+    return with_robust_intervals(solution) if robust else solution
+
+
+def _reconciled(solve: Solve, level: float, may_cap: bool, model: Model, seed: Seed) -> Solution:
+    return reconciled(solve(model, seed), model, level, may_cap)
+
+
+def _check_option(option: str, name: str, methods: Mapping[str, Method]) -> None:
+    owners = [own for own, method in methods.items() if option in method.options]
+    if owners and name not in owners:
+        raise InputError(
+            f"`{option}=` is an option of {' and '.join(owners)}, not of {name}. "
+            "Change `method=`, or leave the option out."
+        )
+    check_choice("option", option, [*_SHARED, *methods[name].options], name)

@@ -1,0 +1,51 @@
+"""A model's twin in PyMC."""
+
+import re
+from pkgutil import resolve_name
+from typing import Any
+
+from ebayes.bayes import compat
+from ebayes.core.model import Model, check_model
+from ebayes.data.errors import InputError, check_choice
+from ebayes.data.rows import split
+from ebayes.marginals.registry import join, pairing
+
+
+def to_pymc(model: Model, form: str = "marginal", *, hyperprior: Any = "default") -> Any:
+    """The equivalent `pymc.Model`, to sample or extend as you like.
+
+    Parameters
+    ----------
+    model
+        With `by=`, each group's variables and dimensions are named `group::name`.
+    form
+        `marginal` integrates the true values out, and samples best. `noncentered` and `centered`
+        keep them as the variable `theta`. `MultiBinomial` also has `exact`, which is non-centred
+        and uses the binomial likelihood itself.
+    hyperprior
+        As for `sample`.
+    """
+    check_model(model)
+    check_choice("form", form, pairing(model).forms)
+    if model.rows.groups is None:
+        return twin_of(model, hyperprior).build(form)
+    compat.load()
+    import pymc as pm
+
+    with pm.Model(model=None) as whole:
+        for name, at in split(model.rows).items():
+            try:
+                with pm.Model(name=re.sub("[/:]", "_", str(name)) or "_"):
+                    twin_of(model.take(at), hyperprior).add_variables(form)
+            except InputError as error:
+                raise InputError(f"In the group {name}: {error}") from None
+    return whole
+
+
+def twin_of(model: Model, hyperprior: Any) -> Any:
+    """The model's `bayes.twin.Twin`."""
+    marginal = join(model)
+    scaled = marginal.hyperprior(hyperprior)
+    compat.load()
+    folder, name = pairing(model).twin.split(":")
+    return resolve_name(f"ebayes.marginals.{folder}.twin:{name}")(marginal, scaled)

@@ -1,0 +1,148 @@
+"""y ~ N(θ, se²): estimates with standard errors, or with a covariance."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from ebayes.core.likelihood import Likelihood
+from ebayes.data import faint
+from ebayes.data.errors import InputError
+from ebayes.data.rows import Rows
+from ebayes.likelihoods import ties
+from ebayes.likelihoods.errors import (
+    CorrelatedErrors,
+    Errors,
+    read_covariance,
+    read_estimates,
+    read_variances,
+)
+from ebayes.numerics.arrays import Array, Mask, Positions
+from ebayes.numerics.densities import log_normal
+
+
+class Estimates(Likelihood):
+    """What one estimate a unit and a vector of them have in common."""
+
+    alternatives = ("lower", "upper", "sd", "n")
+
+    @staticmethod
+    def link(theta: Array) -> Array:
+        return theta
+
+    inverse_link = link
+
+    @staticmethod
+    def log_density(xp: Any, y: Any, variance: Any, eta: Any) -> Any:
+        return log_normal((y - eta) ** 2 / variance, xp.log(variance))
+
+    @staticmethod
+    def random(rng: np.random.Generator, variance: Array, theta: Array) -> Array:
+        return rng.normal(theta, np.sqrt(variance))
+
+    def noise_sd(self, theta: Array) -> Array:
+        return self.se
+
+    def on_link_scale(self) -> tuple[Array, Array]:
+        return self.observed, self.se
+
+    def faint(self) -> Mask:
+        return faint.estimates(self.rows, self.observed, self.se, self.informative)
+
+    def cautions(self) -> tuple[str, ...]:
+        tied = ties.notes(self.rows, self.observed, self.se)
+        return *tied, *_limit_notes(self.rows, self.options.get("confidence", 0.95))
+
+    @classmethod
+    def translate(cls, rows: Rows, options: Mapping[str, Any]) -> Rows:
+        """Standard errors from limits or from sds, and ratios as their logarithms."""
+        columns = dict(rows.columns)
+        ways = [name for name in ("se", "var", "cov", "lower", "sd") if name in columns]
+        for pair in (cls.alternatives[:2], cls.alternatives[2:]):
+            if (pair[0] in columns) != (pair[1] in columns):
+                raise InputError(f"`{pair[0]}=` and `{pair[1]}=` go together. Give both.")
+        if len(ways) > 1:
+            raise InputError(f"`{ways[0]}=` and `{ways[1]}=` both give the errors. Leave one out.")
+        if options["log"] and "sd" in columns:
+            raise InputError(
+                "`sd=` does not go with `log=`. Give limits, or the logarithm's `se=`."
+            )
+        if "lower" in columns:
+            low, high = columns["lower"], columns["upper"]
+            y = columns.get("y", np.full(len(rows), np.nan))
+            rows.refuse(
+                (low > high) | (y < low) | (y > high),
+                lambda i: (
+                    f"the estimate {y[i]:g} is not between its limits {low[i]:g} and {high[i]:g}"
+                ),
+                "Check `lower=` and `upper=`.",
+            )
+        for name in ("y", "lower", "upper", "mean"):
+            if name in columns and options["log"]:
+                columns[name] = rows.logarithms(name, columns[name])
+        if "lower" in columns:
+            low, high = columns.pop("lower"), columns["upper"]
+            columns["se"] = (high - low) / (2 * ndtri((1 + options["confidence"]) / 2))
+        if "sd" in columns:
+            sd, n = columns.pop("sd"), columns.pop("n")
+            rows.refuse((sd < 0) | (n < 0), lambda _: "`sd=` or `n=` is negative", "Check them.")
+            columns["se"] = np.where(n == 0, np.inf, sd / np.sqrt(np.where(n == 0, 1, n)))
+        return replace(rows, columns=columns)
+
+
+class NormalLikelihood(Estimates):
+    name, arguments, extras = "Normal", ("y", "se", "var"), ("cov", "df", "confidence", "log")
+
+    def check(self, rows: Rows) -> None:
+        (self.observed, y), df = read_estimates(rows), self.options.get("df")
+        if self.options.get("cov") is None:
+            self.se, variance = read_variances(rows)
+            self.informative = np.isfinite(variance) & ~np.isnan(y)
+            self.errors = Errors(y, variance, self.informative, df)
+        else:
+            cov = read_covariance(self.options["cov"], rows)
+            self.informative = ~np.isnan(y)
+            self.se = np.where(np.isnan(self.observed), np.nan, np.sqrt(np.diag(cov)))
+            self.errors = CorrelatedErrors(y, cov, self.informative, df)
+        self.scale_df, self.inflation = self.errors.df, self.errors.inflation
+
+    def simulate(self, truth: Array, rng: np.random.Generator, scale: Array | None = None) -> Array:
+        noise = self.errors.noise(len(truth), rng) * (1 if scale is None else scale[:, None] ** 0.5)
+        return np.where(self.informative, truth + noise, np.nan)
+
+    def raw_width(self, level: float) -> Array:
+        if (df := self.options.get("df")) is None:
+            return super().raw_width(level)
+        return np.asarray(2 * stdtrit(df, (1 + level) / 2) * self.se)
+
+    def on(self, rows: Rows) -> Self:
+        """Other units bring their own errors; the same ones keep their covariance."""
+        same = rows.labels is self.rows.labels
+        return type(self)(rows, self.options if same else {**self.options, "cov": None})
+
+    def with_data(self, data: Array, scale: float = 1.0) -> Self:
+        options, columns = dict(self.options), self.rows.columns
+        if options.get("cov") is not None:
+            options["cov"] = scale * read_covariance(options["cov"], self.rows)
+        errors = {k: columns[k] * scale**n for k, n in (("se", 0.5), ("var", 1)) if k in columns}
+        return type(self)(self.rows.with_columns(y=data, **errors), options)
+
+    def apart(self, positions: Positions) -> Self:
+        columns = {"y": self.observed[positions], "se": self.se[positions]}
+        return self.on(replace(self.rows.take(positions), columns=columns))
+
+
+def _limit_notes(rows: Rows, confidence: float) -> tuple[str, ...]:
+    if "upper" not in rows.columns:
+        return ()
+    reach = ndtri((1 + confidence) / 2) * rows.columns["se"]
+    with np.errstate(invalid="ignore"):
+        lopsided = np.abs(rows.columns["upper"] - rows.columns["y"] - reach) > 0.2 * reach
+    if lopsided.mean() < 0.25:
+        return ()
+    return (
+        f"The limits of {rows.names(lopsided)} are lopsided, but are treated as even about the "
+        "estimate. Ratios need `log=`, and proportions or rates need their counts.",
+    )

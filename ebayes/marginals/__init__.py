@@ -1,0 +1,1 @@
+"""A likelihood joined to a prior, with the true values integrated out."""

@@ -1,0 +1,142 @@
+"""Which marginal, which methods and which twin serve a likelihood with a prior."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from ebayes.core.likelihood import Likelihood
+from ebayes.core.marginal import Marginal
+from ebayes.core.method import Method, Solution
+from ebayes.core.model import Model
+from ebayes.core.priors import Prior
+from ebayes.likelihoods.binomial import BinomialLikelihood
+from ebayes.likelihoods.counts import Counts
+from ebayes.likelihoods.normal import NormalLikelihood
+from ebayes.likelihoods.poisson import PoissonLikelihood
+from ebayes.likelihoods.vectors import MultiBinomialLikelihood, MultiNormalLikelihood
+from ebayes.marginals.conjugate_counts import methods as counts
+from ebayes.marginals.conjugate_counts.marginal import ConjugateCounts
+from ebayes.marginals.conjugate_counts.rules import transformed
+from ebayes.marginals.link_normal import LinkNormal
+from ebayes.marginals.mixture import methods as mixture
+from ebayes.marginals.mixture.marginal import Mixture
+from ebayes.marginals.mixture.posterior import MixturePosterior
+from ebayes.marginals.normal_normal import many_groups, replicates, rules
+from ebayes.marginals.normal_normal import methods as normal
+from ebayes.marginals.normal_normal.marginal import NormalNormal, normal_normal
+from ebayes.marginals.normal_normal.robust import huber
+from ebayes.marginals.normal_normal.spline import spline
+from ebayes.marginals.scalar import full_bayes
+from ebayes.marginals.vector_normal import methods as vectors
+from ebayes.marginals.vector_normal.binomial import VectorBinomial
+from ebayes.marginals.vector_normal.marginal import VectorNormal
+from ebayes.posteriors.averaged import AveragedPosterior
+from ebayes.priors.conjugate import BetaPrior, GammaPrior, NormalPrior, VectorPrior
+from ebayes.priors.grid import Npmle, ScaleMixture
+from ebayes.priors.mixture import MixturePrior
+from ebayes.priors.parametric import PointLaplace, PointNormal, StudentT
+
+FORMS = ("marginal", "noncentered", "centered")
+
+
+@dataclass(frozen=True)
+class Pairing:
+    marginal: Callable[[Model], Any]
+    methods: Mapping[str, Method]
+    """The first is the default."""
+    twin: str
+    """Its folder here, and the class in that folder's twin.py. Importing that loads PyMC."""
+    posterior: type[AveragedPosterior] = AveragedPosterior
+    forms: tuple[str, ...] = FORMS
+    """Those of the twin. One called `exact` drops an approximation that the others make."""
+    bayes: Callable[[Any, Any, float], Solution] = full_bayes
+
+    @property
+    def default(self) -> str:
+        return next(iter(self.methods))
+
+
+_RULES = {
+    "james-stein": Method.of(rules.james_stein, for_replicates=replicates.estimates),
+    "efron-morris": Method.of(rules.efron_morris, for_replicates=replicates.estimates),
+    "carter-rolph": Method.of(rules.carter_rolph, for_replicates=replicates.estimates),
+    "huber": Method.of(huber),
+    "spline": Method.of(spline),
+}
+_SUMMED = partial(Method, over_parts=normal.over_parts)
+_NORMAL = {
+    "reml": _SUMMED(normal.reml, for_groups=partial(many_groups.solutions, True)),
+    "ml": _SUMMED(normal.ml, for_groups=partial(many_groups.solutions, False)),
+    "moments": _SUMMED(normal.moments),
+    "adm": _SUMMED(normal.adm),
+    "quadrature": Method(normal.quadrature),
+    **_RULES,
+}
+_COUNTS = {
+    "ml": Method(counts.ml, over_parts=counts.over_parts),
+    "moments": Method(counts.moments),
+    "adm": Method(counts.adm, over_parts=counts.over_parts),
+    "quadrature": Method(counts.quadrature),
+    **{name: transformed(name, rule) for name, rule in _RULES.items()},
+}
+_VECTORS = {
+    "em": Method(vectors.em),
+    "ml": Method(vectors.em),
+    "reml": Method(vectors.reml),
+    "moments": Method(vectors.moments),
+    "brier-zacks": Method(vectors.brier_zacks),
+    "james-stein": Method(vectors.james_stein),
+}
+_MIXTURES = {"ml": Method.of(mixture.ml)}
+METHODS = (_NORMAL, _COUNTS, _VECTORS, _MIXTURES)
+
+_estimates = Pairing(normal_normal, _NORMAL, "normal_normal:NormalTwin", normal.NormalPosterior)
+_counts = Pairing(ConjugateCounts, _COUNTS, "conjugate_counts:CountsTwin", counts.CountsPosterior)
+_vectors = Pairing(VectorNormal, _VECTORS, "vector_normal:VectorTwin", bayes=vectors.vector_bayes)
+_angles = replace(_vectors, marginal=VectorBinomial, forms=(*FORMS, "exact"))
+_SHAPES = (PointNormal(), PointLaplace(), StudentT(), ScaleMixture(), Npmle())
+CONJUGATE: dict[type[Likelihood], tuple[Pairing, tuple[Prior[Any], ...]]] = {
+    NormalLikelihood: (_estimates, (NormalPrior(), *_SHAPES)),
+    BinomialLikelihood: (_counts, (BetaPrior(), Npmle())),
+    PoissonLikelihood: (_counts, (GammaPrior(), Npmle())),
+    MultiNormalLikelihood: (_vectors, (VectorPrior(),)),
+    MultiBinomialLikelihood: (_angles, (VectorPrior(),)),
+}
+"""For each likelihood: what serves its conjugate prior, and the priors that it takes by name."""
+
+
+def priors_for(likelihood: type[Likelihood]) -> tuple[Prior[Any], ...]:
+    """The first is the default."""
+    return CONJUGATE[likelihood][1] if likelihood in CONJUGATE else _SHAPES[::-1]
+
+
+def pairing(model: Model) -> Pairing:
+    """Any likelihood of one value a unit takes any mixture."""
+    own = CONJUGATE.get(type(model.likelihood), (None,))[0]
+    if own is not None and not isinstance(model.prior, MixturePrior):
+        return own
+    methods = _MIXTURES | ({} if own is None else {"james-stein": own.methods["james-stein"]})
+    return Pairing(
+        _mixture, methods, "mixture:MixtureTwin", MixturePosterior, FORMS[:1], mixture.mixture_bayes
+    )
+
+
+def _mixture(model: Model) -> Mixture:
+    """The components are conjugate priors, unless the prior says that they are normal ones."""
+    assert isinstance(model.prior, MixturePrior)
+    if isinstance(model.likelihood, NormalLikelihood):
+        return Mixture(NormalNormal(model))
+    conjugate = isinstance(model.likelihood, Counts) and model.prior.located
+    return Mixture((ConjugateCounts if conjugate else LinkNormal)(model))
+
+
+def join(model: Model) -> Marginal[Any]:
+    marginal: Marginal[Any] = pairing(model).marginal(model)
+    return marginal
+
+
+def for_method(model: Model, name: str) -> Model:
+    """The model that a method fits: a rule pays no heed to the prior's shape."""
+    ignored = name in _RULES and not model.prior.conjugate
+    return model.with_prior(priors_for(type(model.likelihood))[0]) if ignored else model

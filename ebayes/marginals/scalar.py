@@ -1,0 +1,98 @@
+"""What marginals with one value a unit and one spread have in common."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy.special import softmax
+
+from ebayes.core.marginal import Marginal
+from ebayes.core.method import Solution
+from ebayes.core.model import Model
+from ebayes.core.priors import P, Priors
+from ebayes.numerics.arrays import Array, Selection
+from ebayes.numerics.quadrature import gauss_points, weighted_quantiles
+from ebayes.posteriors.averaged import AveragedPosterior
+
+Nodes: TypeAlias = Callable[[Array], tuple[Priors, Array]]
+"""For J spreads: J × Q priors that integrate the other parameters, and their log masses (J, Q)."""
+
+
+class ScalarMarginal(Marginal[Priors]):
+    """Its priors can be the components of a mixture."""
+
+    def on(self, model: Model) -> "ScalarMarginal":
+        return type(self)(model)
+
+    @abstractmethod
+    def log_likelihood(self, priors: Priors, units: Selection | None = None) -> Array:
+        """Of any units, if they are given."""
+
+    @abstractmethod
+    def peak(self) -> Priors:
+        """The prior at which the likelihood is highest."""
+
+    def link_spread(self, variance: float, predictor: Array | None = None) -> Any:
+        """About the spread that gives this variance on the link scale, at a mean there."""
+        return variance
+
+    def rescaled(self, prior: Priors, variance: Array) -> Priors:
+        return Priors(np.ones(len(variance)), np.empty((len(variance), 0)), variance)
+
+
+def integrate(nodes: Nodes, spread: Array, log_width: Array, floor: float | None = None) -> Priors:
+    """The posterior of the hyperparameters on a grid from `spread_grid`.
+
+    Given `floor`, the smallest spread at which any unit's shrinkage changes much, a narrow
+    posterior is replaced by the few Gauss points that have the same moments.
+    """
+    priors, log_mass = nodes(spread)
+    weight = softmax(np.logaddexp.reduce(log_mass, axis=1) + log_width)
+    if floor is not None:
+        position = np.log1p(spread / floor)
+        width = np.sqrt(weight @ (position - weight @ position) ** 2)
+        if 0 < width < 0.25:
+            count = 2 if width < 0.005 else 4 if width < 0.08 else 7
+            position, weight = gauss_points(position, weight, count)
+            priors, log_mass = nodes(floor * np.expm1(position))
+    return priors.weighted((weight[:, None] * softmax(log_mass, axis=1)).ravel(), 1e-13)
+
+
+def full_bayes(marginal: Marginal[Any], priors: Priors, level: float) -> Solution:
+    """The solution for a posterior over priors, from quadrature or from draws."""
+    model, weight, average = marginal.model, priors.weight, priors.average()
+    gaps, name = priors.coef - average.coef, model.prior.spread_name
+    within = 0 if priors.coef_cov is None else np.tensordot(weight, priors.coef_cov, 1)
+    prior = model.design.described(average.coef[0], gaps.T * weight @ gaps + within)
+    # Parameters at the mean spread: the mean of a concentration, 1/spread, need not exist.
+    prior |= {key: float(values[0]) for key, values in model.parameters(average).items()}
+    values, relative = model.parameters(priors)[name], priors.spread / average.spread - 1
+    lower, upper = weighted_quantiles(values, weight, [(1 - level) / 2, (1 + level) / 2])
+    prior[f"{name}_se"] = prior[name] * float(np.sqrt(weight @ relative**2))
+    prior[f"{name}_lower"], prior[f"{name}_upper"] = float(lower), float(upper)
+    posterior = AveragedPosterior(marginal, thinned_for(model, priors))
+    return Solution(posterior, prior, float(marginal.log_marginal(average)[0]))
+
+
+def thinned_for(model: Model, priors: P) -> P:
+    """With many units, each one's posterior barely depends on which draws are used."""
+    return priors.thinned(max(500, 20_000_000 // len(model)))
+
+
+def boundary_note(what: str) -> str:
+    return (
+        f"{what}: the units differ no more than chance explains, so each is pulled all the way "
+        "to the prior mean. That rarely means that they are truly alike. The method adm never "
+        "pools completely, and full Bayes (sample, or the method quadrature) weighs every "
+        "plausible spread."
+    )
+
+
+def few_units_notes(model: Model, units: int | None = None) -> tuple[str, ...]:
+    if (model.informative.sum() if units is None else units) - model.design.size > 2:
+        return ()
+    return (
+        "With so few units the spread of the prior is barely known, and shrinking may not help. "
+        "Add units, or use full Bayes with a hyperprior that says what you know.",
+    )

@@ -1,0 +1,92 @@
+"""Densities, posteriors and draws of vectors. Means and results are K × priors × N."""
+
+import numpy as np
+
+from ebayes.likelihoods.cells import Cells
+from ebayes.numerics.arrays import Array, matrix_root
+from ebayes.numerics.densities import log_normal
+from ebayes.priors.conjugate import VectorPriors
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    return np.asarray(np.einsum("cd...,d...->c...", matrix, vector))
+
+
+def log_density(cells: Cells, mean: Array, cov: Array) -> Array:
+    """Each unit's marginal log density, priors × N."""
+    precision, log_det = cells.precision(cov)
+    residual = cells.y[:, None] - mean
+    distance = (residual * times(precision, residual)).sum(axis=0)
+    return np.asarray(log_normal(distance, log_det, cells.seen.sum(axis=0)))
+
+
+def shrinkage(cells: Cells, cov: Array) -> tuple[Array, Array]:
+    """W and B = I − ΣW. A seen cell's row of B is that of DW, which no large Σ can spoil."""
+    precision = cells.precision(cov)[0]
+    pull = cells.times_noise(precision)
+    if not cells.seen.all():
+        plain = np.eye(cov.shape[1])[..., None, None] - np.einsum("jce,edjn->cdjn", cov, precision)
+        pull = np.where(cells.seen[:, None, None], pull, plain)
+    return precision, pull
+
+
+def posterior(
+    cells: Cells, mean: Array, priors: VectorPriors, basis: Array
+) -> tuple[Array, Array, Array]:
+    """Y − B(Y − μ), the diagonal of (I − B)D with any error of the prior, and that of B."""
+    precision, pull = shrinkage(cells, priors.cov)
+    residual = cells.y[:, None] - mean
+    variance = cells.variance[:, None] - np.einsum(
+        "ccjn->cjn", cells.times_noise(pull.swapaxes(0, 1))
+    )
+    if not cells.seen.all():
+        unseen = np.einsum("cdjn,jdc->cjn", pull, priors.cov)
+        variance = np.where(cells.seen[:, None], variance, unseen)
+    variance = np.maximum(variance, 0)
+    if priors.coef_cov is not None and basis.shape[1]:
+        shape = (len(priors), len(mean), basis.shape[1], len(mean), basis.shape[1])
+        products = basis.T[:, None] * basis.T
+        spread = np.tensordot(priors.coef_cov.reshape(shape), products, ((2, 4), (0, 1)))
+        variance += np.einsum("cejn,cejn->cjn", np.einsum("cdjn,jden->cejn", pull, spread), pull)
+    if priors.cov_errors is not None:
+        moved = _moves(precision, pull, residual, priors.cov_errors[0])
+        variance[:, 0] += np.einsum("cmn,cmn->cn", moved, moved)
+    return cells.y[:, None] - times(pull, residual), variance, np.einsum("ccjn->cjn", pull)
+
+
+def draw_prior(mean: Array, cov: Array, rng: np.random.Generator) -> Array:
+    shift: Array = np.einsum(
+        "jcd,djn->cjn",
+        np.broadcast_to(matrix_root(cov), (mean.shape[1], *cov.shape[1:])),
+        rng.standard_normal(mean.shape),
+    )
+    return mean + shift
+
+
+def draw_posterior(cells: Cells, mean: Array, cov: Array, rng: np.random.Generator) -> Array:
+    """Shrinking freshly perturbed data towards a draw from the prior gives a posterior draw."""
+    data = cells.y[:, None] + cells.errors(mean.shape[1], rng)
+    cov = cov[:1] if (cov == cov[0]).all() else cov
+    return data - times(shrinkage(cells, cov)[1], data - draw_prior(mean, cov, rng))
+
+
+def moves(cells: Cells, mean: Array, cov: Array, changes: Array) -> Array:
+    """How each of several changes E in one prior's Σ moves the estimates: by BEW(Y − μ)."""
+    precision, pull = shrinkage(cells, cov)
+    return _moves(precision, pull, cells.y[:, None] - mean, changes)
+
+
+def _moves(precision: Array, pull: Array, residual: Array, changes: Array) -> Array:
+    pushed = np.tensordot(changes, times(precision, residual)[:, 0], 1)
+    return np.asarray(np.einsum("cdn,mdn->cmn", pull[:, :, 0], pushed))
+
+
+def combination_variance(cells: Cells, cov: Array, weights: Array) -> Array:
+    """The posterior variance of Σw·θ under one prior, for each of several w (K × any × N).
+
+    By `draw_posterior` it is u′Σu + (w − u)′D(w − u), with u = B′w.
+    """
+    kept = times(shrinkage(cells, cov)[1].swapaxes(0, 1), weights)
+    rest = weights - kept
+    noise = np.einsum("cmn,cmn->m", rest, cells.times_noise(rest[:, :, None])[:, :, 0])
+    return np.asarray(np.maximum(noise + np.einsum("cmn,cd,dmn->m", kept, cov[0], kept), 0))

@@ -1,0 +1,303 @@
+"""The models that users build. Each reads its arguments, and puts the three parts together."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from ebayes.core.likelihood import Likelihood
+from ebayes.core.model import Model
+from ebayes.core.priors import Prior
+from ebayes.core.reading import read_model
+from ebayes.data.errors import InputError, check_choice
+from ebayes.data.partitions import Partitions, as_partitions, is_partitioned
+from ebayes.fitting.options import checked
+from ebayes.likelihoods.binomial import BinomialLikelihood
+from ebayes.likelihoods.normal import NormalLikelihood
+from ebayes.likelihoods.poisson import PoissonLikelihood
+from ebayes.likelihoods.vectors import MultiBinomialLikelihood, MultiNormalLikelihood
+from ebayes.marginals.registry import join, priors_for
+
+
+class Described(Model):
+    """A model from a user's arguments. A subclass names its likelihood in `kind`."""
+
+    kind: ClassVar[type[Likelihood]]
+
+    def __init__(
+        self,
+        columns: Mapping[str, Any],
+        options: Mapping[str, Any],
+        *,
+        data: Any = None,
+        unit: Any = None,
+        by: Any = None,
+        mean: Any = "~ 1",
+        prior: str | Prior[Any] | None = None,
+    ) -> None:
+        """`data` may also be a model of that likelihood, which this one then becomes."""
+        given = {**columns, "mean": mean, "unit": unit, "by": by}
+        if is_partitioned(data):
+            named = {k: v for k, v in options.items() if k in self.kind.extras} | given
+            used = {k: v for k, v in named.items() if v is not None} | {"prior": prior}
+            self.partitions = Partitions(as_partitions(data), used, "category" in self.kind.layout)
+            self.name, self.grouped = self.kind.name, by is not None
+            return
+        if not isinstance(data, Model):
+            if not isinstance(prior, Prior):
+                known = {own.name: own for own in priors_for(self.kind)}
+                kind = f"prior for {self.kind.name}"
+                prior = known[check_choice(kind, prior or next(iter(known)), known)]
+            data = read_model(self.kind, checked(options), prior, data, given)
+            join(data)  # which refuses data that do not go with the prior
+        super().__init__(data.likelihood, data.prior, data.design, data.formula, data.reusable)
+
+
+class Normal(Described):
+    """yᵢ ~ N(θᵢ, seᵢ²), θᵢ ~ N(meanᵢ, A): estimates with standard errors.
+
+    Each argument is an array, one value for all units, or a column of `data` (or arithmetic on
+    its columns).
+
+    Parameters
+    ----------
+    y
+        The raw estimates. A unit whose estimate or error is missing, or whose error is infinite,
+        keeps its row and gets the prior mean.
+    se, var, cov
+        One of: standard errors, variances, or the k × k covariance of correlated estimates.
+        An error of zero is an exact measurement.
+    lower, upper, confidence
+        Or confidence limits, and their level.
+    sd, n
+        Or standard deviations, and sample sizes.
+    log
+        For ratios, such as odds ratios. Estimates, limits and a known mean are given and reported
+        as ratios. The errors, `sd` and the prior are on the log scale.
+    df
+        The degrees of freedom, if the errors' common scale (or `cov`) was itself estimated.
+    data
+        A pandas, Polars or Dask DataFrame, or a folder of Parquet files.
+    unit
+        The units' labels.
+    by
+        Groups, each of which gets its own prior.
+    mean
+        The prior mean: a formula such as `"~ x + C(region)"`, or a known number or column.
+    prior
+        The prior's shape: `normal`; `point-normal` or `point-laplace` if most units are at the
+        mean; `student-t` for heavy tails; `scale-mixture` for any symmetric hump; `npmle` for any.
+    """
+
+    kind = NormalLikelihood
+
+    def __init__(
+        self,
+        y: Any,
+        se: Any = None,
+        *,
+        var: Any = None,
+        cov: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        confidence: float = 0.95,
+        sd: Any = None,
+        n: Any = None,
+        log: bool = False,
+        df: float | None = None,
+        data: Any = None,
+        unit: Any = None,
+        by: Any = None,
+        mean: Any = "~ 1",
+        prior: str | None = None,
+    ) -> None:
+        if cov is not None and any(v is not None for v in (se, var, lower, sd, by)):
+            raise InputError(
+                "`cov=` holds the errors and ties all units together. "
+                "Leave out `se=`, `var=` and `by=`."
+            )
+        errors = {"se": se, "var": var, "lower": lower, "upper": upper, "sd": sd, "n": n}
+        options = {"df": df, "cov": cov, "confidence": confidence, "log": log}
+        super().__init__(
+            {"y": y, **errors}, options, data=data, unit=unit, by=by, mean=mean, prior=prior
+        )
+
+
+class Binomial(Described):
+    """yᵢ ~ Binomial(nᵢ, θᵢ), θᵢ ~ Beta with the mean mᵢ and one concentration α + β.
+
+    Parameters
+    ----------
+    successes, trials
+        A unit with no trials, or a missing value, keeps its row and gets the prior mean. Numbers
+        that are not whole get a warning.
+    proportion
+        In place of the successes: their share of the trials, perhaps rounded.
+    per
+        Proportions are per so many trials, such as 100, as given and as reported.
+    mean
+        A formula for logit mᵢ, or a known proportion or column.
+    prior
+        The prior's shape: `beta`, or `npmle` for any.
+    data, unit, by
+        As for `Normal`.
+    """
+
+    kind = BinomialLikelihood
+
+    def __init__(
+        self,
+        successes: Any = None,
+        trials: Any = None,
+        *,
+        proportion: Any = None,
+        per: float | None = None,
+        data: Any = None,
+        unit: Any = None,
+        by: Any = None,
+        mean: Any = "~ 1",
+        prior: str | None = None,
+    ) -> None:
+        columns = {"successes": successes, "proportion": proportion, "trials": trials}
+        super().__init__(columns, {"per": per}, data=data, unit=unit, by=by, mean=mean, prior=prior)
+
+
+class Poisson(Described):
+    """yᵢ ~ Poisson(θᵢ × exposureᵢ), θᵢ ~ Gamma with the mean mᵢ and one shape.
+
+    Parameters
+    ----------
+    counts
+        Numbers of events. Those that are not whole get a warning.
+    exposure
+        The time, traffic or expected count that each arose from; one by default. Estimates are
+        rates per unit of it. A unit with no exposure, or a missing value, keeps its row and gets
+        the prior mean.
+    rate
+        In place of the counts: the events for each unit of exposure, perhaps rounded.
+    per
+        Rates are per so much exposure, such as 100,000, as given and as reported.
+    mean
+        A formula for log mᵢ, or a known rate or column.
+    prior
+        The prior's shape: `gamma`, or `npmle` for any.
+    data, unit, by
+        As for `Normal`.
+    """
+
+    kind = PoissonLikelihood
+
+    def __init__(
+        self,
+        counts: Any = None,
+        exposure: Any = None,
+        *,
+        rate: Any = None,
+        per: float | None = None,
+        data: Any = None,
+        unit: Any = None,
+        by: Any = None,
+        mean: Any = "~ 1",
+        prior: str | None = None,
+    ) -> None:
+        columns = {"counts": counts, "rate": rate, "exposure": exposure}
+        options = {"per": per, "has_exposure": exposure is not None}
+        super().__init__(columns, options, data=data, unit=unit, by=by, mean=mean, prior=prior)
+
+
+class MultiNormal(Described):
+    """Yᵢ ~ N(θᵢ, Dᵢ), θᵢ ~ N(meanᵢ, Σ): N units, each estimated in K related categories.
+
+    Each data argument is an N × K array, DataFrame or xarray DataArray; or a list of K columns of
+    `data`; or, with `category`, one column of long-form rows.
+
+    Parameters
+    ----------
+    y
+        The raw estimates. A missing cell is predicted from the unit's other categories.
+    se, var, cov
+        One of: standard errors, variances, or N × K × K covariances of each unit's errors. In
+        long form, `cov` lists the K columns that hold each row's row of that matrix.
+    category
+        The column that names each long-form row's category; otherwise the K names.
+    mean
+        A formula in the units' covariates, fitted for each category; or known values.
+    lower, upper, confidence, sd, n, log, data, unit, by, prior
+        As for `Normal`.
+    """
+
+    kind = MultiNormalLikelihood
+
+    def __init__(
+        self,
+        y: Any,
+        se: Any = None,
+        *,
+        var: Any = None,
+        cov: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        confidence: float = 0.95,
+        sd: Any = None,
+        n: Any = None,
+        log: bool = False,
+        data: Any = None,
+        unit: Any = None,
+        category: Any = None,
+        by: Any = None,
+        mean: Any = "~ 1",
+        prior: str | None = None,
+    ) -> None:
+        errors = {"se": se, "var": var, "lower": lower, "upper": upper, "sd": sd, "n": n}
+        columns = {"y": y, "cov": cov, **errors}
+        options = {"category": category, "confidence": confidence, "log": log}
+        super().__init__(columns, options, data=data, unit=unit, by=by, mean=mean, prior=prior)
+
+
+class MultiBinomial(Described):
+    """Xᵢc ~ Binomial(nᵢc, θᵢc), with a multivariate normal prior on the angles 2·arcsin√θᵢc.
+
+    The likelihood is taken as normal on that scale, as in Brier, Zacks and Marlow (1984). The
+    prior is reported there, and the units as probabilities.
+
+    Parameters
+    ----------
+    successes, trials
+        N × K counts, in any form that `MultiNormal` takes. A cell without trials is
+        predicted from the unit's other categories.
+    proportion
+        In place of the successes: their share of the trials, perhaps rounded.
+    per
+        Proportions are per so many trials, such as 100, as given and as reported.
+    mean
+        A formula for the angles, or known proportions.
+    data, unit, category, by, prior
+        As for `MultiNormal`.
+    """
+
+    kind = MultiBinomialLikelihood
+
+    def __init__(
+        self,
+        successes: Any = None,
+        trials: Any = None,
+        *,
+        proportion: Any = None,
+        per: float | None = None,
+        data: Any = None,
+        unit: Any = None,
+        category: Any = None,
+        by: Any = None,
+        mean: Any = "~ 1",
+        prior: str | None = None,
+    ) -> None:
+        columns = {"successes": successes, "proportion": proportion, "trials": trials}
+        options = {"category": category, "per": per}
+        super().__init__(columns, options, data=data, unit=unit, by=by, mean=mean, prior=prior)
+
+
+FAMILIES: tuple[type[Described], ...] = (Normal, Binomial, Poisson, MultiNormal, MultiBinomial)
+
+
+def described(model: Model) -> Model:
+    """The same model, as an instance of its public class if it has one."""
+    own: list[Any] = [family for family in FAMILIES if family.kind is type(model.likelihood)]
+    return own[0](None, data=model) if own else model

@@ -1,0 +1,1 @@
+"""Searches, quadrature and special functions, with no statistics in them."""

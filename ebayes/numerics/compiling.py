@@ -1,0 +1,34 @@
+"""Numba, as every tuned kernel uses it. Importing this takes a moment, so it is done late."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+
+from ebayes.numerics.arrays import Array
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Sums may be reordered, so that they use vector instructions. NaN and infinity keep their meaning.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+
+
+def compiled(function: F) -> F:
+    try:
+        kernel: F = numba.njit(function, cache=True, **_OPTIONS)
+    except RuntimeError:  # there is no folder in which to keep the result
+        kernel = numba.njit(function, **_OPTIONS)
+    return kernel
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """For the helpers of a compiled function."""
+    return numba.njit(function, inline="always", **_OPTIONS)
+
+
+def read_only(values: Array) -> Array:
+    """Arrays of any layout and ownership as one type, for which a kernel is compiled once."""
+    view = np.ascontiguousarray(values).view()
+    view.flags.writeable = False
+    return view

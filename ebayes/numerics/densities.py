@@ -1,0 +1,16 @@
+"""Formulas that the fits and their PyMC twins share. `xp` is `NUMPY` or `pytensor.tensor`."""
+
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln
+
+NUMPY = SimpleNamespace(**vars(np), gammaln=gammaln, softplus=partial(np.logaddexp, 0))
+"""NumPy, with two functions that PyTensor has."""
+
+
+def log_normal(distance: Any, log_det: Any, count: Any = 1) -> Any:
+    """log N(r; 0, V) for `count` values, from r′V⁻¹r and log|V|."""
+    return -0.5 * (distance + (log_det + count * np.log(2 * np.pi)))

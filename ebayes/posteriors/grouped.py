@@ -1,0 +1,107 @@
+"""The posterior of units whose groups have a prior each."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ebayes.core.posterior import Hierarchical, PlugIn
+from ebayes.data.errors import InputError, listing
+from ebayes.data.rows import Rows, split
+from ebayes.numerics.arrays import ALL, Array, Positions, Selection
+
+
+@dataclass(frozen=True)
+class GroupedPosterior(Hierarchical):
+    """`own` holds the groups that have their own prior; `pooled` serves every other."""
+
+    rows: Rows
+    own: Mapping[Hashable, Hierarchical]
+    pooled: Hierarchical | None
+    parts: list[tuple[Positions, Hierarchical]]
+
+    @classmethod
+    def of(
+        cls, rows: Rows, own: Mapping[Hashable, Hierarchical], pooled: Hierarchical | None
+    ) -> "GroupedPosterior":
+        groups = split(rows)
+        return _with_rest(cls(rows, own, pooled, [(groups[g], p) for g, p in own.items()]))
+
+    def for_rows(self, rows: Rows) -> "GroupedPosterior":
+        if rows.groups is None:
+            raise rows.error("The fit has a prior for each group. Give `by=` for these units too.")
+        # A saved fit may hold a label as text only, and a file's labels are text.
+        as_text = {str(name): name for name in self.own}
+        codes, names = rows.groups.factorize()
+        if any(name not in self.own and str(name) in as_text for name in names):
+            own = [name if name in self.own else as_text.get(str(name), name) for name in names]
+            rows = replace(rows, groups=pd.Index(own, tupleize_cols=False)[codes])
+        groups = split(rows)
+        known = {name: at for name, at in groups.items() if name in self.own}
+        parts = [(at, self.own[name].for_rows(rows.take(at))) for name, at in known.items()]
+        return _with_rest(replace(self, rows=rows, parts=parts))
+
+    def fallback(self) -> Any:
+        assert self.rows.groups is not None
+        return ~self.rows.groups.isin(list(self.own))
+
+    def summary(self, level: float) -> dict[str, Array]:
+        columns: dict[str, Array] = {}
+        for at, part in self.parts:
+            for name, values in part.summary(level).items():
+                if name not in columns:
+                    columns[name] = np.full(len(self.rows), np.nan)
+                columns[name][at] = values
+        return {**columns, "fallback": self.fallback()}
+
+    def plug_in(self) -> PlugIn:
+        return [
+            (at[inside], marginal, prior)
+            for at, part in self.parts
+            for inside, marginal, prior in part.plug_in()
+        ]
+
+    def center(self) -> Array:
+        center = np.empty(len(self.rows))
+        for at, part in self.parts:
+            center[at] = part.center()
+        return center
+
+    def cdf(self, values: Array) -> Array:
+        found = np.empty(len(values))
+        for at, part in self.parts:
+            found[at] = part.cdf(values[at])
+        return found
+
+    def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
+        wanted = pd.Index(np.arange(len(self.rows))[units])
+        draws = np.empty((count, len(wanted)))
+        for at, part in self.parts:
+            column = wanted.get_indexer(pd.Index(at))
+            inside = np.flatnonzero(column >= 0)
+            if len(inside):
+                draws[:, column[inside]] = part.draw(count, rng, inside)
+        return draws
+
+
+def _with_rest(grouped: GroupedPosterior) -> GroupedPosterior:
+    """With a part for the rows whose groups have no prior of their own."""
+    if len(rest := np.flatnonzero(grouped.fallback())):
+        if grouped.pooled is None:
+            raise InputError(
+                f"{grouped.rows.place(rest[0])}: the fit has no prior for this group. "
+                f"Use one of: {listing(grouped.own)}."
+            )
+        grouped.parts.append((rest, grouped.pooled.for_rows(grouped.rows.take(rest))))
+    return grouped
+
+
+def posterior_of(posterior: Hierarchical, group: Hashable) -> Hierarchical:
+    """The part of a posterior that serves one group."""
+    if not isinstance(posterior, GroupedPosterior):
+        return posterior
+    part = posterior.own.get(group, posterior.pooled)
+    assert part is not None
+    return part

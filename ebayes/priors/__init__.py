@@ -1,0 +1,1 @@
+"""The true values, before the data."""
