@@ -18,7 +18,6 @@ from ebayes.evaluation import shape, verdict
 from ebayes.fitting.by_name import read_methods
 from ebayes.fitting.fit import fit
 from ebayes.fitting.options import SAMPLER
-from ebayes.fitting.sample import sample
 from ebayes.likelihoods.counts import Counts
 from ebayes.marginals.registry import pairing
 from ebayes.numerics.arrays import Array, Seed, blocks
@@ -124,6 +123,8 @@ def compare(
     fits[name] = eb
     if full == "pymc":
         sampler |= {"level": level, "hyperprior": hyperprior, "seed": rng}
+        from ebayes.fitting.sample import sample
+
         fits[full], counts = sample(model, **sampler), model.likelihood
         if "exact" in own.forms and isinstance(counts, Counts) and not counts.fractional.any():
             fits[_EXACT] = sample(model, form="exact", **sampler)

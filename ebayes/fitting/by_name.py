@@ -8,7 +8,6 @@ from ebayes.core.model import Model
 from ebayes.core.result import Fit
 from ebayes.data.errors import InputError, check_choice
 from ebayes.fitting.fit import fit
-from ebayes.fitting.sample import sample
 from ebayes.marginals.registry import pairing
 from ebayes.numerics.arrays import Seed
 
@@ -22,6 +21,8 @@ def run(model: Model, options: Mapping[str, Any], seed: Seed = None) -> Fit:
         warnings.filterwarnings("ignore", r"\S+ did not converge")  # the callers count these
         if given.get("method") not in _FORMS:
             return fit(model, **given)
+        from ebayes.fitting.sample import sample  # which takes a while to load
+
         given.pop("interval", None)
         defaults: dict[str, Any] = {"form": _FORMS[given.pop("method")], "progress": False}
         return sample(model, **defaults | given)
