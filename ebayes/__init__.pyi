@@ -7,6 +7,7 @@ from .decisions.thresholds import control_limits, threshold
 from .evaluation.backtest import Backtest, backtest
 from .evaluation.calibration import calibrate
 from .evaluation.comparison import Comparison, compare
+from .evaluation.components import variance_components
 from .evaluation.frequentist import stein_risk
 from .evaluation.holdout import validate
 from .evaluation.resampling import influence, prior_errors
@@ -23,6 +24,7 @@ from .models import Binomial, MultiBinomial, MultiNormal, Normal, Poisson
 from .records.optimism import optimism
 from .records.summaries import summarize
 from .report.decision_plots import plot_funnel, plot_ranks
+from .report.level_plots import plot_effects, plot_lines
 from .report.prior_plots import plot_risk, plot_variance
 from .report.shape_plots import plot_priors
 from .report.study_plots import (
@@ -62,9 +64,11 @@ __all__ = [
     "optimism",
     "plot_backtest",
     "plot_correlation",
+    "plot_effects",
     "plot_funnel",
     "plot_influence",
     "plot_intervals",
+    "plot_lines",
     "plot_pair",
     "plot_priors",
     "plot_ranks",
@@ -88,4 +92,5 @@ __all__ = [
     "threshold",
     "to_pymc",
     "validate",
+    "variance_components",
 ]

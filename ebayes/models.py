@@ -7,14 +7,17 @@ from ebayes.core.likelihood import Likelihood
 from ebayes.core.model import Model
 from ebayes.core.priors import Prior
 from ebayes.core.reading import read_model
+from ebayes.data.bars import split_bars
 from ebayes.data.errors import InputError, check_choice
+from ebayes.data.formula import is_formula
 from ebayes.data.partitions import Partitions, as_partitions, is_partitioned
 from ebayes.fitting.options import checked
 from ebayes.likelihoods.binomial import BinomialLikelihood
 from ebayes.likelihoods.normal import NormalLikelihood
 from ebayes.likelihoods.poisson import PoissonLikelihood
 from ebayes.likelihoods.vectors import MultiBinomialLikelihood, MultiNormalLikelihood
-from ebayes.marginals.registry import join, priors_for
+from ebayes.marginals.registry import LATENT, join, priors_for
+from ebayes.priors.levels import NoSpread
 
 
 class Described(Model):
@@ -36,17 +39,24 @@ class Described(Model):
         """`data` may also be a model of that likelihood, which this one then becomes."""
         given = {**columns, "mean": mean, "unit": unit, "by": by}
         if is_partitioned(data):
+            if _has_levels(mean):
+                raise InputError("Grouping terms in `mean=` need all the rows at once. Load them.")
             named = {k: v for k, v in options.items() if k in self.kind.extras} | given
             used = {k: v for k, v in named.items() if v is not None} | {"prior": prior}
             self.partitions = Partitions(as_partitions(data), used, "category" in self.kind.layout)
             self.name, self.grouped = self.kind.name, by is not None
             return
         if not isinstance(data, Model):
+            unasked = prior is None
             if not isinstance(prior, Prior):
-                known = {own.name: own for own in priors_for(self.kind)}
+                known = {
+                    own.name: own for own in (*priors_for(self.kind), *LATENT.get(self.kind, ()))
+                }
                 kind = f"prior for {self.kind.name}"
                 prior = known[check_choice(kind, prior or next(iter(known)), known)]
             data = read_model(self.kind, checked(options), prior, data, given)
+            if unasked and data.design.levels and data.support[1] == 1 and data.size.max() <= 1:
+                data = data.with_prior(NoSpread())
             join(data)  # which refuses data that do not go with the prior
         super().__init__(data.likelihood, data.prior, data.design, data.formula, data.reusable)
 
@@ -82,6 +92,8 @@ class Normal(Described):
         Groups, each of which gets its own prior.
     mean
         The prior mean: a formula such as `"~ x + C(region)"`, or a known number or column.
+        Grouping terms such as `(1 | school)` or `(x | school/class)` add levels. With those and
+        no errors, the rows are raw records.
     prior
         The prior's shape: `normal`; `point-normal` or `point-laplace` if most units are at the
         mean; `student-t` for heavy tails; `scale-mixture` for any symmetric hump; `npmle` for any.
@@ -116,6 +128,13 @@ class Normal(Described):
             )
         errors = {"se": se, "var": var, "lower": lower, "upper": upper, "sd": sd, "n": n}
         options = {"df": df, "cov": cov, "confidence": confidence, "log": log}
+        if cov is None and all(v is None for v in errors.values()) and _has_levels(mean):
+            if prior not in (None, "none"):
+                raise InputError(
+                    "Without errors the rows are raw records, whose noise takes the place of a "
+                    "prior for each. Leave out `prior=`, or give `se=`."
+                )
+            options, prior = options | {"records": True}, "none"
         super().__init__(
             {"y": y, **errors}, options, data=data, unit=unit, by=by, mean=mean, prior=prior
         )
@@ -136,7 +155,7 @@ class Binomial(Described):
     mean
         A formula for logit mᵢ, or a known proportion or column.
     prior
-        The prior's shape: `beta`, or `npmle` for any.
+        The prior's shape: `beta`, `logit-normal`, or `npmle` for any; with grouping terms, `none`.
     data, unit, by
         As for `Normal`.
     """
@@ -178,7 +197,7 @@ class Poisson(Described):
     mean
         A formula for log mᵢ, or a known rate or column.
     prior
-        The prior's shape: `gamma`, or `npmle` for any.
+        The prior's shape: `gamma`, `log-normal`, or `npmle` for any; with grouping terms, `none`.
     data, unit, by
         As for `Normal`.
     """
@@ -295,6 +314,10 @@ class MultiBinomial(Described):
 
 
 FAMILIES: tuple[type[Described], ...] = (Normal, Binomial, Poisson, MultiNormal, MultiBinomial)
+
+
+def _has_levels(mean: Any) -> bool:
+    return is_formula(mean) and bool(split_bars(mean)[1])
 
 
 def described(model: Model) -> Model:

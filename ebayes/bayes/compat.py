@@ -16,6 +16,7 @@ def load() -> Any:
     logging.getLogger("pytensor.tensor.blas").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
     warnings.filterwarnings("ignore", r".*np\.dot\(\) is faster on contiguous arrays")
+    warnings.filterwarnings("ignore", "Numba will use object mode to run IntegratedEffects")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces version 1
         try:

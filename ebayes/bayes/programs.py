@@ -1,6 +1,6 @@
 """A twin, in the compiled form that nutpie runs."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from threading import Lock
 from typing import Any
 
@@ -38,26 +38,27 @@ def through_numba(twin: Any, structure: Hashable | None) -> Any:
     return found
 
 
-def through_c(twin: Any) -> Any:
-    """For a twin so cheap that calling it from Python is quicker than compiling with Numba."""
+def through_c(twin: Any, also: Sequence[str] = ()) -> Any:
+    """For a twin so cheap that calling it from Python is quicker than compiling with Numba.
+
+    The draws hold its free variables, and those named `also`.
+    """
     import pymc as pm
 
-    start, names = twin.initial_point(), [rv.name for rv in twin.free_RVs]
-    outputs = [twin.logp(), twin.dlogp(), *twin.replace_rvs_by_values(twin.free_RVs)]
+    start, names = twin.initial_point(), [*(rv.name for rv in twin.free_RVs), *also]
+    outputs = [twin.logp(), twin.dlogp(), *twin.replace_rvs_by_values([twin[n] for n in names])]
     outputs, point = pm.pytensorf.join_nonshared_inputs(start, outputs, twin.value_vars)
-    function, lock = pm.compile([point], outputs), Lock()
-    function.trust_input = True
-
-    def evaluate(x: Array) -> list[Array]:
-        with lock:  # the chains' threads share the function's storage
-            return list(function(x))
+    function, recorded = pm.compile([point], outputs[:2]), pm.compile([point], outputs[2:])
+    function.trust_input, lock = True, Lock()
 
     def density(x: Array) -> tuple[float, Array]:
-        value, gradient, *_ = evaluate(x)
+        with lock:  # the chains' threads share the function's storage
+            value, gradient = function(x)
         return float(value), gradient
 
     def expand(x: Array) -> dict[str, Array]:
-        return dict(zip(names, evaluate(x)[2:], strict=True))
+        with lock:
+            return dict(zip(names, recorded(x), strict=True))
 
     origin = np.concatenate([start[variable.name].ravel() for variable in twin.value_vars])
     return called_back(origin, density, expand)

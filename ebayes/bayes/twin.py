@@ -11,6 +11,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.shape_utils import change_dist_size
 
@@ -78,6 +79,11 @@ class Twin(ABC, Generic[M]):
         found = {f"coef[{term}]": values for term, values in coef} | model.parameters(priors)
         return found | {model.prior.spread_name: priors.spread}
 
+    def latent(self, raw: Mapping[str, Array]) -> dict[str, Array]:
+        """Draws of any true values or effects that were sampled, whose chains are checked too."""
+        theta = raw["theta"].reshape(len(raw["theta"]), -1).T if "theta" in raw else ()
+        return {f"theta[{self.model.rows.name(i)}]": values for i, values in enumerate(theta)}
+
     def add_coordinates(self) -> tuple[Positions, str]:
         """Gives the units that have data, and the name of their dimension."""
         model, units = self.model, np.flatnonzero(self.model.informative)
@@ -124,3 +130,24 @@ class Twin(ABC, Generic[M]):
         coef = pm.Data("coef_start", design.to_coef @ shift) + change.sum(axis=1)
         pm.Deterministic("coef", coef, dims=named("term"))
         return start + (pm.Data("mean_step", design.basis @ root) * raw).sum(axis=1)
+
+
+def correlation_root(width: int, shape: float, prefix: str = "") -> Any:
+    """The Cholesky factor of an LKJ correlation matrix, from its partial correlations.
+
+    These are independent betas (Lewandowski, Kurowicka and Joe 2009), which sample well even when
+    the matrix is nearly singular.
+    """
+    if width == 1:
+        return np.ones((1, 1))
+    row, column = np.tril_indices(width, -1)
+    pm.modelcontext(None).add_coord(named(f"{prefix}pair"), range(len(row)))
+    beta = pm.Data(f"{prefix}lkj_shape", shape + (width - 2 - column) / 2)
+    share = pm.Beta(f"{prefix}partial_raw", beta, beta, dims=named(f"{prefix}pair"))
+    # Sums with constant matrices put each pair in its place, and compile faster than indexing.
+    place, later = np.zeros((2, len(row), width, width))
+    place[np.arange(len(row)), row, column] = 1
+    later[np.arange(len(row)), row] = np.arange(width) > column[:, None]
+    partial = ((2 * share - 1)[:, None, None] * place).sum(axis=0) + np.eye(width)
+    log_rest = (pt.log(share) + pt.log1p(-share) + np.log(4)) / 2
+    return partial * pt.exp((log_rest[:, None, None] * later).sum(axis=0))

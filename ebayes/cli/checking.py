@@ -9,7 +9,7 @@ import typer
 import ebayes as eb
 from ebayes.cli.app import File, app, examples
 from ebayes.cli.job import Job, job
-from ebayes.cli.options import FITTED, OUTPUT, PLOT, SEED, WORKERS, flags
+from ebayes.cli.options import FITTED, OF, OUTPUT, PLOT, SEED, WORKERS, flags
 from ebayes.core.model import Model
 from ebayes.fitting.by_name import read_methods
 from ebayes.fitting.options import DATA, METHOD, RULE, Options
@@ -69,7 +69,7 @@ def validate(file: File, **given: Any) -> None:
 )
 @flags(
     Data=DATA,
-    Simulation={**_METHODS, **_SIMULATION},
+    Simulation={**_METHODS, **_SIMULATION, **OF},
     Method=FITTED,
     Workers=WORKERS,
     Output={**OUTPUT, **PLOT},
@@ -82,7 +82,7 @@ def simulate(file: File, **given: Any) -> None:
             table = eb.calibrate(study.build(), **options, **work.options("hyperprior"))
             work.deliver_table("parameters", table)
             return
-        options |= work.options("top", "level")
+        options |= work.options("top", "level", "of")
         if given["at"] is not None:
             options["at"] = given["at"].split(",")
         model = study.build()

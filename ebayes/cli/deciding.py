@@ -9,9 +9,10 @@ import typer
 import ebayes as eb
 from ebayes.cli.app import File, app, examples
 from ebayes.cli.job import job
-from ebayes.cli.options import FITTED, KEEP, OUTPUT, PLOT, flags
+from ebayes.cli.options import FITTED, KEEP, OF, OUTPUT, PLOT, flags
 from ebayes.fitting.options import DATA
 from ebayes.io.building import number_or_text
+from ebayes.posteriors.reconciled import at_level
 
 
 @app.command(
@@ -20,7 +21,7 @@ from ebayes.io.building import number_or_text
         "rank sites.csv --count accidents --exposure traffic --top 20 --method pymc",
     )
 )
-@flags(Data=DATA, Method=FITTED, Output={**OUTPUT, **KEEP, **PLOT})
+@flags(Data=DATA, Method=FITTED, Output={**OF, **OUTPUT, **KEEP, **PLOT})
 def rank(
     file: File,
     top: Annotated[int, typer.Option(metavar="M", help="The length of the list.")] = 1,
@@ -29,14 +30,14 @@ def rank(
 ) -> None:
     """Each unit's expected rank, its interval, and its chance of being among the top."""
     with job(file, given) as work:
-        fit = work.study.fitted()
+        fit = at_level(work.study.fitted(), given["of"])
         table = eb.rank(fit, top, lowest=lowest, **work.options("seed"))
         work.plot(lambda: eb.plot_ranks(table))
         work.deliver_table("units", table, fit)
 
 
 @app.command(epilog=examples("threshold lip_cancer --above 1 --plot funnel.png"))
-@flags(Data=DATA, Method=FITTED, Output={**OUTPUT, **KEEP, **PLOT})
+@flags(Data=DATA, Method=FITTED, Output={**OF, **OUTPUT, **KEEP, **PLOT})
 def threshold(
     file: File,
     above: Annotated[str | None, typer.Option(metavar="T", help="A number or a column.")] = None,
@@ -50,7 +51,7 @@ def threshold(
     with job(file, {**given, "above": above, "below": below}) as work:
         if (above is None) == (below is None):
             raise eb.InputError("Give the threshold as either `above=` or `below=`.")
-        fit = work.study.fitted()
+        fit = at_level(work.study.fitted(), given["of"])
         value = number_or_text(above or below or "", fit.model.rows.frame)
         table = eb.threshold(fit, value, below=above is None, false_alarms=false_alarms)
         work.plot(lambda: eb.plot_funnel(fit))

@@ -10,13 +10,15 @@ import typer
 import ebayes as eb
 from ebayes.cli.app import File, app, examples
 from ebayes.cli.job import Job, job, say
-from ebayes.cli.options import FITTED, KEEP, OUTPUT, SAVE, WORKERS, flags
+from ebayes.cli.options import FITTED, KEEP, OF, OUTPUT, SAVE, WORKERS, flags
 from ebayes.core import display
 from ebayes.core.result import heading, predicted
+from ebayes.data.errors import check_choice
 from ebayes.evaluation.comparison import judged
 from ebayes.fitting.options import DATA, FORM, METHOD, POSTERIOR, RULE, SAMPLER
 from ebayes.io import output
 from ebayes.io.building import keys_of, new_units
+from ebayes.posteriors.reconciled import at_level
 from ebayes.report.page import measures
 
 _FIXED = ("confidence", "log", "df", "per", "prior", "skip_incomplete")
@@ -28,9 +30,10 @@ _FIXED = ("confidence", "log", "df", "per", "prior", "skip_incomplete")
         "fit batting.csv --successes hits --trials at_bats -o out.csv",
         "fit sites.csv --count accidents --exposure traffic --by region",
         "fit baseball --savings 0.9",
+        "fit homes.csv --estimate radon --mean '~ floor + (1 | county)' --of county",
     )
 )
-@flags(Data=DATA, Method=FITTED, Workers=WORKERS, Output={**OUTPUT, **KEEP, **SAVE})
+@flags(Data=DATA, Method=FITTED, Workers=WORKERS, Output={**OF, **OUTPUT, **KEEP, **SAVE})
 def fit(file: File, **given: Any) -> None:
     """Estimate the prior from the data, and every unit with its help."""
     with job(file, given) as work:
@@ -50,7 +53,7 @@ def fit(file: File, **given: Any) -> None:
     Data=DATA,
     Sampler={**SAMPLER, **FORM, **POSTERIOR},
     Workers=WORKERS,
-    Output={**OUTPUT, **KEEP, **SAVE},
+    Output={**OF, **OUTPUT, **KEEP, **SAVE},
 )
 def sample(file: File, **given: Any) -> None:
     """Full Bayes: sample the equivalent PyMC model."""
@@ -71,7 +74,7 @@ def sample(file: File, **given: Any) -> None:
         "risk rates.csv --estimate rate --se se --format csv",
     )
 )
-@flags(Data=DATA, Method=FITTED, Output=OUTPUT)
+@flags(Data=DATA, Method=FITTED, Output={**OF, **OUTPUT})
 def risk(
     file: File,
     at: Annotated[
@@ -84,7 +87,7 @@ def risk(
 ) -> None:
     """Risks and P(EB closer), if the true values had each of several variances."""
     with job(file, given) as work:
-        result, seed = work.study.fitted(), work.study.sample.get("seed", 0)
+        result, seed = at_level(work.study.fitted(), given["of"]), work.study.sample.get("seed", 0)
         curves = eb.risk_curves(result, None if at is None else at.split(","), seed=seed)
         work.deliver(curves, lambda: {"curves": curves}, (), result.warnings, result.converged)
 
@@ -184,7 +187,14 @@ def _deliver_fit(work: Job, result: eb.Fit) -> None:
     if "save" in work.given:
         result.save(work.given["save"])
     top = "\n".join(display.paragraph(line, "  ") for line in heading(result))
-    frame = work.with_kept(result.to_frame(), result.model)
+    frame = result.to_frame()
+    if (of := work.given.get("of")) is not None:
+        frame = result.effects[check_choice("grouping term", of, result.effects, "`of=`")]
+    frame = work.with_kept(frame, result.model)
     work.deliver(
-        frame, lambda: output.fit_content(result, frame), [top], result.warnings, result.converged
+        frame,
+        lambda: output.fit_content(result, None if of else frame),
+        [top],
+        result.warnings,
+        result.converged,
     )

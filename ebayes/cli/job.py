@@ -63,6 +63,10 @@ class Job:
         self, frame: pd.DataFrame, model: Model, rows: Rows | None = None
     ) -> pd.DataFrame:
         """A table of units, with any rows left out of the fit, and any columns asked for."""
+        if "of" in self.given:
+            if self.given.get("keep"):
+                raise InputError("`keep=` carries the columns of rows. Leave it out, or `of=`.")
+            return frame
         attrs, rows = frame.attrs, model.rows if rows is None else rows
         for whole, _ in self.study.with_incomplete:
             fitted = whole.rows.frame.index.isin(rows.frame.index)

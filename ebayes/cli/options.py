@@ -27,6 +27,7 @@ OUTPUT: Options = {
 }
 SEED: Options = {"seed": SAMPLER["seed"]}
 FITTED: Options = {**METHOD, **POSTERIOR, **SEED}
+OF: Options = {"of": (str, "TERM", "The groups of this grouping term, in place of the rows.")}
 PLOT: Options = {"plot": (Path, "FILE", "Also draw a picture, as .png, .svg or .pdf.")}
 WORKERS: Options = {
     "jobs": (int, "N", "Use so many local processes."),

@@ -55,6 +55,9 @@ def cross_validate(
     folds: Annotated[
         int | None, typer.Option(metavar="N", help="Leave out so many parts, not single units.")
     ] = None,
+    of: Annotated[
+        str | None, typer.Option(metavar="COL", help="Leave out this column's groups whole.")
+    ] = None,
     **given: Any,
 ) -> None:
     """Which formula or prior predicts a unit best from the others?"""
@@ -67,5 +70,7 @@ def cross_validate(
         for choice in product(*choices):
             study = work.study.overridden(dict(choice))
             fits[", ".join(text for _, text in choice)] = study.fitted(study.build(table))
-        found = eb.cross_validate(fits, folds=folds, **work.options("seed", "jobs", "client"))
+        found = eb.cross_validate(
+            fits, of=of, folds=folds, **work.options("seed", "jobs", "client")
+        )
         work.deliver_table("models", found)

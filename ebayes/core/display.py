@@ -78,6 +78,8 @@ def describe(values: Mapping[Any, Any]) -> str:
     for name, value in values.items():
         if name == "coef":
             parts += [f"{printable(term)} {number(coef)}" for term, coef in value.items()]
+        elif name == "levels":
+            parts += [f"{printable(key)} ({_level(own)})" for key, own in value.items()]
         elif name == "categories":
             parts.append(f"categories [{', '.join(map(printable, value))}]")
         elif name == "weights":
@@ -93,6 +95,17 @@ def describe(values: Mapping[Any, Any]) -> str:
                 detail = f" ({f'se {se}, ' if se else ''}interval {low} to {high})"
             parts.append(f"{name} {number(value)}{detail}")
     return ", ".join(parts)
+
+
+def _level(own: Mapping[str, Any]) -> str:
+    sds = (
+        f"sd of {printable(term)} {number(sd)}, interval {number(own['sd_lower'][term])} to "
+        f"{number(own['sd_upper'][term])}"
+        for term, sd in own["sd"].items()
+    )
+    related = own.get("correlation", np.eye(1))
+    pairs = ", ".join(f"{value:z.2f}" for value in related[np.tril_indices(len(related), -1)])
+    return "; ".join([f"{own['groups']:,} groups", *sds, *[f"correlation {pairs}"] * bool(pairs)])
 
 
 def notebook_html(lines: list[str], frame: pd.DataFrame, also: tuple[str, ...] = ()) -> str:

@@ -97,7 +97,14 @@ class Model:
     def parameters(self, priors: Priors) -> dict[str, Array]:
         """The prior's own, then the scale of the errors if that was fitted too."""
         found, inflation = self.prior.parameters(priors), self.likelihood.inflation
-        return found if priors.scale is None else found | {"error_scale": priors.scale * inflation}
+        if priors.scale is None:
+            return found
+        records = self.likelihood.options.get("records")
+        return found | (
+            {"noise_sd": priors.scale**0.5}
+            if records
+            else {"error_scale": priors.scale * inflation}
+        )
 
     def notes(self) -> tuple[str, ...]:
         """What users should know about the data, whatever the method."""
@@ -162,9 +169,11 @@ class Model:
         groups = self.rows.groups
         each = "" if self.rows.categories is None else f" × {self.rows.width}"
         by = "" if groups is None else f" in {counted(groups.nunique(), 'group')}"
-        prior = f", prior {self.prior.name}" * (not self.prior.conjugate)
+        prior = f", prior {self.prior.name}" * (
+            not self.prior.conjugate and "records" not in self.likelihood.options
+        )
         prior += ", on the log scale" * self.log + (f", per {self.per:,.10g}" if self.per else "")
-        units = counted(len(self) // self.rows.width, "unit")
+        units = counted(len(self) // self.rows.width, "row" if self.design.levels else "unit")
         return f"{self.name}({units}{each}{by}, {mean}{prior})"
 
 

@@ -2,15 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ebayes.core.marginal import Marginal
+from ebayes.core.model import Model
 from ebayes.core.priors import Priors
 from ebayes.data.rows import Rows
 from ebayes.numerics.arrays import ALL, Array, Positions, Selection
+
+_OVERSHOOT = 0.1  # a limit that must pass the estimate goes this share further
 
 
 class Posterior(ABC):
@@ -27,6 +30,17 @@ class Posterior(ABC):
     @abstractmethod
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
         """Joint draws of the true values, one draw a row."""
+
+
+@dataclass(frozen=True)
+class Level:
+    """One grouping's effects as the units of a model, whose raw values are the unpooled effects."""
+
+    model: Model
+    posterior: "Hierarchical"
+    sizes: Positions
+    first: Positions
+    """Each group's number of rows, and the first of them."""
 
 
 PlugIn: TypeAlias = list[tuple[Positions, Marginal[Any], Priors]]
@@ -56,6 +70,26 @@ class Hierarchical(Posterior):
         ((_, marginal, prior),) = self.plug_in()
         return np.array(marginal.population(prior).mean[0])
 
+    def levels(self) -> dict[str, Level]:
+        """Those of its grouping terms, if it has any."""
+        return {}
+
     def limits(self, summary: Mapping[str, Array], level: float) -> tuple[Array, Array]:
         """The limits to report, if not the quantiles in its `summary`."""
         return summary["lower"], summary["upper"]
+
+
+def settled(
+    estimate: Array, lower: Array, upper: Array, widest: Array | None, support: tuple[float, float]
+) -> tuple[Array, Array]:
+    """Limits that hold the estimate, and that are at most `widest` apart where that is a number."""
+    if widest is not None or np.any(estimate < lower) or np.any(estimate > upper):
+        lower = np.minimum(lower, estimate - _OVERSHOOT * np.maximum(lower - estimate, 0))
+        upper = np.maximum(upper, estimate + _OVERSHOOT * np.maximum(estimate - upper, 0))
+        if widest is not None:
+            half = np.fmin(widest * (1 - 1e-9), upper - lower) / 2
+            reach, over = half / (1 + _OVERSHOOT), 2 * half < upper - lower
+            middle = np.clip((lower + upper) / 2, estimate - reach, estimate + reach)
+            lower, upper = np.where(over, [middle - half, middle + half], [lower, upper])
+        lower, upper = np.maximum(lower, support[0]), np.minimum(upper, support[1])
+    return lower, upper

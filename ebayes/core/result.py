@@ -15,7 +15,7 @@ from ebayes.core import display
 from ebayes.core.display import describe, printable
 from ebayes.core.method import Settings, Solution
 from ebayes.core.model import Model
-from ebayes.core.posterior import Hierarchical
+from ebayes.core.posterior import Hierarchical, Level, settled
 from ebayes.core.reading import new_rows
 from ebayes.data.errors import InputError
 from ebayes.data.rows import Rows, is_table
@@ -55,6 +55,10 @@ class Internal:
         """One of the units' columns, on the model's own scale."""
         return self.summary[column]
 
+    @cached_property
+    def levels(self) -> dict[str, Level]:
+        return self.posterior.levels()
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit:
@@ -90,6 +94,11 @@ class Fit:
         coords["category"] = rows.categories.rename("category")
         shaped = {name: values.reshape(-1, rows.width) for name, values in columns.items()}
         return xr.Dataset({k: (("unit", "category"), v) for k, v in shaped.items()}, coords)
+
+    @cached_property
+    def effects(self) -> Mapping[str, pd.DataFrame]:
+        """For each grouping term of the mean, its groups' effects, on the scale of the link."""
+        return FrozenDict({key: _effects(self, key) for key in self.internal.levels})
 
     def to_frame(self) -> pd.DataFrame:
         """`units` as a table with one row a unit; for vectors, one row a cell."""
@@ -135,6 +144,8 @@ def assemble(
         message = f"{method} did not converge. " + " ".join(solution.warnings)
         warnings.warn(message, UserWarning, stacklevel=3)
     summary = solution.posterior.summary(settings.level)
+    if "se" in summary:  # raw records have had their errors estimated
+        model = model.with_rows(model.rows.with_columns(se=summary["se"]), model.design)
     return Fit(
         model=model,
         method=method,
@@ -149,6 +160,19 @@ def assemble(
         idata=idata,
         internal=Internal(solution.posterior, summary, {"method": method, **options}),
     )
+
+
+def _effects(fit: Fit, key: str) -> pd.DataFrame:
+    level = fit.internal.levels[key]
+    rows, own = level.model.rows, level.posterior.summary(fit.level)
+    lower, upper = settled(own["estimate"], own["lower"], own["upper"], None, level.model.support)
+    table = label_columns(rows).rename(columns={"unit": "level", "category": "term"})
+    if "term" not in table:
+        table.insert(
+            1, "term", next(own for own in fit.model.design.levels if own.key == key).names[0]
+        )
+    columns = {"estimate": own["estimate"], "sd": own["sd"], "lower": lower, "upper": upper}
+    return table.assign(**columns, rows=level.sizes.repeat(rows.width))
 
 
 def predicted(fit: Fit, rows: Rows) -> pd.DataFrame:

@@ -7,8 +7,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ebayes.data.bars import split_bars
 from ebayes.data.errors import counted
 from ebayes.data.formula import Terms, build_terms
+from ebayes.data.grouping import Grouping, read_groupings
 from ebayes.data.rows import Rows
 from ebayes.numerics.arrays import ALL, PRODUCT_ROWS, Array, Mask, Selection, blocks
 
@@ -32,6 +34,8 @@ class Design:
     names: tuple[str, ...]
     recipe: Recipe | None
     constant: bool = False  # the basis is one column of ones
+    levels: tuple[Grouping, ...] = ()
+    """The grouping terms, whose effects are added to that mean."""
 
     @property
     def size(self) -> int:
@@ -65,7 +69,8 @@ class Design:
     def for_rows(self, rows: Rows) -> "Design":
         assert self.recipe is not None
         offset, matrix = self.recipe(rows)
-        return replace(self, offset=offset, basis=matrix @ self.to_coef)
+        levels = tuple(level.for_rows(rows) for level in self.levels)
+        return replace(self, offset=offset, basis=matrix @ self.to_coef, levels=levels)
 
 
 def known_design(offset_of: Callable[[Rows], Array], rows: Rows) -> Design:
@@ -82,17 +87,18 @@ def _offset_alone(offset_of: Callable[[Rows], Array], rows: Rows) -> tuple[Array
 
 
 def formula_design(formula: str, rows: Rows, informative: Mask) -> Design:
-    terms, matrix = build_terms(formula, rows)
+    formula, bars = split_bars(formula)
+    (terms, matrix), levels = build_terms(formula, rows), read_groupings(bars, rows)
     zero, recipe = np.zeros(()), partial(terms_alone, terms)
     if terms.spec is None:
-        return Design(zero, matrix, np.ones((1, 1)), terms.names, recipe, constant=True)
+        return Design(zero, matrix, np.ones((1, 1)), terms.names, recipe, True, levels)
     used = matrix if informative.all() else matrix[informative]
     to_coef = orthonormalizer(used, terms.names, rows, "mean")
     # The matrix is a copy, and may be overwritten. The kernels read it by columns.
     basis = np.require(matrix, requirements=["F", "W"])
     for at in blocks(len(basis), budget=PRODUCT_ROWS):
         basis[at] = (to_coef.T @ basis[at].T).T
-    return Design(zero, basis, to_coef, terms.names, recipe)
+    return Design(zero, basis, to_coef, terms.names, recipe, levels=levels)
 
 
 def terms_alone(terms: Terms, rows: Rows) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ebayes.data import expansion, expressions, limits
+from ebayes.data.bars import split_bars
 from ebayes.data.errors import InputError, unknown
 from ebayes.data.rows import Rows
 from ebayes.numerics.arrays import Array
@@ -42,11 +43,18 @@ def is_formula(value: object) -> bool:
     return isinstance(value, str) and "~" in value
 
 
-def columns_of(formula: str | None, rows: Rows) -> tuple[str, ...]:
-    """The columns that a formula reads."""
+def columns_of(formula: str | None, rows: Rows, labels: bool = True) -> tuple[str, ...]:
+    """The columns that a formula reads, with or without those that only label its groups."""
     if formula is None or formula.replace(" ", "") == "~1":
         return ()
-    return _parse(formula, rows, "mean")[1]
+    plain, bars = split_bars(formula)
+    formulas = [plain, *(f"~ {bar.slopes}" for bar in bars)]
+    found = [name for own in formulas for name in _parse(own, rows, "mean")[1]]
+    for name in (name for bar in bars for name in bar.factors if labels):
+        if expressions.column_named(name, rows.frame) is None:
+            raise unknown("column", name, rows.frame.columns, rows.about("mean"))
+        found.append(name)
+    return tuple(dict.fromkeys(found))
 
 
 def build_terms(formula: str, rows: Rows, argument: str = "mean") -> tuple[Terms, Array]:
@@ -134,7 +142,8 @@ def _refuse_stray_text(rows: Rows, column: str) -> None:
     """One mistyped number would otherwise turn a covariate into categories."""
     values = rows.series("mean", column)
     if values.dtype.kind == "O" and not isinstance(values.dtype, pd.CategoricalDtype):
-        numeric = pd.to_numeric(values, errors="coerce").notna().to_numpy()
+        codes, distinct = pd.factorize(values, use_na_sentinel=False)
+        numeric = pd.to_numeric(pd.Series(distinct), errors="coerce").notna().to_numpy()[codes]
         if numeric.mean() > 0.5:
             rows.refuse(
                 ~numeric & values.notna().to_numpy(),

@@ -22,6 +22,8 @@ CREDITS = MappingProxyType(
         "chi_square_sizes": "Simulated and exact sizes of Pearson's test. "
         "Efron and Morris (1975), table 5.",
         "eight_schools": "Effects of coaching in eight schools. Rubin (1981).",
+        "grouse_ticks": "Ticks on 403 grouse chicks, in broods, in locations. Elston and others "
+        "(2001), as in the R package lme4.",
         "heart_transplants": "Days survived after a heart transplant. Efron (1979), table 4.",
         "highway_accidents": "Accidents on 24 kinds of Michigan road, 1971-75. traffic_exposure "
         "is segments × daily traffic × 5; the last column is the printed proportion × "
@@ -35,8 +37,12 @@ CREDITS = MappingProxyType(
         "package sae.",
         "periodontal": "Two correlated outcomes in five trials. Berkey and others (1998).",
         "pumps": "Failures of ten pumps. Gaver and O'Muircheartaigh (1987).",
+        "radon": "Radon in 919 Minnesota homes. A survey by the US EPA, as in Gelman and Hill "
+        "(2007).",
         "rat_tumors": "Tumours in 71 control groups of rats. Tarone (1982), as in Gelman and "
         "others, Bayesian Data Analysis.",
+        "sleep": "Reaction times of 18 people over ten days of little sleep. Belenky and others "
+        "(2003), as in the R package lme4.",
         "toxoplasmosis": "Relative prevalence in 36 cities of El Salvador. Remington and others "
         "(1970), as in Efron and Morris (1975), table 3.",
         "truck_noise": "Peak noise of trucks by axles and speed; the pooled variance is 7.051 on "

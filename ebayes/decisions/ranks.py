@@ -4,17 +4,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ebayes.core.result import Fit, check_fit
+from ebayes.core.result import Fit
 from ebayes.core.tables import annotated
 from ebayes.core.workers import progress_bar
 from ebayes.data.errors import check_count, check_switch, generator
 from ebayes.numerics.arrays import Array, Seed, blocks
+from ebayes.posteriors.reconciled import at_level
 
 
 def rank(
     fit: Fit,
     top: int = 1,
     *,
+    of: str | None = None,
     lowest: bool = False,
     draws: int | None = None,
     seed: Seed = None,
@@ -27,6 +29,8 @@ def rank(
 
     Parameters
     ----------
+    of
+        A grouping term of the mean, whose groups then take the place of the rows.
     draws
         By default 20,000, and fewer with many units, down to 1,000.
 
@@ -35,7 +39,7 @@ def rank(
     The columns `expected_rank`; `rank_lower` and `rank_upper`, at the fit's level; and `p_top`,
     the probability of being among the first `top`.
     """
-    check_fit(fit)
+    fit = at_level(fit, of)
     cells, width, rng = len(fit.model), fit.model.rows.width, generator(seed)
     top = check_count("top", top, 1, cells // width)
     sign = 1 if check_switch("lowest", lowest) else -1

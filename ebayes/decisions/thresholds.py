@@ -11,10 +11,11 @@ from ebayes.core.result import Fit, check_fit
 from ebayes.core.tables import annotated
 from ebayes.data.errors import check_share, check_switch, counted, generator
 from ebayes.numerics.arrays import Seed, blocks
+from ebayes.posteriors.reconciled import at_level
 
 
 def threshold(
-    fit: Fit, value: Any, *, below: bool = False, false_alarms: float = 0.05
+    fit: Fit, value: Any, *, of: str | None = None, below: bool = False, false_alarms: float = 0.05
 ) -> pd.DataFrame:
     """The fit's table, with each unit's chance of being past a threshold.
 
@@ -22,6 +23,9 @@ def threshold(
     ----------
     value
         The threshold: a number, a column or an array, on the scale of the estimates.
+    of
+        A grouping term of the mean, whose groups then take the place of the rows.
+        The threshold is then one for their effects.
     below
         Flag units that are below it, not above.
     false_alarms
@@ -32,7 +36,7 @@ def threshold(
     The columns `p_above` and `p_below`; `lfsr`, the local false sign rate, which is the chance
     that the likelier side is wrong; and `flagged`, the longest list that keeps to that share.
     """
-    check_fit(fit)
+    fit = at_level(fit, of)
     at = fit.model.from_reported(fit.model.rows, "value", fit.model.rows.finite("value", value))
     rate, cdf = check_share("false_alarms", false_alarms, 0.05), fit.internal.posterior.cdf
     above, under = np.clip([1 - cdf(at), cdf(np.nextafter(at, -np.inf))], 0, 1)

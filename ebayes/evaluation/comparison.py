@@ -12,7 +12,7 @@ import pandas as pd
 from ebayes.core import display
 from ebayes.core.marginal import share_error
 from ebayes.core.model import Model, check_model
-from ebayes.core.result import Fit, FrozenDict
+from ebayes.core.result import Fit, FrozenDict, frozen
 from ebayes.data.errors import InputError, check_choice, generator
 from ebayes.evaluation import shape, verdict
 from ebayes.fitting.by_name import read_methods
@@ -21,6 +21,7 @@ from ebayes.fitting.options import SAMPLER
 from ebayes.likelihoods.counts import Counts
 from ebayes.marginals.registry import pairing
 from ebayes.numerics.arrays import Array, Seed, blocks
+from ebayes.posteriors.reconciled import at_level
 
 _EXACT = "pymc-exact"
 FULL = ("pymc", "quadrature")
@@ -33,7 +34,7 @@ class Comparison:
     fits: Mapping[str, Fit]
     agreement: Mapping[str, Any]
     """How far the empirical Bayes fit, `method`, is from the full Bayes one, `reference`."""
-    risk: Mapping[str, float]
+    risk: Mapping[str, Any]
     """Expected squared errors over Σse², and P(EB closer), under the full Bayes posterior."""
     verdict: str
     warnings: tuple[str, ...]
@@ -139,6 +140,15 @@ def compare(
     }
     agreement = _agreement(both["adjusted"], both["plug-in"], fits[full], fits.get(_EXACT))
     risk = _risk(eb, fits[full], fits.get("james-stein"), rng)
+    if eb.internal.levels:
+        agreement["levels"], risk["levels"] = {}, {}
+        for key in eb.internal.levels:
+            own_eb, own_full = at_level(eb, key), at_level(fits[full], key)
+            intervals = (at_level(both[kind], key) for kind in ("adjusted", "plug-in"))
+            agreement["levels"][key] = _agreement(next(intervals), next(intervals), own_full, None)
+            risk["levels"][key] = _risk(own_eb, own_full, None, rng)
+        uses = (own["use"] for own in (agreement, *agreement["levels"].values()))
+        agreement["use"] = next((use for use in uses if use != "empirical"), "empirical")
     rivals = shape.rivals(model, rng)
     scores = shape.scores(rivals, rng)
     agreement["better_prior"] = shape.better_prior(scores, model.prior.name)
@@ -147,8 +157,8 @@ def compare(
         notes += [f"{result.method}: {text}" for text in result.warnings if text not in shared]
     return Comparison(
         FrozenDict(fits),
-        FrozenDict(agreement),
-        FrozenDict(risk),
+        frozen(agreement),
+        frozen(risk),
         verdict.verdict(eb, agreement, risk),
         (*notes, *shared),
         scores,
@@ -215,7 +225,7 @@ def _interval_agreement(eb: Fit, full: Fit) -> dict[str, Any]:
     )
 
 
-def _risk(eb: Fit, full: Fit, stein: Fit | None, rng: np.random.Generator) -> dict[str, float]:
+def _risk(eb: Fit, full: Fit, stein: Fit | None, rng: np.random.Generator) -> dict[str, Any]:
     units = np.flatnonzero(eb.model.informative)
     mean, sd = full.internal["estimate"][units], full.internal["sd"][units]
     raw, estimate = eb.model.observed[units], eb.internal["estimate"][units]

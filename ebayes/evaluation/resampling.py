@@ -97,10 +97,10 @@ def _own_priors(fit: Fit) -> dict[Any, tuple[Any, Model, dict[str, float]]]:
     """The positions, model and parameters of each group that has a prior of its own."""
     model = fit.model
     if model.rows.groups is None:
-        return {None: (np.arange(len(model)), model, model.prior.named_values(fit.prior))}
+        return {None: (np.arange(len(model)), model, _named(model, fit.prior))}
     groups, fallback = split(model.rows).items(), fit.internal["fallback"]
     own = {
-        g: (at, model.take(at), model.prior.named_values(fit.prior[g]))
+        g: (at, model.take(at), _named(model, fit.prior[g]))
         for g, at in groups
         if not fallback[at[0]]
     }
@@ -123,7 +123,7 @@ def _without_each(
 def _without(model: Model, options: Mapping[str, Any], item: tuple[int, int]) -> dict[str, float]:
     try:
         found = run(without_units(model, np.array([item[0]])), options, item[1])
-        return model.prior.named_values(found.prior)
+        return _named(model, found.prior)
     except InputError:
         return {}
 
@@ -132,9 +132,18 @@ def _of_resample(
     model: Model, fitted: Marginal[Any], prior: Any, options: Any, seed: int
 ) -> dict[str, float]:
     rng = np.random.default_rng(seed)
-    return model.prior.named_values(run(resampled(model, fitted, prior, rng), options, rng).prior)
+    return _named(model, run(resampled(model, fitted, prior, rng), options, rng).prior)
 
 
 def _jackknife_errors(values: pd.DataFrame, model: Model) -> "pd.Series[float]":
     used = values[model.informative.reshape(len(values), -1).any(axis=1)]
     return ((used.count() - 1) * used.var(ddof=0)) ** 0.5
+
+
+def _named(model: Model, prior: Mapping[str, Any]) -> dict[str, float]:
+    """The estimated numbers of a `Fit.prior`, with those of any levels and noise last."""
+    levels = prior.get("levels", {}).items()
+    found = {f"sd[{key}, {term}]": sd for key, own in levels for term, sd in own["sd"].items()}
+    return (
+        model.prior.named_values(prior) | found | {k: prior[k] for k in {"noise_sd"} & prior.keys()}
+    )

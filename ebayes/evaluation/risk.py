@@ -15,12 +15,14 @@ import pandas as pd
 from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model
 from ebayes.core.priors import Priors
-from ebayes.core.result import Fit, check_fit
+from ebayes.core.result import Fit
 from ebayes.data.errors import InputError, generator, read_amounts, unknown
 from ebayes.data.rows import split
-from ebayes.marginals.registry import join
+from ebayes.marginals.registry import join, priors_for
 from ebayes.numerics.arrays import Array, Positions, Seed
 from ebayes.posteriors.grouped import posterior_of
+from ebayes.posteriors.reconciled import at_level
+from ebayes.priors.levels import NoSpread
 
 _DEPTH = 10.0  # the likelihood is drawn until its logarithm has fallen this far
 
@@ -38,6 +40,8 @@ class Conditional:
     def of(cls, fit: Fit, at: Positions, center: Array, group: Hashable) -> "Conditional":
         ((_, _, fitted),) = posterior_of(fit.internal.posterior, group).plug_in()
         model = fit.model.with_known_mean(center, at)
+        if isinstance(model.prior, NoSpread):  # the question is what if the rows did have one
+            model = model.with_prior(priors_for(type(model.likelihood))[0])
         return cls(join(model), center[at], fit.internal["estimate"][at], fitted)
 
     @property
@@ -151,7 +155,7 @@ def conditionals(fit: Fit) -> dict[Hashable, Conditional]:
     }
 
 
-def risk_curves(fit: Fit, at: Any = None, *, seed: Seed = 0) -> pd.DataFrame:
+def risk_curves(fit: Fit, at: Any = None, *, of: str | None = None, seed: Seed = 0) -> pd.DataFrame:
     """How the estimates would fare if the true values had each of several variances.
 
     Parameters
@@ -159,6 +163,8 @@ def risk_curves(fit: Fit, at: Any = None, *, seed: Seed = 0) -> pd.DataFrame:
     at
         Variances of the true values about the prior mean; zero and infinity are allowed. The
         default covers the range that the data leave plausible.
+    of
+        A grouping term of the mean, whose groups then take the place of the rows.
     seed
         For counts, whose probabilities are simulated.
 
@@ -171,7 +177,7 @@ def risk_curves(fit: Fit, at: Any = None, *, seed: Seed = 0) -> pd.DataFrame:
     variance. Counts also get their prior's own parameter and the probabilities' errors. For vectors
     the fitted covariance is scaled by `multiple`, and `variance` is the mean of its diagonal.
     """
-    check_fit(fit)
+    fit = at_level(fit, of)
     variance, rng = None if at is None else read_amounts("at", at), generator(seed)
     frames = {
         group: part.curves(part.default_variances() if variance is None else variance, rng)
@@ -185,7 +191,7 @@ def risk_curves(fit: Fit, at: Any = None, *, seed: Seed = 0) -> pd.DataFrame:
 
 
 def probability_exceeds(
-    fit: Fit, first: Any, second: Any, at: Any = None, *, seed: Seed = 0
+    fit: Fit, first: Any, second: Any, at: Any = None, *, of: str | None = None, seed: Seed = 0
 ) -> Any:
     """The probability that the true value of the unit `first` is above that of `second`.
 
@@ -193,9 +199,9 @@ def probability_exceeds(
     vector's cell is `(label, category)` or `(group, label, category)`. By default
     the answer allows for the fitted prior's error, and is simulated to within 0.001.
     With `at`, it is given that variance of the true values, as in `risk_curves`; several
-    variances give an array.
+    variances give an array. With `of`, the two are groups of that grouping term.
     """
-    check_fit(fit)
+    fit = at_level(fit, of)
     pair, rng = np.array([_position(fit, first), _position(fit, second)]), generator(seed)
     if pair[0] == pair[1]:
         raise InputError(f"Both units are {first!r}. Name two different ones.")

@@ -12,6 +12,7 @@ from ebayes.core.result import Fit
 from ebayes.core.tables import annotated
 from ebayes.core.workers import Workers, seeds
 from ebayes.data.errors import InputError, check_count, counted, generator
+from ebayes.data.grouping import group_codes
 from ebayes.fitting.by_name import run
 from ebayes.numerics.arrays import Array, Positions, Seed
 
@@ -21,6 +22,7 @@ _ONE_AT_A_TIME = 200
 def cross_validate(
     candidates: Mapping[str, Model | Fit],
     *,
+    of: str | None = None,
     folds: int | None = None,
     seed: Seed = 0,
     jobs: int = 1,
@@ -33,6 +35,8 @@ def cross_validate(
     ----------
     candidates
         Named models of the same data, with different formulas or priors. A fit brings its method.
+    of
+        A column, or columns as in "a:b", whose groups are left out whole and scored as one.
     folds
         Leave out so many random parts in turn. By default one unit at a time, or 10 parts if
         there are over 200 units.
@@ -57,9 +61,14 @@ def cross_validate(
         if not same or not np.array_equal(model.informative, first.informative):
             raise InputError(f"{name} has other data than the first model. Give them all the same.")
     units = np.flatnonzero(first.informative.reshape(-1, first.rows.width).any(axis=1))
+    sets: Any = units[:, None]
+    if of is not None:
+        codes = group_codes(first.rows, tuple(str(of).split(":")))[0][:: first.rows.width][units]
+        sets = [units[at] for at in pd.Series(codes).groupby(codes).indices.values()]
     if folds is None:
-        folds = len(units) if len(units) <= _ONE_AT_A_TIME else 10
-    parts = np.array_split(rng.permutation(units), check_count("folds", folds, 2, len(units)))
+        folds = len(sets) if len(sets) <= _ONE_AT_A_TIME else 10
+    order = np.array_split(rng.permutation(len(sets)), check_count("folds", folds, 2, len(sets)))
+    parts = [[sets[i] for i in part] for part in order]
     items, scores, notes = list(zip(parts, seeds(rng, folds), strict=True)), {}, []
     for name, (model, options) in pairs.items():
         try:
@@ -70,26 +79,43 @@ def cross_validate(
         scores[name] = np.concatenate([values for values, _ in found])
         if failed := sum(not converged for _, converged in found):
             notes.append(f"{name} did not converge in {counted(failed, 'refit')}.")
-    order = sorted(scores, key=lambda name: -scores[name].sum())
-    gaps = np.array([scores[name] - scores[order[0]] for name in order])
+    names = sorted(scores, key=lambda name: -scores[name].sum())
+    gaps = np.array([scores[name] - scores[names[0]] for name in names])
     table = pd.DataFrame(
         {
-            "model": order,
-            "log_score": [scores[name].sum() for name in order],
+            "model": names,
+            "log_score": [scores[name].sum() for name in names],
             "difference": gaps.sum(axis=1),
-            "difference_se": gaps.std(axis=1, ddof=1) * len(units) ** 0.5,
+            "difference_se": gaps.std(axis=1, ddof=1) * len(sets) ** 0.5,
         }
     )
     close = table.loc[table["difference"] >= -2 * table["difference_se"], "model"][1:]
     rivals = f", but is not clearly better than {', '.join(map(str, close))}" if len(close) else ""
-    return annotated(table, f"{order[0]} predicts held-out units best{rivals}.", notes, folds=folds)
+    return annotated(
+        table,
+        f"{names[0]} predicts held-out {'units' if of is None else 'groups'} best{rivals}.",
+        notes,
+        folds=folds,
+    )
 
 
-def _held_out(model: Model, options: Any, item: tuple[Positions, int]) -> tuple[Array, bool]:
-    units, seed = item
-    found, density = run(without_units(model, units), options, seed), np.zeros(len(model))
-    data, width = model.likelihood.y, model.rows.width
-    for at, part, prior in found.internal.posterior.plug_in():
+def _held_out(model: Model, options: Any, item: tuple[list[Positions], int]) -> tuple[Array, bool]:
+    """The log density of each set of units, given all that are in none of the sets."""
+    (sets, seed), data, width = item, model.likelihood.y, model.rows.width
+    found, scores = (
+        run(without_units(model, np.concatenate(sets)), options, seed),
+        np.zeros(len(sets)),
+    )
+    density, parts = np.zeros(len(model)), found.internal.posterior.plug_in()
+    for at, part, prior in parts:
+        if part.model.design.levels:
+            from ebayes.marginals.latent_gaussian.posterior import held_out
+
+            scores += held_out(
+                part, prior, data[at], [np.flatnonzero(np.isin(at, s)) for s in sets]
+            )
+            continue
         whole = part.on(part.model.with_data(data[at]))
         density[at[whole.model.informative]] = whole.log_likelihood(prior)[0]
-    return density.reshape(-1, width)[units].sum(axis=1), found.converged
+    by_unit = density.reshape(-1, width).sum(axis=1)
+    return scores + [by_unit[units].sum() for units in sets], found.converged

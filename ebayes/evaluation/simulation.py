@@ -22,8 +22,10 @@ from ebayes.data.rows import split
 from ebayes.evaluation.risk import conditionals
 from ebayes.fitting.by_name import read_methods, run
 from ebayes.fitting.fit import fit
+from ebayes.marginals.latent_gaussian.marginal import draw_effects, effects_by_level
 from ebayes.marginals.registry import pairing
 from ebayes.numerics.arrays import Array, Seed, blocks
+from ebayes.posteriors.reconciled import at_level
 
 _MEASURES = ("risk", "absolute_error", "p_closer", "units_closer", "top_found", "coverage", "width")
 _MOST_TASKS = 40
@@ -46,6 +48,7 @@ class _Plan:
     """Fixed true values, or the priors that they are drawn from."""
     top: int
     level: float
+    of: str | None
 
 
 def simulate(
@@ -54,6 +57,7 @@ def simulate(
     *,
     truth: Any = None,
     at: Any = None,
+    of: str | None = None,
     runs: int = 1000,
     interval_runs: int = 1000,
     top: int | None = None,
@@ -75,6 +79,8 @@ def simulate(
         Fixed true values instead: an array, a number or a column.
     at
         Variances to stretch the prior to, each simulated in turn, as in `risk_curves`.
+    of
+        A grouping term, whose effects are then scored. The raw ones are those without pooling.
     interval_runs
         Closed-form rules get intervals in so many runs. The rest are vectorised, and far faster.
     top
@@ -93,7 +99,17 @@ def simulate(
     check_model(model)
     if truth is not None and at is not None:
         raise InputError("`truth=` fixes the true values and `at=` draws them. Give one of them.")
-    count, rng = int(model.informative.sum()), generator(seed)
+    if model.design.levels:  # raw records have no errors until they are fitted
+        source = source if isinstance(source, Fit) else fit(model, interval="plug-in")
+        model = source.model
+    if of is not None and (
+        not isinstance(source, Fit) or model.grouped or truth is not None or at is not None
+    ):
+        raise InputError(
+            "`of=` needs grouping terms, and no `by=`, `truth=` or `at=`. Leave it out."
+        )
+    scored = at_level(source, of).model if isinstance(source, Fit) else model
+    count, rng = int(scored.informative.sum()), generator(seed)
     top = max(1, count // 10) if top is None else check_count("top", top, 1, count)
     chosen, level = read_methods(model, methods), check_share("level", level, 0.95)
     settings = {None: _fixed(model, truth)} if truth is not None else _priors(source, at)
@@ -106,12 +122,12 @@ def simulate(
     items = [task for stage in stages for task in _tasks(*stage, rng)]
     rows, units, notes = [], [], []
     for variance, setting in settings.items():
-        task = partial(_task, _Plan(model, chosen, setting, top, level))
+        task = partial(_task, _Plan(model, chosen, setting, top, level, of))
         found = _added(Workers(jobs, client, progress).map(task, items, "Simulating"))
         start = {} if variance is None else {"variance": variance}
         for name, own in found.items():
             rows.append(start | {"method": name} | _summarize(own, found["raw"]))
-            units.append(_unit_risks(model, own, runs).assign(**start, method=name))
+            units.append(_unit_risks(scored, own, runs).assign(**start, method=name))
             if own.unconverged:
                 notes.append(
                     f"{name} did not converge in {own.unconverged:,} runs, which are kept."
@@ -185,7 +201,8 @@ def _tasks(runs: int, size: int, intervals: bool, rng: np.random.Generator) -> I
 def _task(plan: _Plan, task: _Task) -> dict[str, _Score]:
     runs, size, intervals, rng = *task[:3], copy.deepcopy(task[3])
     counts = (part.stop - part.start for part in blocks(runs, budget=size))
-    return _added(_block(plan, count, intervals, *seeds(rng, 1)) for count in counts)
+    block = _block if plan.of is None else _block_of_effects
+    return _added(block(plan, count, intervals, *seeds(rng, 1)) for count in counts)
 
 
 def _block(plan: _Plan, count: int, intervals: bool, seed: int) -> dict[str, _Score]:
@@ -231,6 +248,33 @@ def _block(plan: _Plan, count: int, intervals: bool, seed: int) -> dict[str, _Sc
             raise InputError(f"{name}, on simulated data: {error}") from None
         columns = np.array([[f.internal[c] for f in fits] for c in ("estimate", "lower", "upper")])
         found[name] = score(columns[0], columns[1:], sum(not f.converged for f in fits))
+    return found
+
+
+def _block_of_effects(plan: _Plan, count: int, intervals: bool, seed: int) -> dict[str, _Score]:
+    model, rng, parts = plan.model, np.random.default_rng(seed), list[Any](plan.truth)
+    marginal, priors = parts[0][1], parts[0][2].sample(count, rng)
+    effects = draw_effects(model.design, priors, rng)
+    data = model.likelihood.simulate(marginal.draw_rows(priors, effects, rng), rng)
+    truth = effects_by_level(model.design, effects)[str(plan.of)].reshape(count, -1)
+    order, found = rng.random(truth.shape), dict[str, _Score]()
+    for name, options in plan.methods.items():
+        own = {"level": plan.level, **options}
+        fits = [at_level(run(model.with_data(y), own, rng), plan.of) for y in data]
+        used = fits[0].model.informative
+        if not found:
+            raw, se = np.array([[f.model.observed, f.model.se] for f in fits]).swapaxes(0, 1)[
+                ..., used
+            ]
+            ends = raw + np.multiply.outer([-1, 1], ndtri((1 + plan.level) / 2) * se)
+            found["raw"] = _score(truth[:, used], raw, raw, ends, order[:, used], plan.top, 0)
+        columns = np.array(
+            [[f.internal[c][used] for f in fits] for c in ("estimate", "lower", "upper")]
+        )
+        failed = sum(not f.converged for f in fits)
+        found[name] = _score(
+            truth[:, used], raw, columns[0], columns[1:], order[:, used], plan.top, failed
+        )
     return found
 
 

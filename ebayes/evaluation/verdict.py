@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ebayes.core.result import Fit
+from ebayes.priors.levels import NoSpread
 
 SURE, LIKELY = 0.9, 0.5
 """P(EB closer) from which shrinking helps, and probably helps."""
@@ -39,6 +40,8 @@ def _limits_differ(agreement: Mapping[str, Any]) -> bool:
 
 def verdict(eb: Fit, agreement: Mapping[str, Any], risk: Mapping[str, Any]) -> str:
     better = agreement.get("better_prior")
+    if "levels" in agreement:
+        return _of_levels(eb, agreement, risk)
     if not better:
         return " ".join([_choice(eb, agreement), _benefit(risk), _intervals(agreement)])
     change = (
@@ -51,6 +54,27 @@ def verdict(eb: Fit, agreement: Mapping[str, Any], risk: Mapping[str, Any]) -> s
         f"{change} Until then rely on neither fit here, since full Bayes shares that prior. "
         f"{_benefit(risk, 'By that prior, shrinking')}"
     )
+
+
+def _of_levels(eb: Fit, agreement: Mapping[str, Any], risk: Mapping[str, Any]) -> str:
+    """The choice rests on the rows or the level where the two fits agree least."""
+    parts = {"the rows": agreement} | {
+        f"the effects of {k}": v for k, v in agreement["levels"].items()
+    }
+    uses = {name: choose(eb, agreement["use"] != "unsettled", own) for name, own in parts.items()}
+    worst = max(parts, key=lambda name: (uses[name] != "empirical", parts[name]["max_gap_sd"]))
+    choice = _choice(eb, parts[worst])
+    if agreement["use"] == "full" and eb.boundary and eb.converged:
+        choice = (
+            "Use full Bayes: empirical Bayes fits a variance of zero, or a correlation of ±1, "
+            "although the data allow otherwise."
+        )
+    elif agreement["use"] == "full" and eb.converged:
+        choice += f" That is for {worst}."
+    gains = [_benefit(own, f"Shrinking {key}") for key, own in risk["levels"].items()]
+    gains += [] if isinstance(eb.model.prior, NoSpread) else [_benefit(risk, "Shrinking the rows")]
+    narrowest = min(parts.values(), key=lambda own: own["plug_in_width_ratio"])
+    return " ".join([choice, *gains, _intervals(narrowest)])
 
 
 def _choice(eb: Fit, agreement: Mapping[str, Any]) -> str:

@@ -32,13 +32,18 @@ DATA: Options = {
     "unit": (str, "COL", "Labels."),
     "category": (str, "COL", "Makes vectors: each unit has a row for each category."),
     "by": (str, "COL", "Groups, each with its own prior."),
-    "mean": (str, "MEAN", "The prior mean: a formula such as '~ x', a number or a column."),
+    "mean": (
+        str,
+        "MEAN",
+        "The prior mean: a formula such as '~ x + (1 | g)', a number or a column.",
+    ),
     "skip_incomplete": (bool, "", "Fit without rows that lack a covariate, but still list them."),
     "prior": (
         str,
         "NAME",
         "In place of normal, beta or gamma: npmle; for estimates also point-normal, point-laplace, "
-        "student-t or scale-mixture.",
+        "student-t or scale-mixture; for counts logit-normal or log-normal; "
+        "with grouping terms none.",
     ),
 }
 READING: Options = {
@@ -74,6 +79,7 @@ METHOD: Options = {
     "savings": (float, "SHARE", "Limit each unit's move, keeping this share of a rule's savings."),
     "cap": (float, "X", "Limit each unit's move to so many standard errors."),
     "grid": (int, "N", "npmle: so many evenly spaced atoms, not those chosen from the data."),
+    "nodes": (int, "N", "Counts with grouping terms: the points of the quadrature; 1 is Laplace."),
     "clip": (float, "X", "huber: the bound on standardised residuals; 1.345 by default."),
     "along": (str, "COL", "spline: the covariate of the smooth prior mean."),
     "prior_variance": (str, "KIND", "carter-rolph: constant (default), proportional or a column."),

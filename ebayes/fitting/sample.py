@@ -110,12 +110,12 @@ def _run(
         raise KeyboardInterrupt
     raw = {str(k): v.to_numpy().reshape(count, *v.shape[2:]) for k, v in posterior.items()}
     priors = twin.priors(raw)
-    watched = twin.monitored(priors)
+    watched = twin.monitored(priors) | twin.latent(raw)
     solution = pairing(model).bayes(twin.marginal, priors, settings.level)
-    solution = reconciled(solution, model, settings.level)
+    if not isinstance(solution.posterior, DrawnPosterior):
+        solution = reconciled(solution, model, settings.level)
     if "theta" in raw:
         theta = raw["theta"].reshape(count, -1)
-        watched |= {f"theta[{model.rows.name(i)}]": theta[:, i] for i in range(len(model))}
         solution = replace(solution, posterior=DrawnPosterior(solution.posterior, theta))
     chained = {name: values.reshape(plan["chains"], -1) for name, values in watched.items()}
     found = diagnostics.measure(chained, stats)

@@ -17,9 +17,8 @@ from ebayes.core.priors import Priors
 from ebayes.core.workers import seeds
 from ebayes.data.rows import split
 from ebayes.numerics.arrays import ALL, Array, Mask, Selection, blocks, threaded
-from ebayes.posteriors.drawn import DrawnPosterior
+from ebayes.posteriors.drawn import MOST_UNIT_DRAWS, DrawnPosterior
 
-MOST_UNIT_DRAWS = 25_000_000
 _SAMPLES = ("chain", "draw")
 _STATS = {"logp": "lp", "depth": "tree_depth", "mean_tree_accept": "acceptance_rate"}
 
@@ -137,7 +136,7 @@ def _fill(
     model, chosen = marginal.model, priors.take(draws)
     theta = marginal.draw(chosen, rng) if drawn is None else drawn[draws]
     density = np.full(theta.shape, np.nan)
-    if drawn is None:  # otherwise the marginal likelihood has no closed form
+    if drawn is None or model.size is None:  # otherwise the marginal likelihood has no closed form
         used = ALL if model.informative.all() else model.informative
         density[:, used] = marginal.log_likelihood(chosen)
     replicated = model.likelihood.simulate(theta, rng, chosen.scale)

@@ -109,6 +109,9 @@ def build(
     arguments |= {key: table.labels(column) for key, column in named.items()}
     if isinstance(category := arguments.get("category"), str) and table.find(category) in frame:
         frame = frame.assign(**{table.find(category): table.labels(category)})
+    frame = frame.assign(
+        **{table.find(name): table.labels(name) for name in _labels_only(given, frame)}
+    )
     if "cov" in arguments and not is_vector(given):
         check_correlated(len(frame), f"{frame.attrs['source']}, `cov=`")  # before it is read
         arguments["cov"] = _square(*covariance(), "unit" in arguments)
@@ -116,6 +119,13 @@ def build(
     model.reusable = {**model.reusable, **named}
     add_notes(model, notes)
     return model
+
+
+def _labels_only(given: Mapping[str, Any], frame: pd.DataFrame) -> set[str]:
+    """The columns that only name a formula's groups, and so stay as they were typed."""
+    rows, mean = Rows(frame, frame.index, {}, source=frame.attrs["source"]), given.get("mean")
+    formula = mean if is_formula(mean) else None
+    return set(columns_of(formula, rows)) - set(columns_of(formula, rows, labels=False))
 
 
 def _on_one_scale(
@@ -152,7 +162,7 @@ def incomplete_rows(given: Mapping[str, Any], table: Table, skip: Any) -> Mask:
     """The rows of units that lack a covariate; refused unless they are to be skipped."""
     frame, mean = table.frame, given.get("mean")
     rows = Rows(frame, frame.index, {}, source=frame.attrs["source"])
-    names = columns_of(mean if is_formula(mean) else None, rows)
+    names = columns_of(mean if is_formula(mean) else None, rows, labels=bool(skip))
     empty = frame[[table.find(name) for name in names]].isna().to_numpy(dtype=bool)
     lacking = np.asarray(empty.any(axis=1))
     if skip is None or not check_switch("skip_incomplete", skip):

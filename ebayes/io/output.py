@@ -22,9 +22,9 @@ _SHEET_ROWS = 1_048_575
 
 def fit_content(fit: Fit, units: pd.DataFrame | None = None) -> dict[str, Any]:
     names = ("method", "prior", "log_marginal", "boundary", "converged", "warnings", "diagnostics")
-    return {name: getattr(fit, name) for name in names} | {
-        "units": fit.to_frame() if units is None else units
-    }
+    found = {name: getattr(fit, name) for name in names}
+    found["units"] = fit.to_frame() if units is None else units
+    return found | ({"effects": fit.effects} if fit.effects else {})
 
 
 def comparison_content(comparison: Comparison) -> dict[str, Any]:

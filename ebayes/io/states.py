@@ -34,6 +34,7 @@ from ebayes.posteriors.drawn import DrawnPosterior
 from ebayes.posteriors.grouped import GroupedPosterior
 from ebayes.posteriors.reconciled import Reconciled, Wrapped
 from ebayes.priors.conjugate import VectorPriors
+from ebayes.priors.levels import LevelPriors
 from ebayes.priors.mixture import Mixtures
 from ebayes.stein.rule import Limit
 
@@ -44,6 +45,7 @@ _KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "priors": (Priors, _PRIOR),
     "vector priors": (VectorPriors, (*_PRIOR, "cov", "cov_errors")),
     "mixtures": (Mixtures, (*_PRIOR, "share", "shift", "width", "values")),
+    "level priors": (LevelPriors, (*_PRIOR, "cov", "errors", "effects")),
     "limit": (Limit, ("constant", "power")),
     "relative": (Relative, ("source", "mean")),
     "conjugate": (AveragedPosterior, _AVERAGED),
@@ -96,6 +98,8 @@ def _named(base: type, name: str) -> Any:
 def state_of(value: Any) -> Any:
     """That of a posterior, or of anything in one."""
     value = value.inner if isinstance(value, Deferred) else value
+    if isinstance(value, Hierarchical) and (state := _latent_state(value)):
+        return state
     if (kind := next((_NAMES[own] for own in type(value).__mro__ if own in _NAMES), None)) is None:
         return value
     state = {"kind": kind} | {
@@ -112,7 +116,21 @@ def state_of(value: Any) -> Any:
     return state
 
 
+def _latent_state(posterior: Any) -> dict[str, Any] | None:
+    """These are known by their priors, since importing their classes would load Numba."""
+    if isinstance(getattr(posterior, "point", None), LevelPriors):
+        priors = {"belief": state_of(posterior.priors), "point": state_of(posterior.point)}
+        return {"kind": "levels", "basis": posterior.marginal.model.design.to_coef, **priors}
+    return None
+
+
 def restore_posterior(state: Mapping[str, Any], marginal: Any, target: Any) -> Hierarchical:
+    if state["kind"] == "levels":
+        from ebayes.marginals.latent_gaussian.posterior import LatentPosterior
+
+        return LatentPosterior(
+            _in_basis(marginal, state), _restore(state["belief"]), _restore(state["point"])
+        )
     (kind, keys), model = _KINDS[state["kind"]], marginal.model
     restore = partial(restore_posterior, target=target)
     if kind is GroupedPosterior:
@@ -133,15 +151,19 @@ def restore_posterior(state: Mapping[str, Any], marginal: Any, target: Any) -> H
         marginal = with_target(marginal, target)[0]
     if fields.get("relative") is not None:
         marginal = with_relative(marginal, fields["relative"])
-    design = marginal.model.design
-    saved = state["basis"] if "basis" in state else format_1.basis(design)
-    if not np.array_equal(saved, design.to_coef):
-        marginal = marginal.on(marginal.model.with_design(design.in_basis(saved)))
+    marginal = _in_basis(marginal, state)
     if kind is AnglePosterior:
         return AnglePosterior(marginal, restore(state["inner"], marginal.working), **fields)
     made: Any = pairing(marginal.model).posterior if kind is AveragedPosterior else kind
     posterior: Hierarchical = made(marginal, _restore(state["belief"]), **fields)
     return posterior
+
+
+def _in_basis(marginal: Any, state: Mapping[str, Any]) -> Any:
+    design = marginal.model.design
+    saved = state["basis"] if "basis" in state else format_1.basis(design)
+    same = np.array_equal(saved, design.to_coef)
+    return marginal if same else marginal.on(marginal.model.with_design(design.in_basis(saved)))
 
 
 def _restore(state: Any) -> Any:

@@ -1,5 +1,6 @@
 """A study: a table, a model for it, and how to fit that. Model files hold one in TOML."""
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -151,10 +152,15 @@ class Study:
             self.data.get("columns"),
         ]
         own = own or {"estimate": "estimate", "se": "se"}
-        texts = list(_texts([own, values, numeric]))
+        texts, bars = list(_texts([own, values, numeric])), r"(?<=\|)[^()|]*(?=\))"
+        grouping = " ".join(
+            own for text in filter(is_formula, texts) for own in re.findall(bars, text)
+        )
+        texts = [re.sub(bars, "", text) if is_formula(text) else text for text in texts]
         named = building.as_names(own | next((v for v in numeric if isinstance(v, dict)), {}))
         formulas = "\n".join(filter(is_formula, texts))
         labels = tuple(_texts([self.model.get(key) for key in ("unit", "by", "category")]))
+        labels += tuple(name.strip("`") for name in re.findall(r"`[^`]+`|\w+", grouping))
         named.pop("prior", None)
         roles = Roles("\n".join(texts), named, formulas, labels)
         table = tables.read(path, roles, name, **options)

@@ -97,7 +97,10 @@ class NormalLikelihood(Estimates):
 
     def check(self, rows: Rows) -> None:
         (self.observed, y), df = read_estimates(rows), self.options.get("df")
-        if self.options.get("cov") is None:
+        if self.options.get("records"):  # their noise is not known until it has been fitted
+            self.se, self.informative = rows.columns.get("se", np.ones(len(y))), ~np.isnan(y)
+            self.errors = Errors(y, self.se**2, self.informative, None)
+        elif self.options.get("cov") is None:
             self.se, variance = read_variances(rows)
             self.informative = np.isfinite(variance) & ~np.isnan(y)
             self.errors = Errors(y, variance, self.informative, df)
@@ -109,6 +112,8 @@ class NormalLikelihood(Estimates):
         self.scale_df, self.inflation = self.errors.df, self.errors.inflation
 
     def simulate(self, truth: Array, rng: np.random.Generator, scale: Array | None = None) -> Array:
+        if self.options.get("records") and scale is not None:  # it is the noise's own variance
+            return np.where(self.informative, rng.normal(truth, scale[:, None] ** 0.5), np.nan)
         noise = self.errors.noise(len(truth), rng) * (1 if scale is None else scale[:, None] ** 0.5)
         return np.where(self.informative, truth + noise, np.nan)
 
@@ -124,6 +129,7 @@ class NormalLikelihood(Estimates):
 
     def with_data(self, data: Array, scale: float = 1.0) -> Self:
         options, columns = dict(self.options), self.rows.columns
+        scale = 1.0 if options.get("records") else scale
         if options.get("cov") is not None:
             options["cov"] = scale * read_covariance(options["cov"], self.rows)
         errors = {k: columns[k] * scale**n for k, n in (("se", 0.5), ("var", 1)) if k in columns}

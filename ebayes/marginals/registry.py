@@ -10,6 +10,7 @@ from ebayes.core.marginal import Marginal
 from ebayes.core.method import Method, Solution
 from ebayes.core.model import Model
 from ebayes.core.priors import Prior
+from ebayes.data.errors import InputError
 from ebayes.likelihoods.binomial import BinomialLikelihood
 from ebayes.likelihoods.counts import Counts
 from ebayes.likelihoods.normal import NormalLikelihood
@@ -34,6 +35,7 @@ from ebayes.marginals.vector_normal.marginal import VectorNormal
 from ebayes.posteriors.averaged import AveragedPosterior
 from ebayes.priors.conjugate import BetaPrior, GammaPrior, NormalPrior, VectorPrior
 from ebayes.priors.grid import Npmle, ScaleMixture
+from ebayes.priors.levels import LogitNormal, LogNormal, NormalOnLink, NoSpread
 from ebayes.priors.mixture import MixturePrior
 from ebayes.priors.parametric import PointLaplace, PointNormal, StudentT
 
@@ -55,6 +57,13 @@ class Pairing:
     @property
     def default(self) -> str:
         return next(iter(self.methods))
+
+
+def _on_levels(name: str, *given: Any, **options: Any) -> Any:
+    """One of that marginal's functions. They load Numba, which other models need not wait for."""
+    from ebayes.marginals.latent_gaussian import methods
+
+    return getattr(methods, name)(*given, **options)
 
 
 _RULES = {
@@ -89,7 +98,8 @@ _VECTORS = {
     "james-stein": Method(vectors.james_stein),
 }
 _MIXTURES = {"ml": Method.of(mixture.ml)}
-METHODS = (_NORMAL, _COUNTS, _VECTORS, _MIXTURES)
+_LEVELS = {name: Method(partial(_on_levels, name), ("nodes",)) for name in ("reml", "ml", "adm")}
+METHODS = (_NORMAL, _COUNTS, _VECTORS, _MIXTURES, _LEVELS)
 
 _estimates = Pairing(normal_normal, _NORMAL, "normal_normal:NormalTwin", normal.NormalPosterior)
 _counts = Pairing(ConjugateCounts, _COUNTS, "conjugate_counts:CountsTwin", counts.CountsPosterior)
@@ -106,6 +116,14 @@ CONJUGATE: dict[type[Likelihood], tuple[Pairing, tuple[Prior[Any], ...]]] = {
 """For each likelihood: what serves its conjugate prior, and the priors that it takes by name."""
 
 
+LATENT: dict[type[Likelihood], tuple[Prior[Any], ...]] = {
+    NormalLikelihood: (NoSpread(),),
+    BinomialLikelihood: (LogitNormal(), NoSpread()),
+    PoissonLikelihood: (LogNormal(), NoSpread()),
+}
+"""The likelihoods that take grouping terms, and the further priors that they then have."""
+
+
 def priors_for(likelihood: type[Likelihood]) -> tuple[Prior[Any], ...]:
     """The first is the default."""
     return CONJUGATE[likelihood][1] if likelihood in CONJUGATE else _SHAPES[::-1]
@@ -114,6 +132,17 @@ def priors_for(likelihood: type[Likelihood]) -> tuple[Prior[Any], ...]:
 def pairing(model: Model) -> Pairing:
     """Any likelihood of one value a unit takes any mixture."""
     own = CONJUGATE.get(type(model.likelihood), (None,))[0]
+    if model.design.levels or isinstance(model.prior, NoSpread | NormalOnLink):
+        if type(model.likelihood) not in LATENT or isinstance(model.prior, MixturePrior):
+            raise InputError(
+                f"{model.name} with the prior {model.prior.name} takes no grouping terms. They are "
+                "for Normal, Binomial and Poisson, without a mixture prior. "
+                "Change `mean=`, or the model."
+            )
+        first = "reml" if model.size is None else "ml"
+        marginal, bayes = (partial(_on_levels, name) for name in ("LatentGaussian", "levels_bayes"))
+        methods = {first: _LEVELS[first]} | _LEVELS
+        return Pairing(marginal, methods, "latent_gaussian:LevelsTwin", bayes=bayes)
     if own is not None and not isinstance(model.prior, MixturePrior):
         return own
     methods = _MIXTURES | ({} if own is None else {"james-stein": own.methods["james-stein"]})

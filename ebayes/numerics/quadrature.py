@@ -1,7 +1,9 @@
 """Quadrature over a prior's spread."""
 
+from functools import cache
+
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, roots_hermitenorm
 
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.search import Function
@@ -54,3 +56,16 @@ def weighted_quantiles(values: Array, weight: Array, probabilities: list[float])
     edges = np.log(points[:-1] * points[1:]) / 2
     below = np.clip(np.cumsum(mass)[:-1], 1e-15, 1 - 1e-15)
     return np.exp(np.interp(ndtri(probabilities), ndtri(below), edges))
+
+
+@cache
+def normal_rule(nodes: int, width: int) -> tuple[Array, Array]:
+    """Gauss-Hermite points for a standard normal vector, and their log weights.
+
+    It has so many along each axis, less those of the product that weigh next to nothing.
+    """
+    points, weight = roots_hermitenorm(nodes)
+    grid = np.indices([nodes] * width).reshape(width, -1).T
+    log_weight = np.log(weight / weight.sum())[grid].sum(axis=1)
+    kept = (log_weight > -25) | (width == 1)
+    return points[grid][kept], log_weight[kept]

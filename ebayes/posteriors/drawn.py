@@ -9,6 +9,8 @@ from ebayes.data.rows import Rows
 from ebayes.numerics.arrays import ALL, Array, Selection
 from ebayes.posteriors.reconciled import Wrapped
 
+MOST_UNIT_DRAWS = 25_000_000
+
 
 @dataclass(frozen=True)
 class DrawnPosterior(Wrapped):

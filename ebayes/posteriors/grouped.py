@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ebayes.core.posterior import Hierarchical, PlugIn
+from ebayes.core.posterior import Hierarchical, Level, PlugIn
 from ebayes.data.errors import InputError, listing
 from ebayes.data.rows import Rows, split
 from ebayes.numerics.arrays import ALL, Array, Positions, Selection
+from ebayes.posteriors.reconciled import Reconciled
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,12 @@ class GroupedPosterior(Hierarchical):
             for inside, marginal, prior in part.plug_in()
         ]
 
+    def levels(self) -> dict[str, Level]:
+        found = [(at, part.levels()) for at, part in self.parts]
+        return {
+            key: _joined(self.rows, [(at, own[key]) for at, own in found]) for key in found[0][1]
+        }
+
     def center(self) -> Array:
         center = np.empty(len(self.rows))
         for at, part in self.parts:
@@ -98,10 +105,38 @@ def _with_rest(grouped: GroupedPosterior) -> GroupedPosterior:
     return grouped
 
 
+def _joined(whole: Rows, parts: list[tuple[Positions, Level]]) -> Level:
+    assert whole.groups is not None
+    levels, first = [own for _, own in parts], np.concatenate([at[own.first] for at, own in parts])
+    one, *others = (own.model.rows for own in levels)
+    if any(rows.category_names() != one.category_names() for rows in others):
+        raise whole.error("The groups of `by=` have different slopes. Fit each group on its own.")
+    columns = {k: np.concatenate([own.columns[k] for own in (one, *others)]) for k in one.columns}
+    labels, groups = (
+        one.labels.append([own.labels for own in others]),
+        whole.groups[first].repeat(one.width),
+    )
+    rows = replace(
+        one,
+        frame=pd.DataFrame(index=range(len(labels))),
+        labels=labels,
+        columns=columns,
+        groups=groups,
+    )
+    places = np.split(np.arange(len(labels)), np.cumsum([len(own.model) for own in levels])[:-1])
+    shares = [(at, own.posterior) for at, own in zip(places, levels, strict=True)]
+    posterior = GroupedPosterior(
+        rows, {g: p for at, p in shares for g in groups[at].unique()}, None, shares
+    )
+    sizes = np.concatenate([own.sizes for own in levels])
+    return Level(levels[0].model.with_known_rows(rows), posterior, sizes, first)
+
+
 def posterior_of(posterior: Hierarchical, group: Hashable) -> Hierarchical:
     """The part of a posterior that serves one group."""
-    if not isinstance(posterior, GroupedPosterior):
+    whole = posterior.inner if isinstance(posterior, Reconciled) else posterior
+    if not isinstance(whole, GroupedPosterior):
         return posterior
-    part = posterior.own.get(group, posterior.pooled)
+    part = whole.own.get(group, whole.pooled)
     assert part is not None
     return part

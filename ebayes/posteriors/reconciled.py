@@ -14,8 +14,10 @@ import numpy as np
 from ebayes.core.likelihood import Likelihood
 from ebayes.core.method import Solution
 from ebayes.core.model import Model
-from ebayes.core.posterior import Hierarchical, PlugIn
+from ebayes.core.posterior import Hierarchical, Level, PlugIn, settled
 from ebayes.core.priors import Priors
+from ebayes.core.result import Fit, Internal, check_fit
+from ebayes.data.errors import check_choice
 from ebayes.data.rows import Rows
 from ebayes.numerics.arrays import ALL, Array, Selection
 
@@ -24,7 +26,6 @@ S = TypeVar("S", bound=Solution)
 FEW = 4
 """With so few units beyond the coefficients, averaging over the prior's error could make
 intervals wider than the raw ones."""
-_OVERSHOOT = 0.1  # a limit that must pass the estimate goes this share further
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,9 @@ class Wrapped(Hierarchical):
 
     def hyperposterior(self) -> Priors:
         return self.inner.hyperposterior()
+
+    def levels(self) -> dict[str, Level]:
+        return self.inner.levels()
 
     def center(self) -> Array:
         return self.inner.center()
@@ -103,26 +107,22 @@ class Reconciled(Wrapped):
         return replace(self, inner=self.inner.for_rows(rows), likelihood=self.likelihood.on(rows))
 
 
+def at_level(fit: Fit, of: str | None) -> Fit:
+    """The checked fit; or one whose units are the groups of the grouping term `of`."""
+    check_fit(fit)
+    if of is None:
+        return fit
+    levels = fit.internal.levels
+    own = levels[check_choice("grouping term", of, levels, "`of=`")]
+    posterior = Reconciled(own.posterior, own.model.likelihood, fit.level)
+    internal = Internal(posterior, posterior.summary(fit.level), fit.internal.options)
+    return replace(fit, model=own.model, idata=None, internal=internal)
+
+
 def reconciled(solution: S, model: Model, level: float, may_cap: bool = False) -> S:
     capped = may_cap and model.spare_units() <= FEW
     posterior = Reconciled(solution.posterior, model.likelihood, level, capped)
     return replace(solution, posterior=posterior)
-
-
-def settled(
-    estimate: Array, lower: Array, upper: Array, widest: Array | None, support: tuple[float, float]
-) -> tuple[Array, Array]:
-    """Limits that hold the estimate, and that are at most `widest` apart where that is a number."""
-    if widest is not None or np.any(estimate < lower) or np.any(estimate > upper):
-        lower = np.minimum(lower, estimate - _OVERSHOOT * np.maximum(lower - estimate, 0))
-        upper = np.maximum(upper, estimate + _OVERSHOOT * np.maximum(estimate - upper, 0))
-        if widest is not None:
-            half = np.fmin(widest * (1 - 1e-9), upper - lower) / 2
-            reach, over = half / (1 + _OVERSHOOT), 2 * half < upper - lower
-            middle = np.clip((lower + upper) / 2, estimate - reach, estimate + reach)
-            lower, upper = np.where(over, [middle - half, middle + half], [lower, upper])
-        lower, upper = np.maximum(lower, support[0]), np.minimum(upper, support[1])
-    return lower, upper
 
 
 def _carried(values: Array, source: Array, goal: Array) -> Array:

@@ -51,7 +51,9 @@ class VectorPriors(Priors):
         """Equally likely priors, from a stack of each."""
         count = len(cov)
         spread = np.einsum("jcc->j", cov) / cov.shape[1]
-        return cls(np.full(count, 1 / count), coef.reshape(count, -1), spread, cov=cov)
+        return cls(
+            np.full(count, 1 / count), coef.reshape(count, coef.size // count), spread, cov=cov
+        )
 
     def definite(self) -> Self:
         return replace(self, coef_cov=None, cov_errors=None)

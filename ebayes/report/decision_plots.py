@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ebayes.core.result import Fit, check_fit
+from ebayes.core.result import Fit
 from ebayes.data.errors import check_count
+from ebayes.posteriors.reconciled import at_level
 from ebayes.report import style
 
 if TYPE_CHECKING:
@@ -29,13 +30,15 @@ def plot_ranks(table: pd.DataFrame, *, ax: "Axes | None" = None, most: int = 25)
     return ax
 
 
-def plot_funnel(fit: Fit, *, ax: "Axes | None" = None, most: int = 3000) -> "Axes":
+def plot_funnel(
+    fit: Fit, *, of: str | None = None, ax: "Axes | None" = None, most: int = 3000
+) -> "Axes":
     """Raw values against their precision, within normal limits at the fit's level.
 
     The inner limits hold if units do not differ at all, and the outer ones if they differ as the
     prior says. Where the prior means differ, each value is shown less its own.
     """
-    check_fit(fit)
+    fit = at_level(fit, of)
     model, center, spread = fit.model, fit.internal.posterior.center(), np.empty(len(fit.model))
     for at, part, prior in fit.internal.posterior.plug_in():
         spread[at] = part.population(prior).var[0] * model.stretch**2

@@ -16,7 +16,8 @@ from ebayes.core import display
 from ebayes.core.files import write_text
 from ebayes.core.result import Fit, heading
 from ebayes.evaluation.comparison import Comparison, judged, reference
-from ebayes.report import prior_plots, shape_plots, unit_plots, vector_plots
+from ebayes.evaluation.components import variance_components
+from ebayes.report import level_plots, prior_plots, shape_plots, unit_plots, vector_plots
 
 _STATIC_ROWS = 1000  # for readers without JavaScript
 _MOST_BYTES = 3_900_000  # of the packed table, which keeps the page under 5 MB
@@ -53,6 +54,7 @@ def write_report(comparison: Comparison, path: Path, title: str | None) -> Path:
         warnings=[re.sub(r"`(\w+)=`", r"the option \1", text) for text in comparison.warnings[:20]],
         measures=measures(comparison),
         plots=_plots(comparison),
+        components=display.formatted(variance_components(eb)) if eb.model.design.levels else None,
         fits=[heading(fit) for fit in comparison.fits.values()],
         diagnostics=[
             (name, display.number(full.diagnostics[key]), wanted)
@@ -83,6 +85,14 @@ def measures(comparison: Comparison) -> list[tuple[str, str]]:
     if "exact_max_gap_sd" in agreement:
         gaps = "mean {exact_mean_gap_sd:.2f}, largest {exact_max_gap_sd:.2f}".format(**agreement)
         extra.append(("Gap from there to the exact model", gaps))
+    for key, own in agreement.get("levels", {}).items():
+        figures = (
+            "gap mean {mean_gap_sd:.2f}, largest {max_gap_sd:.2f}; "
+            "width {adjusted_width_ratio:.2f}; P(EB closer) {p_closer:.3f}"
+        )
+        extra.append(
+            (f"Effects of {display.printable(key)}", figures.format(**own, **risk["levels"][key]))
+        )
     if comparison.shape is not None:
         rows = comparison.shape[["model", "difference"]].to_numpy()
         extra.append(
@@ -136,30 +146,30 @@ def _packed(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
 
 
 def _plots(comparison: Comparison) -> list[tuple[str, str, str]]:
-    eb = judged(comparison)
+    eb, of = judged(comparison), prior_plots.main_level(judged(comparison))
     plots: list[tuple[str, str, Callable[..., Any]]] = [
         (
             "How far each unit moves",
             "Each line joins a raw value to its estimate. Lines cross when a noisy unit is "
             "pulled past a precise one.",
-            partial(unit_plots.plot_shrinkage, eb),
+            partial(unit_plots.plot_shrinkage, eb, of=of),
         ),
         (
             "Intervals by method",
             "Where the methods' lines agree, the choice between them does not matter.",
-            partial(unit_plots.plot_intervals, comparison, most=10),
+            partial(unit_plots.plot_intervals, comparison, of=of, most=10),
         ),
         (
             "Risk, if the true values varied more or less",
             "Lower is better. Read the curves above the grey area, which marks the variances "
             "that the data support.",
-            partial(prior_plots.plot_risk, eb),
+            partial(prior_plots.plot_risk, eb, of=of),
         ),
         (
             "The chance that shrinking wins",
             "Above one half, the estimates are more likely than the raw values to be closer to "
             "the truth, or to order it better.",
-            partial(prior_plots.plot_risk, eb, "probability"),
+            partial(prior_plots.plot_risk, eb, "probability", of=of),
         ),
         (
             "How well the variance is known",
@@ -174,6 +184,8 @@ def _plots(comparison: Comparison) -> list[tuple[str, str, str]]:
             partial(unit_plots.plot_residuals, eb),
         ),
     ]
+    if of is not None:  # all but the residuals are of that level
+        plots[:-1] = [(f"{name} ({of})", text, draw) for name, text, draw in plots[:-1]]
     if comparison.shape is not None:
         plots += [
             (
@@ -190,7 +202,23 @@ def _plots(comparison: Comparison) -> list[tuple[str, str, str]]:
         ]
     if eb.model.rows.width > 1:
         plots += _vector_plots(eb)
+    plots = _level_plots(eb) + plots
     return [(name, caption, _image(draw)) for name, caption, draw in plots]
+
+
+def _level_plots(eb: Fit) -> list[tuple[str, str, Callable[..., Any]]]:
+    plots: list[tuple[str, str, Callable[..., Any]]] = []
+    for level in eb.model.design.levels[:4]:
+        for term in level.names[:3]:
+            caption = "Groups with little data are pulled furthest, and have the widest intervals."
+            draw = partial(level_plots.plot_effects, eb, level.key, term)
+            plots.append((f"The effects of {level.key}: {term}", caption, draw))
+        if level is eb.model.design.levels[0] and level_plots.covariate(eb, level):
+            caption = (
+                "Each shrunken line is a compromise between the group's own and the pooled one."
+            )
+            plots.append((f"Lines by {level.key}", caption, partial(level_plots.plot_lines, eb)))
+    return plots
 
 
 def _vector_plots(eb: Fit) -> list[tuple[str, str, Callable[..., Any]]]:

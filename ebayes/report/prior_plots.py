@@ -11,6 +11,8 @@ from ebayes.data.errors import InputError, check_choice, unknown
 from ebayes.evaluation.comparison import Comparison, judged, reference
 from ebayes.evaluation.risk import Conditional, conditionals
 from ebayes.posteriors.grouped import posterior_of
+from ebayes.posteriors.reconciled import at_level
+from ebayes.priors.levels import NoSpread
 from ebayes.report import style
 
 if TYPE_CHECKING:
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
 
 _PARTS: WeakKeyDictionary[Fit, dict[Hashable, Conditional]] = WeakKeyDictionary()
 """Several plots of one fit share its curves."""
+_LEVELS: WeakKeyDictionary[Fit, dict[str, Fit]] = WeakKeyDictionary()
 _CURVES = {
     "risk": (
         "Expected squared error / Σse²",
@@ -38,13 +41,18 @@ _CURVES = {
 
 
 def plot_risk(
-    fit: Fit, show: str = "risk", *, ax: "Axes | None" = None, group: Hashable = None
+    fit: Fit,
+    show: str = "risk",
+    *,
+    of: str | None = None,
+    ax: "Axes | None" = None,
+    group: Hashable = None,
 ) -> "Axes":
     """The curves of `risk_curves` over the likelihood, as in Efron and Morris (1975).
 
     `show` is `"risk"` or `"probability"`. With `by=`, `group` defaults to the largest.
     """
-    check_fit(fit)
+    fit = _at_level(fit, of)
     label, lines = _CURVES[check_choice("kind of curve", show, _CURVES)]
     group, part = _choose(fit, group)
     ax, curves = style.axes(ax), part.default_curves
@@ -58,12 +66,18 @@ def plot_risk(
 
 
 def plot_variance(
-    comparison: Comparison, *, ax: "Axes | None" = None, group: Hashable = None
+    comparison: Comparison,
+    *,
+    of: str | None = None,
+    ax: "Axes | None" = None,
+    group: Hashable = None,
 ) -> "Axes":
     """The likelihood of the variance, its full Bayes posterior, and the empirical Bayes value."""
     if not isinstance(comparison, Comparison):
         raise InputError("plot_variance needs both fits. Give it the result of eb.compare.")
-    eb, full = judged(comparison), reference(comparison)
+    eb, full = (
+        _at_level(own(comparison), of or main_level(own(comparison))) for own in (judged, reference)
+    )
     group, part = _choose(eb, group)
     posterior = posterior_of(full.internal.posterior, group)
     ax, priors, grid = style.axes(ax), posterior.hyperposterior(), part.default_variances()
@@ -87,6 +101,17 @@ def plot_variance(
     ax.axvline(max(fitted, grid[0]), color=style.BLUE, linestyle="--", label=eb.method + note)
     ax.set(ylabel="Density in log variance", ylim=(0, None))
     return _finish(ax, eb, group)
+
+
+def _at_level(fit: Fit, of: str | None) -> Fit:
+    """The same one each time, so that its curves are kept."""
+    check_fit(fit)
+    return fit if of is None else _LEVELS.setdefault(fit, {}).setdefault(of, at_level(fit, of))
+
+
+def main_level(fit: Fit) -> str | None:
+    """The first grouping term, if the rows have no spread of their own."""
+    return fit.model.design.levels[0].key if isinstance(fit.model.prior, NoSpread) else None
 
 
 def _choose(fit: Fit, group: Hashable) -> tuple[Hashable, Conditional]:

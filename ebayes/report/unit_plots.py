@@ -5,20 +5,23 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import ndtri
 
-from ebayes.core.result import Fit, check_fit
+from ebayes.core.result import Fit
 from ebayes.data.errors import check_count, generator
 from ebayes.evaluation.comparison import Comparison
 from ebayes.marginals.registry import pairing
 from ebayes.numerics.arrays import Array, Seed
+from ebayes.posteriors.reconciled import at_level
 from ebayes.report import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def plot_shrinkage(fit: Fit, *, ax: "Axes | None" = None, most: int = 150) -> "Axes":
+def plot_shrinkage(
+    fit: Fit, *, of: str | None = None, ax: "Axes | None" = None, most: int = 150
+) -> "Axes":
     """The pull-in diagram: a line from each raw value down to its estimate."""
-    check_fit(fit)
+    fit = at_level(fit, of)
     ax, model = style.axes(ax, (6.4, 3.2)), fit.model
     raw = np.where(model.informative, model.observed, np.nan)
     at = style.spaced(raw, check_count("most", most, 1))
@@ -34,10 +37,12 @@ def plot_shrinkage(fit: Fit, *, ax: "Axes | None" = None, most: int = 150) -> "A
     return ax
 
 
-def plot_intervals(result: Fit | Comparison, *, ax: "Axes | None" = None, most: int = 15) -> "Axes":
+def plot_intervals(
+    result: Fit | Comparison, *, of: str | None = None, ax: "Axes | None" = None, most: int = 15
+) -> "Axes":
     """Raw values, and each method's estimates with their intervals, for up to `most` units."""
     fits = list(result.fits.values()) if isinstance(result, Comparison) else [result]
-    check_fit(fits[0])
+    fits = [at_level(fit, of) for fit in fits]
     model = fits[0].model
     at = style.spaced(fits[-1].internal["estimate"], check_count("most", most, 1))
     ax, rows = style.axes(ax, (6.4, 1.4 + 0.32 * len(at))), np.arange(len(at))
@@ -76,13 +81,15 @@ def _look(fit: Fit, fits: list[Fit]) -> tuple[str, str]:
     return (style.ORANGE, "o") if fit.method == "james-stein" else (style.PURPLE, "^")
 
 
-def plot_residuals(fit: Fit, *, ax: "Axes | None" = None, seed: Seed = 0) -> "Axes":
+def plot_residuals(
+    fit: Fit, *, of: str | None = None, ax: "Axes | None" = None, seed: Seed = 0
+) -> "Axes":
     """A normal Q-Q plot of the standardised residuals, over a band from the fitted model.
 
     The band holds 95% of data sets simulated from that model, point by point. For small counts
     it is bent, as their residuals should be.
     """
-    check_fit(fit)
+    fit = at_level(fit, of)
     ax, count = style.axes(ax), int(fit.model.informative.sum())
     runs = int(np.clip(4_000_000 // count, 40, 400))
     residuals = np.sort(_residuals(fit, runs, generator(seed)), axis=1)

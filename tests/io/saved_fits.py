@@ -78,10 +78,14 @@ FITS = {
     "poisson-npmle": lambda: eb.fit(poisson(prior="npmle")),
     "vectors": lambda: eb.fit(vectors()),
     "vectors-apart": lambda: eb.fit(vectors(), "james-stein"),
+    "records": lambda: eb.fit(eb.Normal("y", mean="~ x + (1 | zone)", **SHARED)),
+    "levels": lambda: eb.fit(binomial(mean="~ (x || zone) + (1 | half)")),
+    "log-normal": lambda: eb.fit(poisson(prior="log-normal")),
     "proportions": lambda: eb.fit(proportions()),
 }
 SAMPLED = {
     "sampled": lambda: eb.sample(normal(), **SHORT),
+    "sampled-levels": lambda: eb.sample(normal(mean="~ (1 | zone)"), **SHORT),
     "sampled-exact": lambda: eb.sample(proportions(), form="exact", **SHORT),
 }
 NEW = SIMULATED[::5].assign(y=7.0, x=2.5, hits=11)

@@ -36,7 +36,7 @@ class CountsTwin(Twin[ConjugateCounts]):
         if form == "centered":
             theta = pair.prior("theta", unit, predictor, spread)
         else:
-            theta = _noncentered(pair, predictor, spread)
+            theta = noncentered(pair, predictor, spread)
         pair.observe("y", size, self.on_measured(theta), **data)
 
 
@@ -144,7 +144,7 @@ def _log_rising(y: Any, u: Any) -> Any:
     return pt.switch(u < 1e-3, stirling, pt.gammaln(y + a) - pt.gammaln(a) + y * pt.log(u))
 
 
-def _noncentered(pair: Any, predictor: Any, spread: Any) -> Any:
+def noncentered(pair: Any, predictor: Any, spread: Any) -> Any:
     """The same prior, for a variable whose sd stays near one whatever the spread."""
 
     def log_density(z: Any, predictor: Any, spread: Any, scale: Any) -> Any:

@@ -10,14 +10,14 @@ import numpy as np
 from ebayes.core.distributions import Gaussian
 from ebayes.core.method import Settings, Solution
 from ebayes.core.model import Model
-from ebayes.core.posterior import Hierarchical
+from ebayes.core.posterior import Hierarchical, settled
 from ebayes.data.rows import Rows
 from ebayes.marginals.normal_normal.marginal import NormalNormal
 from ebayes.marginals.normal_normal.methods import ZERO_VARIANCE, ml, reml
 from ebayes.marginals.scalar import few_units_notes
 from ebayes.numerics.arrays import Array, Positions, blocks, threaded
 from ebayes.posteriors.averaged import COLUMNS
-from ebayes.posteriors.reconciled import FEW, Wrapped, reconciled, settled
+from ebayes.posteriors.reconciled import FEW, Wrapped, reconciled
 
 _MANY = 500  # with fewer groups, loading the compiled kernel takes longer than it saves
 _LARGEST = 5000  # a larger group is quicker on its own

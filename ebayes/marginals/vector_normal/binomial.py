@@ -7,17 +7,18 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.special import roots_hermitenorm, softmax, xlogy
 
-from ebayes.core.distributions import Distribution
+from ebayes.core.distributions import Distribution, Gaussian
 from ebayes.core.hyperprior import Hyperprior
 from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model
-from ebayes.core.posterior import Hierarchical, PlugIn, Posterior
+from ebayes.core.posterior import Hierarchical, PlugIn
 from ebayes.core.priors import Priors
 from ebayes.data.rows import Rows
 from ebayes.likelihoods.vectors import MultiBinomialLikelihood, MultiNormalLikelihood
 from ebayes.marginals.vector_normal.marginal import VectorNormal
 from ebayes.numerics.arrays import ALL, Array, Selection, blocks
 from ebayes.posteriors.averaged import AveragedPosterior
+from ebayes.posteriors.linked import Linked, linked_cdf
 from ebayes.posteriors.reconciled import Reconciled, Wrapped
 from ebayes.priors.conjugate import VectorPriors
 from ebayes.stein.transforms import PROPORTIONS
@@ -25,43 +26,6 @@ from ebayes.stein.transforms import PROPORTIONS
 probability = MultiBinomialLikelihood.inverse_link
 _TRANSFORM = PROPORTIONS["brier-zacks"]
 _ROUNDS = 3
-
-
-def _moments(angle: Array, sd: Array) -> tuple[Array, Array]:
-    """The probability's mean and variance, by the Gauss-Hermite rule."""
-    nodes, weights = roots_hermitenorm(9)
-    middle, first, second = probability(angle), np.zeros(angle.shape), np.zeros(angle.shape)
-    for node, weight in zip(nodes, weights / weights.sum(), strict=True):
-        gap = probability(angle + node * sd) - middle
-        first, second = first + weight * gap, second + weight * gap**2
-    return middle + first, np.maximum(second - first**2, 0)
-
-
-def _cdf(angle: Distribution | Posterior, x: Array) -> Array:
-    inside = angle.cdf(2 * np.arcsin(np.sqrt(np.clip(x, 0, 1))))
-    return np.where(x < 0, 0, np.where(x >= 1, 1, inside))
-
-
-@dataclass(frozen=True)
-class Arcsine(Distribution):
-    angle: Distribution
-    support = (0.0, 1.0)
-
-    @classmethod
-    def of(cls, angle: Distribution) -> "Arcsine":
-        return cls(*_moments(angle.mean, np.sqrt(angle.var)), angle)
-
-    def cdf(self, x: Array) -> Array:
-        return _cdf(self.angle, x)
-
-    def quantile(self, share: float) -> Array:
-        return probability(self.angle.quantile(share))
-
-    def inverse(self, share: Array) -> Array:
-        return probability(self.angle.inverse(share))
-
-    def draw(self, rng: np.random.Generator) -> Array:
-        return probability(self.angle.draw(rng))
 
 
 class VectorBinomial(Marginal[VectorPriors]):
@@ -83,7 +47,7 @@ class VectorBinomial(Marginal[VectorPriors]):
         return _matched(self.working, self.counts, priors.average())
 
     def population(self, priors: VectorPriors) -> Distribution:
-        return Arcsine.of(self.working.population(priors))
+        return Linked.of(self.working.population(priors), MultiBinomialLikelihood)
 
     def log_likelihood(self, priors: VectorPriors) -> Array:
         return self.working.log_likelihood(priors)
@@ -92,7 +56,7 @@ class VectorBinomial(Marginal[VectorPriors]):
         self, priors: VectorPriors, units: Selection = ALL
     ) -> tuple[Distribution, Array]:
         angle, shrinkage = self.working.conditional(priors, units)
-        return Arcsine.of(angle), shrinkage
+        return Linked.of(angle, MultiBinomialLikelihood), shrinkage
 
     def draw(self, priors: VectorPriors, rng: np.random.Generator, units: Selection = ALL) -> Array:
         return probability(self.working.draw(priors, rng, units))
@@ -149,9 +113,9 @@ class AnglePosterior(Hierarchical):
 
     def summary(self, level: float) -> dict[str, Array]:
         found = self._errors.summary(level)
-        mean, var = _moments(found.pop("center"), found["sd"])
+        own = Linked.of(Gaussian(found.pop("center"), found["sd"] ** 2), MultiBinomialLikelihood)
         found |= {name: probability(found[name]) for name in ("estimate", "lower", "upper")}
-        return found | {"sd": np.sqrt(var + (mean - found["estimate"]) ** 2)}
+        return found | {"sd": np.sqrt(own.var + (own.mean - found["estimate"]) ** 2)}
 
     def plug_in(self) -> PlugIn:
         ((at, _, prior),) = self.inner.plug_in()
@@ -164,7 +128,7 @@ class AnglePosterior(Hierarchical):
         return probability(self.inner.center())
 
     def cdf(self, values: Array) -> Array:
-        return _cdf(self._errors, values)
+        return linked_cdf(self._errors.cdf, MultiBinomialLikelihood, values)
 
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
         return probability(self._errors.draw(count, rng, units))

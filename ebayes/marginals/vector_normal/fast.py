@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from ebayes.bayes.fast import cholesky_factor, root_prior
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.compiling import compiled
 
@@ -80,43 +81,15 @@ def log_densities_by_row(
 
 
 @compiled
-def cholesky_factor(x: Array, scale: Array) -> tuple[Array, Array, Array]:
-    """Σ's Cholesky factor, the partial correlations, and half the log of 1 − their squares."""
-    width = len(scale)
-    found, pair = np.zeros((3, width, width)), width
-    root, partial, log_rest = found[0], found[1], found[2]
-    for a in range(width):
-        log_left = x[a]
-        for b in range(a):
-            partial[a, b], far = math.tanh(x[pair] / 2), abs(x[pair])
-            log_rest[a, b] = math.log(2) - far / 2 - math.log1p(math.exp(-far))
-            root[a, b] = scale[a] * math.exp(log_left) * partial[a, b]
-            log_left, pair = log_left + log_rest[a, b], pair + 1
-        root[a, a] = scale[a] * math.exp(log_left)
-    return root, partial, log_rest
-
-
-@compiled
-def _sd_prior(log_sd: float, kind: int, df: float) -> tuple[float, float]:
-    """The log density of the log of `sd_raw`, and its slope."""
-    sd = math.exp(log_sd)
-    if kind == 0:
-        return log_sd - (df + 1) / 2 * math.log1p(sd**2 / df), 1 - (df + 1) / (df / sd**2 + 1)
-    if kind == 1:
-        return log_sd - sd**2 / 2, 1 - sd**2
-    return (log_sd - sd, 1 - sd) if kind == 2 else (log_sd, 1.0)
-
-
-@compiled
 def log_posterior(
     x: Array,
     data: tuple[Array, Array, Array, Array, Array],
     settings: tuple[float, int, float, float],
 ) -> tuple[float, Array]:
-    (centred, basis, noise, seen, scale), (precision, kind, df, lkj) = data, settings
+    (centred, basis, noise, seen, scale), precision = data, settings[0]
     width, terms, size = basis.shape
     split, residual, cov = width * terms, centred.copy(), np.zeros((width, width))
-    root, partial, log_rest = cholesky_factor(x[split:], scale)
+    root = cholesky_factor(x[split:], scale)[0]
     for a in range(width):
         for t in range(terms):
             for i in range(size):
@@ -139,14 +112,4 @@ def log_posterior(
                 slope += 2 * bend[a, b, i]
             for c in range(width):
                 by_root[a, c] += slope * root[b, c]
-        # A partial correlation sets its own entry of the root, and scales the later ones.
-        later, log_left = by_root[a, a] * root[a, a], log_rest[a].sum() + x[split + a]
-        for b in range(a - 1, -1, -1):
-            shape, pair = lkj + (width - 2 - b) / 2, split + width + a * (a - 1) // 2 + b
-            own = by_root[a, b] * scale[a] * math.exp(log_left + log_rest[a, b])
-            gradient[pair] = own / 2 - partial[a, b] * (later / 2 + shape)
-            value += 2 * shape * log_rest[a, b]
-            later, log_left = later + by_root[a, b] * root[a, b], log_left - log_rest[a, b]
-        height, slope = _sd_prior(x[split + a], kind, df)
-        value, gradient[split + a] = value + height, later + slope
-    return value, gradient
+    return value + root_prior(x[split:], scale, by_root, settings[1:], gradient[split:]), gradient

@@ -13,7 +13,8 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
 from ebayes.bayes import programs
-from ebayes.bayes.twin import Twin, named
+from ebayes.bayes.fast import cholesky_factor, settings_of
+from ebayes.bayes.twin import Twin, correlation_root, named
 from ebayes.core.hyperprior import Hyperprior
 from ebayes.core.priors import Priors
 from ebayes.likelihoods.counts import Counts, need_whole
@@ -21,8 +22,6 @@ from ebayes.marginals.vector_normal import fast
 from ebayes.marginals.vector_normal.binomial import Vectors, working
 from ebayes.numerics.arrays import Array, matrix_root
 from ebayes.priors.conjugate import VectorPriors
-
-_SD_KINDS = ("half-t", "half-normal", "exponential", "flat")
 
 
 class VectorTwin(Twin[Vectors]):
@@ -44,7 +43,7 @@ class VectorTwin(Twin[Vectors]):
         coords = {dims[0]: model.rows.labels[::width].to_numpy()}
         pm.modelcontext(None).add_coords(coords | dict.fromkeys((dims[1], other), self.categories))
         mean = self._mean()
-        root = self.prior_sd(dims[1])[:, None] * _correlation_root(width, self.hyperprior.lkj)
+        root = self.prior_sd(dims[1])[:, None] * correlation_root(width, self.hyperprior.lkj)
         cov = pm.Deterministic("covariance", pt.dot(root, root.T), dims=(dims[1], other))
 
         if form != "marginal":
@@ -107,11 +106,10 @@ class VectorTwin(Twin[Vectors]):
         centred = cells.y - self.start.T
         arrays = (centred, basis, cells.floored_noise(), cells.seen, scale)
         data: Any = tuple(np.array(values, float, order="C") for values in arrays)
-        precision, kind = float(not hyperprior.coef_flat), _SD_KINDS.index(hyperprior.sd_kind)
-        settings = (precision, kind, float(hyperprior.sd_df), float(hyperprior.lkj))
+        settings = settings_of(hyperprior)
 
         def variables(x: Array) -> dict[str, Array]:
-            root = fast.cholesky_factor(x[split:], scale)[0]
+            root = cholesky_factor(x[split:], scale)[0]
             found = {"covariance": root @ root.T}
             return found | {"coef_raw": x[:split].reshape(width, terms).copy()} if terms else found
 
@@ -150,27 +148,6 @@ def _log_density(y: Any, mean: Any, cov: Any, noise: Any, seen: Any) -> Any:
 def _random(mean: Any, cov: Any, noise: Any, seen: Any, rng: Any = None, size: Any = None) -> Any:
     standard = rng.standard_normal((*(mean.shape[:-1] if size is None else size), cov.shape[-1], 1))
     return seen * (mean + (matrix_root(cov + noise) @ standard)[..., 0])
-
-
-def _correlation_root(width: int, shape: float) -> Any:
-    """The Cholesky factor of an LKJ correlation matrix, from its partial correlations.
-
-    These are independent betas (Lewandowski, Kurowicka and Joe 2009), which sample well even when
-    the matrix is nearly singular.
-    """
-    if width == 1:
-        return np.ones((1, 1))
-    row, column = np.tril_indices(width, -1)
-    pm.modelcontext(None).add_coord(named("pair"), range(len(row)))
-    beta = pm.Data("lkj_shape", shape + (width - 2 - column) / 2)
-    share = pm.Beta("partial_raw", beta, beta, dims=named("pair"))
-    # Sums with constant matrices put each pair in its place, and compile faster than indexing.
-    place, later = np.zeros((2, len(row), width, width))
-    place[np.arange(len(row)), row, column] = 1
-    later[np.arange(len(row)), row] = np.arange(width) > column[:, None]
-    partial = ((2 * share - 1)[:, None, None] * place).sum(axis=0) + np.eye(width)
-    log_rest = (pt.log(share) + pt.log1p(-share) + np.log(4)) / 2
-    return partial * pt.exp((log_rest[:, None, None] * later).sum(axis=0))
 
 
 def _add_probabilities(counts: Counts, angle: Any, dims: Any, observe: bool) -> None:

@@ -1,0 +1,226 @@
+"""The effects integrated out at given variances: exactly for normal rows, else by Laplace's method.
+
+With b = Λu and u standard normal, η = Tu + Xβ, and the log marginal likelihood is
+Σℓ(η) − u′u/2 − ½·log|H| at the mode, where H = I + T′WT (Bates and others 2015).
+"""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import logsumexp
+
+from ebayes.marginals.conjugate_counts.profile import Derivatives
+from ebayes.marginals.latent_gaussian.system import System
+from ebayes.numerics import cholesky, tall
+from ebayes.numerics.arrays import Array, blocks
+from ebayes.numerics.densities import log_normal
+from ebayes.numerics.quadrature import normal_rule
+
+_SETTLED = 1e-13  # what a further step towards the mode could gain, for each row
+
+
+class Slopes(NamedTuple):
+    """Of the log marginal likelihood, in Λ, φ and β."""
+
+    root: Array
+    phi: float
+    coef: Array
+
+    def plus(self, other: "Slopes", times: float = 1.0) -> "Slopes":
+        return Slopes(
+            self.root + times * other.root,
+            self.phi + times * other.phi,
+            self.coef + times * other.coef,
+        )
+
+
+class Mode:
+    """With `profiled`, β is part of the mode; with `restricted`, it is integrated out as well.
+
+    More than one of `nodes` asks for adaptive quadrature, which needs a single grouping.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        root: Array,
+        phi: float,
+        start: Array,
+        profiled: bool = False,
+        restricted: bool = False,
+        nodes: int = 1,
+    ) -> None:
+        self.system, self.root, self.phi, self.nodes = system, root, phi, nodes
+        self.moving, self.counted = (
+            system.size if own else system.count for own in (profiled, restricted)
+        )
+        self.index, self.t = system.work.index, tall.times(system.work.values, system.widened(root))
+        self.latent, self.settled, self._inverses = start, False, dict[int, Any]()
+        self._climb()
+        spare, rest = system.work.spare, system.work.rest
+        value = self.height - self.factor.log_det(self.counted) / 2
+        value += log_normal(rest / phi, spare * np.log(phi), spare) if spare else 0
+        self.value = value + (self._quadrature[0] if nodes > 1 else 0) if self.settled else -np.inf
+
+    def _visit(self, latent: Array) -> tuple[Array, Array, Derivatives, float]:
+        eta = self.system.offset + tall.applied(self.index, self.t, latent[:, None])[:, 0]
+        rows, u = self.system.work.rows.at(eta, self.phi), latent[: self.system.count]
+        return latent, eta, rows, float(rows.value.sum() - np.einsum("i,i->", u, u) / 2)
+
+    def _climb(self) -> None:
+        """Newton's method, with each step halved until the value rises."""
+        system, enough = self.system, _SETTLED * len(self.index)
+        self.latent, self.eta, self.rows, self.height = self._visit(self.latent)
+        for count in range(100):
+            for weight in (self.rows.curvature, np.abs(self.rows.curvature)):
+                self.factor = cholesky.Factor(
+                    system.pattern, self.index, self.t, weight, system.count
+                )
+                if self.factor.definite:
+                    break
+            else:
+                raise np.linalg.LinAlgError("the variances are too far apart to be resolved")
+            slope = self.gathered(self.rows.score)
+            slope[: system.count] -= self.latent[: system.count]
+            step = self.factor.solve(slope[:, None], self.moving)[:, 0]
+            gain, length = float(np.einsum("i,i->", step, slope)), 1.0
+            if system.rows.linear or gain < 1e-5 * enough or (self.settled and count):
+                self.settled = True
+                if system.rows.linear:
+                    self.latent, self.eta, self.rows, self.height = self._visit(self.latent + step)
+                return
+            self.settled = gain < enough  # the factor must be that after this step
+            slack = 1e-6 if gain < 1e-3 else 0
+            while (trial := self._visit(self.latent + length * step))[
+                3
+            ] < self.height - slack - 1e-12 * abs(self.height):
+                if (length := length / 2) < 1e-9:
+                    self.settled = gain < 1e-3
+                    return
+            self.latent, self.eta, self.rows, self.height = trial
+
+    def gathered(self, values: Array) -> Array:
+        return tall.gathered(self.index, self.t, values[:, None], self.system.size)[:, 0]
+
+    def inverse(self, count: int) -> cholesky.Inverse:
+        if count not in self._inverses:
+            self._inverses[count] = self.factor.inverse(count)
+        return self._inverses[count]  # type: ignore[no-any-return]
+
+    @cached_property
+    def changes(self) -> tuple[Array, Array, Array]:
+        return self.system.work.rows.changes(self.eta, self.phi)
+
+    def laplace(self, counted: int, moving: int, push: Array | None = None) -> tuple[Slopes, Array]:
+        """The slopes, and how far the posterior mean is from the mode.
+
+        The curvature changes as the mode moves, and one solve gives that part for every parameter.
+        `push` is the slope in β of a term that is added to the value.
+        """
+        system, (_, score, weight, slope) = self.system, self.rows
+        (third, by_score, by_weight), work = self.changes, system.work
+        spread = self.inverse(counted).times(self.index, self.t)
+        leverage = np.einsum("ia,ia->i", spread, self.t)
+        spread *= -weight[:, None]
+        phi, shift, pull = slope.sum() - (leverage * by_weight).sum() / 2, 0 * self.latent, score
+        if not system.rows.linear:
+            skew = self.gathered(lean := -leverage * third / 2)
+            skew[system.count :] += 0 if push is None else push
+            shift = self.factor.solve(skew[:, None], moving)[:, 0]
+            moved = tall.applied(self.index, self.t, shift[:, None])[:, 0]
+            pull, phi = score + lean - weight * moved, phi + np.einsum("i,i->", moved, by_score)
+            spread += score[:, None] * shift[self.index]
+        spread += pull[:, None] * self.latent[self.index]
+        phi += (work.rest / self.phi - work.spare) / self.phi / 2 if work.spare else 0
+        width = system.width
+        root = tall.crossed_with(work.values, spread)[:width, :width]
+        coef = np.einsum("i,ip->p", pull, work.values[:, width:])
+        return Slopes(root, float(phi), coef), shift
+
+    @cached_property
+    def slopes(self) -> tuple[Slopes, Array]:
+        """As `laplace`, with any quadrature's correction."""
+        if self.nodes == 1:
+            return self.laplace(self.counted, self.moving)
+        plain, shift = self.laplace(self.system.count, self.system.count)
+        if self.moving == self.system.count:
+            return self._quadrature[1], shift
+        correction = self._quadrature[1].plus(plain, -1)
+        found, shift = self.laplace(self.counted, self.moving, correction.coef)
+        return found.plus(correction), shift
+
+    @cached_property
+    def _quadrature(self) -> tuple[float, Slopes]:
+        """What quadrature about each group's mode adds to the value; its slopes at a fixed β."""
+        system, (z, log_weight) = self.system, normal_rule(self.nodes, self.system.width)
+        codes, width, size = system.levels[0].codes, system.width, len(self.index)
+        member = csr_array(
+            (np.ones(size), codes, np.arange(size + 1)), (size, system.count // width)
+        )
+        t, u = self.t[:, :width], self.latent[: system.count].reshape(-1, width)
+        outer = (self.rows.curvature[:, None] * t)[:, :, None] * t[:, None]
+        bend = np.eye(width) + (member.T @ outer.reshape(size, -1)).reshape(-1, width, width)
+        steps = np.einsum("jba,qb->qja", np.linalg.inv(np.linalg.cholesky(bend)), z)
+        parts = [
+            system.rows.at(self.eta + np.einsum("qia,ia->qi", steps[at][:, codes], t), self.phi)
+            for at in blocks(len(z), size, 1 << 18)
+        ]
+        value, score, _, slope = (np.concatenate(own) for own in zip(*parts, strict=True))
+        mass = (value - self.rows.value) @ member - (steps * (u + steps / 2)).sum(axis=2)
+        mass += (log_weight + (z**2).sum(axis=1) / 2)[:, None]
+        total = logsumexp(mass, axis=0)
+        share = np.exp(mass - total)
+        score = score * share[:, codes]
+        root = [(score * system.values[:, a]) @ member for a in range(width)]
+        slopes = np.einsum("aqj,qjb->ab", np.array(root), u + steps)
+        coef = score.sum(axis=0) @ system.values[:, width:]
+        return float(total.sum()), Slopes(slopes, float((share * (slope @ member)).sum()), coef)
+
+    @cached_property
+    def sensitivity(self) -> tuple[Array, Array, Array]:
+        """The latent vector's move in each of the system's directions, and more for the search.
+
+        That is their average information (Gilmour, Thompson and Cullis 1995), and the sums of
+        squares whose excess over their expectation is twice the slope in S.
+        """
+        system, (_, score, weight, _), work = self.system, self.rows, self.system.work
+        pushed = tall.gathered(self.index, work.values, score[:, None], system.size)
+        pushed[system.count :], squares = 0, np.zeros(system.whiten.shape)
+        for term, own in enumerate(system.columns):
+            squares[own, own] = np.einsum("jam,jbm->ab", *[system.by_group(pushed, term)] * 2)
+        direct = np.hstack([system.times(matrix, pushed) for matrix in system.directions])
+        moved = tall.applied(self.index, work.values, direct)
+        weighted, unit = moved * weight[:, None], system.whiten[-1, -1] ** 2
+        if system.rows.has_variance:
+            weighted[:, 0] = -self.changes[1] * unit
+            least = 1e-3 * np.abs(weight).mean() * (not system.rows.linear) + 1e-300
+            moved[:, 0] = weighted[:, 0] / np.maximum(np.abs(weight), least)
+        gathered = tall.gathered(self.index, self.t, weighted, system.size)
+        solved = self.factor.solve(gathered, self.moving)
+        information = (tall.crossed_with(moved, weighted) - tall.crossed_with(gathered, solved)) / 2
+        if system.rows.has_variance and not system.rows.linear:
+            # Far in a straight tail the curvature is near zero, and dividing by it would overstate
+            # what such a row says of φ. The squared score has the same expectation, and is not.
+            told = moved[:, 0] * weighted[:, 0]
+            kept = told @ np.minimum(1, 4 * np.abs(weight) / (score**2 + 1e-300) + 1e-3)
+            share = np.sqrt((kept + 1e-300) / (told.sum() + 1e-300))
+            information[0] *= share
+            information[:, 0] *= share
+        if system.rows.linear and system.rows.has_variance:
+            left = work.rest / self.phi**2 if work.spare else 0.0
+            squares[-1, -1] = (np.einsum("i,i->", score, score) + left) * unit
+            information[0, 0] += left / self.phi * unit**2 / 2 if work.spare else 0
+        return direct - system.times(self.root, solved), (information + information.T) / 2, squares
+
+    def unrestricted(self) -> float:
+        """The value at the mode's own β."""
+        extra = self.factor.log_det(self.counted) - self.factor.log_det(self.system.count)
+        return self.value + extra / 2
+
+    def coef_information(self) -> Array:
+        """X′V⁻¹X, the last block of the factor times itself."""
+        start = self.system.count - self.system.pattern.head
+        last = np.tril(self.factor.dense[start:, start:])
+        return last @ last.T

@@ -1,0 +1,300 @@
+"""The model with grouping terms, as a marginal: its posterior and its draws under given priors."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ebayes.core.distributions import Distribution
+from ebayes.core.hyperprior import Hyperprior, read_hyperprior
+from ebayes.core.marginal import Marginal
+from ebayes.core.model import Model
+from ebayes.data.design import Design
+from ebayes.marginals.latent_gaussian.checks import check_levels, plain_fit
+from ebayes.marginals.latent_gaussian.laplace import Mode
+from ebayes.marginals.latent_gaussian.rows import (
+    EstimateRows,
+    RecordRows,
+    RowModel,
+    Update,
+    about,
+    row_model,
+)
+from ebayes.marginals.latent_gaussian.search import Objective, climb
+from ebayes.marginals.latent_gaussian.system import System
+from ebayes.marginals.link_normal import integrated
+from ebayes.numerics import tall
+from ebayes.numerics.arrays import (
+    ALL,
+    PRODUCT_ROWS,
+    Array,
+    Mask,
+    Selection,
+    blocks,
+    matrix_root,
+    threaded,
+)
+from ebayes.numerics.densities import NUMPY, log_normal
+from ebayes.posteriors.linked import at_scores
+from ebayes.priors.levels import LevelPriors
+
+
+class Approximation:
+    """The normal posterior of the latent vector under one prior, and what it says of the rows.
+
+    The variances' own error moves it to first order (Kass and Steffey 1989).
+    """
+
+    def __init__(self, system: System, prior: LevelPriors, mode: Mode) -> None:
+        self.system, self.mode, self.rows = system, mode, system.rows
+        self.count = system.count if prior.coef_cov is None else system.size
+        shift = 0 if system.rows.linear else mode.slopes[1]
+        self.mean = system.times(mode.root, (mode.latent + shift)[:, None])
+        """The effects, whitened, and the coefficients."""
+        self.moves, self.phi_moves = np.zeros((system.size, 0)), np.zeros(0)
+        if prior.errors is not None:
+            errors = system.unwhiten @ prior.errors[0] @ system.unwhiten.T
+            along = np.einsum("acd,mcd->am", np.tril(system.directions), errors)
+            self.moves, self.phi_moves = mode.sensitivity[0] @ along, prior.errors[0, :, -1, -1]
+
+    def eta(self, latent: Array, units: Selection = ALL) -> Array:
+        """Rows × vectors, without the offset."""
+        own = self.system
+        return tall.applied(own.index[units], own.values[units], np.ascontiguousarray(latent))
+
+    def variance(self, index: tall.Index, values: Array, columns: slice = ALL) -> Array:
+        """That of linear functions of the latent vector, at known variances."""
+        t = tall.times(values, self.system.widened(self.mode.root)[columns, columns].copy())
+        return np.asarray(np.einsum("ia,ia->i", self.mode.inverse(self.count).times(index, t), t))
+
+    @cached_property
+    def predictor(self) -> tuple[Array, Array]:
+        """The mean and the variance of each row's η, at known variances."""
+        system, parts = self.system, list(blocks(len(self.system.index), budget=PRODUCT_ROWS))
+        self.mode.inverse(self.count)  # once, before the threads ask for it
+        found = threaded(lambda at: self.variance(system.index[at], system.values[at]), parts)
+        return system.offset + self.eta(self.mean)[:, 0], np.maximum(np.concatenate(found), 0)
+
+    @cached_property
+    def update(self) -> tuple[Update, Array]:
+        """With the slope of each row's centre in φ."""
+        (eta, variance), phi = self.predictor, self.mode.phi
+        found = self.rows.update(eta, variance, phi)
+        if not self.phi_moves.any() or isinstance(self.rows, RecordRows):
+            return found, np.zeros(len(eta))
+        low, high = about(phi, self.system.whiten[-1, -1] ** 2)
+        down, up = (self.rows.update(eta, variance, own).center for own in (low, high))
+        return found, (up - down) / (high - low)
+
+    def row_moves(self, units: Selection) -> Array:
+        found, direct = self.update
+        moves = self.eta(self.moves, units) * found.pull[units, None]
+        return moves + direct[units, None] * self.phi_moves
+
+    @cached_property
+    def row_variance(self) -> Array:
+        """On the scale of `update`."""
+        found, parts = self.update[0], blocks(len(self.system.index), budget=PRODUCT_ROWS)
+        moved = threaded(lambda at: np.square(self.row_moves(at)).sum(axis=1), parts)
+        return np.asarray(found.own + found.pull**2 * self.predictor[1] + np.concatenate(moved))
+
+    @cached_property
+    def distribution(self) -> Distribution:
+        return self.rows.distribution(self.update[0].center, self.row_variance)
+
+    def shrinkage(self) -> Array:
+        """The share of a row's estimate that its own data do not give."""
+        eta, variance = self.predictor
+        own = np.clip(self.rows.curvature(eta, self.mode.phi) * variance, 0, 1)
+        return np.asarray(self.update[0].shrinkage * (1 - own))
+
+    def noise(self, count: int, rng: np.random.Generator) -> Array:
+        """Draws of the latent vector less its mean, at known variances; one in each column."""
+        standard = rng.standard_normal((self.system.size, count))
+        return self.system.times(
+            self.mode.root, self.mode.factor.solve(standard, self.count, False)
+        )
+
+    def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
+        """Each row follows its own distribution, and is tied to the others by its normal score."""
+        found, moves = self.update[0], self.row_moves(units)
+        score = self.eta(self.noise(count, rng), units).T * found.pull[units]
+        score += rng.standard_normal((count, moves.shape[1])) @ moves.T
+        if found.own.any():
+            score += np.sqrt(found.own[units]) * rng.standard_normal(score.shape)
+        score /= np.sqrt(np.maximum(self.row_variance[units], 1e-300))
+        return at_scores(self.distribution[units], score)
+
+
+class LatentGaussian(Marginal[LevelPriors]):
+    """Only the rows that are `used` bear on the effects; by default, all that have data."""
+
+    def __init__(self, model: Model, used: Mask | None = None) -> None:
+        self.model, self.rows = model, row_model(model, model.informative if used is None else used)
+        self.records, self.known = isinstance(self.rows, RecordRows), dict[bytes, Approximation]()
+        model.rows.refuse(
+            model.informative & (model.se == 0),
+            lambda _: "an error of zero has no density in a model with grouping terms",
+            "Give the measurement's rounding error.",
+        )
+
+    @cached_property
+    def system(self) -> System:
+        scale = (
+            plain_fit(self.model, self.rows)[1] if self.rows.linear and self.rows.used.any() else 1
+        )
+        return System(self.model.design, self.rows, scale)
+
+    def under(self, prior: LevelPriors, found: Mode | None = None) -> Approximation:
+        """For one prior, whose mode may have been `found` already. The last few are kept."""
+        parts = (prior.coef, prior.variances, prior.errors, np.array(prior.coef_cov is None))
+        key, system = b"".join(own.tobytes() for own in parts if own is not None), self.system
+        if key not in self.known:
+            if found is None:
+                vectors, roots = system.axes(
+                    system.unwhiten @ prior.variances[0] @ system.unwhiten.T
+                )
+                start, free = (
+                    np.r_[np.zeros(system.count), prior.coef[0]],
+                    prior.coef_cov is not None,
+                )
+                phi, nodes = float(prior.variances[0, -1, -1]), default_nodes(system)
+                found = Mode(system, vectors * roots, phi, start, free, free, nodes)
+            recent = dict(list(self.known.items())[-2:])
+            self.known = recent | {key: Approximation(system, prior, found)}
+        return self.known.get(key) or self.under(prior)
+
+    def _each(self, priors: LevelPriors) -> Iterator[Approximation]:
+        return (self.under(priors.take(slice(j, j + 1))) for j in range(len(priors)))
+
+    def population(self, priors: LevelPriors) -> Distribution:
+        design, model = self.model.design, self.model
+        values = np.hstack([np.empty((len(model), 0)), *(level.values for level in design.levels)])
+        eta = design.predictor(priors.coef) + np.zeros(len(model))
+        variance = np.einsum("ia,jab,ib->ji", values, priors.cov, values, optimize=True)
+        blank = model.with_data(np.full(len(model), np.nan))
+        rows = row_model(blank, blank.informative)
+        found = list(map(rows.update, eta, variance, priors.variances[:, -1, -1]))
+        center, own, pull, _ = np.array(found).swapaxes(0, 1)
+        return rows.distribution(center, own + pull**2 * variance)
+
+    def conditional(
+        self, priors: LevelPriors, units: Selection = ALL
+    ) -> tuple[Distribution, Array]:
+        found = [
+            (own.update[0].center, own.row_variance, own.shrinkage()) for own in self._each(priors)
+        ]
+        center, variance, shrinkage = np.array(found)[..., units].swapaxes(0, 1)
+        return self.rows.distribution(center, variance), shrinkage
+
+    def log_marginal(self, priors: LevelPriors) -> Array:
+        return np.array([own.mode.unrestricted() for own in self._each(priors.definite())])
+
+    def log_likelihood(self, priors: LevelPriors) -> Array:
+        found = []
+        for own in self._each(priors.definite()):
+            (eta, variance), rows = own.predictor, self.rows.at(own.predictor[0], own.mode.phi)
+            variance = variance / np.maximum(1 - rows.curvature * variance, 1e-12)
+            found.append(predictive(self.rows, eta - variance * rows.score, variance, own.mode.phi))
+        return np.array(found)[:, self.model.informative]
+
+    def draw(self, priors: LevelPriors, rng: np.random.Generator, units: Selection = ALL) -> Array:
+        if priors.take(slice(1)).equals(priors.take(slice(-1, None))):  # copies of one prior
+            return self.under(priors.take(slice(1))).draw(len(priors), rng, units)
+        return np.vstack([own.draw(1, rng, units) for own in self._each(priors)])
+
+    def draw_population(self, priors: LevelPriors, rng: np.random.Generator) -> Array:
+        return self.draw_rows(priors, draw_effects(self.model.design, priors, rng), rng)
+
+    def draw_rows(self, priors: LevelPriors, effects: Array, rng: np.random.Generator) -> Array:
+        """True values before the data, given draws of the effects."""
+        eta = predictors(self.model.design, priors.coef, effects)
+        return self.rows.before(eta, priors.spread[:, None], rng)
+
+    def standardize(self, data: Array, prior: LevelPriors) -> Array:
+        if prior.scale is None:
+            return super().standardize(data, prior)
+        dist = self.population(prior)
+        return np.asarray((data - dist.mean[0]) / np.sqrt(dist.var[0] + prior.scale[0]))
+
+    def rescaled(self, prior: LevelPriors, variance: Array) -> LevelPriors:
+        variances = np.minimum(variance, 100)[:, None, None]  # on the link scale, that is no prior
+        return LevelPriors.of(np.empty((len(variance), 0)), variances, False)
+
+    def hyperprior(self, choice: Any) -> Hyperprior:
+        """Each sd has a half-Cauchy prior, whose scale is that sd at the adjusted peak."""
+        model, system = self.model, self.system
+        check_levels(model)
+        center, scale = plain_fit(model, self.rows)
+        peak = climb(Objective(system, True, adjusted=True), *starting(system, center), 1e-4).trial
+        sd = np.sqrt(np.diag(system.whiten @ peak.variances @ system.whiten.T))[peak.free]
+        fewest = min([len(model), *(len(level.labels) for level in system.levels)])
+        coef_sd, df = 10 * scale**0.5 if self.rows.linear else 3.0, 1.0 if fewest > 4 else 3.0
+        found = read_hyperprior(choice, model.design.to_coef, center, coef_sd, sd, df)
+        if found.sd_flat and fewest < model.design.size + 3:
+            raise model.rows.error(
+                "A flat hyperprior needs three more groups in each term than the mean has "
+                "coefficients. Otherwise the posterior may be improper. Use the default hyperprior."
+            )
+        return found
+
+
+def starting(system: System, coef: Array) -> tuple[Array, Array]:
+    """Variances that share out the data's own, and a latent vector."""
+    share = 1 / max(len(system.blocks), 1) if system.rows.linear else 0.3
+    return np.eye(system.width + 1) * share, np.r_[np.zeros(system.count), coef]
+
+
+def default_nodes(system: System) -> int:
+    """Quadrature serves counts with one grouping that has one or two terms."""
+    if system.rows.linear or len(system.levels) != 1:
+        return 1
+    return {1: 25, 2: 9}.get(system.width, 1)
+
+
+def draw_effects(design: Design, priors: LevelPriors, rng: np.random.Generator) -> Array:
+    """Before the data; a row for each prior, with each grouping's effects in turn."""
+    found, start = [np.empty((len(priors), 0))], 0
+    for level in design.levels:
+        own = slice(start, start := start + len(level.names))
+        standard = rng.standard_normal((len(priors), len(level.labels), len(level.names)))
+        found.append(
+            (standard @ matrix_root(priors.cov[:, own, own]).swapaxes(1, 2)).reshape(
+                len(priors), -1
+            )
+        )
+    return np.hstack(found)
+
+
+def effects_by_level(design: Design, effects: Array) -> dict[str, Array]:
+    """Rows of effects, as draws × groups × terms for each grouping."""
+    shapes = {level.key: (len(level.labels), len(level.names)) for level in design.levels}
+    parts = np.split(effects, np.cumsum([math.prod(own) for own in shapes.values()]), axis=1)
+    return {
+        k: part.reshape(-1, *own) for (k, own), part in zip(shapes.items(), parts, strict=False)
+    }
+
+
+def predictors(design: Design, coef: Array, effects: Array) -> Array:
+    eta = design.predictor(coef) + np.zeros(len(design.basis))
+    for level, own in zip(design.levels, effects_by_level(design, effects).values(), strict=True):
+        for term, values in enumerate(level.values.T):
+            eta += own[:, level.codes, term] * values
+    return eta
+
+
+def predictive(rows: RowModel, eta: Array, variance: Array, phi: float) -> Array:
+    """The log density of each row's data, if its η is normal."""
+    if isinstance(rows, EstimateRows):
+        total = np.where(rows.used, rows.noise + phi + variance, 1)
+        return np.asarray(rows.used * log_normal((rows.y - eta) ** 2 / total, np.log(total)))
+    here = rows.at(eta, phi)
+    weight = np.maximum(here.curvature, 1e-6)
+    rough = eta + np.clip(here.score / weight, -4, 4), weight**-0.5
+
+    def log_density(nodes: Array) -> Array:
+        return rows.at(nodes[:, 0], phi).value[:, None]
+
+    return np.asarray(integrated(NUMPY, log_density, rough, eta[None], variance)[0][0])

@@ -1,0 +1,165 @@
+"""Fits of the variances at every level, by their marginal likelihood."""
+
+import zlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ebayes.core.method import Settings, Solution
+from ebayes.core.model import Model
+from ebayes.data.design import fixed_design
+from ebayes.data.errors import InputError, check_count, listing
+from ebayes.marginals.latent_gaussian.checks import check_levels, plain_fit, reuse_notes
+from ebayes.marginals.latent_gaussian.description import boundary_notes, describe, describe_draws
+from ebayes.marginals.latent_gaussian.laplace import Mode
+from ebayes.marginals.latent_gaussian.marginal import (
+    LatentGaussian,
+    default_nodes,
+    predictors,
+    starting,
+)
+from ebayes.marginals.latent_gaussian.posterior import LatentPosterior, adjusted_prior
+from ebayes.marginals.latent_gaussian.search import Objective, Trial, climb
+from ebayes.marginals.latent_gaussian.system import System
+from ebayes.numerics import tall
+from ebayes.numerics.arrays import blocks
+from ebayes.posteriors.drawn import MOST_UNIT_DRAWS, DrawnPosterior
+from ebayes.priors.levels import LevelPriors
+
+_MATTERS = 0.5
+"""Laplace's error is mentioned if quadrature would move a variance by so many standard errors."""
+
+
+def reml(marginal: LatentGaussian, settings: Settings, *, nodes: int | None = None) -> Solution:
+    """Maximum likelihood with the coefficients integrated out, which removes most of the bias."""
+    return _fit(marginal, settings, "reml", nodes)
+
+
+def ml(marginal: LatentGaussian, settings: Settings, *, nodes: int | None = None) -> Solution:
+    """Maximum marginal likelihood. For counts, one of `nodes` asks for Laplace's method."""
+    return _fit(marginal, settings, "ml", nodes)
+
+
+def adm(marginal: LatentGaussian, settings: Settings, *, nodes: int | None = None) -> Solution:
+    """The peak of the restricted likelihood times every variance, or its matrix's determinant."""
+    return _fit(marginal, settings, "adm", nodes)
+
+
+def _fit(marginal: LatentGaussian, settings: Settings, name: str, nodes: int | None) -> Solution:
+    model = marginal.model
+    model.need_units(name, 2)
+    check_levels(model)
+    system, coef = marginal.system, plain_fit(model, marginal.rows)[0]
+    objective = Objective(system, name != "ml", _nodes(system, nodes), name == "adm")
+    enough = float(np.clip(1e-14 * len(model) ** 2, 1e-10, 1e-4))  # at most 0.014 standard errors
+    try:
+        peak, steps, converged = climb(objective, *starting(system, coef), enough)
+    except np.linalg.LinAlgError:
+        raise model.rows.error(_TOO_FAR_APART) from None
+    mode, vanished = peak.mode, peak.vanished()
+    if marginal.records and peak.roots[-1] < 1e-7:
+        raise model.rows.error(_TOO_FAR_APART)
+    variances = system.whiten @ peak.scaled(peak.roots**2 * ~vanished) @ system.whiten.T
+    shift = 0 if system.rows.linear else mode.slopes[1]
+    coef = (mode.latent + shift)[system.count :]
+    point = LevelPriors.of(coef[None], variances[None], marginal.records)
+    marginal.under(point, mode if system.rows.linear or name == "ml" else None)
+    log_marginal = float(marginal.log_marginal(point)[0])
+    adjusted = adjusted_prior(marginal, point, peak)
+    posterior = LatentPosterior(marginal, adjusted if settings.adjusted else point, point)
+
+    notes, diagnostics = boundary_notes(marginal, vanished), dict[str, Any](iterations=steps)
+    notes += _few_groups_notes(model)
+    notes += reuse_notes(
+        model, lambda: system.rows.at(marginal.under(point).predictor[0], mode.phi)
+    )
+    if not system.rows.linear and system.levels:
+        diagnostics["nodes"] = objective.nodes
+        if objective.nodes == 1 and system.columns[0].stop <= 4:
+            diagnostics["laplace_error_se"] = error = _laplace_error(marginal.under(adjusted).mode)
+            notes += _laplace_notes(system, error)
+    if not converged:
+        notes += ("The search for the variances did not settle. Drop a slope, or use full Bayes.",)
+    return Solution(
+        posterior,
+        describe(marginal, point, adjusted, mode, settings),
+        log_marginal,
+        boundary=bool(vanished.any()),
+        converged=converged,
+        warnings=notes,
+        diagnostics=diagnostics,
+    )
+
+
+_TOO_FAR_APART = (
+    "The grouping terms of `mean=` fit the data all but exactly, so there is no noise to estimate. "
+    "Check that the rows are single records, and not each group's value repeated."
+)
+
+
+def _nodes(system: System, nodes: int | None) -> int:
+    if nodes is None:
+        return default_nodes(system)
+    if check_count("nodes", nodes, 1, 100) > 1 and not system.rows.linear and system.levels:
+        if len(system.levels) > 1 or nodes < 5 or nodes**system.width > 5000:
+            raise InputError(
+                "Quadrature needs one grouping factor, at least 5 `nodes=`, and at most 5,000 over "
+                "all its terms. Give 1 for Laplace's method, or sample."
+            )
+        return nodes
+    return 1
+
+
+def _laplace_error(mode: Mode) -> float:
+    """How far quadrature over the largest grouping would move its variances, in standard errors.
+
+    The other effects stay at their mode, so that its groups are independent.
+    """
+    whole = mode.system
+    at, own = whole.effects[0], whole.columns[0]
+    effects = tall.applied(mode.index[:, own].copy(), mode.t[:, own].copy(), mode.latent[:, None])
+    design = replace(fixed_design(mode.eta - effects[:, 0]), levels=whole.levels[:1])
+    system, kept = System(design, whole.rows, 1.0), np.r_[own, whole.width]
+    variances = (mode.root @ mode.root.T)[np.ix_(kept, kept)]
+    nodes = {1: 11, 2: 7}.get(system.width, 5)
+    rough, fine = (
+        Trial(Objective(system, False, n), variances, mode.latent[at]) for n in (1, nodes)
+    )
+    first = int(system.rows.has_variance)
+    gap, information = (fine.model[1] - rough.model[1])[first:], rough.model[2][first:, first:]
+    return float(np.sqrt(abs(gap @ np.linalg.lstsq(information, gap)[0])))
+
+
+def _laplace_notes(system: System, error: float) -> tuple[str, ...]:
+    cure = "Leave out `nodes=`" if default_nodes(system) > 1 else "Sample instead"
+    return (
+        f"The groups of {system.levels[0].key} have too few events for Laplace's method: "
+        f"quadrature would move their variance by about {error:.1f} standard errors. {cure}.",
+    ) * (error > _MATTERS)
+
+
+def _few_groups_notes(model: Model) -> tuple[str, ...]:
+    few = [level.key for level in model.design.levels if len(level.labels) < 5]
+    return (
+        f"With under 5 groups, the variance of {listing(few)} is barely known, and the intervals "
+        "are wide. Consider a covariate instead, as in C(group), or full Bayes with a hyperprior.",
+    ) * bool(few)
+
+
+def levels_bayes(marginal: LatentGaussian, priors: LevelPriors, level: float) -> Solution:
+    assert priors.effects is not None
+    model, average = marginal.model, priors.average()
+    rng = np.random.default_rng(zlib.crc32(priors.coef.tobytes() + priors.spread.tobytes()))
+    few = priors.thinned(max(400, MOST_UNIT_DRAWS // len(model)))
+    theta = np.empty((len(few), len(model)))
+    for at in blocks(len(few), len(model), 1 << 18):
+        own = few.take(at)
+        assert own.effects is not None
+        eta = predictors(model.design, own.coef, own.effects)
+        dist = marginal.rows.given(eta, own.spread[:, None])[0]
+        theta[at] = dist.draw(rng) if own.spread.any() else dist.mean
+    posterior = DrawnPosterior(LatentPosterior(marginal, priors, average), theta)
+    return Solution(
+        posterior, describe_draws(marginal, priors, level), float(marginal.log_marginal(average)[0])
+    )

@@ -1,0 +1,139 @@
+"""The rows of Z and X, in the form that the sparse algebra takes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ebayes.data import limits
+from ebayes.data.design import Design
+from ebayes.data.errors import listing
+from ebayes.data.grouping import crossed, first_rows
+from ebayes.marginals.latent_gaussian.rows import RecordRows, RowModel
+from ebayes.numerics import cholesky, tall
+from ebayes.numerics.arrays import Array, matrix_root
+
+_MOST_ENTRIES = 100_000_000  # of the sparse part of the factor
+
+
+class System:
+    """The latent vector holds each grouping's effects, group by group, and then the coefficients.
+
+    The effects' terms are whitened, and scaled to the data. Variances V in the user's units are
+    `whiten`·S·`whiten`′, where S has a last row and column for the rows' own variance φ.
+    """
+
+    def __init__(self, design: Design, rows: RowModel, scale: float) -> None:
+        """`scale` is a large variance of η."""
+        self.levels, self.rows, self.offset = design.levels, rows, design.offset
+        widths = [len(level.names) for level in self.levels]
+        columns = np.cumsum([0, *widths]).tolist()
+        ends = np.cumsum([0, *(len(own.labels) * len(own.names) for own in self.levels)]).tolist()
+        self.columns, self.effects = ([*map(slice, own, own[1:])] for own in (columns, ends))
+        self.width, self.count, self.size = columns[-1], ends[-1], ends[-1] + design.size
+        self.whiten = np.eye(self.width + 1) * np.sqrt(scale * rows.unit)
+        self.blocks = [slice(self.width, self.width + 1)] * rows.has_variance
+        """Those of S that are free."""
+        self.index = np.empty((len(rows.used), self.width + design.size), np.int32)
+        self.values = np.empty(self.index.shape)
+        self.index[:, self.width :] = np.arange(self.count, self.size)
+        self.values[:, self.width :] = design.basis
+        for level, own, at in zip(self.levels, self.columns, self.effects, strict=True):
+            for block in level.blocks:
+                whole = slice(own.start + block.start, own.start + block.stop)
+                self.whiten[whole, whole] = _whitening(level.values[:, block]) * np.sqrt(scale)
+                self.blocks.append(whole)
+            width = len(level.names)
+            self.index[:, own] = (at.start + level.codes * width)[:, None] + np.arange(width)
+            self.values[:, own] = level.values @ self.whiten[own, own]
+        self.unwhiten = np.asarray(np.linalg.inv(self.whiten), float)
+        self.work = self._condensed() or Work(self.index, self.values, rows)
+        first = self.effects[0].stop if self.levels else 0
+        self.pattern = cholesky.Pattern(
+            self.work.index, self.size, first, design.size, _MOST_ENTRIES
+        )
+        crossed = f"effects that are crossed ({listing(level.key for level in self.levels)})"
+        cure = (
+            "Drop a grouping term or its slopes, merge small groups, or split the data with `by=`."
+        )
+        limits.check(
+            "`mean=`", self.count - self.pattern.head, limits.CROSSED_EFFECTS, crossed, cure
+        )
+
+    def _condensed(self) -> "Work | None":
+        """Records in the same groups count only through their cross-products."""
+        if not isinstance(rows := self.rows, RecordRows):
+            return None
+        cell, basis = crossed([level.codes for level in self.levels]), self.values[:, self.width :]
+        if (cell.max() + 1) * max(4, len(self.values.T) // 2) > len(cell):
+            return None
+        coef = np.einsum("i,ip->p", rows.y * rows.used, basis) / (count := int(rows.used.sum()))
+        residual = rows.y - np.einsum("ip,p->i", basis, coef)  # a large mean would cost digits
+        owner, found, rest = tall.condensed(cell, self.values, residual, rows.used)
+        if not rest > 1e-7 * np.einsum("i,i->", found[:, -1], found[:, -1]):
+            return None
+        y = found[:, -1] + found[:, self.width : -1] @ coef
+        few, index = RecordRows(y, np.ones(len(y), bool)), self.index[first_rows(cell)[owner]]
+        return Work(index, found[:, :-1].copy(), few, rest, count - len(y))
+
+    def by_group(self, latent: Array, term: int) -> Array:
+        """One grouping's part of some latent vectors, as groups × terms × vectors."""
+        return latent[self.effects[term]].reshape(
+            len(self.levels[term].labels), -1, latent.shape[1]
+        )
+
+    def times(self, matrix: Array, latent: Array) -> Array:
+        """Each group's effects times its block of a matrix. The coefficients stay as they are."""
+        latent = np.ascontiguousarray(latent)
+        found = latent.copy()
+        for own, at in zip(self.columns, self.effects, strict=True):
+            tall.by_blocks(matrix[own, own].copy(), latent[at], found[at])
+        return found
+
+    def widened(self, root: Array) -> Array:
+        """The matrix that turns rows of `values` into those of T, for effects b = root·u."""
+        found = np.eye(len(self.values.T))
+        found[: self.width, : self.width] = root[: self.width, : self.width]
+        return found
+
+    def axes(self, variances: Array) -> tuple[Array, Array]:
+        """The eigenvectors of each block of an S, the longest first, and their lengths."""
+        vectors, roots = np.eye(len(variances)), np.zeros(len(variances))
+        for own in self.blocks:
+            values, found = np.linalg.eigh(variances[own, own])
+            found *= np.sign(found[np.abs(found).argmax(axis=0), np.arange(len(found))])
+            vectors[own, own], roots[own] = found[:, ::-1], np.sqrt(np.maximum(values[::-1], 1e-24))
+        return vectors, roots
+
+    @cached_property
+    def directions(self) -> Array:
+        """A basis for the changes that S may undergo."""
+        pairs = [
+            (c, d)
+            for own in self.blocks
+            for c in range(own.start, own.stop)
+            for d in range(own.start, c + 1)
+        ]
+        found = np.zeros((len(pairs), self.width + 1, self.width + 1))
+        for matrix, (c, d) in zip(found, pairs, strict=True):
+            matrix[c, d] = matrix[d, c] = 1
+        return found
+
+
+@dataclass(frozen=True)
+class Work:
+    """The rows on which the likelihood is computed."""
+
+    index: tall.Index
+    values: Array
+    rows: RowModel
+    rest: float = 0.0
+    spare: int = 0
+    """Condensed records leave out so many degrees of freedom, with that sum of squares."""
+
+
+def _whitening(values: Array) -> Array:
+    center = values.mean(axis=0)
+    gaps = values - center
+    stacked = np.vstack([matrix_root(gaps.T @ gaps / len(values)).T, center])
+    return np.asarray(np.linalg.inv(np.linalg.qr(stacked, mode="r")), float)

@@ -1,0 +1,284 @@
+"""The Cholesky factor of H = I + T′WT, and the entries of H⁻¹ on its pattern.
+
+Row i of T has `values[i]` in the ascending columns `index[i]`. The first columns of the factor, its
+head, are sparse. Its tail, where fill has made it nearly dense, goes to LAPACK. For nested factors
+the tail holds only the coefficients; for crossed ones, all but the largest factor.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from ebayes.numerics.arrays import Array, Positions
+from ebayes.numerics.compiling import compiled, inlined
+from ebayes.numerics.tall import Index
+
+
+class Pattern:
+    """Head column j has entries in `rows[starts[j]:starts[j + 1]]`, the diagonal first."""
+
+    def __init__(self, index: Index, size: int, sparse: int, dense: int, most: int) -> None:
+        """The first `sparse` columns are in the head, and the last `dense` in the tail.
+
+        The head also ends where it would have over `most` entries.
+        """
+        self.starts, self.rows = _symbolic(index, size, sparse, size - dense, most)
+        self.size, self.head = size, len(self.starts) - 1
+
+
+class Factor:
+    """Only the first `ridged` columns get the I. A `count` asks about the leading block of H."""
+
+    def __init__(
+        self, pattern: Pattern, index: Index, values: Array, weight: Array, ridged: int
+    ) -> None:
+        self.pattern, self.parts = pattern, (pattern.starts, pattern.rows)
+        self.sparse, tail = (
+            np.zeros(len(pattern.rows)),
+            np.zeros((pattern.size - pattern.head,) * 2),
+        )
+        _assemble(*self.parts, self.sparse, tail, index, values, weight, ridged)
+        self.definite, self.dense = _eliminate(*self.parts, self.sparse, tail), tail.T
+        if self.definite and tail.size:
+            self.dense, failed = lapack.dpotrf(tail.T, lower=True, overwrite_a=True, clean=False)
+            self.definite = not failed
+
+    def _tail(self, count: int) -> Array:
+        return self.dense[: count - self.pattern.head, : count - self.pattern.head]
+
+    def log_det(self, count: int) -> float:
+        pivots = self.sparse[self.pattern.starts[:-1]], self._tail(count).diagonal()
+        return 2 * float(np.log(np.concatenate(pivots)).sum())
+
+    def solve(self, right: Array, count: int, forward: bool = True) -> Array:
+        """H⁻¹ times each column. Without `forward`, L′⁻¹ instead, which turns noise into draws."""
+        x, head, tail = right.copy(), self.pattern.head, self._tail(count)
+        if forward:
+            _forward(*self.parts, self.sparse, x)
+        x[count:] = 0
+        if tail.size and forward:
+            x[head:count] = lapack.dpotrs(tail, x[head:count], lower=True)[0]
+        elif tail.size:
+            x[head:count] = lapack.dtrtrs(tail, x[head:count], lower=True, trans=1)[0]
+        _backward(*self.parts, self.sparse, x)
+        return x
+
+    @cached_property
+    def _whole_inverse(self) -> Array:
+        """Of the tail, in its upper triangle."""
+        return np.asarray(
+            lapack.dpotri(self.dense, lower=True)[0].T if self.dense.size else self.dense
+        )
+
+    def inverse(self, count: int) -> "Inverse":
+        dense, kept = self._whole_inverse, count - self.pattern.head
+        if kept < len(dense):
+            last = np.eye(len(dense), len(dense) - kept, -kept)
+            spread = lapack.dtrtrs(self.dense, last, lower=True, trans=1)[0]
+            dense = blas.dsyrk(-1.0, spread, 1.0, dense.T, lower=True).T
+            dense[:, kept:] = 0
+        dense = np.ascontiguousarray(dense)
+        return Inverse(self.parts, _takahashi(*self.parts, self.sparse, dense), dense)
+
+
+@dataclass(frozen=True)
+class Inverse:
+    parts: tuple[Positions, Index]
+    sparse: Array
+    dense: Array
+
+    def times(self, index: Index, values: Array) -> Array:
+        """For each row t, H⁻¹t in that row's own columns."""
+        return _local(*self.parts, self.sparse, self.dense, index, values)
+
+
+@inlined
+def _find(rows: Index, at: int, stop: int, row: int) -> int:
+    """The position of a row that is there, between `at` and `stop`."""
+    if rows[at] == row:
+        return at
+    while stop - at > 1:
+        middle = (at + stop) // 2
+        at, stop = (middle, stop) if rows[middle] <= row else (at, middle)
+    return at
+
+
+@compiled
+def _symbolic(index: Index, size: int, first: int, last: int, most: int) -> tuple[Positions, Index]:
+    """A column has the entries of its own rows of T, and those of its children in the tree."""
+    count, width = index.shape
+    latest, earlier = np.full(size, -1), np.empty(count * width, np.intp)
+    for entry, column in enumerate(index.ravel()):
+        earlier[entry] = latest[column]
+        latest[column] = entry
+    child, sibling, seen = np.full(size, -1), np.full(size, -1), np.full(size, -1)
+    starts, rows, head = np.zeros(last + 1, np.intp), np.empty(4 * size, np.int32), 0
+    for j in range(last):
+        start = starts[j]
+        if start + size > len(rows):
+            rows = np.concatenate((rows, rows))
+        rows[start] = seen[j] = j
+        end, entry, below = start + 1, latest[j], child[j]
+        while entry >= 0:
+            end = _add_new(index[entry // width, entry % width :], seen, j, rows, end)
+            entry = earlier[entry]
+        while below >= 0:
+            end = _add_new(rows[starts[below] + 1 : starts[below + 1]], seen, j, rows, end)
+            below = sibling[below]
+        if end > most or (j >= first and end - start > max(16, (size - j) // 8)):
+            break
+        rows[start:end].sort()
+        if end > start + 1:
+            sibling[j] = child[rows[start + 1]]
+            child[rows[start + 1]] = j
+        starts[j + 1] = end
+        head += 1
+    return starts[: head + 1].copy(), rows[: starts[head]].copy()
+
+
+@inlined
+def _add_new(entries: Index, seen: Positions, column: int, rows: Index, end: int) -> int:
+    added = 0
+    for row in entries:
+        if seen[row] != column:
+            seen[row] = column
+            rows[end + added] = row
+            added += 1
+    return end + added
+
+
+@compiled
+def _assemble(
+    starts: Positions,
+    rows: Index,
+    sparse: Array,
+    tail: Array,
+    index: Index,
+    values: Array,
+    weight: Array,
+    ridged: int,
+) -> None:
+    head, width = len(starts) - 1, index.shape[1]
+    for j in range(ridged):
+        if j < head:
+            sparse[starts[j]] = 1
+        else:
+            tail[j - head, j - head] = 1
+    for i in range(len(index)):
+        for a in range(width):
+            j, own = index[i, a], weight[i] * values[i, a]
+            if j >= head:
+                for b in range(a, width):
+                    tail[j - head, index[i, b] - head] += own * values[i, b]
+                continue
+            at = starts[j] - 1
+            for b in range(a, width):
+                at = _find(rows, at + 1, starts[j + 1], index[i, b])
+                sparse[at] += own * values[i, b]
+
+
+@compiled
+def _eliminate(starts: Positions, rows: Index, sparse: Array, tail: Array) -> bool:
+    head = len(starts) - 1
+    for j in range(head):
+        start, stop = starts[j], starts[j + 1]
+        if not sparse[start] > 0:
+            return False
+        pivot = math.sqrt(sparse[start])
+        for a in range(start, stop):
+            sparse[a] /= pivot
+        for a in range(start + 1, stop):
+            k, own = rows[a], sparse[a]
+            if k >= head:
+                for b in range(a, stop):
+                    tail[k - head, rows[b] - head] -= own * sparse[b]
+                continue
+            at = starts[k] - 1
+            for b in range(a, stop):
+                at = _find(rows, at + 1, starts[k + 1], rows[b])
+                sparse[at] -= own * sparse[b]
+    return True
+
+
+@inlined
+def _product(
+    starts: Positions, rows: Index, sparse: Array, dense: Array, own: Index, x: Array, out: Array
+) -> None:
+    """Adds H⁻¹[own, own]·x."""
+    head = len(starts) - 1
+    for a in range(len(own)):
+        j, total = own[a], 0.0
+        at = starts[min(j, head)]
+        out[a] += (sparse[at] if j < head else dense[j - head, j - head]) * x[a]
+        for b in range(a + 1, len(own)):
+            if j < head:
+                at = _find(rows, at + 1, starts[j + 1], own[b])
+                entry = sparse[at]
+            else:
+                entry = dense[j - head, own[b] - head]
+            total += entry * x[b]
+            out[b] += entry * x[a]
+        out[a] += total
+
+
+@compiled
+def _takahashi(starts: Positions, rows: Index, factor: Array, dense: Array) -> Array:
+    """Each column of the inverse from the later ones (Takahashi, Fagan and Chen 1973)."""
+    sparse = np.zeros(len(factor))
+    for j in range(len(starts) - 2, -1, -1):
+        start, below = starts[j], slice(starts[j] + 1, starts[j + 1])
+        _product(starts, rows, sparse, dense, rows[below], factor[below], sparse[below])
+        total = 1 / factor[start]
+        for a in range(start + 1, starts[j + 1]):
+            sparse[a] /= -factor[start]
+            total -= sparse[a] * factor[a]
+        sparse[start] = total / factor[start]
+    return sparse
+
+
+@compiled
+def _local(
+    starts: Positions, rows: Index, sparse: Array, dense: Array, index: Index, values: Array
+) -> Array:
+    found = np.zeros(values.shape)
+    for i in range(len(index)):
+        _product(starts, rows, sparse, dense, index[i], values[i], found[i])
+    return found
+
+
+@compiled
+def _forward(starts: Positions, rows: Index, factor: Array, x: Array) -> None:
+    for j in range(len(starts) - 1):
+        for m in range(x.shape[1]):
+            x[j, m] /= factor[starts[j]]
+        for a in range(starts[j] + 1, starts[j + 1]):
+            for m in range(x.shape[1]):
+                x[rows[a], m] -= factor[a] * x[j, m]
+
+
+@compiled
+def _backward(starts: Positions, rows: Index, factor: Array, x: Array) -> None:
+    for j in range(len(starts) - 2, -1, -1):
+        for a in range(starts[j] + 1, starts[j + 1]):
+            for m in range(x.shape[1]):
+                x[j, m] -= factor[a] * x[rows[a], m]
+        for m in range(x.shape[1]):
+            x[j, m] /= factor[starts[j]]
+
+
+@compiled
+def all_sparse(
+    starts: Positions, rows: Index, index: Index, values: Array, weight: Array, x: Array
+) -> tuple[float, Array]:
+    """In one call, where there is no tail: x becomes H⁻¹x. Gives log|H|, and `Inverse.times`."""
+    sparse, none = np.zeros(len(rows)), np.zeros((0, 0))
+    _assemble(starts, rows, sparse, none, index, values, weight, len(x))
+    if not _eliminate(starts, rows, sparse, none):
+        return np.inf, 0 * values
+    _forward(starts, rows, sparse, x)
+    _backward(starts, rows, sparse, x)
+    inverse = _takahashi(starts, rows, sparse, none)
+    return 2 * np.log(sparse[starts[:-1]]).sum(), _local(starts, rows, inverse, none, index, values)

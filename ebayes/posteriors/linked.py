@@ -1,0 +1,67 @@
+"""True values that are normal on the scale of a link."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, roots_hermitenorm
+
+from ebayes.core.distributions import Distribution, Gaussian
+from ebayes.core.likelihood import Likelihood
+from ebayes.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Linked(Distribution):
+    inner: Distribution
+    kind: type[Likelihood]
+
+    @classmethod
+    def of(cls, inner: Distribution, kind: type[Likelihood]) -> "Linked":
+        """Its mean and variance come from the Gauss-Hermite rule."""
+        (nodes, weights), sd = roots_hermitenorm(9), np.sqrt(inner.var)
+        middle, first, second = kind.inverse_link(inner.mean), 0.0, 0.0
+        for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+            gap = kind.inverse_link(inner.mean + node * sd) - middle
+            first, second = first + weight * gap, second + weight * gap**2
+        return cls(middle + first, np.asarray(np.maximum(second - first**2, 0)), inner, kind)
+
+    def __getitem__(self, at: Any) -> "Linked":
+        return Linked(self.mean[at], self.var[at], self.inner[at], self.kind)
+
+    def cdf(self, x: Array) -> Array:
+        return linked_cdf(self.inner.cdf, self.kind, x)
+
+    def quantile(self, probability: float) -> Array:
+        return self.kind.inverse_link(self.inner.quantile(probability))
+
+    def inverse(self, probability: Array) -> Array:
+        return self.kind.inverse_link(self.inner.inverse(probability))
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return self.kind.inverse_link(self.inner.draw(rng))
+
+
+def linked_cdf(cdf: Callable[[Array], Array], kind: type[Likelihood], x: Array) -> Array:
+    low, high = kind.support
+    with np.errstate(divide="ignore"):
+        inside = cdf(kind.link(np.clip(x, low, high)))
+    return np.where(x < low, 0, np.where(x >= high, 1, inside))
+
+
+def at_scores(dist: Distribution, scores: Array) -> Array:
+    """Each one's quantiles at its own column of normal scores."""
+    if isinstance(dist, Gaussian):
+        return dist.mean + np.sqrt(dist.var) * scores
+    if isinstance(dist, Linked):
+        return dist.kind.inverse_link(at_scores(dist.inner, scores))
+    grid = np.linspace(-5, 5, 81)
+    if len(scores) <= len(grid):
+        return dist.inverse(ndtr(scores))
+    # A table saves time. Its logarithms are nearly straight in the score.
+    table = np.log(np.maximum(dist.inverse(ndtr(grid)[:, None]), 1e-300))
+    place = np.interp(scores, grid, np.arange(len(grid)))
+    below = np.minimum(place.astype(np.intp), len(grid) - 2)
+    low, high = (np.take_along_axis(table, below + side, axis=0) for side in (0, 1))
+    return np.asarray(np.exp(low + (place - below) * (high - low)))
