@@ -8,17 +8,17 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks.speed import counts, normal, sampling, shapes, tables, vectors
+from benchmarks.speed import counts, levels, normal, sampling, shapes, tables, vectors
 from benchmarks.speed.timing import in_fresh_process, results
 
 CASES = {
     f"{module.__name__.rpartition('.')[2]}.{case.__name__}": case
-    for module in (normal, counts, shapes, vectors, sampling, tables)
+    for module in (normal, counts, shapes, vectors, levels, sampling, tables)
     for case in module.CASES
 }
-PACKAGES = ("ebayes", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie", "pymare")
+PACKAGES = ("ebayes", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie", "pymare", "bambi")
 R_VERSIONS = """
-cat(paste("R", getRversion()), sapply(c("metafor", "VGAM", "mixsqp"),
+cat(paste("R", getRversion()), sapply(c("metafor", "VGAM", "mixsqp", "lme4", "glmmTMB"),
     function(name) paste(name, packageVersion(name))),
     basename(extSoftVersion()["BLAS"]), sep = ", ")
 """
@@ -47,7 +47,9 @@ def rows(names):
 
 def main(arguments):
     if not shutil.which("Rscript"):
-        sys.exit("The peers need R. On Debian: apt install r-cran-{metafor,vgam,mixsqp}")
+        sys.exit(
+            "The peers need R. On Debian: apt install r-cran-{metafor,vgam,mixsqp,lme4,glmmtmb}"
+        )
     if not arguments[0].endswith(".md"):
         list(rows(arguments))
         return
