@@ -8,6 +8,7 @@ from .evaluation.backtest import Backtest, backtest
 from .evaluation.calibration import calibrate
 from .evaluation.comparison import Comparison, compare
 from .evaluation.components import variance_components
+from .evaluation.diagnosis import diagnose
 from .evaluation.frequentist import stein_risk
 from .evaluation.holdout import validate
 from .evaluation.resampling import influence, prior_errors
@@ -23,6 +24,7 @@ from .io.tables import read_table
 from .models import Binomial, MultiBinomial, MultiNormal, Normal, Poisson
 from .records.optimism import optimism
 from .records.summaries import summarize
+from .report.check_plots import plot_check, plot_trace
 from .report.decision_plots import plot_funnel, plot_ranks
 from .report.level_plots import plot_effects, plot_lines
 from .report.prior_plots import plot_risk, plot_variance
@@ -34,7 +36,7 @@ from .report.study_plots import (
     plot_stein_risk,
 )
 from .report.unit_plots import plot_intervals, plot_residuals, plot_shrinkage
-from .report.vector_plots import plot_correlation, plot_pair, plot_trace
+from .report.vector_plots import plot_correlation, plot_pair
 from .stein.targets import Target
 
 __version__: str
@@ -58,11 +60,13 @@ __all__ = [
     "control_limits",
     "cross_validate",
     "datasets",
+    "diagnose",
     "fit",
     "influence",
     "load",
     "optimism",
     "plot_backtest",
+    "plot_check",
     "plot_correlation",
     "plot_effects",
     "plot_funnel",

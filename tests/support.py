@@ -109,11 +109,31 @@ def interpreted(twin, outputs):
     )
 
 
+def value_shapes(twin):
+    shapes = {}
+    for rv in twin.free_RVs:
+        shape = [len(twin.coords[d]) for d in twin.named_vars_to_dims.get(rv.name, ())]
+        value = twin.rvs_to_values[rv]
+        if value.name.endswith("_zerosum__"):
+            shape = [shape[0] - 1]
+        elif value.name.endswith("_partial__"):
+            shape = [len(twin.rvs_to_transforms[rv].lkj.beta)]
+        shapes[value.name] = shape
+    return shapes
+
+
 def random_point(twin, rng):
-    dims = twin.named_vars_to_dims
-    return {
-        twin.rvs_to_values[rv].name: rng.normal(
-            0, 0.3, [len(twin.coords[d]) for d in dims.get(rv.name, ())]
-        )
-        for rv in twin.free_RVs
-    }
+    return {name: rng.normal(0, 0.3, shape) for name, shape in value_shapes(twin).items()}
+
+
+def unconstrained(twin, draw):
+    """The point at which the twin's free variables have these values."""
+    import pytensor.tensor as pt
+    from pytensor.graph.replace import clone_replace
+
+    known, point = {rv: pt.constant(draw[rv.name], dtype=rv.dtype) for rv in twin.free_RVs}, {}
+    for rv, value in known.items():
+        if (transform := twin.rvs_to_transforms[rv]) is not None:
+            value = clone_replace(transform.forward(value, *rv.owner.inputs), known)
+        point[twin.rvs_to_values[rv].name] = value.eval(mode="FAST_COMPILE")
+    return point

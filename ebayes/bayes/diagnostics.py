@@ -61,38 +61,57 @@ def converged(found: Mapping[str, Any], draws: int) -> bool:
 
 
 def advice(found: Mapping[str, Any]) -> tuple[str, ...]:
-    """The thresholds are those of Vehtari and others (2021), and of Betancourt (2016) for BFMI."""
-    checks = [
+    return tuple(text for _, _, ok, text in checks(found) if not ok)
+
+
+def checks(found: Mapping[str, Any]) -> list[tuple[str, float, bool, str]]:
+    """Each one's name and value, whether that is fine, and if not what to do.
+
+    The thresholds are those of Vehtari and others (2021), and of Betancourt (2016) for BFMI.
+    """
+    rows = [
         (
-            found["r_hat"] > 1.01,
-            f"R-hat is {found['r_hat']:.3f}, above 1.01: the chains disagree. "
+            "R-hat, largest",
+            value := found["r_hat"],
+            value <= 1.01,
+            f"R-hat is {value:.3f}, above 1.01: the chains disagree. "
             "Sample again with more `tune=` and `draws=`.",
         ),
         (
-            found["ess_bulk"] < 400,
-            f"The bulk effective sample size is {found['ess_bulk']:.0f}, under 400, so the "
-            f"estimates are noisy. {_MORE_DRAWS}",
+            "bulk effective sample size, smallest",
+            value := found["ess_bulk"],
+            value >= 400,
+            f"The bulk effective sample size is {value:.0f}, under 400, so the estimates are "
+            f"noisy. {_MORE_DRAWS}",
         ),
         (
-            found["ess_tail"] < 400,
-            f"The tail effective sample size is {found['ess_tail']:.0f}, under 400, so the "
-            f"intervals' ends are noisy. {_MORE_DRAWS}",
+            "tail effective sample size, smallest",
+            value := found["ess_tail"],
+            value >= 400,
+            f"The tail effective sample size is {value:.0f}, under 400, so the intervals' ends "
+            f"are noisy. {_MORE_DRAWS}",
         ),
         (
-            found["mcse"] > 0.1,
-            f"The Monte Carlo error reaches {found['mcse']:.2f} posterior standard deviations, "
-            f"above 0.1. {_MORE_DRAWS}",
+            "Monte Carlo error, largest (sds)",
+            value := found["mcse"],
+            value <= 0.1,
+            f"The Monte Carlo error reaches {value:.2f} posterior standard deviations, above 0.1. "
+            f"{_MORE_DRAWS}",
         ),
         (
-            found["divergences"] > 0,
-            f"The sampler had {counted(found['divergences'], 'divergence')}, so it may have missed "
-            "part of the posterior. Raise `target_accept=` towards 0.99, or use the method "
-            "quadrature, which does not sample.",
+            "divergences",
+            value := found["divergences"],
+            value == 0,
+            f"The sampler had {counted(value, 'divergence')}, so it may have missed part of the "
+            "posterior. Raise `target_accept=` towards 0.99, or use the method quadrature, which "
+            "does not sample.",
         ),
         (
-            found["bfmi"] < 0.3,
-            f"BFMI is {found['bfmi']:.2f}, under 0.3: the sampler reaches the tails slowly. "
+            "BFMI, smallest",
+            value := found["bfmi"],
+            value >= 0.3,
+            f"BFMI is {value:.2f}, under 0.3: the sampler reaches the tails slowly. "
             "Give a `hyperprior=` with lighter tails, or more `tune=`.",
         ),
     ]
-    return tuple(text for failed, text in checks if failed)
+    return [(name, value, ok, "" if ok else text) for name, value, ok, text in rows]

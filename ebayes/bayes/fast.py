@@ -1,6 +1,7 @@
 """The twins' prior on a covariance, compiled, for the densities that are written ahead.
 
-Its parameters x are the twin's: the logarithms of `sd_raw`, and then the logits of `partial_raw`.
+Its parameters x are the twin's: the logarithms of the standardised sds, and then the logits of the
+partial correlations.
 """
 
 import math
@@ -39,7 +40,7 @@ def cholesky_factor(x: Array, scale: Array) -> tuple[Array, Array, Array]:
 
 @compiled
 def _sd_prior(log_sd: float, kind: int, df: float) -> tuple[float, float]:
-    """The log density of the log of `sd_raw`, and its slope."""
+    """The log density of the log of a standardised sd, and its slope."""
     sd = math.exp(log_sd)
     if kind == 0:
         return log_sd - (df + 1) / 2 * math.log1p(sd**2 / df), 1 - (df + 1) / (df / sd**2 + 1)

@@ -1,6 +1,6 @@
 """A twin, in the compiled form that nutpie runs."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from threading import Lock
 from typing import Any
 
@@ -18,8 +18,11 @@ def through_numba(twin: Any, structure: Hashable | None) -> Any:
     variables and `structure`, in this process. Without that, it is compiled afresh.
     """
     import nutpie
+    from pytensor.graph.traversal import ancestors
 
-    data = {variable.name: variable.get_value() for variable in twin.data_vars}
+    used = set(ancestors([*twin.basic_RVs, *twin.potentials, *twin.deterministics]))
+    used |= set(ancestors([twin.rvs_to_values[rv] for rv in twin.observed_RVs]))
+    data = {variable.name: variable.get_value() for variable in twin.data_vars if variable in used}
     key = (
         structure,
         tuple((name, np.asarray(values).dtype) for name, values in data.items()),
@@ -38,14 +41,11 @@ def through_numba(twin: Any, structure: Hashable | None) -> Any:
     return found
 
 
-def through_c(twin: Any, also: Sequence[str] = ()) -> Any:
-    """For a twin so cheap that calling it from Python is quicker than compiling with Numba.
-
-    The draws hold its free variables, and those named `also`.
-    """
+def through_c(twin: Any) -> Any:
+    """For a twin so cheap that calling it from Python is quicker than compiling with Numba."""
     import pymc as pm
 
-    start, names = twin.initial_point(), [*(rv.name for rv in twin.free_RVs), *also]
+    start, names = twin.initial_point(), [v.name for v in (*twin.free_RVs, *twin.deterministics)]
     outputs = [twin.logp(), twin.dlogp(), *twin.replace_rvs_by_values([twin[n] for n in names])]
     outputs, point = pm.pytensorf.join_nonshared_inputs(start, outputs, twin.value_vars)
     function, recorded = pm.compile([point], outputs[:2]), pm.compile([point], outputs[2:])

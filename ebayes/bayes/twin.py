@@ -1,9 +1,4 @@
-"""What the PyMC twins share. Importing this loads PyMC.
-
-Every number enters through `pm.Data`, so that one compiled graph serves all data of a kind.
-The free hyperparameters, `coef_raw` and `sd_raw`, are standardised, so that NUTS does not care
-about the data's units.
-"""
+"""What the PyMC twins share. Importing this loads PyMC."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
@@ -11,66 +6,111 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
-from pymc.distributions.shape_utils import change_dist_size
+from scipy.special import gammaln
 
 from ebayes.bayes import programs
+from ebayes.bayes.styles import Reusable, Style, Textbook, all_named, named
 from ebayes.core.hyperprior import Hyperprior
 from ebayes.core.marginal import Marginal
+from ebayes.core.model import Model
 from ebayes.core.priors import Priors
-from ebayes.numerics.arrays import Array, Positions
+from ebayes.numerics.arrays import Array
 
 M = TypeVar("M", bound=Marginal[Any])
 
 
-def named(dimension: str) -> str:
-    """A dimension's name, prefixed like the variables inside a named model such as a group's."""
-    return str(pm.modelcontext(None).name_for(dimension))
-
-
 class Twin(ABC, Generic[M]):
-    """A marginal in PyMC. The defaults are for one value a unit, and one spread."""
+    """A marginal in PyMC. The defaults are for one value a unit, and one spread.
+
+    Datasets of draws have the variables and dimensions of the twin, after the dimension `sample`.
+    """
 
     def __init__(self, marginal: M, hyperprior: Hyperprior) -> None:
         self.marginal, self.model, self.hyperprior = marginal, marginal.model, hyperprior
+        self.measured = "unit" if self.model.informative.all() else "measured"
+        """The dimension of the units that have data."""
 
     @abstractmethod
-    def add_variables(self, form: str) -> None:
+    def add_variables(self, form: str, style: Style) -> None:
         """To the PyMC model that is open."""
 
-    def build(self, form: str) -> Any:
+    def build(self, form: str, for_sampler: bool = False) -> Any:
         with pm.Model(model=None) as built:
-            self.add_variables(form)
+            self.add_variables(
+                form, (Reusable if for_sampler else Textbook)(self.model, self.hyperprior)
+            )
         return built
 
     def compiled(self, form: str) -> Any:
         """The program that nutpie runs."""
-        reusable = isinstance(self.hyperprior.sd_kind, str)
-        return programs.through_numba(self.build(form), self.structure() if reusable else None)
+        structure = self.structure() if isinstance(self.hyperprior.sd_kind, str) else None
+        return programs.through_numba(self.build(form, for_sampler=True), structure)
 
     def structure(self) -> Hashable:
         """All that shapes the graph, other than its variables' names, kinds and sizes."""
         return type(self), type(self.model.likelihood), type(self.model.prior)
 
+    def data(self) -> xr.Dataset:
+        """What `pm.set_data` can replace."""
+        model, used = self.model, self.model.informative
+        labels, likelihood = model.rows.labels.to_numpy(), model.likelihood
+        found = mean_data(model).assign_coords({self.measured: labels[used]})
+        name = "se" if model.size is None else likelihood.arguments[1]
+        found[name] = self.measured, (model.se if model.size is None else model.size)[used]
+        found["observed"] = self.measured, likelihood.y[used]
+        positions = np.flatnonzero(used).astype(np.int32)  # as `pm.Data` would have them
+        return found if used.all() else found.assign(position=("measured", positions))
+
     def priors(self, raw: Mapping[str, Array]) -> Priors:
-        """Those that draws of the free variables stand for."""
-        hyperprior, count = self.hyperprior, len(raw["sd_raw"])
+        """Those that draws of the sampler's variables stand for."""
+        hyperprior, count = self.hyperprior, len(raw["tau"])
         return Priors(
             np.full(count, 1 / count),
             hyperprior.coefficients(raw, count),
-            hyperprior.floor + (hyperprior.sd_scale * raw["sd_raw"]) ** 2,
-            scale=np.exp(raw["log_scale"]) if "log_scale" in raw else None,
+            hyperprior.floor + raw["tau"] ** 2,
+            scale=raw["error_scale"] / self.model.likelihood.inflation
+            if "error_scale" in raw
+            else None,
         )
 
+    def draw_priors(self, count: int, rng: np.random.Generator) -> Priors:
+        """From the hyperprior."""
+        raw, likelihood = self.hyperprior.draw(count, rng), self.model.likelihood
+        if (df := likelihood.scale_df) is not None:
+            raw["error_scale"] = likelihood.inflation * df / rng.chisquare(df, count)
+        return self.priors(raw)
+
+    def draw_true_values(self, marginal: M, priors: Any, rng: np.random.Generator) -> Array:
+        """For these units or others, given what `draw_priors` gave."""
+        return marginal.draw_population(priors, rng)
+
     def variables(self, priors: Any) -> xr.Dataset:
-        """All the priors' parameters for ArviZ, along the dimension `sample`."""
+        """All the priors' parameters, among them each free one of the twin."""
+        return self.parameters(priors).assign(tau=("sample", self.hyperprior.sds(priors)[:, 0]))
+
+    def parameters(self, priors: Any) -> xr.Dataset:
+        """Those that `Fit.prior` has."""
         design, parameters = self.model.design, self.model.parameters(priors)
         found = xr.Dataset({name: ("sample", values) for name, values in parameters.items()})
         if design.size:
             coef = priors.coef @ design.to_coef.T
             found["coef"] = xr.DataArray(coef, {"term": list(design.names)}, ("sample", "term"))
         return found
+
+    def log_prior(self, priors: Any) -> dict[str, Array]:
+        """The log density of each free variable of the twin that is not a true value."""
+        own, likelihood = self.hyperprior, self.model.likelihood
+        found = {"tau": own.log_density_of_sds(own.sds(priors)).sum(axis=1)}
+        if (df := likelihood.scale_df) is not None:
+            rate = df / 2 / priors.scale
+            found["error_scale"] = df / 2 * np.log(rate) - rate - gammaln(df / 2)
+            found["error_scale"] -= np.log(priors.scale * likelihood.inflation)
+        return found | own.log_density_of_coef(priors.coef, self.model.design.to_coef)
+
+    def true_values(self, theta: xr.DataArray) -> dict[str, xr.DataArray]:
+        """Draws of them, on each scale on which some form of the twin has them."""
+        return {"theta": theta}
 
     def monitored(self, priors: Any) -> dict[str, Array]:
         """The numbers whose chains are checked."""
@@ -84,70 +124,39 @@ class Twin(ABC, Generic[M]):
         theta = raw["theta"].reshape(len(raw["theta"]), -1).T if "theta" in raw else ()
         return {f"theta[{self.model.rows.name(i)}]": values for i, values in enumerate(theta)}
 
-    def add_coordinates(self) -> tuple[Positions, str]:
-        """Gives the units that have data, and the name of their dimension."""
-        model, units = self.model, np.flatnonzero(self.model.informative)
-        dimension = named("unit" if model.informative.all() else "measured")
-        labels = model.rows.labels.to_numpy()
-        coords = {named("unit"): labels, dimension: labels[units]}
-        if model.design.size:
-            coords[named("term")] = np.array(model.design.names)
-        pm.modelcontext(None).add_coords(coords)
-        return units, dimension
 
-    def on_measured(self, values: Any) -> Any:
-        used = self.model.informative
-        return values if used.all() else values[pm.Data("measured_units", np.flatnonzero(used))]
-
-    def prior_sd(self, dims: str | None = None) -> Any:
-        hyperprior, kind, twin = self.hyperprior, self.hyperprior.sd_kind, pm.modelcontext(None)
-        if not isinstance(kind, str):
-            own = kind.owner.clone().default_output()
-            if dims is not None:
-                own = change_dist_size(own, len(twin.coords[dims]))
-            raw = twin.register_rv(own, "sd_raw", dims=dims and (dims,))
-        elif kind == "half-t":
-            raw = pm.HalfStudentT(
-                "sd_raw", nu=pm.Data("sd_df", hyperprior.sd_df), sigma=1, dims=dims
-            )
-        elif kind == "flat":
-            raw = pm.HalfFlat("sd_raw", dims=dims)
-        else:
-            family = {"half-normal": pm.HalfNormal, "exponential": pm.Exponential}[kind]
-            raw = family("sd_raw", 1, dims=dims)
-        sd = pm.Data("sd_scale", hyperprior.sd_scale) * raw
-        return pm.math.sqrt(pm.Data("floor", hyperprior.floor) + sd**2) if hyperprior.floor else sd
-
-    def predictor(self) -> Any:
-        """Each unit's prior mean on the link scale; also records `coef`."""
-        design, hyperprior = self.model.design, self.hyperprior
-        shift, root = hyperprior.coef_shift, hyperprior.coef_root
-        start = pm.Data("mean_start", design.offset + design.basis @ shift)
-        if not design.size:
-            return start
-        raw = (pm.Flat if hyperprior.coef_flat else pm.Normal)("coef_raw", dims=named("term"))
-        change = pm.Data("coef_step", design.to_coef @ root) * raw
-        coef = pm.Data("coef_start", design.to_coef @ shift) + change.sum(axis=1)
-        pm.Deterministic("coef", coef, dims=named("term"))
-        return start + (pm.Data("mean_step", design.basis @ root) * raw).sum(axis=1)
+def mean_data(model: Model) -> xr.Dataset:
+    """The model matrix `X`, unless it is a column of ones; or a known mean, as the `offset`."""
+    design, rows = model.design, model.rows
+    found = xr.Dataset(coords={"unit": rows.labels[:: rows.width].to_numpy()})
+    if rows.categories is not None:
+        found = found.assign_coords(category=rows.category_names())
+    if not design.size:
+        offset = design.offset + np.zeros(len(rows))
+        return found.assign(offset=(tuple(found.sizes), offset.reshape(*found.sizes.values())))
+    found = found.assign_coords(term=list(design.names))
+    if design.names == ("Intercept",):
+        return found
+    assert design.recipe is not None
+    return found.assign(X=(("unit", "term"), design.recipe(rows)[1][:: rows.width]))
 
 
-def correlation_root(width: int, shape: float, prefix: str = "") -> Any:
-    """The Cholesky factor of an LKJ correlation matrix, from its partial correlations.
+def add_data(data: xr.Dataset) -> Any:
+    """To the PyMC model that is open, which it gives."""
+    twin = pm.modelcontext(None)
+    twin.add_coords({named(str(name)): own.to_numpy() for name, own in data.coords.items()})
+    for name, own in data.items():
+        pm.Data(name, np.array(own, order="C"), dims=all_named(own.dims))
+    return twin
 
-    These are independent betas (Lewandowski, Kurowicka and Joe 2009), which sample well even when
-    the matrix is nearly singular.
-    """
-    if width == 1:
-        return np.ones((1, 1))
-    row, column = np.tril_indices(width, -1)
-    pm.modelcontext(None).add_coord(named(f"{prefix}pair"), range(len(row)))
-    beta = pm.Data(f"{prefix}lkj_shape", shape + (width - 2 - column) / 2)
-    share = pm.Beta(f"{prefix}partial_raw", beta, beta, dims=named(f"{prefix}pair"))
-    # Sums with constant matrices put each pair in its place, and compile faster than indexing.
-    place, later = np.zeros((2, len(row), width, width))
-    place[np.arange(len(row)), row, column] = 1
-    later[np.arange(len(row)), row] = np.arange(width) > column[:, None]
-    partial = ((2 * share - 1)[:, None, None] * place).sum(axis=0) + np.eye(width)
-    log_rest = (pt.log(share) + pt.log1p(-share) + np.log(4)) / 2
-    return partial * pt.exp((log_rest[:, None, None] * later).sum(axis=0))
+
+def on_measured(values: Any) -> Any:
+    """From all units to those that have data."""
+    twin = pm.modelcontext(None)
+    return values[twin["position"]] if named("position") in twin.named_vars else values
+
+
+def prior_variance(style: Style, name: str = "tau") -> Any:
+    """The square of a new sd, above any floor that the hyperprior has."""
+    floor, sd = style.hyperprior.floor, style.sd(name, style.hyperprior.sd_scale)
+    return style.number("floor", floor) + sd**2 if floor else sd**2

@@ -1,4 +1,4 @@
-"""The commands that check whether shrinking helps."""
+"""The commands that check a fit, and whether shrinking helps."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,14 +9,17 @@ import typer
 import ebayes as eb
 from ebayes.cli.app import File, app, examples
 from ebayes.cli.job import Job, job
-from ebayes.cli.options import FITTED, OF, OUTPUT, PLOT, SEED, WORKERS, flags
+from ebayes.cli.options import FITTED, OF, OUTPUT, PLOT, SEED, WORKERS, flags, with_flags
+from ebayes.core import display
 from ebayes.core.model import Model
 from ebayes.fitting.by_name import read_methods
-from ebayes.fitting.options import DATA, METHOD, RULE, Options
+from ebayes.fitting.options import DATA, METHOD, RULE, SAMPLER, Options
 from ebayes.io.building import new_units, number_or_text
 from ebayes.marginals.registry import pairing
+from ebayes.report.check_plots import all_checks
 
 _METHODS: Options = {"methods": (str, "LIST", "The methods to compare, as james-stein,reml.")}
+_SAMPLER: Options = {key: option for key, option in SAMPLER.items() if key != "seed"}
 _STEIN = ("target", *RULE, "savings", "cap")
 _SIMULATION: Options = {
     "truth": (str, "COL", "Fixed true values; by default they are drawn from the fitted prior."),
@@ -33,6 +36,35 @@ _ITEMS: Options = {
     "strict": (bool, "", "Test only tables whose expected cells are all above five."),
     **SEED,
 }
+
+
+@app.command(
+    epilog=examples(
+        "diagnose rates.csv --estimate rate --se se --plot checks.png",
+        "diagnose eight_schools --method pymc --seed 1",
+        "diagnose saved.nc",
+    )
+)
+@flags(Data=DATA, Method=FITTED, Sampler=_SAMPLER, Output={**OUTPUT, **PLOT})
+def diagnose(file: File, **given: Any) -> None:
+    """Check how a fit was computed, and whether its model suits the data."""
+    with job(file, given) as work:
+        fit, seed = work.study.fitted(), work.study.sample.get("seed", 0)
+        table = eb.diagnose(fit, seed=seed)
+        work.plot(lambda: all_checks(fit, seed))
+        table["advice"], summary = table["advice"].map(with_flags), table.attrs["summary"]
+        top = [summary, *(f"{name}: {text}" for name, _, _, text in table.to_numpy() if text)]
+        notes = [
+            *(own for own in fit.warnings if with_flags(own) not in set(table["advice"])),
+            *table.attrs["warnings"],
+        ]
+        work.deliver(
+            table.drop(columns="advice") if work.format == "table" else table,
+            lambda: {"summary": summary, "warnings": notes, "checks": table},
+            [display.paragraph(text, "  ") for text in top],
+            notes,
+            fit.converged,
+        )
 
 
 @app.command(

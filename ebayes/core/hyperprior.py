@@ -6,9 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import betaln
 
+from ebayes.core.priors import Priors
 from ebayes.data.errors import InputError, check_choice
 from ebayes.numerics.arrays import Array
+from ebayes.numerics.densities import log_normal
 
 # Each is a scale family, so that a twin samples a standard variable and multiplies it.
 _SD_FORMS = {
@@ -55,16 +58,56 @@ class Hyperprior:
 
     def log_density(self, spread: Array) -> Array:
         """The log density of the spread less its floor, up to a constant."""
-        s = np.sqrt(spread) / self.sd_scale
+        return np.asarray(self.log_density_of_sds(np.sqrt(spread)) - np.log(spread) / 2)
+
+    def sds(self, priors: Priors) -> Array:
+        """What `log_density_of_sds` takes, a row for each prior."""
+        return np.sqrt(np.maximum(priors.variances_of_parts() - self.floor, 0))
+
+    def log_density_of_sds(self, sd: Array) -> Array:
+        s, df = sd / self.sd_scale, self.sd_df
         if not isinstance(self.sd_kind, str):
             import pymc as pm
 
             density = pm.logp(self.sd_kind, s.ravel()).eval().reshape(s.shape)
         elif self.sd_kind == "half-t":
-            density = -(self.sd_df + 1) / 2 * np.log1p(s**2 / self.sd_df)
+            density = np.log(2 / df**0.5) - betaln(0.5, df / 2) - (df + 1) / 2 * np.log1p(s**2 / df)
+        elif self.sd_flat:
+            return np.zeros(s.shape)
         else:
-            density = {"half-normal": -(s**2) / 2, "exponential": -s, "flat": 0 * s}[self.sd_kind]
-        return np.asarray(density - np.log(s))
+            density = -s if self.sd_kind == "exponential" else np.log(2) + log_normal(s**2, 0)
+        return np.asarray(density - np.log(self.sd_scale))
+
+    def log_density_of_coef(self, coef: Array, to_coef: Array) -> dict[str, Array]:
+        """That of the user's coefficients, under the key `coef` if there are any."""
+        if not coef.size:
+            return {}
+        standard = np.linalg.solve(self.coef_root, (coef - self.coef_shift).T)
+        log_det = np.linalg.slogdet(to_coef)[1] * len(standard) / len(to_coef)
+        log_det += np.linalg.slogdet(self.coef_root)[1]
+        density = log_normal((standard**2).sum(axis=0), 2 * log_det, len(standard))
+        return {"coef": density * (not self.coef_flat)}
+
+    def draw(
+        self, count: int, rng: np.random.Generator, sds: tuple[int, ...] = ()
+    ) -> dict[str, Array]:
+        """`coef_raw`, and as `tau` so many sds, if the hyperprior is proper."""
+        shape = (count, *sds)
+        if not isinstance(self.sd_kind, str):
+            import pymc as pm
+            from pymc.distributions.shape_utils import change_dist_size
+
+            s = pm.draw(change_dist_size(self.sd_kind, shape), random_seed=rng, mode="FAST_COMPILE")
+        elif self.sd_kind == "half-t":
+            s = rng.standard_t(self.sd_df, shape)
+        else:
+            normal = self.sd_kind == "half-normal"
+            s = rng.standard_normal(shape) if normal else rng.exponential(1, shape)
+        standard = rng.standard_normal((count, len(self.coef_shift)))
+        return {
+            "tau": self.sd_scale * np.abs(s),
+            **({"coef_raw": standard} if standard.size else {}),
+        }
 
 
 def default_df(spare: int) -> float:

@@ -74,8 +74,15 @@ class Marginal(ABC, Generic[P]):
         """One joint draw of the true values for each prior, before the data."""
         return self.population(priors).draw(rng)
 
+    def replicate(self, priors: P, rng: np.random.Generator) -> Array:
+        """New data for each prior, from new true values, as `log_likelihood` has them."""
+        return self.model.likelihood.simulate(self.draw_population(priors, rng), rng, priors.scale)
+
     def standardize(self, data: Array, prior: P) -> Array:
-        """Observations, less their marginal mean, over their marginal sd."""
+        """Observations, less their marginal mean, over their marginal sd.
+
+        Where they are correlated, each is taken given those before it.
+        """
         dist, own = self.population(prior), self.model.likelihood
         raw = data if own.size is None else data / np.where(own.informative, own.size, np.nan)
         scale = own.inflation * (1 if prior.scale is None else prior.scale[0])

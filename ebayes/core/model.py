@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -204,6 +205,17 @@ def without_units(model: Model, units: Positions) -> Model:
     data = model.likelihood.y.reshape(-1, model.rows.width).copy()
     data[units] = np.nan
     return _changed(model, model.likelihood.with_data(data.ravel()), None)
+
+
+def subset(model: Model, at: Positions) -> Model:
+    """Some of the rows, under the design of all."""
+    design = model.design
+    levels = tuple(
+        replace(own, codes=own.codes[at], values=own.values[at]) for own in design.levels
+    )
+    offset = design.offset[at] if design.offset.ndim else design.offset
+    part = replace(design, offset=offset, basis=design.basis[at], levels=levels)
+    return model.with_rows(model.rows.take(at), part)
 
 
 def check_model(model: object) -> None:

@@ -56,6 +56,10 @@ class Priors:
         means = {k: np.tensordot(self.weight, v, 1)[None] for k, v in fields if v is not None}
         return replace(self.definite(), **means | {"weight": np.ones(1)})
 
+    def variances_of_parts(self) -> Array:
+        """The squares of all that the hyperprior's sd is for, a row for each candidate."""
+        return self.spread[:, None]
+
     def definite(self) -> Self:
         """The candidates without their own uncertainty."""
         return replace(self, coef_cov=None)

@@ -61,7 +61,7 @@ def calibrate(
     # The other twins of vectors of proportions are normal ones, whose data are the angles.
     model = marginal.working.model if isinstance(marginal, VectorBinomial) and not exact else model
     twin = twin_of(model, fixed)
-    built = twin.build("exact" if exact else "marginal")
+    built = twin.build("exact" if exact else "marginal", for_sampler=True)
     variables = [*built.free_RVs, *built.deterministics]
     draws = pm.draw(variables, runs, random_seed=rng, mode="FAST_COMPILE")
     raw = {variable.name: values for variable, values in zip(variables, draws, strict=True)}

@@ -14,7 +14,7 @@ from ebayes.core.marginal import share_error
 from ebayes.core.model import Model, check_model
 from ebayes.core.result import Fit, FrozenDict, frozen
 from ebayes.data.errors import InputError, check_choice, generator
-from ebayes.evaluation import shape, verdict
+from ebayes.evaluation import diagnosis, shape, verdict
 from ebayes.fitting.by_name import read_methods
 from ebayes.fitting.fit import fit
 from ebayes.fitting.options import SAMPLER
@@ -41,6 +41,10 @@ class Comparison:
     shape: pd.DataFrame | None
     """How well each shape of prior predicts held-out units, as from `cross_validate`."""
     rivals: Mapping[str, Fit]
+    checks: pd.DataFrame
+    """Those of `diagnose`: how both fits were computed, and whether their model suits the data."""
+    seed: int | None
+    """The one that was given or drawn; None if a generator was given."""
 
     def to_frame(self) -> pd.DataFrame:
         """Each unit's raw value, its estimate by each method, and the gap in posterior sds."""
@@ -102,6 +106,7 @@ def compare(
     """
     check_model(model)
     check_choice("way to do full Bayes", full, FULL)
+    seed = int(generator(None).integers(1 << 31)) if seed is None else seed
     own, rng = pairing(model), generator(seed)
     name = method or own.default
     if full == "quadrature" and full not in own.methods:
@@ -152,17 +157,20 @@ def compare(
     rivals = shape.rivals(model, rng)
     scores = shape.scores(rivals, rng)
     agreement["better_prior"] = shape.better_prior(scores, model.prior.name)
-    shared = model.notes()
+    checks, faults = diagnosis.of_both(eb, fits[full])
+    notes, shared = notes + [fault.advice for fault in faults], model.notes()
     for result in (f for f in fits.values() if f is eb or f.method.startswith(FULL)):
         notes += [f"{result.method}: {text}" for text in result.warnings if text not in shared]
     return Comparison(
         FrozenDict(fits),
         frozen(agreement),
         frozen(risk),
-        verdict.verdict(eb, agreement, risk),
+        verdict.verdict(eb, agreement, risk, faults),
         (*notes, *shared),
         scores,
         rivals,
+        checks,
+        int(seed) if isinstance(seed, int | np.integer) else None,
     )
 
 

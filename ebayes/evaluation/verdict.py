@@ -1,13 +1,15 @@
 """Is empirical Bayes good enough? The rules, which docs/comparing.md also lists."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ebayes.core.result import Fit
+from ebayes.evaluation.checks.parts import Check
 from ebayes.priors.levels import NoSpread
 
 SURE, LIKELY = 0.9, 0.5
 """P(EB closer) from which shrinking helps, and probably helps."""
+_GOOD_ENOUGH = "Empirical Bayes is good enough here"
 SMALL_SAVING = 0.02
 LARGEST_GAP = 0.25
 """In posterior standard deviations. Such a gap adds 6% to that unit's expected squared error."""
@@ -38,7 +40,24 @@ def _limits_differ(agreement: Mapping[str, Any]) -> bool:
     return _conclusions_differ(agreement) or agreement["mean_limit_gap_sd"] > MEAN_LIMIT_GAP
 
 
-def verdict(eb: Fit, agreement: Mapping[str, Any], risk: Mapping[str, Any]) -> str:
+def verdict(
+    eb: Fit, agreement: Mapping[str, Any], risk: Mapping[str, Any], faults: Sequence[Check] = ()
+) -> str:
+    """`faults` are the checks that the model fails."""
+    found = _of_fits(eb, agreement, risk)
+    if not faults:
+        return found
+    names = "; ".join(fault.subject for fault in faults)
+    failed = f"{'a check' if len(faults) == 1 else f'{len(faults)} checks'} ({names})"
+    if agreement.get("better_prior"):
+        return f"{found} The model fails {failed}."
+    if len(faults) == 1 and faults[0].narrow:
+        return f"{found} The model narrowly fails {failed}, as can happen by chance."
+    found = found.replace(_GOOD_ENOUGH, "Full Bayes would not help", 1)
+    return f"The model fails {failed}: mend that first, since both fits share it. {found}"
+
+
+def _of_fits(eb: Fit, agreement: Mapping[str, Any], risk: Mapping[str, Any]) -> str:
     better = agreement.get("better_prior")
     if "levels" in agreement:
         return _of_levels(eb, agreement, risk)
@@ -82,7 +101,7 @@ def _choice(eb: Fit, agreement: Mapping[str, Any]) -> str:
     if agreement["use"] == "unsettled":
         return "Full Bayes did not converge, so sample again before you trust this comparison."
     if agreement["use"] == "empirical":
-        return f"Empirical Bayes is good enough here: every estimate is within {gap} of full Bayes."
+        return f"{_GOOD_ENOUGH}: every estimate is within {gap} of full Bayes."
     if agreement["use"] == "exact":
         return (
             "Use full Bayes with the exact likelihood (pymc-exact): the normal approximation moves "

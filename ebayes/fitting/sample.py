@@ -126,8 +126,7 @@ def _run(
         converged=diagnostics.converged(found, count),
         warnings=(*diagnostics.advice(found), *twin.hyperprior.notes),
         diagnostics=found,
-        marginal=twin.marginal,
-        variables=twin.variables(priors),
+        twin=twin,
         priors=priors,
         stats=stats,
     )

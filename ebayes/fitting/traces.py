@@ -1,8 +1,7 @@
-"""Draws in the form that ArviZ reads."""
+"""Draws in the form that ArviZ reads, and that PyMC matches with the twin."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,26 +9,26 @@ import pandas as pd
 import xarray as xr
 
 from ebayes.bayes import compat
-from ebayes.core.marginal import Marginal
 from ebayes.core.method import Solution
 from ebayes.core.model import Model
 from ebayes.core.priors import Priors
-from ebayes.core.workers import seeds
 from ebayes.data.rows import split
-from ebayes.numerics.arrays import ALL, Array, Mask, Selection, blocks, threaded
+from ebayes.fitting import unit_draws
+from ebayes.fitting.twins import prefix_of
+from ebayes.numerics.arrays import Array, Mask
 from ebayes.posteriors.drawn import MOST_UNIT_DRAWS, DrawnPosterior
 
 _SAMPLES = ("chain", "draw")
 _STATS = {"logp": "lp", "depth": "tree_depth", "mean_tree_accept": "acceptance_rate"}
+_PRIOR_DRAWS = 500
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Run(Solution):
-    """A sampled solution, with its draws of the prior in chain order."""
+    """A sampled solution, with its `Twin` and its draws of the prior in chain order."""
 
-    marginal: Marginal[Any]
+    twin: Any
     priors: Priors
-    variables: xr.Dataset
     stats: xr.Dataset
 
     __hash__ = object.__hash__
@@ -40,35 +39,76 @@ def inference_data(
     model: Model, runs: Mapping[Hashable, Run], rng: np.random.Generator
 ) -> tuple[Any, tuple[str, ...]]:
     """ArviZ's container, and a note if the units' draws had to be left out of it."""
-    stats = _sample_stats(list(dict.fromkeys(runs.values())))
+    distinct = list(dict.fromkeys(runs.values()))
+    stats, first = _sample_stats(distinct), distinct[0]
     shape = (stats.sizes["chain"], stats.sizes["draw"])
-    parts = [_hyperparameters(run, shape) for run in runs.values()]
-    posterior = parts[0]
-    if model.rows.groups is not None:
-        posterior = xr.concat(parts, pd.Index(list(runs), name="group"), join="outer")
-        posterior = posterior.transpose(*_SAMPLES, ...)
+    priors = {name: run.priors for name, run in runs.items()}
+    groups = {"posterior": _parameters(model, runs, priors, shape), "sample_stats": stats}
+    groups["observed_data"] = _data(model, model.likelihood.y)
+    if with_units := len(model) * len(first.priors) <= MOST_UNIT_DRAWS:
+        sources = {
+            name: (run.twin, run.priors, own.theta if isinstance(own, DrawnPosterior) else None)
+            for name, run in runs.items()
+            for own in [run.posterior]
+        }
+        theta, replicated, density = unit_draws.after(model, sources, rng).reshape(3, *shape, -1)
+        groups["posterior"].update(_true_values(model, first.twin, theta))
+        groups["posterior_predictive"] = _data(model, replicated)
+        groups["log_likelihood"] = _data(model, density)
 
-    used = np.asarray(model.informative.reshape(-1, model.rows.width).any(axis=1))
-    observed = np.where(model.informative, model.likelihood.y, np.nan)
-    groups = {"observed_data": _by_unit(model, observed, used).to_dataset(name="y")}
-    notes: tuple[str, ...] = ()
-    if len(model) * shape[0] * shape[1] <= MOST_UNIT_DRAWS:
-        theta, replicated, density = _unit_draws(model, runs, rng).reshape(3, *shape, len(model))
-        posterior["theta"] = _by_unit(
-            model, theta * model.per if model.per else theta, np.ones_like(used)
-        )
-        found = {"posterior_predictive": _by_unit(model, replicated, used)}
-        if not np.isnan(density).all():
-            cells = _by_unit(model, density, used)
-            found["log_likelihood"] = cells.sum("category") if "category" in cells.dims else cells
-        groups |= {k: v.to_dataset(name="y").assign_coords(stats.coords) for k, v in found.items()}
+    densities = {run: run.twin.log_prior(run.priors) for run in distinct}
+    parts = [
+        {k: (_SAMPLES, v.reshape(shape)) for k, v in densities[r].items()} for r in runs.values()
+    ]
+    groups["log_prior"] = _by_group(model, runs, [xr.Dataset(own) for own in parts])
+    if not (first.twin.hyperprior.sd_flat or first.twin.hyperprior.coef_flat):
+        count = min(_PRIOR_DRAWS, len(first.priors))
+        drawn = {run: run.twin.draw_priors(count, rng) for run in distinct}
+        priors = {name: drawn[run] for name, run in runs.items()}
+        groups["prior"] = _parameters(model, runs, priors, (1, count))
+        if with_units:
+            sources = {name: (run.twin, priors[name], None) for name, run in runs.items()}
+            theta, replicated = unit_draws.before(model, sources, rng)[:, None]
+            groups["prior"].update(_true_values(model, first.twin, theta))
+            groups["prior_predictive"] = _data(model, replicated)
+
+    if model.grouped:
+        groups["posterior"], groups["constant_data"] = _as_in_twin(model, runs, groups["posterior"])
     else:
-        notes = (
-            f"idata leaves out the units' draws, which would number over {MOST_UNIT_DRAWS:,}. "
-            "The estimates and intervals are complete. Lower `draws=` to keep them.",
-        )
-    groups = {"posterior": posterior.assign_coords(stats.coords), "sample_stats": stats, **groups}
-    return compat.container(groups), notes
+        groups["constant_data"] = first.twin.data().drop_vars("observed")
+    note = (
+        f"idata leaves out the units' draws, which would number over {MOST_UNIT_DRAWS:,}. "
+        "The estimates and intervals are complete. Lower `draws=` to keep them."
+    )
+    found = {name: _finished(model, name, own) for name, own in groups.items()}
+    return compat.container(found), (note,) * (not with_units)
+
+
+def _finished(model: Model, group: str, draws: xr.Dataset) -> xr.Dataset:
+    """With its chains and draws numbered, and with any logarithms called so."""
+    draws = draws.assign_coords({k: np.arange(draws.sizes[k]) for k in _SAMPLES if k in draws.dims})
+    if model.log and not group.startswith("log_"):
+        for name in {"theta", "y", "coef"} & draws.keys():
+            draws[name].attrs = {"scale": "log", "long_name": f"{name}, on the log scale"}
+    return draws
+
+
+def _true_values(model: Model, twin: Any, theta: Array) -> dict[str, xr.DataArray]:
+    found = _by_unit(model, theta, np.ones(len(model) // model.rows.width, bool))
+    reported = {"theta_reported": model.to_reported(found)} if model.log or model.per else {}  # type: ignore[arg-type]
+    return dict(twin.true_values(found) | reported)
+
+
+def _data(model: Model, values: Array) -> xr.Dataset:
+    """ArviZ takes no gaps, so vectors that lack some of their cells are listed cell by cell."""
+    seen = model.informative.reshape(-1, model.rows.width)
+    found = _by_unit(model, values, used := np.asarray(seen.any(axis=1)))
+    if not seen[used].all():
+        labels = (found[name].to_numpy() for name in found.dims[-2:])
+        names = pd.MultiIndex.from_product(list(labels))[seen[used].ravel()]
+        cells = {"cell": [f"{unit}, {category}" for unit, category in names]}
+        found = xr.DataArray(values[..., model.informative], cells, (*found.dims[:-2], "cell"))
+    return found.to_dataset(name="y")
 
 
 def _by_unit(model: Model, values: Array, used: Mask) -> xr.DataArray:
@@ -88,13 +128,53 @@ def _by_unit(model: Model, values: Array, used: Mask) -> xr.DataArray:
     return found.assign_coords(category=rows.categories.to_numpy())
 
 
-def _hyperparameters(run: Run, shape: tuple[int, int]) -> xr.Dataset:
-    found = run.variables
+def _parameters(
+    model: Model, runs: Mapping[Hashable, Run], priors: Mapping[Hashable, Priors], shape: Any
+) -> xr.Dataset:
+    parts = [_chained(run.twin.variables(priors[name]), shape) for name, run in runs.items()]
+    return _by_group(model, runs, parts)
+
+
+def _chained(found: xr.Dataset, shape: tuple[int, int]) -> xr.Dataset:
     chained = {
         name: ((*_SAMPLES, *v.dims[1:]), v.to_numpy().reshape(*shape, *v.shape[1:]))
         for name, v in found.items()
     }
     return xr.Dataset(chained, found.coords)
+
+
+def _by_group(model: Model, runs: Mapping[Hashable, Run], parts: list[xr.Dataset]) -> xr.Dataset:
+    if not model.grouped:
+        return parts[0]
+    whole = xr.concat(parts, pd.Index(list(runs), name="group"), join="outer")
+    return whole.transpose(*_SAMPLES, ...)
+
+
+def _as_in_twin(
+    model: Model, runs: Mapping[Hashable, Run], posterior: xr.Dataset
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """The posterior, with each group's free variables under the twin's names too; and its data."""
+    draws, data, width = [posterior], list[xr.Dataset](), model.rows.width
+    for name, at in split(model.rows).items():
+        twin, priors = runs[name].twin, runs[name].priors
+        if len(twin.model) > len(at):  # such a group has no twin of its own
+            continue
+        own = _chained(twin.variables(priors), (posterior.sizes["chain"], posterior.sizes["draw"]))
+        free = twin.log_prior(priors.take(slice(1)))
+        own = own[[key for key in own if key in free or str(key).endswith("_effect")]]
+        constant = twin.data().drop_vars("observed")
+        if "theta" in posterior:
+            theta = posterior["theta"].isel(unit=at[::width] // width)
+            own.update(twin.true_values(theta.assign_coords(unit=constant["unit"])))
+        for part, found in ((own, draws), (constant, data)):
+            names = {key: f"{prefix_of(name)}::{key}" for key in part.variables}
+            found.append(part.rename(names))
+    return _side_by_side(draws), _side_by_side(data)
+
+
+def _side_by_side(parts: list[xr.Dataset]) -> xr.Dataset:
+    variables = {name: own.variable for part in parts for name, own in part.items()}
+    return xr.Dataset(variables, {k: v.variable for part in parts for k, v in part.coords.items()})
 
 
 def _sample_stats(runs: list[Run]) -> xr.Dataset:
@@ -105,40 +185,3 @@ def _sample_stats(runs: list[Run]) -> xr.Dataset:
     stats = xr.concat([run.stats[["diverging", "energy", "logp"]] for run in runs], "run")
     total = stats.sum("run").rename(logp="lp").drop_attrs()
     return total.assign(diverging=total["diverging"] > 0)
-
-
-def _unit_draws(model: Model, runs: Mapping[Hashable, Run], rng: np.random.Generator) -> Array:
-    """True values, data replicated from them, and marginal log-likelihoods, for each draw."""
-    count = len(next(iter(runs.values())).priors)
-    found = np.empty((3, count, len(model)))
-    for name, at in split(model.rows).items():
-        part, priors = runs[name].marginal, runs[name].priors
-        posterior = runs[name].posterior
-        drawn = posterior.theta if isinstance(posterior, DrawnPosterior) else None
-        if len(part.model) > len(at):  # the prior of all units together serves this group
-            part, drawn = part.for_rows(model.rows.take(at)), None
-        fill = partial(_fill, found, ALL if len(at) == len(model) else at, part, priors, drawn)
-        batches = list(blocks(count, len(at), 1 << 17))
-        threaded(fill, zip(batches, seeds(rng, len(batches)), strict=True))
-    return found
-
-
-def _fill(
-    found: Array,
-    at: Selection,
-    marginal: Marginal[Any],
-    priors: Priors,
-    drawn: Array | None,
-    batch: tuple[slice, int],
-) -> None:
-    """Each batch of draws has its own seed, so that threads cannot change them."""
-    draws, rng = batch[0], np.random.default_rng(batch[1])
-    model, chosen = marginal.model, priors.take(draws)
-    theta = marginal.draw(chosen, rng) if drawn is None else drawn[draws]
-    density = np.full(theta.shape, np.nan)
-    if drawn is None or model.size is None:  # otherwise the marginal likelihood has no closed form
-        used = ALL if model.informative.all() else model.informative
-        density[:, used] = marginal.log_likelihood(chosen)
-    replicated = model.likelihood.simulate(theta, rng, chosen.scale)
-    for whole, values in zip(found, (theta, replicated, density), strict=True):
-        whole[draws, at] = values

@@ -1,6 +1,7 @@
 """A model's twin in PyMC."""
 
 import re
+from collections.abc import Hashable
 from pkgutil import resolve_name
 from typing import Any
 
@@ -20,7 +21,8 @@ def to_pymc(model: Model, form: str = "marginal", *, hyperprior: Any = "default"
         With `by=`, each group's variables and dimensions are named `group::name`.
     form
         `marginal` integrates the true values out, and samples best. `noncentered` and `centered`
-        keep them as the variable `theta`. `MultiBinomial` also has `exact`, which is non-centred
+        keep them as the variable `theta`, and differ only in the scale that NUTS sees it on.
+        `MultiBinomial` also has `exact`, which is non-centred
         and uses the binomial likelihood itself.
     hyperprior
         As for `sample`.
@@ -32,14 +34,22 @@ def to_pymc(model: Model, form: str = "marginal", *, hyperprior: Any = "default"
     compat.load()
     import pymc as pm
 
+    from ebayes.bayes.styles import Textbook
+
     with pm.Model(model=None) as whole:
         for name, at in split(model.rows).items():
             try:
-                with pm.Model(name=re.sub("[/:]", "_", str(name)) or "_"):
-                    twin_of(model.take(at), hyperprior).add_variables(form)
+                with pm.Model(name=prefix_of(name)):
+                    twin = twin_of(model.take(at), hyperprior)
+                    twin.add_variables(form, Textbook(twin.model, twin.hyperprior))
             except InputError as error:
                 raise InputError(f"In the group {name}: {error}") from None
     return whole
+
+
+def prefix_of(group: Hashable) -> str:
+    """PyMC gives the slash and the colon meanings of its own."""
+    return re.sub("[/:]", "_", str(group)) or "_"
 
 
 def twin_of(model: Model, hyperprior: Any) -> Any:

@@ -29,7 +29,7 @@ def fit_content(fit: Fit, units: pd.DataFrame | None = None) -> dict[str, Any]:
 
 def comparison_content(comparison: Comparison) -> dict[str, Any]:
     fits = {name: fit_content(fit) for name, fit in comparison.fits.items()}
-    names = ("agreement", "risk", "verdict", "warnings", "shape")
+    names = ("agreement", "risk", "verdict", "warnings", "shape", "checks")
     return {"fits": fits} | {name: getattr(comparison, name) for name in names}
 
 

@@ -14,7 +14,7 @@ from ebayes.bayes import compat
 from ebayes.core.files import replacing
 from ebayes.core.result import Fit, Internal, frozen
 from ebayes.data.errors import InputError
-from ebayes.io import format_1, states
+from ebayes.io import draws, format_1, states
 from ebayes.io.packing import Packer, unpack
 from ebayes.marginals.registry import join
 
@@ -25,13 +25,13 @@ _PLAIN = ("method", "log_marginal", "boundary", "converged", "warnings", "level"
 def save(fit: Fit, path: Path) -> None:
     from ebayes import __version__
 
-    packer = Packer()
+    packer, groups = Packer(), {} if fit.idata is None else compat.groups(fit.idata)
     content = {name: getattr(fit, name) for name in (*_PLAIN, "prior", "diagnostics")} | {
         "model": states.model_state(fit.model),
         "posterior": states.state_of(fit.internal.posterior),
         "summary": fit.internal.summary,
         "options": fit.internal.options,
-        "idata": None if fit.idata is None else compat.groups(fit.idata),
+        "draws": draws.outline(groups),
     }
     text = json.dumps(packer.pack(content), separators=(",", ":"))
     parts = {"description": np.frombuffer(text.encode(), np.uint8), **packer.pools()}
@@ -39,7 +39,10 @@ def save(fit: Fit, path: Path) -> None:
     # The top group is for other programs, which can read the table without knowing the rest.
     labels = {name: (v.dims, v.to_numpy().astype(str)) for name, v in fit.units.coords.items()}
     top = fit.units.assign_coords(labels).assign_attrs(
-        ebayes_format=FORMAT, ebayes_version=__version__, method=fit.method, sha256=_digest(parts)
+        ebayes_format=FORMAT,
+        ebayes_version=__version__,
+        method=fit.method,
+        sha256=_digest(parts | draws.numbers(groups)),
     )
     # Made in memory: HDF5 does not survive a full disk, and only what opens again is written.
     made = io.BytesIO()
@@ -47,6 +50,7 @@ def save(fit: Fit, path: Path) -> None:
         top.to_netcdf(made, engine="h5netcdf")
         encoding = {"description": {"zlib": True}}
         state.to_netcdf(made, mode="a", group="state", engine="h5netcdf", encoding=encoding)
+        draws.write(groups, top, made)
         again = _read(made, made.seek(0, io.SEEK_END), path)
         if len(again.prior) != len(fit.prior) or again.model.design.names != fit.model.design.names:
             raise ValueError("its groups or categories would not be the same")
@@ -84,13 +88,17 @@ def _read(source: Any, size: int, path: Path) -> Fit:
                 f"{path} was saved by ebayes {file.attrs['ebayes_version']} in format {version}, "
                 f"and this release reads up to format {FORMAT}. Upgrade ebayes."
             )
-        variables = file["state"].variables
-        if sum(np.prod(v.shape) for v in variables.values()) > 1100 * size:
+        stored = (v for group in file.groups.values() for v in group.variables.values())
+        if sum(np.prod(v.shape) for v in stored) > 1100 * size:
             raise ValueError("more data than the file can hold")
-        parts = {name: variables[name][...] for name in ("description", "reals", "integers")}
-    if _digest(parts) != digest:
+        parts = {k: file["state"].variables[k][...] for k in ("description", "reals", "integers")}
+        content = json.loads(parts["description"].tobytes())
+        outline = dict(content["mapping"]).get("draws", {"mapping": []})
+        groups = draws.read(unpack(outline, parts), file)
+    if _digest(parts | draws.numbers(groups)) != digest:
         raise ValueError("wrong checksum")
-    content = unpack(json.loads(parts["description"].tobytes()), parts)
+    content = unpack(content, parts)
+    groups = content.get("idata") or groups  # some files hold their draws in the description
     if version == 1:
         normal = content["model"]["family"].endswith("Normal")
         content["posterior"] = format_1.upgraded(content["posterior"], normal)
@@ -101,7 +109,7 @@ def _read(source: Any, size: int, path: Path) -> Fit:
         model=model,
         prior=frozen(content["prior"]),
         diagnostics=frozen(content["diagnostics"]),
-        idata=None if content["idata"] is None else compat.container(content["idata"]),
+        idata=compat.container(groups) if groups else None,
         internal=Internal(posterior, content["summary"], options),
     )
 

@@ -55,6 +55,9 @@ class VectorPriors(Priors):
             np.full(count, 1 / count), coef.reshape(count, coef.size // count), spread, cov=cov
         )
 
+    def variances_of_parts(self) -> Array:
+        return np.asarray(np.einsum("jcc->jc", self.cov))
+
     def definite(self) -> Self:
         return replace(self, coef_cov=None, cov_errors=None)
 

@@ -39,6 +39,10 @@ class LevelPriors(Priors):
         found[:, -1, -1] = self.spread if self.scale is None else self.scale
         return found
 
+    def variances_of_parts(self) -> Array:
+        found = np.einsum("jcc->jc", self.variances)
+        return np.asarray(found if found[:, -1].any() else found[:, :-1])
+
     def definite(self) -> Self:
         return replace(self, coef_cov=None, errors=None, effects=None)
 

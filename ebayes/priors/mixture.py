@@ -40,6 +40,9 @@ class Mixtures(Priors):
             values=np.reshape(values, (count, -1)) if np.size(values) else np.empty((count, 0)),
         )
 
+    def variances_of_parts(self) -> Array:
+        return self.values[:, :1] ** 2
+
     def sample(self, count: int, rng: np.random.Generator) -> Self:
         """The coefficients stay uncertain, so that the draws share few distinct priors."""
         picks = rng.choice(len(self), count, p=self.weight / self.weight.sum())

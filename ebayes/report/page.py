@@ -6,7 +6,6 @@ import io
 import re
 import warnings
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,22 +13,13 @@ import pandas as pd
 
 from ebayes.core import display
 from ebayes.core.files import write_text
-from ebayes.core.result import Fit, heading
 from ebayes.evaluation.comparison import Comparison, judged, reference
 from ebayes.evaluation.components import variance_components
-from ebayes.report import level_plots, prior_plots, shape_plots, unit_plots, vector_plots
+from ebayes.report import description
+from ebayes.report.figures import Figures, check_figures, result_figures
 
 _STATIC_ROWS = 1000  # for readers without JavaScript
 _MOST_BYTES = 3_900_000  # of the packed table, which keeps the page under 5 MB
-
-_DIAGNOSTICS = {
-    "r_hat": ("R-hat, largest", "1.01 or less"),
-    "ess_bulk": ("Bulk effective sample size, smallest", "400 or more"),
-    "ess_tail": ("Tail effective sample size, smallest", "400 or more"),
-    "mcse": ("Monte Carlo error in posterior sds, largest", "0.1 or less"),
-    "divergences": ("Divergences", "none"),
-    "bfmi": ("BFMI, smallest", "0.3 or more"),
-}
 
 
 def write_report(comparison: Comparison, path: Path, title: str | None) -> Path:
@@ -51,16 +41,22 @@ def write_report(comparison: Comparison, path: Path, title: str | None) -> Path:
         full=full.method,
         level=f"{100 * eb.level:g}%",
         verdict=comparison.verdict,
-        warnings=[re.sub(r"`(\w+)=`", r"the option \1", text) for text in comparison.warnings[:20]],
+        warnings=[_with_code(text) for text in comparison.warnings[:20]],
         measures=measures(comparison),
-        plots=_plots(comparison),
+        plots=_drawn(result_figures(comparison)),
         components=display.formatted(variance_components(eb)) if eb.model.design.levels else None,
-        fits=[heading(fit) for fit in comparison.fits.values()],
-        diagnostics=[
-            (name, display.number(full.diagnostics[key]), wanted)
-            for key, (name, wanted) in _DIAGNOSTICS.items()
-            if key in full.diagnostics
+        equations=description.equations(eb.model),
+        hyperprior=description.hyperprior(full),
+        settings=description.settings(comparison),
+        parameters=description.parameters([eb, full]),
+        more_groups=eb.model.grouped and len(eb.prior) > description.MOST_GROUPS,
+        figures=[(k, text) for k, f in comparison.fits.items() if (text := description.figures(f))],
+        checks=[
+            (display.printable(name), display.number(value), ok, _with_code(advice))
+            for name, value, ok, advice in comparison.checks.to_numpy()
         ],
+        checked=[comparison.checks.attrs["summary"], *comparison.checks.attrs["warnings"]],
+        check_plots=_drawn(check_figures(comparison)),
         table=table[:_STATIC_ROWS],
         labels=("unit", "category", "group"),
         packed=packed,
@@ -69,6 +65,11 @@ def write_report(comparison: Comparison, path: Path, title: str | None) -> Path:
     )
     write_text(path, page)
     return path
+
+
+def _with_code(text: str) -> list[str]:
+    """Plain text and the names of options, in turn."""
+    return re.split(r"`(\w+=)`", text)
 
 
 def measures(comparison: Comparison) -> list[tuple[str, str]]:
@@ -129,10 +130,12 @@ def measures(comparison: Comparison) -> list[tuple[str, str]]:
 
 def _table(comparison: Comparison) -> pd.DataFrame:
     frame = comparison.to_frame()
-    position = list(frame.columns).index(judged(comparison).method)
-    for offset, end in enumerate(("lower", "upper"), 1):
-        frame.insert(position + offset, end, judged(comparison).units[end].to_numpy().ravel())
-    return display.formatted(frame.head(_MOST_BYTES // 10), tuple(comparison.fits))
+    for fit, prefix in ((judged(comparison), ""), (reference(comparison), "full ")):
+        position = list(frame.columns).index(fit.method)
+        for offset, end in enumerate(("lower", "upper"), 1):
+            frame.insert(position + offset, prefix + end, fit.units[end].to_numpy().ravel())
+    on_data_scale = (*comparison.fits, "full lower", "full upper")
+    return display.formatted(frame.head(_MOST_BYTES // 10), on_data_scale)
 
 
 def _packed(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
@@ -145,100 +148,8 @@ def _packed(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
         table = table[: int(0.97 * len(table) * _MOST_BYTES / len(packed))]
 
 
-def _plots(comparison: Comparison) -> list[tuple[str, str, str]]:
-    eb, of = judged(comparison), prior_plots.main_level(judged(comparison))
-    plots: list[tuple[str, str, Callable[..., Any]]] = [
-        (
-            "How far each unit moves",
-            "Each line joins a raw value to its estimate. Lines cross when a noisy unit is "
-            "pulled past a precise one.",
-            partial(unit_plots.plot_shrinkage, eb, of=of),
-        ),
-        (
-            "Intervals by method",
-            "Where the methods' lines agree, the choice between them does not matter.",
-            partial(unit_plots.plot_intervals, comparison, of=of, most=10),
-        ),
-        (
-            "Risk, if the true values varied more or less",
-            "Lower is better. Read the curves above the grey area, which marks the variances "
-            "that the data support.",
-            partial(prior_plots.plot_risk, eb, of=of),
-        ),
-        (
-            "The chance that shrinking wins",
-            "Above one half, the estimates are more likely than the raw values to be closer to "
-            "the truth, or to order it better.",
-            partial(prior_plots.plot_risk, eb, "probability", of=of),
-        ),
-        (
-            "How well the variance is known",
-            "Empirical Bayes uses the one value at the dashed line. Full Bayes averages over the "
-            "whole green curve.",
-            partial(prior_plots.plot_variance, comparison),
-        ),
-        (
-            "Does the prior fit?",
-            "Points far outside the band are units that the prior does not describe, and that "
-            "may be shrunk too far.",
-            partial(unit_plots.plot_residuals, eb),
-        ),
-    ]
-    if of is not None:  # all but the residuals are of that level
-        plots[:-1] = [(f"{name} ({of})", text, draw) for name, text, draw in plots[:-1]]
-    if comparison.shape is not None:
-        plots += [
-            (
-                "Which shape of prior fits?",
-                "Each line is the spread of raw values that a fitted prior predicts. A good one "
-                "follows the grey bars, in the tails too.",
-                partial(shape_plots.plot_priors, comparison),
-            ),
-            (
-                "The fitted priors",
-                "A steep rise marks true values that many units share.",
-                partial(shape_plots.plot_priors, comparison, "prior"),
-            ),
-        ]
-    if eb.model.rows.width > 1:
-        plots += _vector_plots(eb)
-    plots = _level_plots(eb) + plots
-    return [(name, caption, _image(draw)) for name, caption, draw in plots]
-
-
-def _level_plots(eb: Fit) -> list[tuple[str, str, Callable[..., Any]]]:
-    plots: list[tuple[str, str, Callable[..., Any]]] = []
-    for level in eb.model.design.levels[:4]:
-        for term in level.names[:3]:
-            caption = "Groups with little data are pulled furthest, and have the widest intervals."
-            draw = partial(level_plots.plot_effects, eb, level.key, term)
-            plots.append((f"The effects of {level.key}: {term}", caption, draw))
-        if level is eb.model.design.levels[0] and level_plots.covariate(eb, level):
-            caption = (
-                "Each shrunken line is a compromise between the group's own and the pooled one."
-            )
-            plots.append((f"Lines by {level.key}", caption, partial(level_plots.plot_lines, eb)))
-    return plots
-
-
-def _vector_plots(eb: Fit) -> list[tuple[str, str, Callable[..., Any]]]:
-    plots: list[tuple[str, str, Callable[..., Any]]] = [
-        (
-            "How the categories go together",
-            "The stronger a correlation, the more one category's score says about the other.",
-            partial(vector_plots.plot_correlation, eb),
-        ),
-        (
-            "Two categories at once",
-            "Each line runs from a unit's raw pair to its estimate. Units are pulled towards the "
-            "pattern that the others share, not only towards the mean.",
-            partial(vector_plots.plot_pair, eb),
-        ),
-    ]
-    if vector_plots.traces(eb):
-        caption = "The likelihood should rise at every step of EM, and then level off."
-        plots.append(("The search for the prior", caption, partial(vector_plots.plot_trace, eb)))
-    return plots
+def _drawn(figures: Figures) -> list[tuple[str, str, str]]:
+    return [(name, caption, _image(draw)) for name, caption, draw in figures]
 
 
 def _image(draw: Callable[..., Any]) -> str:

@@ -126,12 +126,8 @@ def _choose(fit: Fit, group: Hashable) -> tuple[Hashable, Conditional]:
 
 
 def _finish(ax: "Axes", fit: Fit, group: Hashable) -> "Axes":
-    from matplotlib import ticker
-
     where = "" if fit.model.rows.groups is None else f" in the group {style.literal(group)}"
     ax.set(xscale="log", xlabel=f"Variance of the true values{where}")
-    decades = float(np.log10(ax.get_xlim()[1] / ax.get_xlim()[0]))
-    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 3) if decades < 3.5 else (1,)))
-    ax.xaxis.set(major_formatter="{x:g}", minor_formatter=ticker.NullFormatter())
+    style.log_ticks(ax.xaxis, float(np.log10(ax.get_xlim()[1] / ax.get_xlim()[0])))
     style.legend(ax)
     return ax

@@ -11,7 +11,8 @@ import pandas as pd
 from ebayes.core.display import printable
 from ebayes.core.files import replacing
 from ebayes.data.errors import InputError, check_choice
-from ebayes.numerics.arrays import Array, Positions
+from ebayes.data.rows import Rows
+from ebayes.numerics.arrays import Array, Mask, Positions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,6 +21,20 @@ if TYPE_CHECKING:
 BLUE, VERMILION, GREEN, ORANGE, PURPLE = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7"
 GREY, PALE = "#666666", "#E3E3E3"
 LINES = [(BLUE, "-"), (ORANGE, "--"), (GREEN, "-."), (PURPLE, ":")]
+
+
+def color(number: int) -> str:
+    """One of a few, for a chain or a category."""
+    return (BLUE, ORANGE, GREEN, PURPLE, VERMILION, "#56B4E9", "#000000", "#999933")[number % 8]
+
+
+def by_category(rows: Rows, at: Positions) -> list[tuple[Mask, str, str | None]]:
+    """Which of these rows each category has, with its colour and, if they are few, its name."""
+    names = [None] if rows.categories is None else [literal(name, 16) for name in rows.categories]
+    return [
+        (at % rows.width == c, color(c), name if len(names) <= 8 else None)
+        for c, name in enumerate(names)
+    ]
 
 
 def axes(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.0)) -> "Axes":
@@ -38,6 +53,16 @@ def value_axis(ax: "Axes", log: bool) -> None:
         ax.set_xscale("log")
         ax.xaxis.set(major_locator=ticker.LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
         ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+
+
+def log_ticks(axis: Any, decades: float) -> None:
+    from matplotlib import ticker
+
+    if decades < 0.7:
+        axis.set_major_locator(ticker.AutoLocator())
+    else:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 3) if decades < 3.5 else (1,)))
+    axis.set(major_formatter="{x:g}", minor_formatter=ticker.NullFormatter())
 
 
 def legend(ax: "Axes") -> None:

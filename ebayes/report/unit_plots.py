@@ -9,7 +9,7 @@ from ebayes.core.result import Fit
 from ebayes.data.errors import check_count, generator
 from ebayes.evaluation.comparison import Comparison
 from ebayes.marginals.registry import pairing
-from ebayes.numerics.arrays import Array, Seed
+from ebayes.numerics.arrays import Array, Positions, Seed
 from ebayes.posteriors.reconciled import at_level
 from ebayes.report import style
 
@@ -27,9 +27,13 @@ def plot_shrinkage(
     at = style.spaced(raw, check_count("most", most, 1))
     ends = model.to_reported(np.array([raw[at], fit.internal["estimate"][at]]))
     style.value_axis(ax, model.log)
-    ax.plot(ends, [1, 0], color=style.BLUE, alpha=0.5, linewidth=0.9)
-    ax.plot(ends[0], np.ones(len(at)), "o", color=style.GREY, markersize=4)
-    ax.plot(ends[1], np.zeros(len(at)), "o", color=style.BLUE, markersize=4)
+    for own, color, name in style.by_category(model.rows, at):
+        top, count = style.GREY if model.rows.width == 1 else color, own.sum()
+        ax.plot(ends[:, own], [1, 0], color=color, alpha=0.5, linewidth=0.9)
+        ax.plot(ends[0, own], np.ones(count), "o", color=top, markersize=4)
+        ax.plot(ends[1, own], np.zeros(count), "o", color=color, markersize=4, label=name)
+    if ax.get_legend_handles_labels()[0]:
+        style.legend(ax)
     ax.set_yticks([0, 1], [fit.method, "raw"])
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
@@ -92,7 +96,8 @@ def plot_residuals(
     fit = at_level(fit, of)
     ax, count = style.axes(ax), int(fit.model.informative.sum())
     runs = int(np.clip(4_000_000 // count, 40, 400))
-    residuals = np.sort(_residuals(fit, runs, generator(seed)), axis=1)
+    rows, residuals = _residuals(fit, runs, generator(seed))
+    rows, residuals = rows[residuals[0].argsort()], np.sort(residuals, axis=1)
     expected = ndtri((np.arange(count) + 0.5) / count)
     at = np.arange(count)
     if count > 400:  # evenly along the axis, which keeps every point of the tails
@@ -101,18 +106,23 @@ def plot_residuals(
     label = "95% band, simulated from the fit"
     ax.fill_between(expected[at], low, high, color=style.PALE, linewidth=0, label=label)
     ax.plot(expected[at], middle, color=style.GREY, linewidth=1)
-    ax.plot(expected[at], residuals[0, at], "o", color=style.BLUE, markersize=4, label="units")
+    for own, color, name in style.by_category(fit.model.rows, rows[at]):
+        name = "units" if fit.model.rows.categories is None else name
+        ax.plot(
+            expected[at[own]], residuals[0, at[own]], "o", color=color, markersize=4, label=name
+        )
     ax.set(xlabel="Normal quantile", ylabel="Standardised residual")
     style.legend(ax)
     return ax
 
 
-def _residuals(fit: Fit, runs: int, rng: np.random.Generator) -> Array:
-    """Those of the data in the first row, then those of simulated data."""
-    found = []
-    for _, marginal, prior in fit.internal.posterior.plug_in():
+def _residuals(fit: Fit, runs: int, rng: np.random.Generator) -> tuple[Positions, Array]:
+    """The rows that have them; and those of the data, above those of simulated data."""
+    rows, found = [], []
+    for at, marginal, prior in fit.internal.posterior.plug_in():
         model, many = marginal.model, prior.sample(runs, rng)
         simulated = model.likelihood.simulate(marginal.draw_population(many, rng), rng, many.scale)
         data = np.vstack([model.likelihood.y, simulated])
         found.append(marginal.standardize(data, prior)[:, model.informative])
-    return np.hstack(found)
+        rows.append(at[model.informative])
+    return np.concatenate(rows), np.hstack(found)

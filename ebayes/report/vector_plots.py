@@ -31,12 +31,13 @@ def plot_correlation(fit: Fit, *, ax: "Axes | None" = None, group: Hashable = No
     return ax
 
 
-def plot_trace(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
+def plot_search(fit: Fit, ax: "Axes | None") -> "Axes":
     """The log-likelihood at each step of the search; with `by=`, a line for each group."""
-    check_fit(fit)
     found = traces(fit)
     if not found:
-        raise InputError(f"{fit.method} has no trace. Fit vectors by em, reml or brier-zacks.")
+        raise InputError(
+            f"{fit.method} has no trace. Use eb.sample, or fit vectors by em, reml or brier-zacks."
+        )
     ax = style.axes(ax)
     for trace in found:
         ax.plot(np.subtract(trace, trace[-1]), "o-", color=style.BLUE, markersize=3, linewidth=1)

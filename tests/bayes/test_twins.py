@@ -19,6 +19,7 @@ from tests.support import (
     random_point,
     rat_tumors,
     toxoplasmosis,
+    value_shapes,
 )
 
 MODELS = {
@@ -42,28 +43,32 @@ def log_density(twin, variables=None, jacobian=False):
 
 
 def prior_at(model, hyperprior, point):
-    hyperprior = join(model).hyperprior(hyperprior)
-    coef = hyperprior.coef_shift + hyperprior.coef_root @ point.get("coef_raw", np.empty(0))
-    scale = np.exp(point["log_scale"]) if "log_scale" in point else None
-    return Priors.single(coef, (hyperprior.sd_scale * np.exp(point["sd_raw_log__"])) ** 2, scale)
+    hyperprior, scale = join(model).hyperprior(hyperprior), None
+    standard = next((v for k, v in point.items() if k.startswith("coef")), np.empty(0))
+    if "error_scale_log__" in point:
+        scale = np.exp(point["error_scale_log__"]) / model.likelihood.inflation
+    coef = hyperprior.coef_shift + hyperprior.coef_root @ standard
+    return Priors.single(coef, np.exp(point["tau_log__"]) ** 2, scale)
+
+
+def marginal_density(twin):
+    """An estimated scale's density in its logarithm is the likelihood of that estimate."""
+    scale = [rv for rv in twin.free_RVs if rv.name == "error_scale"]
+    return log_density(twin, [*twin.observed_RVs, *scale], jacobian=True)
 
 
 def start_of(twin):
-    shapes = {"coef_raw": len(twin.coords.get("term", ())), "theta": len(twin.coords["unit"])}
-    return {
-        v.name: np.zeros(shapes.get("theta" if "theta" in v.name else v.name, ()))
-        for v in twin.value_vars
-    }
+    return {name: np.zeros(shape) for name, shape in value_shapes(twin).items()}
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_density_is_the_marginal_likelihood(name):
     model, rng = MODELS[name](), np.random.default_rng(0)
     twin = eb.to_pymc(model)
-    density = log_density(twin, twin.observed_RVs)
+    density, scale = marginal_density(twin), join(model).hyperprior("default").sd_scale
     for log_sd in rng.uniform(-12, 2, 12):
         point = {key: rng.normal(0, 0.2, zero.shape) for key, zero in start_of(twin).items()}
-        point["sd_raw_log__"] = np.array(log_sd)
+        point["tau_log__"] = np.array(log_sd + np.log(scale))
         expected = join(model).log_marginal(prior_at(model, "default", point))[0]
         assert density(point) == pytest.approx(expected, rel=1e-9)
 
@@ -81,7 +86,7 @@ def test_a_pymc_distribution_is_the_hyperprior_of_that_name(study):
 @pytest.mark.parametrize("name", list(MODELS)[:6])
 def test_the_summed_form_is_the_marginal_one(name):
     model, rng = MODELS[name](), np.random.default_rng(0)
-    plain, summed = eb.to_pymc(model), twin_of(model, "default").build("summed")
+    plain, summed = (twin_of(model, "default").build(k, True) for k in ("marginal", "summed"))
     point = {key: rng.normal(0, 0.2, zero.shape) for key, zero in start_of(plain).items()}
     assert log_density(summed)(point) == pytest.approx(log_density(plain)(point), rel=1e-9)
 
@@ -90,14 +95,17 @@ def test_the_summed_form_is_the_marginal_one(name):
 def test_mode_under_flat_priors_is_the_ml_fit(name):
     model = MODELS[name]()
     twin, fit = eb.to_pymc(model, hyperprior="flat"), eb.fit(model, "ml")
-    density, start = log_density(twin), start_of(twin)
+    density, start = marginal_density(twin), start_of(twin)
+    assert not log_density(twin, [twin[k] for k in twin.named_vars.keys() & {"coef", "tau"}])(start)
     ends = np.cumsum([zero.size for zero in start.values()])
 
     def point(x):
         parts = zip(start.items(), np.split(x, ends[:-1]), strict=True)
         return {key: part.reshape(zero.shape) for (key, zero), part in parts}
 
-    mode = optimize.minimize(lambda x: -density(point(x)), np.zeros(ends[-1]), jac="3-point")
+    start["tau_log__"] += np.log(join(model).hyperprior("flat").sd_scale)
+    first = np.concatenate([values.ravel() for values in start.values()])
+    mode = optimize.minimize(lambda x: -density(point(x)), first, jac="3-point")
     prior = prior_at(model, "flat", point(mode.x))
     assert -mode.fun == pytest.approx(fit.log_marginal, abs=1e-7)
     spread = model.parameters(prior)[model.prior.spread_name][0]
@@ -113,7 +121,7 @@ def test_count_twins_stay_exact_near_complete_pooling():
         (eb.Poisson([gamma["count"]], mean=np.exp(gamma["log_mean"])), gamma["shape"], gamma),
     ]:
         twin = eb.to_pymc(model, hyperprior="half-normal(1)")
-        found = log_density(twin, twin.observed_RVs)({"sd_raw_log__": np.log(size) / -2})
+        found = log_density(twin, twin.observed_RVs)({"tau_log__": np.log(size) / -2})
         assert found == pytest.approx(case["log_marginal"], abs=5e-6)
 
 
@@ -133,7 +141,7 @@ def test_other_forms_integrate_to_the_marginal_one(model, expected, form):
     density = log_density(twin, [latent, *twin.observed_RVs], jacobian=True)
     name = twin.rvs_to_values[latent].name
     grid = np.arange(-9, 9, 0.1)
-    values = [density({"sd_raw_log__": np.zeros(()), name: np.array([x])}) for x in grid]
+    values = [density({"tau_log__": np.log(0.5), name: np.array([x])}) for x in grid]
     assert_allclose(logsumexp(values) + np.log(0.1), expected, rtol=1e-7)
 
 

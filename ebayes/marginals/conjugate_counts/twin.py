@@ -8,42 +8,43 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.special import expit, logit
+from pymc.logprob.transforms import Transform
+from scipy.special import expit
 
-from ebayes.bayes.twin import Twin, named
+from ebayes.bayes.styles import Style, named
+from ebayes.bayes.twin import Twin, add_data, on_measured, prior_variance
 from ebayes.core.likelihood import Likelihood
-from ebayes.likelihoods.counts import need_whole
+from ebayes.likelihoods.counts import Counts, need_whole
 from ebayes.marginals.conjugate_counts.marginal import ConjugateCounts
 
 
 class CountsTwin(Twin[ConjugateCounts]):
-    def add_variables(self, form: str) -> None:
-        counts, (units, dimension) = self.marginal.counts, self.add_coordinates()
-        pair, unit = formulas(counts), named("unit")
-        predictor, spread = self.predictor(), self.prior_sd() ** 2
+    def add_variables(self, form: str, style: Style) -> None:
+        add_data(self.data())
+        predictor, spread = style.mean(), prior_variance(style)
         pm.Deterministic(self.model.prior.spread_name, 1 / spread)
-        size = pm.Data(counts.arguments[1], counts.size[units], dims=dimension)
+        add_counts(self.marginal.counts, predictor, spread, form, self.measured)
+
+
+def add_counts(counts: Counts, predictor: Any, spread: Any, form: str, dimension: str) -> None:
+    """`y`, under the conjugate prior; and `theta`, unless the form is the marginal one."""
+    twin, pair = pm.modelcontext(None), formulas(counts)
+    size, data = twin[counts.arguments[1]], {"observed": twin["observed"], "dims": named(dimension)}
+    if form == "marginal":
         kind = "float64" if counts.fractional.any() else "int64"
-        count = pm.Data("observed", counts.count[units].astype(kind), dims=dimension)
-        data = {"observed": count, "dims": dimension}
-        if form == "marginal":
-            given = size, self.on_measured(predictor), spread
-            pm.CustomDist(
-                "y", *given, logp=pair.log_marginal, random=pair.count, dtype=kind, **data
-            )
-            return
-        need_whole(counts, f"The {form} form")
-        if form == "centered":
-            theta = pair.prior("theta", unit, predictor, spread)
-        else:
-            theta = noncentered(pair, predictor, spread)
-        pair.observe("y", size, self.on_measured(theta), **data)
+        own = {"logp": pair.log_marginal, "random": pair.count, "class_name": pair.name}
+        pm.CustomDist("y", size, on_measured(predictor), spread, dtype=kind, **own, **data)
+        return
+    need_whole(counts, f"The {form} form")
+    scaled = {} if form == "centered" else {"default_transform": _OnLinkScale(pair)}
+    theta = pair.prior("theta", predictor, spread, dims=named("unit"), **scaled)
+    pair.observe("y", size, on_measured(theta), **data)
 
 
 class _BetaFormulas:
     """Each of these ends with the predictor η and the spread."""
 
-    inverse_link = staticmethod(pt.sigmoid)
+    name, link, inverse_link = "BetaBinomial", staticmethod(pm.math.logit), staticmethod(pt.sigmoid)
 
     @staticmethod
     def log_marginal(y: Any, n: Any, predictor: Any, spread: Any) -> Any:
@@ -58,30 +59,24 @@ class _BetaFormulas:
     @staticmethod
     def count(n: Any, predictor: Any, spread: Any, rng: Any = None, size: Any = None) -> Any:
         trials = np.maximum(np.round(n), 1)
-        share = _random_share(predictor, spread, rng, size)
+        share = rng.beta(expit(predictor) / spread, expit(-predictor) / spread, size)
         return rng.binomial(trials.astype(np.int64), share) * (n / trials)
 
     @staticmethod
-    def prior(name: str, dims: str, predictor: Any, spread: Any) -> Any:
-        return pm.Beta(name, *_shapes(predictor, spread), dims=dims)
+    def prior(name: str, predictor: Any, spread: Any, **options: Any) -> Any:
+        return pm.Beta(
+            name, pt.sigmoid(predictor) / spread, pt.sigmoid(-predictor) / spread, **options
+        )
 
     @staticmethod
-    def link_scale(predictor: Any, spread: Any) -> Any:
-        """About the sd of a true value on the link scale."""
-        a, b = _shapes(predictor, spread)
-        return pt.sqrt((1 + 1 / a) / a + (1 + 1 / b) / b)
+    def on_link_scale(a: Any, b: Any) -> tuple[Any, Any]:
+        """From the parameters of PyMC's distribution: η, and about the sd of a true value there."""
+        return pt.log(a / b), pt.sqrt((1 + 1 / a) / a + (1 + 1 / b) / b)
 
     @staticmethod
-    def log_link_density(distance: Any, predictor: Any, spread: Any) -> Any:
-        """Of a true value's distance from η there."""
-        a, b = _shapes(predictor, spread)
-        odds = predictor + distance
-        constant = pt.gammaln(a + b) - pt.gammaln(a) - pt.gammaln(b)
-        return constant - a * pt.softplus(-odds) - b * pt.softplus(odds)
-
-    @staticmethod
-    def distance(predictor: Any, spread: Any, rng: Any, size: Any) -> Any:
-        return logit(_random_share(predictor, spread, rng, size)) - predictor
+    def log_slope(eta: Any) -> Any:
+        """That of the inverse link."""
+        return -pt.softplus(eta) - pt.softplus(-eta)
 
     @staticmethod
     def observe(name: str, n: Any, theta: Any, **data: Any) -> None:
@@ -89,7 +84,7 @@ class _BetaFormulas:
 
 
 class _GammaFormulas:
-    inverse_link = staticmethod(pt.exp)
+    name, link, inverse_link = "NegativeBinomial", staticmethod(pt.log), staticmethod(pt.exp)
 
     @staticmethod
     def log_marginal(y: Any, exposure: Any, predictor: Any, spread: Any) -> Any:
@@ -101,24 +96,20 @@ class _GammaFormulas:
 
     @staticmethod
     def count(exposure: Any, predictor: Any, spread: Any, rng: Any = None, size: Any = None) -> Any:
-        return rng.poisson(exposure * rng.gamma(1 / spread, spread * np.exp(predictor), size))
+        rate = rng.gamma(1 / spread, spread * np.exp(np.minimum(predictor, 150)), size)
+        return rng.poisson(np.minimum(exposure * rate, 1e18))
 
     @staticmethod
-    def prior(name: str, dims: str, predictor: Any, spread: Any) -> Any:
-        return pm.Gamma(name, alpha=1 / spread, beta=pt.exp(-predictor) / spread, dims=dims)
+    def prior(name: str, predictor: Any, spread: Any, **options: Any) -> Any:
+        return pm.Gamma(name, alpha=1 / spread, beta=pt.exp(-predictor) / spread, **options)
 
     @staticmethod
-    def link_scale(predictor: Any, spread: Any) -> Any:
-        return pt.sqrt(spread * (1 + spread))
+    def on_link_scale(shape: Any, scale: Any) -> tuple[Any, Any]:
+        return pt.log(shape * scale), pt.sqrt((1 + 1 / shape) / shape)
 
     @staticmethod
-    def log_link_density(distance: Any, predictor: Any, spread: Any) -> Any:
-        a = 1 / spread
-        return a * (distance - pt.expm1(distance)) + a * (pt.log(a) - 1) - pt.gammaln(a)
-
-    @staticmethod
-    def distance(predictor: Any, spread: Any, rng: Any, size: Any) -> Any:
-        return np.log(rng.gamma(1 / spread, spread, size))
+    def log_slope(eta: Any) -> Any:
+        return eta
 
     @staticmethod
     def observe(name: str, exposure: Any, theta: Any, **data: Any) -> None:
@@ -129,14 +120,6 @@ def formulas(counts: Likelihood) -> type[_BetaFormulas | _GammaFormulas]:
     return _BetaFormulas if counts.support[1] == 1 else _GammaFormulas
 
 
-def _shapes(predictor: Any, spread: Any) -> tuple[Any, Any]:
-    return pt.sigmoid(predictor) / spread, pt.sigmoid(-predictor) / spread
-
-
-def _random_share(predictor: Any, spread: Any, rng: Any, size: Any) -> Any:
-    return rng.beta(expit(predictor) / spread, expit(-predictor) / spread, size)
-
-
 def _log_rising(y: Any, u: Any) -> Any:
     """As `rising.log_rising`, for u above zero, in few operations so that it compiles quickly."""
     a, grown = 1 / u, pt.log1p(y * u)
@@ -144,17 +127,22 @@ def _log_rising(y: Any, u: Any) -> Any:
     return pt.switch(u < 1e-3, stirling, pt.gammaln(y + a) - pt.gammaln(a) + y * pt.log(u))
 
 
-def noncentered(pair: Any, predictor: Any, spread: Any) -> Any:
-    """The same prior, for a variable whose sd stays near one whatever the spread."""
+class _OnLinkScale(Transform):  # type: ignore[misc]
+    """A true value as its distance from η, in a unit that follows the spread."""
 
-    def log_density(z: Any, predictor: Any, spread: Any, scale: Any) -> Any:
-        return pair.log_link_density(scale * z, predictor, spread) + pt.log(scale)
+    name, ndim_supp = "standardized", 0
 
-    def random(predictor: Any, spread: Any, scale: Any, rng: Any = None, size: Any = None) -> Any:
-        return pair.distance(predictor, spread, rng, size) / scale
+    def __init__(self, pair: Any) -> None:
+        self.pair = pair
 
-    scale, unit = pair.link_scale(predictor, spread), named("unit")
-    z = pm.CustomDist(
-        "theta_raw", predictor, spread, scale, logp=log_density, random=random, dims=unit
-    )
-    return pm.Deterministic("theta", pair.inverse_link(predictor + scale * z), dims=unit)
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        predictor, scale = self.pair.on_link_scale(*inputs[-2:])
+        return (self.pair.link(value) - predictor) / scale
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        predictor, scale = self.pair.on_link_scale(*inputs[-2:])
+        return self.pair.inverse_link(predictor + scale * value)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        predictor, scale = self.pair.on_link_scale(*inputs[-2:])
+        return pt.log(scale) + self.pair.log_slope(predictor + scale * value)

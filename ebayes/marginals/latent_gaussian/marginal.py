@@ -78,6 +78,13 @@ class Approximation:
         return system.offset + self.eta(self.mean)[:, 0], np.maximum(np.concatenate(found), 0)
 
     @cached_property
+    def left_out(self) -> tuple[Array, Array]:
+        """The same, given only the other rows."""
+        (eta, variance), rows = self.predictor, self.rows.at(self.predictor[0], self.mode.phi)
+        variance = variance / np.maximum(1 - rows.curvature * variance, 1e-12)
+        return eta - variance * rows.score, variance
+
+    @cached_property
     def update(self) -> tuple[Update, Array]:
         """With the slope of each row's centre in φ."""
         (eta, variance), phi = self.predictor, self.mode.phi
@@ -193,12 +200,24 @@ class LatentGaussian(Marginal[LevelPriors]):
         return np.array([own.mode.unrestricted() for own in self._each(priors.definite())])
 
     def log_likelihood(self, priors: LevelPriors) -> Array:
-        found = []
-        for own in self._each(priors.definite()):
-            (eta, variance), rows = own.predictor, self.rows.at(own.predictor[0], own.mode.phi)
-            variance = variance / np.maximum(1 - rows.curvature * variance, 1e-12)
-            found.append(predictive(self.rows, eta - variance * rows.score, variance, own.mode.phi))
+        """Given the effects where the priors have draws of them, and otherwise the other rows."""
+        if priors.effects is None:
+            each = self._each(priors.definite())
+            found = [predictive(self.rows, *own.left_out, own.mode.phi) for own in each]
+        else:
+            eta = predictors(self.model.design, priors.coef, priors.effects)
+            found = [own.value for own in map(self.rows.at, eta, priors.variances[:, -1, -1])]
         return np.array(found)[:, self.model.informative]
+
+    def replicate(self, priors: LevelPriors, rng: np.random.Generator) -> Array:
+        if priors.effects is None:
+            eta = np.array(
+                [rng.normal(e, v**0.5) for e, v in (a.left_out for a in self._each(priors))]
+            )
+        else:
+            eta = predictors(self.model.design, priors.coef, priors.effects)
+        truth = self.rows.before(eta, priors.spread[:, None], rng)
+        return self.model.likelihood.simulate(truth, rng, priors.scale)
 
     def draw(self, priors: LevelPriors, rng: np.random.Generator, units: Selection = ALL) -> Array:
         if priors.take(slice(1)).equals(priors.take(slice(-1, None))):  # copies of one prior

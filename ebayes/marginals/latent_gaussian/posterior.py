@@ -9,7 +9,7 @@ import pandas as pd
 
 from ebayes.core.distributions import Distribution, Gaussian
 from ebayes.core.marginal import Marginal
-from ebayes.core.model import Model
+from ebayes.core.model import Model, subset
 from ebayes.core.posterior import Hierarchical, Level, PlugIn
 from ebayes.core.priors import Priors
 from ebayes.data.design import fixed_design
@@ -69,7 +69,7 @@ class LatentPosterior(Hierarchical):
     def plug_in(self) -> PlugIn:
         model, marginal = self.marginal.model, self.marginal
         if self.start:
-            marginal = LatentGaussian(_part(model, np.arange(self.start, len(model))))
+            marginal = LatentGaussian(subset(model, np.arange(self.start, len(model))))
         return [(np.arange(len(marginal.model)), marginal, self.point)]
 
     def hyperposterior(self) -> Priors:
@@ -253,16 +253,6 @@ def _joined(first: Model, second: Model) -> Model:
     offset = np.r_[one.offset, other.offset] if one.offset.ndim else one.offset
     design = replace(one, offset=offset, basis=np.vstack([one.basis, other.basis]), levels=levels)
     return first.with_rows(Rows(frame, pd.RangeIndex(len(frame)), columns), design)
-
-
-def _part(model: Model, at: Positions) -> Model:
-    design = model.design
-    levels = tuple(
-        replace(own, codes=own.codes[at], values=own.values[at]) for own in design.levels
-    )
-    offset = design.offset[at] if design.offset.ndim else design.offset
-    part = replace(design, offset=offset, basis=design.basis[at], levels=levels)
-    return model.with_rows(model.rows.take(at), part)
 
 
 def held_out(marginal: Any, prior: Any, y: Array, sets: list[Positions]) -> Array:

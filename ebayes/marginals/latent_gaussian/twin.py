@@ -15,121 +15,102 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
 
 from ebayes.bayes import programs
 from ebayes.bayes.fast import settings_of
-from ebayes.bayes.twin import Twin, correlation_root, named
+from ebayes.bayes.styles import Style, named
+from ebayes.bayes.twin import Twin, add_data, on_measured
+from ebayes.core.hyperprior import Hyperprior
 from ebayes.data.grouping import Grouping
 from ebayes.likelihoods.counts import Counts, need_whole
-from ebayes.marginals.conjugate_counts.twin import formulas, noncentered
+from ebayes.marginals.conjugate_counts.twin import add_counts, formulas
 from ebayes.marginals.latent_gaussian import fast
-from ebayes.marginals.latent_gaussian.laplace import Mode
-from ebayes.marginals.latent_gaussian.marginal import LatentGaussian, effects_by_level
-from ebayes.marginals.latent_gaussian.rows import ConjugateRows, EstimateRows
-from ebayes.marginals.latent_gaussian.system import System
+from ebayes.marginals.latent_gaussian.integrated import add_integrated
+from ebayes.marginals.latent_gaussian.marginal import LatentGaussian, draw_effects, effects_by_level
+from ebayes.marginals.latent_gaussian.rows import ConjugateRows, EstimateRows, LinkNormalRows
 from ebayes.numerics import cholesky
-from ebayes.numerics.arrays import Array, Positions
+from ebayes.numerics.arrays import Array
+from ebayes.numerics.correlations import Lkj, split_covariance
 from ebayes.priors.levels import LevelPriors, NoSpread
 
 _DENSE = 200  # with more crossed effects than this, LAPACK beats the kernel of `fast`
 
 
 class LevelsTwin(Twin[LatentGaussian]):
-    def add_variables(self, form: str) -> None:
-        system, twin = self.marginal.system, pm.modelcontext(None)
-        (units, dimension), eta = self.add_coordinates(), self.predictor()
-        twin.add_coord(named("component"), range(system.width + system.rows.has_variance))
-        sd, root = self.prior_sd(named("component")), pt.zeros((system.width,) * 2)
-        phi = sd[-1] ** 2 if system.rows.has_variance else pt.zeros((), "float64")
-        if self.marginal.records:
-            pm.Deterministic("noise_sd", sd[-1])
-        elif system.rows.has_variance:
-            name = self.model.prior.spread_name
-            pm.Deterministic(name, phi if name == "variance" else 1 / phi)
-        integrated = form == "marginal" and system.rows.linear
+    def add_variables(self, form: str, style: Style) -> None:
+        system, data = self.marginal.system, self.data()
+        if integrated := form == "marginal" and system.rows.linear:
+            data = data[["observed"]].assign_coords(
+                data.coords
+            )  # the rest shapes the sparse factor
+        twin, size = add_data(data), self.model.design.size
+        mean = style.mean() if not integrated else style.coefficients() if size else pt.zeros(0)
+        scale = np.broadcast_to(self.hyperprior.sd_scale, system.width + system.rows.has_variance)
+        root = pt.zeros((system.width,) * 2)
         for level, own in zip(system.levels, system.columns, strict=True):
-            factor = self._add_covariance(level, sd[own])
+            name, (group, *square) = _name(level), _dims(level)
+            factor = pt.eye(len(level.names))
+            if len((lkj := _lkj(level, self.hyperprior)).beta):
+                factor = style.correlation_root(f"{name}_correlation", lkj, square)
+            factor = style.sd(f"{name}_sd", scale[own].copy(), square[:1])[:, None] * factor
             root = pt.set_subtensor(root[own, own], factor)
-            eta = eta if integrated else eta + _add_effects(level, factor, form == "centered")
+            if not integrated:
+                zero, codes = np.zeros(len(level.names)), twin[f"{name}_group"]
+                effects = style.normal(f"{name}_effect", zero, factor, (group, square[0]), form)
+                values = twin[f"{name}_values"]
+                mean += sum(effects[:, c][codes] * values[:, c] for c in range(len(zero)))
+        sd = (
+            style.sd(_own_sd(self.marginal), scale[-1])
+            if system.rows.has_variance
+            else pt.zeros(())
+        )
+        if system.rows.has_variance and not self.marginal.records:
+            name = self.model.prior.spread_name
+            pm.Deterministic(name, sd**2 if name == "variance" else 1 / sd**2)
         if integrated:
-            coef = self.hyperprior.coef_shift
-            if len(coef):
-                coef = coef + (self.hyperprior.coef_root * twin["coef_raw"]).sum(axis=1)
-            pm.Potential("y", IntegratedEffects(system)(root, phi, coef)[0])
+            add_integrated(self.marginal, root, sd**2, mean, self.measured)
         else:
-            self._add_rows(eta, phi, form, units, dimension)
+            self._add_rows(mean, sd, form, style)
 
-    def _add_covariance(self, level: Grouping, sd: Any) -> Any:
-        """The Cholesky factor of one grouping's covariance."""
-        name, width, twin = _name(level), len(level.names), pm.modelcontext(None)
-        dims = named(f"{name}_term"), named(f"{name}_other_term")
-        twin.add_coords(dict.fromkeys(dims, level.names))
-        pm.Deterministic(f"{name}_sd", sd, dims=dims[0])
-        root = pt.eye(width)
-        for block in (slice(own.start, own.stop) for own in level.blocks if len(own) > 1):
-            own = correlation_root(
-                block.stop - block.start, self.hyperprior.lkj, f"{name}_{block.start}_"
-            )
-            root = pt.set_subtensor(root[block, block], own)
-        if any(len(block) > 1 for block in level.blocks):
-            pm.Deterministic(f"{name}_correlation", (root[:, None] * root).sum(axis=2), dims=dims)
-        return sd[:, None] * root
-
-    def _add_rows(self, eta: Any, phi: Any, form: str, units: Positions, dimension: str) -> None:
-        rows, likelihood, unit = self.marginal.rows, self.model.likelihood, named("unit")
-        whole = isinstance(likelihood, Counts) and not likelihood.fractional.any()
-        y = likelihood.y[units].astype("int64" if whole else "float64")
-        data = {"observed": pm.Data("observed", y, dims=dimension), "dims": dimension}
-        spread = rows.has_variance and not self.marginal.records
-        if spread and not isinstance(rows, ConjugateRows):
-            if form == "centered":
-                eta = pm.Normal("theta" if rows.linear else "link", eta, pt.sqrt(phi), dims=unit)
-            else:
-                eta = eta + pt.sqrt(phi) * pm.Normal("theta_raw", dims=unit)
-        if not isinstance(likelihood, Counts):
-            if not (spread and form == "centered"):
-                pm.Deterministic("theta", eta, dims=unit)
-            se = (
-                pt.sqrt(phi)
-                if self.marginal.records
-                else pm.Data("se", likelihood.se[units], dims=dimension)
-            )
-            pm.Normal("y", self.on_measured(eta), se, **data)
+    def _add_rows(self, eta: Any, sd: Any, form: str, style: Style) -> None:
+        rows, likelihood, twin = self.marginal.rows, self.model.likelihood, pm.modelcontext(None)
+        if isinstance(rows, ConjugateRows):
+            add_counts(rows.counts, eta, sd**2, form, self.measured)
             return
-        pair = formulas(likelihood)
-        size = pm.Data(likelihood.arguments[1], likelihood.size[units], dims=dimension)
-        if isinstance(rows, ConjugateRows) and form == "marginal":
-            given, kind = (size, self.on_measured(eta), phi), y.dtype.name
-            pm.CustomDist(
-                "y", *given, logp=pair.log_marginal, random=pair.count, dtype=kind, **data
-            )
+        data, unit = {"observed": twin["observed"], "dims": named(self.measured)}, named("unit")
+        if spread := rows.has_variance and not self.marginal.records:
+            eta = style.normal("theta" if rows.linear else "link", eta, sd, ["unit"], form)
+        if not isinstance(likelihood, Counts):
+            if not spread:
+                pm.Deterministic("theta", eta, dims=unit)
+            pm.Normal("y", on_measured(eta), sd if self.marginal.records else twin["se"], **data)
             return
         need_whole(likelihood, "This twin")
-        if isinstance(rows, ConjugateRows):
-            theta = (
-                pair.prior("theta", unit, eta, phi)
-                if form == "centered"
-                else noncentered(pair, eta, phi)
-            )
-            pair.observe("y", size, self.on_measured(theta), **data)
-            return
         if spread or form != "marginal":
-            pm.Deterministic("theta", pair.inverse_link(eta), dims=unit)
+            pm.Deterministic("theta", formulas(likelihood).inverse_link(eta), dims=unit)
         if likelihood.support[1] == 1:
-            pm.Binomial("y", pt.cast(size, "int64"), logit_p=self.on_measured(eta), **data)
+            pm.Binomial("y", pt.cast(twin["trials"], "int64"), logit_p=on_measured(eta), **data)
         else:
-            pm.Poisson("y", size * pt.exp(self.on_measured(eta)), **data)
+            pm.Poisson("y", twin["exposure"] * pt.exp(on_measured(eta)), **data)
+
+    def data(self) -> xr.Dataset:
+        found = super().data()
+        for level in self.model.design.levels:
+            name, (group, term, other) = _name(level), _dims(level)
+            coords = {group: level.labels.to_numpy(), term: level.names, other: level.names}
+            found = found.assign_coords(coords).assign(
+                {f"{name}_group": ("unit", level.codes.astype(np.int32))}
+            )
+            found[f"{name}_values"] = ("unit", term), level.values
+        return found.drop_vars("se") if self.marginal.records else found
 
     def compiled(self, form: str) -> Any:
         system = self.marginal.system
         if not system.rows.linear:
             return super().compiled(form)
-        if system.count - system.pattern.head > _DENSE or not isinstance(
-            self.hyperprior.sd_kind, str
-        ):
-            return programs.through_c(self.build(form), self._recorded())
+        dense = system.count - system.pattern.head > _DENSE
+        if dense or not isinstance(self.hyperprior.sd_kind, str):
+            return programs.through_c(self.build(form, for_sampler=True))
         return programs.called_back(*self.functions())
 
     def functions(self) -> tuple[Array, Any, Any]:
@@ -168,23 +149,54 @@ class LevelsTwin(Twin[LatentGaussian]):
             variables,
         )
 
-    def _recorded(self) -> list[str]:
-        levels = (own for own in self.model.design.levels if any(len(b) > 1 for b in own.blocks))
-        return [f"{_name(level)}_correlation" for level in levels]
-
     def structure(self) -> Hashable:
         levels = tuple((level.key, level.blocks) for level in self.model.design.levels)
         return super().structure(), self.marginal.records, levels
 
     def _variances(self, raw: Mapping[str, Array]) -> Array:
-        system, count = self.marginal.system, len(raw["sd_raw"])
-        sd = np.pad(
-            self.hyperprior.sd_scale * raw["sd_raw"], [(0, 0), (0, 1 - system.rows.has_variance)]
-        )
-        related = np.tile(np.eye(system.width + 1), (count, 1, 1))
-        for level, own in zip(system.levels, system.columns, strict=True):
-            related[:, own, own] = raw.get(f"{_name(level)}_correlation", related[:, own, own])
+        system = self.marginal.system
+        sds = [raw[f"{_name(level)}_sd"] for level in system.levels]
+        own = raw[_own_sd(self.marginal)] if system.rows.has_variance else 0 * sds[0][:, 0]
+        sd = np.column_stack([*sds, own])
+        related = np.tile(np.eye(system.width + 1), (len(sd), 1, 1))
+        for level, at in zip(system.levels, system.columns, strict=True):
+            related[:, at, at] = raw.get(f"{_name(level)}_correlation", related[:, at, at])
         return np.asarray(related * sd[:, None] * sd[..., None])
+
+    def draw_priors(self, count: int, rng: np.random.Generator) -> LevelPriors:
+        system = self.marginal.system
+        raw = self.hyperprior.draw(count, rng, (system.width + system.rows.has_variance,))
+        sd = raw["tau"]
+        for level, own in zip(system.levels, system.columns, strict=True):
+            raw[f"{_name(level)}_sd"] = sd[:, own]
+            raw[f"{_name(level)}_correlation"] = _lkj(level, self.hyperprior).draw(count, rng)
+        variances = self._variances(raw | {_own_sd(self.marginal): sd[:, -1]})
+        coef = self.hyperprior.coefficients(raw, count)
+        found = LevelPriors.of(coef, variances, self.marginal.records)
+        return replace(found, effects=draw_effects(self.model.design, found, rng))
+
+    def draw_true_values(self, marginal: LatentGaussian, priors: Any, rng: Any) -> Array:
+        return marginal.draw_rows(priors, priors.effects, rng)
+
+    def log_prior(self, priors: LevelPriors) -> dict[str, Array]:
+        """That of the effects is left out: they stand between the prior and the data."""
+        system, own = self.marginal.system, self.hyperprior
+        sds = own.log_density_of_sds(own.sds(priors))
+        found = own.log_density_of_coef(priors.coef, self.model.design.to_coef)
+        for level, at in zip(system.levels, system.columns, strict=True):
+            found[f"{_name(level)}_sd"] = sds[:, at].sum(axis=1)
+            if len((lkj := _lkj(level, self.hyperprior)).beta):
+                log_det = np.linalg.slogdet(split_covariance(priors.cov[:, at, at])[1])[1]
+                found[f"{_name(level)}_correlation"] = lkj.log_density(log_det)
+        return found | ({_own_sd(self.marginal): sds[:, -1]} if system.rows.has_variance else {})
+
+    def true_values(self, theta: xr.DataArray) -> dict[str, xr.DataArray]:
+        if not isinstance(self.marginal.rows, LinkNormalRows):
+            return {"theta": theta}
+        return {
+            "theta": theta,
+            "link": theta.copy(data=self.model.likelihood.link(theta.to_numpy())),
+        }
 
     def priors(self, raw: Mapping[str, Array]) -> LevelPriors:
         variances = raw["variances"] if "variances" in raw else self._variances(raw)
@@ -205,21 +217,19 @@ class LevelsTwin(Twin[LatentGaussian]):
         return replace(found, effects=system.times(system.whiten, latent)[: system.count].T)
 
     def variables(self, priors: LevelPriors) -> xr.Dataset:
-        found, system = super().variables(priors), self.marginal.system
+        found, system = self.parameters(priors), self.marginal.system
         assert priors.effects is not None
         effects = effects_by_level(self.model.design, priors.effects)
+        if system.rows.has_variance:
+            found[_own_sd(self.marginal)] = "sample", priors.variances[:, -1, -1] ** 0.5
         for level, own in zip(system.levels, system.columns, strict=True):
-            name, cov = _name(level), priors.cov[:, own, own]
-            term, other, group = (f"{name}_{end}" for end in ("term", "other_term", "level"))
-            sd = np.sqrt(np.einsum("jcc->jc", cov))
+            name, (group, term, other) = _name(level), _dims(level)
+            sd, related = split_covariance(priors.cov[:, own, own])
             found = found.assign_coords({term: level.names, group: level.labels.to_numpy()})
             found[f"{name}_sd"] = ("sample", term), sd
             found[f"{name}_effect"] = ("sample", group, term), effects[level.key]
-            if f"{name}_correlation" in self._recorded():
-                found[f"{name}_correlation"] = (
-                    ("sample", term, other),
-                    cov / sd[:, None] / sd[..., None],
-                )
+            if len(_lkj(level, self.hyperprior).beta):
+                found[f"{name}_correlation"] = ("sample", term, other), related
                 found = found.assign_coords({other: level.names})
         return found
 
@@ -243,7 +253,7 @@ class LevelsTwin(Twin[LatentGaussian]):
         for level in (own for own in self.model.design.levels if f"{_name(own)}_effect" in raw):
             cells = zip(
                 product(level.labels, level.names),
-                raw[f"{_name(level)}_effect"].reshape(len(raw["sd_raw"]), -1).T,
+                raw[f"{_name(level)}_effect"].reshape(-1, len(level.labels) * len(level.names)).T,
                 strict=True,
             )
             found |= {
@@ -256,52 +266,14 @@ def _name(level: Grouping) -> str:
     return re.sub("[/:]", "_", level.key)
 
 
-def _add_effects(level: Grouping, root: Any, centered: bool) -> Any:
-    """What they add to each row's η."""
-    name = _name(level)
-    dims = named(f"{name}_level"), named(f"{name}_term")
-    pm.modelcontext(None).add_coord(dims[0], level.labels.to_numpy())
-    if centered:
-        effects = pm.MvNormal(f"{name}_effect", np.zeros(len(level.names)), chol=root, dims=dims)
-    else:
-        standard = pm.Normal(f"{name}_effect_raw", dims=dims)
-        effects = pm.Deterministic(
-            f"{name}_effect", (standard[:, None] * root).sum(axis=2), dims=dims
-        )
-    codes, values = (
-        pm.Data(f"{name}_group", level.codes),
-        pm.Data(f"{name}_values", level.values.T.copy()),
-    )
-    return sum(effects[:, c][codes] * values[c] for c in range(len(level.names)))
+def _dims(level: Grouping) -> list[str]:
+    return [f"{_name(level)}_{end}" for end in ("level", "term", "other_term")]
 
 
-class IntegratedEffects(Op):  # type: ignore[misc]
-    """The log density of all the data, with its slopes in the root, φ and the coefficients."""
+def _lkj(level: Grouping, hyperprior: Hyperprior) -> Lkj:
+    return Lkj(level.blocks, hyperprior.lkj)
 
-    def __init__(self, system: System) -> None:
-        self.system = system
 
-    def make_node(self, *inputs: Any) -> Any:
-        inputs = tuple(pt.as_tensor(value).astype("float64") for value in inputs)
-        return Apply(self, inputs, [pt.dscalar(), pt.dmatrix(), pt.dscalar(), pt.dvector()])
-
-    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
-        (root, phi, coef), system = inputs, self.system
-        back, start = system.unwhiten[:-1, :-1], np.concatenate([np.zeros(system.count), coef])
-        try:
-            with np.errstate(all="ignore"):
-                mode = Mode(system, back @ root, float(phi), start)
-                slopes = mode.laplace(system.count, system.count)[0]
-            found = mode.value, back.T @ slopes.root, slopes.phi, slopes.coef
-        except (
-            np.linalg.LinAlgError,
-            ArithmeticError,
-        ):  # the sampler has strayed far, and turns back
-            found = -np.inf, 0 * root, 0.0, 0 * coef
-        for output, values in zip(outputs, found, strict=True):
-            output[0] = np.asarray(values)
-
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        return [cotangents[0] * slope for slope in outputs[1:]]
-
-    L_op = pullback  # its name before PyTensor 3
+def _own_sd(marginal: LatentGaussian) -> str:
+    """The name of the rows' own sd."""
+    return "noise_sd" if marginal.records else "tau"

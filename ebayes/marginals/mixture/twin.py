@@ -7,13 +7,17 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
+from scipy.special import softmax
 
-from ebayes.bayes.twin import Twin, named
+from ebayes.bayes.styles import Style, named
+from ebayes.bayes.twin import Twin, add_data, on_measured
 from ebayes.marginals.conjugate_counts.twin import formulas
 from ebayes.marginals.link_normal import LinkNormal, integrated
 from ebayes.marginals.mixture.marginal import Mixture
 from ebayes.marginals.normal_normal.marginal import NormalNormal
-from ebayes.numerics.arrays import Array, Positions
+from ebayes.numerics.arrays import Array
+from ebayes.numerics.densities import log_normal
 from ebayes.priors.mixture import Mixtures
 from ebayes.priors.parametric import Parametric
 
@@ -23,10 +27,10 @@ _NARROW = 1e-40  # stands for the width of an atom, among components that have o
 
 
 class MixtureTwin(Twin[Mixture]):
-    def add_variables(self, form: str) -> None:
-        model, (units, dimension) = self.model, self.add_coordinates()
-        predictor, components = self.on_measured(self.predictor()), self._add_components()
-        log_density, random = self._component(units)
+    def add_variables(self, form: str, style: Style) -> None:
+        model, twin = self.model, add_data(self.data())
+        predictor, components = on_measured(style.mean()), self._add_components(style)
+        log_density, random = self._component(style)
 
         def summed(y: Any, size: Any, predictor: Any, *components: Any) -> Any:
             log_share, shift, width = (values.reshape((-1, 1)) for values in components)
@@ -38,38 +42,40 @@ class MixtureTwin(Twin[Mixture]):
             pick = rng.choice(len(shift), shape, p=np.exp(log_share))
             return 1.0 * random(rng, own, predictor + shift[pick], width[pick])
 
-        size = model.se**2 if model.size is None else model.size
+        size = twin["se"] ** 2 if model.size is None else twin[model.likelihood.arguments[1]]
         pm.CustomDist(
             "y",
-            *(pm.Data("size", size[units], dims=dimension), predictor, *components),
+            *(size, predictor, *components),
             logp=summed,
             random=drawn,
             signature="(),(),(m),(m),(m)->()",
-            observed=pm.Data("observed", model.likelihood.y[units], dims=dimension),
-            dims=dimension,
+            class_name="Mixture",
+            observed=twin["observed"],
+            dims=named(self.measured),
         )
 
-    def _add_components(self) -> tuple[Any, Any, Any]:
+    def _add_components(self, style: Style) -> tuple[Any, Any, Any]:
         """Their log shares, shifts and widths."""
         prior, (shifts, widths) = self.marginal.components.prior, self.marginal.components.lattice
-        lattice, dims = pm.Data("lattice", shifts if prior.located else widths), named("component")
+        lattice = style.number("lattice", shifts if prior.located else widths)
         if isinstance(prior, Parametric):
-            count = len(prior.components(np, widths, 1.0, 0.5)[1])
-            pm.modelcontext(None).add_coord(dims, range(count))
-            scale, u = pm.Deterministic("scale", self.prior_sd()), pm.Uniform("shape_raw", 0, 1)
-            pm.Deterministic(prior.other, 1 * prior.other_at(u))
+            scale, u = (
+                style.sd("scale", self.hyperprior.sd_scale),
+                pm.Uniform(_uniform(prior), 0, 1),
+            )
+            if _uniform(prior) != prior.other:
+                pm.Deterministic(prior.other, prior.other_at(u))
             log_share, width = prior.components(pt, lattice, scale, u)
-            shift, width = 0 * width, pm.Deterministic("component_variance", 1 * width, dims=dims)
-        else:
-            pm.modelcontext(None).add_coord(dims, range(len(shifts)))
-            log_share = _LOG_SHARE_SD * pm.Normal("share_raw", dims=dims)
-            shift, width = (lattice, 0 * lattice) if prior.located else (0 * lattice, lattice)
-            width = pm.Data("widths", widths) if prior.located and widths.any() else width
-        log_share = pt.special.log_softmax(log_share, axis=0)
+            return pt.special.log_softmax(log_share, axis=0), 0 * width, width
+        pm.modelcontext(None).add_coord(dims := named("component"), range(len(shifts)))
+        log_weight = pm.ZeroSumNormal("log_weight", _LOG_SHARE_SD, dims=dims)
+        log_share = pt.special.log_softmax(log_weight, axis=0)
         pm.Deterministic("share", pt.exp(log_share), dims=dims)
-        return log_share, shift, width
+        if not prior.located:
+            return log_share, 0 * lattice, lattice
+        return log_share, lattice, style.number("widths", widths) if widths.any() else 0 * lattice
 
-    def _component(self, units: Positions) -> tuple[Any, Any]:
+    def _component(self, style: Style) -> tuple[Any, Any]:
         """One component's log density of y, and a draw of y; given the size, η and the width."""
         single, kind = self.marginal.components.single, type(self.model.likelihood)
         if isinstance(single, NormalNormal):
@@ -83,7 +89,7 @@ class MixtureTwin(Twin[Mixture]):
                 lambda rng, size, eta, _: kind.random(rng, size, kind.inverse_link(eta)),
             )
         if isinstance(single, LinkNormal):
-            rough = pm.Data("rough", single.rough[:, units])
+            rough = style.number("rough", single.rough[:, self.model.informative])
             return (
                 lambda y, size, eta, width: integrated(
                     pt, partial(kind.log_density, pt, y, size), rough, eta, width + _NARROW
@@ -101,8 +107,45 @@ class MixtureTwin(Twin[Mixture]):
         )
 
     def priors(self, raw: Mapping[str, Array]) -> Mixtures:
-        own, coef = self.marginal.components, self.hyperprior.coefficients(raw, len(raw["share"]))
-        if not isinstance(own.prior, Parametric):
+        own, prior = self.marginal.components, self.marginal.components.prior
+        if not isinstance(prior, Parametric):
+            coef = self.hyperprior.coefficients(raw, len(raw["share"]))
             return own.mixture(coef, raw["share"], *own.lattice)
-        values = np.column_stack([self.hyperprior.sd_scale * raw["sd_raw"], raw["shape_raw"]])
-        return Mixtures.of(coef, raw["share"], 0, raw["component_variance"], values)
+        values = np.column_stack([raw["scale"], raw[_uniform(prior)]])
+        parts = [prior.components(np, own.lattice[1], *row) for row in values]
+        log_share, width = np.array(parts).swapaxes(0, 1)
+        coef = self.hyperprior.coefficients(raw, len(values))
+        return Mixtures.of(coef, softmax(log_share, axis=1), 0, width, values)
+
+    def draw_priors(self, count: int, rng: np.random.Generator) -> Mixtures:
+        own, raw = self.marginal.components, self.hyperprior.draw(count, rng)
+        if isinstance(own.prior, Parametric):
+            return self.priors(raw | {"scale": raw["tau"], _uniform(own.prior): rng.random(count)})
+        log_weight = rng.normal(0, _LOG_SHARE_SD, (count, len(own.lattice[0])))
+        return self.priors(raw | {"share": softmax(log_weight, axis=1)})
+
+    def variables(self, priors: Mixtures) -> xr.Dataset:
+        found, prior = self.parameters(priors), self.marginal.components.prior
+        if isinstance(prior, Parametric):
+            return found.assign({_uniform(prior): ("sample", priors.values[:, 1])})
+        found = found.assign_coords(component=range(priors.share.shape[1]))
+        return found.assign(log_weight=(("sample", "component"), _log_weights(priors)))
+
+    def log_prior(self, priors: Mixtures) -> dict[str, Array]:
+        found, prior = super().log_prior(priors), self.marginal.components.prior
+        scale = found.pop("tau")
+        if isinstance(prior, Parametric):
+            return found | {"scale": scale, _uniform(prior): np.zeros(len(priors))}
+        free, distance = priors.share.shape[1] - 1, (_log_weights(priors) / _LOG_SHARE_SD) ** 2
+        log_det = 2 * free * np.log(_LOG_SHARE_SD)
+        return found | {"log_weight": log_normal(distance.sum(axis=1), log_det, free)}
+
+
+def _uniform(prior: Parametric) -> str:
+    """The name of the variable that is uniform on (0, 1)."""
+    return prior.other if prior.other_at(0.25) == 0.25 else f"{prior.other}_quantile"
+
+
+def _log_weights(priors: Mixtures) -> Array:
+    found = np.log(priors.share)
+    return np.asarray(found - found.mean(axis=1, keepdims=True))

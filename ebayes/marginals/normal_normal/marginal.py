@@ -160,6 +160,18 @@ class CorrelatedNormal(NormalNormal):
             var += np.einsum("jip,jip->ji", pull @ priors.coef_cov, pull)
         return Gaussian(dist.mean @ axes.T, var), shrinkage @ (axes**2).T
 
+    def standardize(self, data: Array, prior: Priors) -> Array:
+        from scipy.linalg import qr, solve_triangular
+
+        used, scale = self.model.informative, 1 if prior.scale is None else prior.scale[0]
+        axes, found = self.axes[np.ix_(used, used)], np.full(data.shape, np.nan)
+        total = np.maximum(prior.spread[0] + scale * self.rotated.errors.variance[used], _TINY)
+        # The root of a covariance that may be singular, without forming that covariance.
+        root = qr((axes * total**0.5).T, mode="r")[0].T
+        residual = (data - self.population(prior).mean[0])[:, used]
+        found[:, used] = solve_triangular(root * np.sign(np.diag(root)), residual.T, lower=True).T
+        return found
+
     def draw(self, priors: Priors, rng: np.random.Generator, units: Selection = ALL) -> Array:
         return self.rotated.draw(priors, rng) @ self.axes[units].T
 

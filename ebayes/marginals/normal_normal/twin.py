@@ -4,9 +4,13 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
 
 from ebayes.bayes import compat, programs
-from ebayes.bayes.twin import Twin, named
+from ebayes.bayes.styles import Style, named
+from ebayes.bayes.twin import Twin, add_data, on_measured, prior_variance
+from ebayes.likelihoods.errors import read_covariance
 from ebayes.marginals.normal_normal.marginal import CorrelatedNormal, NormalNormal
 from ebayes.numerics.densities import log_normal
 
@@ -14,39 +18,45 @@ _SUMMED = 500  # with more units than this, the sampler gets the summed form
 
 
 class NormalTwin(Twin[NormalNormal]):
-    def add_variables(self, form: str) -> None:
+    def add_variables(self, form: str, style: Style) -> None:
         if form == "summed":
-            self._add_sums()
+            self._add_sums(style)
             return
-        model, errors = self.model, self.marginal.errors.independent()
-        axes = self.marginal.axes if isinstance(self.marginal, CorrelatedNormal) else None
-        if form != "marginal" and not errors.variance.all():
-            raise model.rows.error(
+        if form != "marginal" and not self.marginal.errors.independent().variance.all():
+            raise self.model.rows.error(
                 f"An error of zero leaves the {form} form without a density. Use form='marginal'."
             )
-        (units, dimension), unit = self.add_coordinates(), named("unit")
-        if axes is not None:  # along the covariance's eigenvectors the observations are independent
-            pm.modelcontext(None).add_coord(dimension := named("contrast"), units)
-        mean, sd = self.predictor(), self.prior_sd()
-        variance = pm.Deterministic("variance", sd**2)
-        noise = pm.Data("sampling_variance", errors.variance[units], dims=dimension)
-        noise = _scaled(noise, errors.df)
-
-        if form == "marginal":
-            location, noise = mean, noise + variance
-        elif form == "centered":
-            location = pm.Normal("theta", mean, sd, dims=unit)
+        twin, mean = add_data(self.data()), style.mean()
+        variance = pm.Deterministic("variance", prior_variance(style))
+        if form != "marginal":
+            sd = pt.sqrt(variance) if self.hyperprior.floor else twin["tau"]
+            mean, variance = style.normal("theta", mean, sd, ["unit"], form), 0
+        scale, data = self._error_scale(style), {"observed": twin["observed"]}
+        data["dims"], mean = named(self.measured), on_measured(mean)
+        if isinstance(self.marginal, CorrelatedNormal):
+            cov = scale * twin["cov"] + variance * pt.eye(twin["cov"].shape[0])
+            pm.MvNormal("y", mean, cov, **data)
         else:
-            theta = mean + sd * pm.Normal("theta_raw", dims=unit)
-            location = pm.Deterministic("theta", theta, dims=unit)
-        if axes is not None:
-            location = (pm.Data("axes", axes[:, units].T) * location).sum(axis=1)
-        else:
-            location = self.on_measured(location)
-        observed = pm.Data("observed", errors.x[units], dims=dimension)
-        pm.Normal("y", location, pm.math.sqrt(noise), observed=observed, dims=dimension)
+            pm.Normal("y", mean, pt.sqrt(scale * twin["se"] ** 2 + variance), **data)
 
-    def _add_sums(self) -> None:
+    def data(self) -> xr.Dataset:
+        found, model, dimension = super().data(), self.model, self.measured
+        if not isinstance(self.marginal, CorrelatedNormal):
+            return found
+        cov = read_covariance(model.likelihood.options["cov"], model.rows)
+        dims, used = (dimension, f"other_{dimension}"), model.informative
+        found = found.drop_vars("se").assign_coords({dims[1]: found[dimension].to_numpy()})
+        return found.assign(cov=(dims, cov[np.ix_(used, used)]))
+
+    def _error_scale(self, style: Style) -> Any:
+        """What multiplies sampling variances that share an estimated scale, given that estimate."""
+        likelihood = self.model.likelihood
+        if (df := likelihood.scale_df) is None:
+            return 1
+        shape, rate = style.number("half_df", df / 2), likelihood.inflation * df / 2
+        return pm.InverseGamma("error_scale", shape, style.number("error_rate", rate))
+
+    def _add_sums(self, style: Style) -> None:
         """The marginal form on the nodes of `sums`, whose cost does not grow with the units."""
         model, hyperprior, profile = self.model, self.hyperprior, self.marginal.profile
         # Each node's sum of squares is a quadratic in the standardised coefficients.
@@ -59,22 +69,14 @@ class NormalTwin(Twin[NormalNormal]):
             linear = pm.Data("linear", 2 * quadratic[:, -1, :size])
             square = pm.Data("square", quadratic[:, :size, :size].copy())
             squares = squares + ((linear + (square * raw).sum(axis=2)) * raw).sum(axis=1)
-        noise = _scaled(pm.Data("sampling_variance", profile.sums.variance), profile.df)
-        total, count = self.prior_sd() ** 2 + noise, pm.Data("count", profile.sums.count)
-        pm.Potential("y", log_normal(squares / total, count * pm.math.log(total), count).sum())
+        noise = pm.Data("sampling_variance", profile.sums.variance / model.likelihood.inflation)
+        total = prior_variance(style) + self._error_scale(style) * noise
+        count = pm.Data("count", profile.sums.count)
+        pm.Potential("y", log_normal(squares / total, count * pt.log(total), count).sum())
 
     def compiled(self, form: str) -> Any:
-        if len(self.model) <= _SUMMED:
+        if len(self.model) <= _SUMMED and not isinstance(self.marginal, CorrelatedNormal):
             return super().compiled(form)
         if compat.keeps_only_c_code():
-            return programs.through_c(self.build("summed"))
+            return programs.through_c(self.build("summed", for_sampler=True))
         return super().compiled("summed")
-
-
-def _scaled(noise: Any, df: float | None) -> Any:
-    """The true sampling variances, where those reported share an estimated scale."""
-    if df is None:
-        return noise
-    scale, half = pm.math.exp(pm.Flat("log_scale")), pm.Data("half_df", df / 2)
-    pm.Gamma("reported_scale", alpha=half, beta=half / scale, observed=np.ones(()))
-    return scale * noise

@@ -4,20 +4,11 @@ import numpy as np
 
 from ebayes.likelihoods.cells import Cells
 from ebayes.numerics.arrays import Array, matrix_root
-from ebayes.numerics.densities import log_normal
 from ebayes.priors.conjugate import VectorPriors
 
 
 def times(matrix: Array, vector: Array) -> Array:
     return np.asarray(np.einsum("cd...,d...->c...", matrix, vector))
-
-
-def log_density(cells: Cells, mean: Array, cov: Array) -> Array:
-    """Each unit's marginal log density, priors × N."""
-    precision, log_det = cells.precision(cov)
-    residual = cells.y[:, None] - mean
-    distance = (residual * times(precision, residual)).sum(axis=0)
-    return np.asarray(log_normal(distance, log_det, cells.seen.sum(axis=0)))
 
 
 def shrinkage(cells: Cells, cov: Array) -> tuple[Array, Array]:
@@ -90,3 +81,15 @@ def combination_variance(cells: Cells, cov: Array, weights: Array) -> Array:
     rest = weights - kept
     noise = np.einsum("cmn,cmn->m", rest, cells.times_noise(rest[:, :, None])[:, :, 0])
     return np.asarray(np.maximum(noise + np.einsum("cmn,cd,dmn->m", kept, cov[0], kept), 0))
+
+
+def innovations(cells: Cells, residual: Array, cov: Array) -> tuple[Array, Array]:
+    """Each cell's residual and variance given the unit's earlier cells; ∞ for a missing one."""
+    total = cov.transpose(1, 2, 0)[..., None] + cells.floored_noise()[:, :, None]
+    residual, variance = np.where(cells.seen[:, None], residual, 0), np.empty(total.shape[1:])
+    for c, seen in enumerate(cells.seen):
+        variance[c] = np.where(seen, np.maximum(total[c, c], cells.floor[c]), np.inf)
+        gain = total[c + 1 :, c] / variance[c]
+        residual[c + 1 :] -= gain * residual[c]
+        total[c + 1 :, c + 1 :] -= gain[:, None] * total[c, c + 1 :]
+    return residual, variance

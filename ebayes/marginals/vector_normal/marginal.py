@@ -19,6 +19,7 @@ from ebayes.marginals.normal_normal.marginal import NormalNormal, of_estimates
 from ebayes.marginals.vector_normal import kernels
 from ebayes.marginals.vector_normal.profile import VectorProfile
 from ebayes.numerics.arrays import ALL, Array, Selection
+from ebayes.numerics.densities import log_normal
 from ebayes.priors.conjugate import VectorPriors
 
 
@@ -65,11 +66,19 @@ class VectorNormal(Marginal[VectorPriors]):
         return Gaussian(self._flat([self.means(priors)]), variance)
 
     def log_likelihood(self, priors: VectorPriors) -> Array:
-        """Each unit's density, in equal shares among its cells."""
-        parts = self._blocks(priors, ALL)
-        density = np.hstack([kernels.log_density(c, mean, priors.cov) for c, mean, _ in parts])
-        count = self.cells.seen.sum(axis=0)
-        return np.repeat(density / np.maximum(count, 1), count, axis=1)
+        """Each cell is taken given its unit's earlier ones, so that they add up to the unit's."""
+        found = []
+        for cells, mean, _ in self._blocks(priors, ALL):
+            residual, variance = kernels.innovations(cells, cells.y[:, None] - mean, priors.cov)
+            found.append(log_normal(residual**2 / variance, np.log(variance)))
+        return self._flat(found)[:, self.model.informative]
+
+    def standardize(self, data: Array, prior: VectorPriors) -> Array:
+        by_cell, found = data.reshape(len(data), -1, self.width).transpose(2, 0, 1), []
+        for cells, mean, at in self._blocks(prior, ALL):
+            residual, variance = kernels.innovations(cells, by_cell[..., at] - mean, prior.cov)
+            found.append(residual / np.sqrt(variance))
+        return self._flat(found)
 
     def conditional(
         self, priors: VectorPriors, units: Selection = ALL

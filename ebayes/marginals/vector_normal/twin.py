@@ -14,13 +14,16 @@ from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache
 
 from ebayes.bayes import programs
 from ebayes.bayes.fast import cholesky_factor, settings_of
-from ebayes.bayes.twin import Twin, correlation_root, named
+from ebayes.bayes.styles import Style, all_named
+from ebayes.bayes.twin import Twin, add_data, mean_data
 from ebayes.core.hyperprior import Hyperprior
 from ebayes.core.priors import Priors
 from ebayes.likelihoods.counts import Counts, need_whole
+from ebayes.likelihoods.vectors import MultiBinomialLikelihood
 from ebayes.marginals.vector_normal import fast
 from ebayes.marginals.vector_normal.binomial import Vectors, working
 from ebayes.numerics.arrays import Array, matrix_root
+from ebayes.numerics.correlations import Lkj, split_covariance
 from ebayes.priors.conjugate import VectorPriors
 
 
@@ -37,60 +40,58 @@ class VectorTwin(Twin[Vectors]):
         root = hyperprior.coef_root.reshape((self.width, design.size) * 2)
         self.steps = np.array(np.einsum("cacb->cab", root))
 
-    def add_variables(self, form: str) -> None:
-        model, width, cells, counts = self.model, self.width, self.cells, self.model.likelihood
-        dims, other = (named("unit"), named("category")), named("other_category")
-        coords = {dims[0]: model.rows.labels[::width].to_numpy()}
-        pm.modelcontext(None).add_coords(coords | dict.fromkeys((dims[1], other), self.categories))
-        mean = self._mean()
-        root = self.prior_sd(dims[1])[:, None] * correlation_root(width, self.hyperprior.lkj)
-        cov = pm.Deterministic("covariance", pt.dot(root, root.T), dims=(dims[1], other))
-
+    def add_variables(self, form: str, style: Style) -> None:
+        model, counts, twin = self.model, self.model.likelihood, add_data(self.data())
+        dims, square = ("unit", "category"), ("category", "other_category")
+        mean, lkj = style.mean(), self._lkj()
+        root = style.sd("tau", self.hyperprior.sd_scale, square[:1])[:, None]
+        if self.width > 1:
+            root = root * style.correlation_root("correlation", lkj, square)
+        cov = pm.Deterministic("covariance", pt.dot(root, root.T), dims=all_named(square))
+        data = {"observed": twin["observed"], "dims": all_named(dims)}
         if form != "marginal":
+            if not model.se[model.informative].all():
+                raise model.rows.error(
+                    f"An error of zero leaves the {form} form without a density. "
+                    "Use form='marginal'."
+                )
             name = "angle" if isinstance(counts, Counts) else "theta"
-            if form == "centered":
-                mean = pm.MvNormal(name, mean, chol=root, dims=dims)
-            else:
-                standard = pm.Normal("theta_raw", dims=dims)
-                mean = pm.Deterministic(name, mean + pt.dot(standard, root.T), dims=dims)
-            cov = pt.zeros((width, width))
+            mean, cov = style.normal(name, mean, root, dims, form), pt.zeros((self.width,) * 2)
             if isinstance(counts, Counts):
-                _add_probabilities(counts, mean, dims, observe=form == "exact")
-        if form == "exact":
-            return
+                log_odds = _log_odds(mean, style.number("edge", 0.5 / counts.size.max() ** 0.5))
+                pm.Deterministic("theta", pt.sigmoid(log_odds), dims=data["dims"])
+                if form == "exact":
+                    need_whole(counts, "The exact form")
+                    pm.Binomial("y", pt.cast(twin["trials"], "int64"), logit_p=log_odds, **data)
+                    return
+        floor = style.number("least_variance", self.cells.floor)
+        if isinstance(counts, Counts):
+            errors, signature = twin["trials"], "(k),(k,k),(k),(k)->(k)"
+            own = {"logp": _log_density_of_angles, "random": _random_counts}
+            data["dtype"] = "float64" if counts.fractional.any() else "int64"
+        else:
+            errors = twin["cov"] if self.cells.noise.ndim == 3 else _diagonal(twin["se"] ** 2)
+            own, signature = {"logp": _log_density, "random": _random}, "(k),(k,k),(k,k),(k)->(k)"
+        data["class_name"] = "NormalOnAngles" if isinstance(counts, Counts) else "MvNormal"
+        pm.CustomDist("y", mean, cov, errors, floor, signature=signature, **own, **data)
 
-        if form != "marginal" and not model.se[model.informative].all():
-            raise model.rows.error(
-                f"An error of zero leaves the {form} form without a density. Use form='marginal'."
-            )
-        pm.CustomDist(
-            "y",
-            mean,
-            cov,
-            pm.Data("sampling_covariance", cells.floored_noise().T.copy()),
-            pm.Data("seen", cells.seen.T.astype(float, order="C")),
-            logp=_log_density,
-            random=_random,
-            signature="(k),(k,k),(k,k),(k)->(k)",
-            observed=pm.Data("observed", cells.y.T.copy(), dims=dims),
-            dims=dims,
-        )
+    def data(self) -> xr.Dataset:
+        """A missing cell has an infinite error, or no trials."""
+        counts, cells, dims = self.model.likelihood, self.cells, ("unit", "category")
+        found = mean_data(self.model).assign_coords(other_category=self.categories)
+        if isinstance(counts, Counts):
+            found["trials"] = dims, counts.size.reshape(-1, self.width)
+            found["observed"] = dims, counts.count.reshape(-1, self.width)
+            return found
+        if cells.noise.ndim == 2:
+            found["se"] = dims, np.where(cells.seen, cells.noise**0.5, np.inf).T
+        else:
+            unseen = np.eye(self.width, dtype=bool)[..., None] & ~cells.seen
+            found["cov"] = (*dims, "other_category"), np.where(unseen, np.inf, cells.noise).T
+        return found.assign(observed=(dims, cells.y.T))
 
-    def _mean(self) -> Any:
-        """Each cell's prior mean; also records `coef`."""
-        design, hyperprior = self.model.design, self.hyperprior
-        width, start = self.width, self.start
-        if not design.size:
-            return pm.Data("mean_start", start)
-        dims = (named("category"), named("term"))
-        pm.modelcontext(None).add_coord(dims[1], design.names)
-        raw = (pm.Flat if hyperprior.coef_flat else pm.Normal)("coef_raw", dims=dims)
-        change = (pm.Data("coef_step", self.steps) * raw[:, None, :]).sum(axis=2)
-        coef = pm.Data("coef_start", hyperprior.coef_shift.reshape(width, -1)) + change
-        pm.Deterministic(
-            "coef", pt.dot(coef, pm.Data("to_coef", design.to_coef.T.copy())), dims=dims
-        )
-        return pm.Data("mean_start", start) + pt.dot(pm.Data("basis", self.basis.copy()), change.T)
+    def _lkj(self) -> Lkj:
+        return Lkj([range(self.width)], self.hyperprior.lkj)
 
     def compiled(self, form: str) -> Any:
         if form != "marginal" or not isinstance(self.hyperprior.sd_kind, str):
@@ -98,7 +99,7 @@ class VectorTwin(Twin[Vectors]):
         return programs.called_back(*self.functions())
 
     def functions(self) -> tuple[Array, Any, Any]:
-        """The marginal form by `fast`, in `coef_raw`, log `sd_raw` and logit `partial_raw`."""
+        """The marginal form by `fast`: where chains start, the density, and the variables."""
         hyperprior, width = self.hyperprior, self.width
         terms, cells = self.model.design.size, self.cells
         split, scale = width * terms, np.broadcast_to(hyperprior.sd_scale, width).astype(float)
@@ -120,9 +121,30 @@ class VectorTwin(Twin[Vectors]):
         cov = raw["covariance"]
         return VectorPriors.of(self.hyperprior.coefficients(raw, len(cov)), cov)
 
+    def draw_priors(self, count: int, rng: np.random.Generator) -> VectorPriors:
+        raw = self.hyperprior.draw(count, rng, (self.width,))
+        cov = self._lkj().draw(count, rng) * raw["tau"][:, None] * raw["tau"][..., None]
+        return self.priors(raw | {"covariance": cov})
+
+    def log_prior(self, priors: VectorPriors) -> dict[str, Array]:
+        found, log_det = (
+            super().log_prior(priors),
+            np.linalg.slogdet(split_covariance(priors.cov)[1])[1],
+        )
+        return found | ({"correlation": self._lkj().log_density(log_det)} if self.width > 1 else {})
+
+    def true_values(self, theta: xr.DataArray) -> dict[str, xr.DataArray]:
+        if not isinstance(counts := self.model.likelihood, Counts):
+            return {"theta": theta}
+        return {"theta": theta, "angle": theta.copy(data=counts.link(theta.to_numpy()))}
+
     def variables(self, priors: VectorPriors) -> xr.Dataset:
         names, dims = self.categories, ("sample", "category", "other_category")
         found = xr.Dataset({"covariance": (dims, priors.cov)}, dict.fromkeys(dims[1:], names))
+        sd, related = split_covariance(priors.cov)
+        found["tau"] = dims[:2], sd
+        if self.width > 1:
+            found["correlation"] = dims, related
         if (design := self.model.design).size:
             coef = priors.coef.reshape(len(priors), len(names), -1) @ design.to_coef.T
             found["coef"] = xr.DataArray(coef, {"term": [*design.names]}, (*dims[:2], "term"))
@@ -140,34 +162,47 @@ class VectorTwin(Twin[Vectors]):
         }
 
 
-def _log_density(y: Any, mean: Any, cov: Any, noise: Any, seen: Any) -> Any:
+def _diagonal(values: Any) -> Any:
+    return pt.switch(pt.eye(values.shape[-1]), values[..., None], 0)
+
+
+def _log_density(y: Any, mean: Any, cov: Any, noise: Any, floor: Any) -> Any:
+    seen = 1.0 * ~pt.isinf(noise.diagonal(axis1=-2, axis2=-1))
+    noise = pt.switch(pt.isinf(noise), 0, noise) + _diagonal(floor)
     # PyMC gives the shared covariance a leading axis of length one.
     return VectorDensity()(y - mean, cov[0] if cov.ndim == 3 else cov, noise, seen)[0]
 
 
-def _random(mean: Any, cov: Any, noise: Any, seen: Any, rng: Any = None, size: Any = None) -> Any:
+def _log_density_of_angles(y: Any, mean: Any, cov: Any, trials: Any, floor: Any) -> Any:
+    """Brier, Zacks and Marlow take these as normal."""
+    angle = 2 * pt.arcsin(pt.sqrt((y + 0.5) / (trials + 1)))
+    return _log_density(angle, mean, cov, _diagonal(1 / trials), floor)
+
+
+def _normal_draws(mean: Any, cov: Any, rng: Any, size: Any) -> Any:
     standard = rng.standard_normal((*(mean.shape[:-1] if size is None else size), cov.shape[-1], 1))
-    return seen * (mean + (matrix_root(cov + noise) @ standard)[..., 0])
+    return mean + (matrix_root(cov) @ standard)[..., 0]
 
 
-def _add_probabilities(counts: Counts, angle: Any, dims: Any, observe: bool) -> None:
-    """θ = sin²(η/2), with exponential tails from where under 1/16 event is expected.
+def _random(mean: Any, cov: Any, noise: Any, _: Any, rng: Any = None, size: Any = None) -> Any:
+    seen = np.isfinite(np.einsum("...cc->...c", noise))
+    return seen * _normal_draws(mean, cov + np.where(np.isinf(noise), 0, noise), rng, size)
+
+
+def _random_counts(mean: Any, cov: Any, n: Any, _: Any, rng: Any = None, size: Any = None) -> Any:
+    theta = MultiBinomialLikelihood.inverse_link(_normal_draws(mean, cov, rng, size))
+    return MultiBinomialLikelihood.random(rng, n, theta)
+
+
+def _log_odds(angle: Any, edge: Any) -> Any:
+    """Of θ = sin²(η/2), with exponential tails from where under 1/16 event is expected.
 
     Without them an angle past 0 or π would fold back, and split the posterior in two.
     """
-    edge = pm.Data("edge", 0.5 / np.sqrt(counts.size.max()))
     near = pt.minimum(angle, np.pi - angle)
     log_rare = 2 * pt.log(pt.sin(pt.maximum(near, edge) / 2))
     log_rare += pt.minimum(near - edge, 0) / pt.tan(edge / 2)
-    log_odds = pt.switch(angle < np.pi / 2, 1, -1) * (log_rare - pt.log1p(-pt.exp(log_rare)))
-    pm.Deterministic("theta", pt.sigmoid(log_odds), dims=dims)
-    if observe:
-        need_whole(counts, "The exact form")
-        size, count = (
-            pm.Data(name, values.astype(np.int64).reshape(-1, counts.rows.width), dims=dims)
-            for name, values in (("trials", counts.size), ("observed", counts.count))
-        )
-        pm.Binomial("y", size, logit_p=log_odds, observed=count, dims=dims)
+    return pt.switch(angle < np.pi / 2, 1, -1) * (log_rare - pt.log1p(-pt.exp(log_rare)))
 
 
 class VectorDensity(Op):  # type: ignore[misc]

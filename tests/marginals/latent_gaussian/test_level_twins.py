@@ -12,7 +12,7 @@ from ebayes.bayes import compat
 from ebayes.fitting.twins import twin_of
 from ebayes.marginals.registry import join
 from tests.marginals.latent_gaussian.tables import KINDS, TABLE, model
-from tests.support import column, interpreted, random_point
+from tests.support import column, interpreted, random_point, unconstrained, value_shapes
 
 
 def evaluated(twin, point, terms, jacobian=False):
@@ -25,7 +25,7 @@ def evaluated(twin, point, terms, jacobian=False):
 @pytest.mark.parametrize("kind", ["records", "estimates"])
 def test_the_marginal_form_has_the_density_of_whole_matrices(kind):
     twin = eb.to_pymc(model(kind))
-    density, raw = evaluated(twin, random_point(twin, np.random.default_rng(0)), twin.potentials)
+    density, raw = evaluated(twin, random_point(twin, np.random.default_rng(0)), twin.observed_RVs)
     z, (sd,) = np.column_stack([TABLE.x**0, TABLE.x]), raw["g_sd"]
     cov = (
         z
@@ -50,18 +50,22 @@ def test_the_marginal_form_has_the_density_of_whole_matrices(kind):
     ],
 )
 def test_the_compiled_density_is_the_twins(own, hyperprior):
-    twin, rng, gaps = eb.to_pymc(own, hyperprior=hyperprior), np.random.default_rng(0), []
+    twin = twin_of(own, hyperprior).build("marginal", for_sampler=True)
+    rng, gaps = np.random.default_rng(0), []
     _, density, _ = twin_of(own, hyperprior).functions()
     evaluate, system = interpreted(twin, [twin.logp(), twin.dlogp()]), join(own).system
-    # The twin has all the sds together, and the kernel has each block's with its correlations.
-    count = own.design.size
-    order, start = list(range(count)), count + len(twin.coords["component"])
-    for block in system.blocks:
-        width = block.stop - block.start
-        order += [
-            *range(count + block.start, count + block.stop),
-            *range(start, start := start + width * (width - 1) // 2),
-        ]
+    # The twin has a grouping's correlations before its sds, and the kernel has each block's after.
+    sizes = {name: int(np.prod(shape)) for name, shape in value_shapes(twin).items()}
+    parts = np.split(np.arange(sum(sizes.values())), np.cumsum([*sizes.values()])[:-1])
+    places = dict(zip(sizes, parts, strict=True))
+    order = [
+        i for k in ("coef_raw", "tau_raw_log__", "noise_sd_raw_log__") for i in places.get(k, ())
+    ]
+    for level in system.levels:
+        pairs = iter(places.get(f"{level.key}_correlation_raw_logodds__", ()))
+        for block in level.blocks:
+            order += [*places[f"{level.key}_sd_raw_log__"][block]]
+            order += [next(pairs) for _ in range(len(block) * (len(block) - 1) // 2)]
     for _ in range(3):
         point = random_point(twin, rng)
         (value, gradient), x = evaluate(point), np.concatenate([*map(np.ravel, point.values())])
@@ -76,16 +80,7 @@ def test_centred_and_non_centred_forms_give_the_data_one_density(kind):
     expected, raw = evaluated(
         other, random_point(other, np.random.default_rng(0)), other.observed_RVs
     )
-    raw["link"] = model(kind).likelihood.link(raw["theta"])
-    point = {}
-    for rv in centred.free_RVs:
-        transform, value = centred.rvs_to_transforms[rv], raw[rv.name][0]
-        free = (
-            value
-            if transform is None
-            else transform.forward(value, *rv.owner.inputs).eval(mode="FAST_COMPILE")
-        )
-        point[centred.rvs_to_values[rv].name] = free
+    point = unconstrained(centred, {name: values[0] for name, values in raw.items()})
     assert evaluated(centred, point, centred.observed_RVs)[0] == pytest.approx(expected, rel=1e-8)
     (sd,), effects = raw["g_sd"], raw["g_effect"][0]
     prior = stats.multivariate_normal.logpdf(
@@ -97,7 +92,7 @@ def test_centred_and_non_centred_forms_give_the_data_one_density(kind):
 @pytest.mark.parametrize("kind", ["single trials", "beta", "gamma", "no spread"])
 def test_the_count_twin_integrates_to_the_marginal_likelihood(kind):
     own = model(kind, "~ x + (1 | g)")
-    twin, grid = eb.to_pymc(own), np.arange(-9, 9, 0.01)
+    twin, grid = twin_of(own, "default").build("marginal", True), np.arange(-9, 9, 0.01)
     point = random_point(twin, np.random.default_rng(0))
     point["coef_raw"] /= 10
     rows = interpreted(twin, twin.logp(twin.observed_RVs, sum=False))

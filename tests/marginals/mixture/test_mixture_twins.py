@@ -10,7 +10,7 @@ from tests.support import column, interpreted, random_point
 
 
 def check_density(model, rng):
-    twin = eb.to_pymc(model)
+    twin = twin_of(model, "default").build("marginal", for_sampler=True)
     variables = [*twin.free_RVs, *twin.deterministics]
     evaluate = interpreted(twin, [twin.logp(twin.observed_RVs), *variables])
     for _ in range(4):

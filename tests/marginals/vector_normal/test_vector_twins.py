@@ -76,7 +76,7 @@ def one_category():
 )
 def test_the_compiled_density_is_the_twins(study, hyperprior):
     model, rng = study(), np.random.default_rng(0)
-    twin = eb.to_pymc(model, hyperprior=hyperprior)
+    twin = twin_of(model, hyperprior).build("marginal", for_sampler=True)
     _, density, variables = twin_of(model, hyperprior).functions()
     evaluate, gaps = interpreted(twin, [twin.logp(), twin.dlogp(), twin["covariance"]]), []
     for stretch in (1, 1, 5):
@@ -119,6 +119,8 @@ def test_other_forms_observe_the_true_values(form):
     model = proportions()
     twin = eb.to_pymc(model, form)
     point = random_point(twin, np.random.default_rng(0))
+    point["tau_log__"] -= 1
+    point["coef_standardized__"] /= 10
     if form == "centered":
         point["angle"] += 1.5
     value, angle, theta = interpreted(
@@ -142,7 +144,11 @@ def test_sampling_works_with_ten_categories():
     assert full.diagnostics["divergences"] == 0
     assert np.mean(np.abs(column(full) - column(eb.fit(model))) / column(full, "sd")) < 0.25
     assert compat.group(full.idata, "posterior")["theta"].shape == (2, 500, 150, 10)
-    assert compat.group(full.idata, "log_likelihood")["y"].shape == (2, 500, 150)
+    assert compat.group(full.idata, "log_likelihood")["y"].shape == (
+        2,
+        500,
+        model.informative.sum(),
+    )
 
 
 @sampling("proportions")

@@ -1,0 +1,1 @@
+"""The checks that `diagnose` runs. docs/diagnosing.md gives their rules."""

@@ -1,0 +1,133 @@
+"""Tests of the LOO-PIT values, whose normal scores are standard normal if the model is right."""
+
+import numpy as np
+from scipy import stats
+from scipy.special import ndtr, ndtri
+
+from ebayes.core.model import Model
+from ebayes.evaluation.checks.parts import Check, by_p_value
+from ebayes.evaluation.checks.pit import LeftOut, normal_scores
+from ebayes.marginals.registry import priors_for
+from ebayes.numerics.arrays import Array
+from ebayes.priors.levels import NoSpread
+
+LEAST_ROWS = 8
+
+
+def dependence(model: Model, found: LeftOut) -> list[Check]:
+    """Whether the true values, or their spread, go with the precision of the data."""
+    x, z = found.noisiness, ndtri(found.pit)
+    if not x.any() or len(z) < LEAST_ROWS:
+        return []
+    counts = model.size is not None
+    column = model.likelihood.arguments[1] if counts else "se"
+    what, noisy = ("size", "Small") if counts else ("error", "Noisy")
+    r, p_value = _correlation(normal_scores(z), x)
+    level = by_p_value(
+        f"true values against {what}",
+        p_value,
+        f"{noisy} units have {'higher' if r > 0 else 'lower'} true values than the others, so they "
+        f"are pulled towards the wrong mean. Add the logarithm of the column in `{column}=` to "
+        "`mean=`.",
+    )
+    # The second test weighs each unit by how much it shows of the prior, as the score test of a
+    # trend in the log variance does.
+    spread, shown = z**2, found.reliability
+    tests = [_correlation(spread, x)]
+    if shown.any():
+        tests.append(_correlation(spread, shown * (x - shown**2 @ x / (shown @ shown))))
+    r, p_value = min(tests, key=lambda test: test[1])
+    return [
+        level,
+        by_p_value(
+            f"spread against {what}",
+            min(len(tests) * p_value, 1),
+            f"The true values of {noisy.lower()} units vary {'more' if r > 0 else 'less'} than the "
+            f"others', so one spread does not suit all and some intervals are too narrow. Sort the "
+            f"units into a few bands of {what}, and give those as `by=`.",
+        ),
+    ]
+
+
+def _correlation(first: Array, second: Array) -> tuple[float, float]:
+    if not np.ptp(first) or np.ptp(second) < 1e-9:
+        return 0.0, 1.0
+    found = stats.pearsonr(first, second)
+    return float(found.statistic), float(found.pvalue)
+
+
+def zeros(model: Model, found: LeftOut) -> list[Check]:
+    if model.size is None:
+        return []
+    observed, expected, variance = found.zeros
+    # In square roots, since a small number of zeros is skewed.
+    gap = 2 * (np.sqrt(observed) - np.sqrt(expected + 0.5))
+    return [
+        by_p_value(
+            "excess zeros",
+            ndtr(-gap * np.sqrt((expected + 0.5) / (variance + 0.5))),
+            f"{observed:,.0f} counts are zero where the fit expects {expected:,.1f}. Leave out "
+            "units that could have no events, or that did not report."
+            + _priors(model, "npmle", " If the zeros are real, give `prior=` {}."),
+        )
+    ]
+
+
+def shape(model: Model, found: LeftOut, of: str = "") -> list[Check]:
+    """`of` names the grouping whose effects the units are."""
+    z = ndtri(found.pit)
+    if len(z) < LEAST_ROWS:
+        return []
+    skewness, kurtosis = float(stats.skew(z)), float(stats.kurtosis(z))
+    if kurtosis > 2 * abs(skewness):
+        fault, better = "have heavier tails than the model allows", "student-t npmle"
+    else:
+        fault = "are skewed" if 2 * abs(skewness) > -kurtosis else "are flat or fall into clusters"
+        better = "npmle"
+    name, subject = "prior", "true values"
+    if of or isinstance(model.prior, NoSpread):
+        name = subject = f"effects of {of}" if of else "residuals"
+    advice = (
+        f"The {subject} {fault}. Look for a covariate or a grouping that `mean=` lacks."
+        + _priors(model, better, " Failing that, give `prior=` {}.")
+    )
+    return [by_p_value(f"shape of the {name}", stats.shapiro(z[:5000]).pvalue, advice)]
+
+
+def dispersion(model: Model, found: LeftOut) -> Check:
+    z = ndtri(found.pit)
+    ratio, low = np.mean(z**2), stats.chi2.cdf(z @ z, len(z))
+    if ratio < 1:
+        cure = (
+            "Check that the errors are not overstated, and that units share no data."
+            if model.size is None
+            else "Check that the counts are raw ones, not rounded, capped or smoothed."
+        )
+    elif isinstance(model.prior, NoSpread):
+        cure = "Give each row a spread of its own, by leaving out `prior=`."
+    else:
+        cure = "Check any known `mean=`, and give any `hyperprior=` a larger scale."
+    advice = f"The data have {ratio:.2f} times the variance that the fit predicts. {cure}"
+    return by_p_value("dispersion", 2 * min(low, 1 - low), advice)
+
+
+def calibration(found: LeftOut) -> Check:
+    z = ndtri(found.pit)
+    inside, side = np.mean(np.abs(found.pit - 0.5) < 0.25), "above" if z.mean() > 0 else "below"
+    return by_p_value(
+        "calibration by LOO-PIT",
+        stats.kstest(found.pit, "uniform").pvalue,
+        f"Units that are left out are not predicted well: {inside:.0%} fall in their 50% "
+        f"intervals, and {np.mean(z * z.mean() > 0):.0%} lie {side} their medians. Mend any other "
+        "check that fails first; then try other formulas in `mean=` with cross-validation.",
+    )
+
+
+def _priors(model: Model, wanted: str, sentence: str) -> str:
+    """Naming those that the model could take in place of its own, if there are any."""
+    options = model.likelihood.options
+    if model.design.levels or options.get("cov") is not None or options.get("df") is not None:
+        return ""
+    offered = {prior.name for prior in priors_for(type(model.likelihood))} - {model.prior.name}
+    names = [name for name in wanted.split() if name in offered]
+    return sentence.format(" or ".join(names)) if names else ""

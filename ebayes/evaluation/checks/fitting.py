@@ -1,0 +1,82 @@
+"""Whether the sampler or the optimiser did its job, and how much the hyperprior decided."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import softmax
+
+from ebayes.bayes import diagnostics
+from ebayes.core.result import Fit
+from ebayes.data.errors import InputError
+from ebayes.evaluation.checks.parts import FULL_BAYES, Check, Part, refit
+from ebayes.marginals.registry import pairing
+from ebayes.numerics.arrays import Array
+
+LARGE_SHIFT = 0.5
+OF_SEARCH = ("optimiser converged", "prior at its boundary")
+_STEP, _MOST_PARTS = 0.1, 20
+
+
+def computation(fit: Fit) -> list[Check]:
+    if "r_hat" in fit.diagnostics:
+        return [Check(*row) for row in diagnostics.checks(fit.diagnostics)]
+    failed = "The search for the prior did not converge. " + " ".join(fit.warnings[:1])
+    note = (
+        "A fitted variance is zero, or a correlation ±1, so some units are pooled completely. That "
+        "happens by chance, and the default intervals allow for it. Full Bayes avoids it."
+    )
+    return [
+        Check(OF_SEARCH[0], float(fit.converged), fit.converged, "" if fit.converged else failed),
+        Check(OF_SEARCH[1], float(fit.boundary), True, note if fit.boundary else ""),
+    ]
+
+
+def sensitivity(fit: Fit, parts: list[Part], rng: np.random.Generator) -> list[Check]:
+    """Empirical Bayes has no hyperprior. Of many groups, the smallest feel it most."""
+    if fit.method not in FULL_BAYES:
+        return []
+    choice, shifts = fit.internal.options["hyperprior"], []
+    own = not (isinstance(choice, str) and choice == "default")
+    for part in sorted(parts, key=lambda part: len(part.at))[:_MOST_PARTS]:
+        sd = np.where(fit.internal["sd"][part.at] > 0, fit.internal["sd"][part.at], np.inf)
+        with suppress(InputError):  # a group has no prior of its own, or a hyperprior was not saved
+            shifts.append(np.max(np.abs(shift_on_doubling(part, rng)) / sd))
+        methods = pairing(part.model).methods
+        method = next((name for name in ("quadrature", "adm") if name in methods), None)
+        if own and (usual := refit(part.model, {"method": method})) is not None:
+            gaps = usual.internal["estimate"] - fit.internal["estimate"][part.at]
+            shifts.append(np.max(np.abs(gaps) / np.maximum(sd, usual.internal["sd"])))
+    if not shifts:
+        return []
+    shift = float(max(shifts))
+    advice = (
+        f"The hyperprior decides much: another moves some estimate by {shift:.2f} posterior "
+        "standard deviations. "
+        + (
+            "Keep yours only if it states what you know; otherwise leave out `hyperprior=`."
+            if own
+            else "Add units, or state what you know in `hyperprior=`."
+        )
+    )
+    ok = shift <= LARGE_SHIFT
+    return [Check("sensitivity to the hyperprior (sds)", shift, ok, "" if ok else advice)]
+
+
+def shift_on_doubling(part: Part, rng: np.random.Generator) -> Array:
+    """How the estimates move if the hyperprior's weight doubles, from their slope in its power.
+
+    That is the power-scaling of Kallioinen and others (2024), read off the units.
+    """
+    assert part.hyperposterior is not None
+    marginal, priors = part.hyperposterior
+    own, priors = (
+        marginal.hyperprior(part.fit.internal.options["hyperprior"]),
+        priors.sample(4000, rng),
+    )
+    density = own.log_density_of_sds(own.sds(priors)).sum(axis=1)
+    density += own.log_density_of_coef(priors.coef, marginal.model.design.to_coef).get("coef", 0)
+    step = _STEP / max(density.std(), 1)
+    tilted = replace(priors, weight=softmax(step * density))
+    before, after = (marginal.conditional(p.average())[0].mean[0] for p in (priors, tilted))
+    return np.asarray((after - before) * np.log(2) / np.log1p(step))

@@ -1,0 +1,119 @@
+"""The few most suspect units, each judged by a fit without it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri, stdtrit
+
+from ebayes.core.display import printable
+from ebayes.core.result import Fit
+from ebayes.data.errors import listing
+from ebayes.evaluation.checks.parts import ALARM, Check, Part, refit
+from ebayes.evaluation.checks.pit import LeftOut
+from ebayes.numerics.arrays import Mask
+from ebayes.priors.grid import Npmle, ScaleMixture
+
+_SUSPECTS = 2
+_LARGE_MOVE = 0.5
+
+
+class _Suspect(NamedTuple):
+    name: str
+    surprise: float
+    """As a normal score."""
+    move: float
+    allowed_move: float
+
+
+def suspects(fit: Fit, parts: list[Part], found: LeftOut, of: str = "") -> list[Check]:
+    """`of` names the grouping whose effects the units are."""
+    model, score = fit.model, np.zeros(len(fit.model))
+    if isinstance(model.prior, Npmle | ScaleMixture):  # these make room for any unit
+        return []
+    for part in parts:
+        own = part.marginal.standardize(part.model.likelihood.y[None], part.prior)[0]
+        score[part.at] = np.where(part.model.informative, np.abs(np.nan_to_num(own)), 0)
+    rows = {*np.argsort(-score)[:_SUSPECTS], found.at[found.pull.argmax()]}
+    limit = -ndtri(ALARM / 2 / np.count_nonzero(model.informative))
+    owners = ((row, next((part for part in parts if row in part.at), None)) for row in sorted(rows))
+    judged = [
+        _judge(p, np.flatnonzero(p.at == row)[0], limit) for row, p in owners if p is not None
+    ]
+    if not (known := [own for own in judged if own is not None]):
+        return []
+    wild = sorted((own for own in known if own.surprise > limit), key=lambda own: -own.surprise)
+    cure = "Check the data there. If they are right, add what sets them apart to `mean=`"
+    if model.size is None and model.rows.width == 1 and not model.design.levels and not of:
+        cure += ", or give `prior=` student-t or `method=` huber"
+    names = listing(dict.fromkeys(own.name for own in wild))
+    checks = [
+        Check(
+            f"most outlying {of or 'unit'} (z-score)",
+            max(own.surprise for own in known),
+            not wild,
+            f"The others make the data of {names} very unlikely. {cure}." if wild else "",
+            len(wild) == 1 and bool(ndtr(-wild[0].surprise) >= ndtr(-limit) / 10),
+        )
+    ]
+    if model.design.levels or of:  # there a row is meant to move those of its own group
+        return checks
+    top = max(known, key=lambda own: own.move / own.allowed_move)
+    advice = (
+        f"Without {top.name}, the median unit's estimate moves by {top.move:.2f} posterior "
+        f"standard deviations. {cure}."
+    )
+    ok = top.move <= top.allowed_move
+    return [*checks, Check("most influential unit (sds)", top.move, ok, "" if ok else advice)]
+
+
+def _judge(part: Part, row: int, limit: float) -> _Suspect | None:
+    model, width = part.model, part.model.rows.width
+    cells = np.arange(width) + row - row % width
+    data = model.likelihood.y.copy()
+    data[cells] = np.nan
+    rest = model.with_data(data)
+    if part.reference is None or not _identified(rest.informative, part):
+        return None
+    if (without := refit(rest, {"level": 1 - 2 * ndtr(-limit)})) is None:
+        return None
+    others, sd = rest.informative & (without.internal["sd"] > 0), without.internal["sd"]
+    moves = np.abs(part.reference.internal["estimate"] - without.internal["estimate"])[others]
+    move = float(np.median(moves / sd[others])) if others.any() else 0.0
+    name = printable(model.rows.name(row))
+    if (groups := part.fit.model.rows.groups) is not None:
+        name += f" in {printable(groups[part.at[row]])}"
+    # By chance alone, one unit in k moves the mean by z/√k of its sd.
+    allowed = max(_LARGE_MOVE, 4 / np.sqrt(max(model.spare_units(), 1)))
+    return _Suspect(name, _surprise(part, without, row, limit), move, allowed)
+
+
+def _identified(used: Mask, part: Part) -> bool:
+    """Whether these rows can fit the mean, in each category."""
+    basis, width = part.model.design.basis, part.model.rows.width
+    by_category = (basis[c::width][used[c::width]] for c in range(width))
+    return all(
+        np.linalg.matrix_rank(own.T @ own, 1e-8) == own.shape[1]
+        for own in by_category
+        if own.shape[1]
+    )
+
+
+def _surprise(part: Part, without: Fit, row: int, limit: float) -> float:
+    """How far the raw value lies from its prediction, if the limit of that is `limit` away.
+
+    The true value's limit is the posterior's own, so that a heavy-tailed prior counts. The noise is
+    taken halfway between that and the raw value, which allows for the skewness of small counts.
+    """
+    model, likelihood = part.model, part.model.likelihood
+    raw, predicted = model.observed[row], without.internal["estimate"][row]
+    edge = without.internal["upper" if raw > predicted else "lower"][row]
+    noise = limit * likelihood.noise_sd(np.full(len(model), (raw + edge) / 2))[row]
+    if (scale := without.internal.posterior.plug_in()[0][2].scale) is not None:
+        noise = limit if likelihood.options.get("records") else noise
+        noise *= np.sqrt(scale[0] * likelihood.inflation)
+    reach, df = np.hypot(edge - predicted, noise), likelihood.scale_df
+    if model.design.levels:  # their limits take the variances' errors only to first order
+        df = max(model.spare_units() / 8, 2)
+    if df is not None:
+        reach *= -stdtrit(df, float(ndtr(-limit))) / limit
+    return float(limit * abs(raw - predicted) / reach) if reach else 0.0

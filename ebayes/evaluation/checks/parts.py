@@ -1,0 +1,100 @@
+"""What the checks work on: the sets of units that share a prior."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from ebayes.core.marginal import Marginal
+from ebayes.core.model import Model
+from ebayes.core.priors import Priors
+from ebayes.core.result import Fit
+from ebayes.data.errors import InputError
+from ebayes.fitting.by_name import run
+from ebayes.marginals.registry import pairing
+from ebayes.numerics.arrays import Positions
+from ebayes.posteriors.grouped import posterior_of
+
+ALARM = 0.01
+"""The p-value under which a test fails. A fit takes about six, and some are conservative."""
+_FEW = 100
+FULL_BAYES = ("pymc", "pymc-exact", "quadrature")
+
+
+class Check(NamedTuple):
+    check: str
+    value: float
+    ok: bool
+    advice: str
+    narrow: bool = False
+    """Whether it would have passed at a tenth of `ALARM`."""
+
+    @property
+    def subject(self) -> str:
+        """Its name, without the unit of its value."""
+        return self.check.rpartition(" (")[0] or self.check
+
+
+def by_p_value(name: str, p_value: Any, advice: str) -> Check:
+    ok = bool(p_value >= ALARM)
+    return Check(
+        f"{name} (p-value)", float(p_value), ok, "" if ok else advice, p_value >= ALARM / 10
+    )
+
+
+@dataclass(frozen=True)
+class Part:
+    """The rows of a fit at these positions, with their marginal and fitted prior."""
+
+    fit: Fit
+    at: Positions
+    marginal: Marginal[Any]
+    prior: Priors
+
+    @property
+    def model(self) -> Model:
+        return self.marginal.model
+
+    @cached_property
+    def reference(self) -> Fit | None:
+        """The default fit, which knows its prior's error; None with too few units for it."""
+        fit = self.fit
+        usual = fit.method == pairing(self.model).default and fit.interval == "adjusted"
+        if usual and self.model.design is fit.model.design:
+            return fit
+        return refit(self.model, {})
+
+    @cached_property
+    def hyperposterior(self) -> tuple[Marginal[Any], Priors] | None:
+        if self.fit.method in FULL_BAYES:
+            groups = self.fit.model.rows.groups
+            own = posterior_of(
+                self.fit.internal.posterior, groups is not None and groups[self.at[0]]
+            )
+            return self.marginal, own.hyperposterior()
+        # With few units, the default fit's weights on its priors are wide on purpose.
+        few = len(self.at) < _FEW and "quadrature" in pairing(self.model).methods
+        found = refit(self.model, {"method": "quadrature"}) if few else self.reference
+        if found is None:
+            return None
+        posterior = found.internal.posterior
+        return posterior.plug_in()[0][1], posterior.hyperposterior()
+
+
+def parts_of(fit: Fit) -> list[Part]:
+    found = (Part(fit, *own) for own in fit.internal.posterior.plug_in())
+    return [part for part in found if part.model.informative.any()]
+
+
+def refit(model: Model, options: Mapping[str, Any]) -> Fit | None:
+    """With one prior for all the rows; None if that is refused."""
+    try:
+        return run(ungrouped(model), options, 0)
+    except InputError:
+        return None
+
+
+def ungrouped(model: Model) -> Model:
+    return (
+        model.with_rows(replace(model.rows, groups=None), model.design) if model.grouped else model
+    )

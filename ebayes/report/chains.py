@@ -1,0 +1,52 @@
+"""The prior's parameters in a fit's `idata`, one number at a time."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from ebayes.bayes import compat
+from ebayes.core.result import Fit
+from ebayes.data.errors import InputError, check_choice
+from ebayes.numerics.arrays import Array
+
+_OF_UNITS = ("theta", "theta_reported", "angle", "link")
+_SPREADS = ("tau", "scale", "variance", "concentration", "shape")
+
+
+def series(fit: Fit, group: str = "posterior") -> dict[str, Array]:
+    """Chains × draws, under names such as `coef[Intercept]`. The spreads come first."""
+    if fit.idata is None:
+        raise InputError(f"This plot needs draws, and {fit.method} has none. Use eb.sample.")
+    if (draws := compat.groups(fit.idata).get(group)) is None:
+        raise InputError(
+            f"This fit has no draws from its {group}. Sample again, with a `hyperprior=` that is "
+            "not flat."
+        )
+    found = {}
+    names = (name for name in map(str, draws) if name not in _OF_UNITS and "::" not in name)
+    for name in sorted(names, key=lambda name: not (name == "tau" or name.endswith("_sd"))):
+        own = draws[name]
+        labels = product(*(own[dimension].to_numpy() for dimension in own.dims[2:]))
+        columns = np.moveaxis(own.to_numpy().reshape(*own.shape[:2], -1), 2, 0)
+        for label, values in zip(labels, columns, strict=True):
+            if not name.endswith("_effect") and np.ptp(values) > 1e-12 * np.abs(values).max():
+                found[f"{name}[{', '.join(map(str, label))}]" if label else name] = values
+    return found
+
+
+def is_spread(name: str) -> bool:
+    return (variable := name.partition("[")[0]) in _SPREADS or variable.endswith("_sd")
+
+
+def chosen(found: dict[str, Array], parameter: Any) -> str:
+    """By default the spread of the true values, which is the hardest to sample."""
+    if parameter is None:
+        return next(filter(is_spread, found), next(iter(found)))
+    alone = [name for name in found if name.partition("[")[0] == parameter]
+    return alone[0] if len(alone) == 1 else check_choice("parameter", parameter, found)
+
+
+def sample_stat(fit: Fit, name: str) -> Any:
+    series(fit)
+    return compat.group(fit.idata, "sample_stats")[name].to_numpy()

@@ -1,0 +1,212 @@
+"""Plots of a fit's chains, and of how well it predicts its data."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ebayes.bayes import compat
+from ebayes.core.result import Fit, check_fit
+from ebayes.data.errors import InputError, check_choice, counted, generator
+from ebayes.evaluation.checks.parts import ALARM, parts_of
+from ebayes.evaluation.checks.pit import LeftOut, left_out
+from ebayes.numerics.arrays import Array, Seed
+from ebayes.report import chains, style
+from ebayes.report.vector_plots import plot_search
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+OF_DATA, OF_CHAINS = ("loo-pit", "predictive"), ("ranks", "energy", "divergences", "prior")
+
+
+def plot_trace(fit: Fit, parameter: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    """A sampled fit's chains, with any divergences; or the steps of a search for vectors.
+
+    `parameter` is named as in ArviZ's summary, such as `"coef[Intercept]"`; by default the spread.
+    """
+    check_fit(fit)
+    if fit.idata is None:
+        return plot_search(fit, ax)
+    name = chains.chosen(found := chains.series(fit), parameter)
+    ax = style.axes(ax)
+    for number, chain in enumerate(found[name]):
+        ax.plot(chain, color=style.color(number), linewidth=0.5, alpha=0.8, label=f"chain {number}")
+    if (diverged := chains.sample_stat(fit, "diverging")).any():
+        ax.plot(np.nonzero(diverged)[1], found[name][diverged], "kx", label="divergent")
+    ax.set(xlabel="Draw", ylabel=style.literal(name, 40))
+    _scale(ax.yaxis, name, found[name])
+    style.legend(ax)
+    return ax
+
+
+def plot_check(
+    fit: Fit,
+    show: str = "loo-pit",
+    parameter: Any = None,
+    *,
+    ax: "Axes | None" = None,
+    seed: Seed = 0,
+) -> "Axes":
+    """One of the plots that go with `diagnose`.
+
+    Parameters
+    ----------
+    show
+        For any fit, `loo-pit` or `predictive`. For a sampled one also `ranks`, `energy`,
+        `divergences`, or `prior`, which sets it against the posterior.
+    parameter
+        As for `plot_trace`; for `divergences`, one or a pair.
+    """
+    check_fit(fit)
+    if check_choice("check to plot", show, (*OF_DATA, *OF_CHAINS)) in OF_DATA:
+        if (found := left_out(parts_of(fit), generator(seed))) is None:
+            raise InputError("There are too few units to check the model. Add units.")
+        ax = (_loo_pit if show == "loo-pit" else _predictive)(fit, found, ax)
+    else:
+        draw = {"ranks": _ranks, "energy": _energy, "divergences": _pair, "prior": _prior}[show]
+        ax = draw(fit, chains.series(fit), parameter, ax)
+    style.legend(ax)
+    return ax
+
+
+def _loo_pit(fit: Fit, found: LeftOut, ax: "Axes | None") -> "Axes":
+    from scipy.stats import kstwo
+
+    ax, x = style.axes(ax), np.linspace(0, 1, 401)
+    limit = kstwo.isf(ALARM, len(found.pit))
+    band = np.maximum(-limit, -x), np.minimum(limit, 1 - x)
+    ax.fill_between(x, *band, color=style.PALE, linewidth=0, label=f"{1 - ALARM:.0%} band")
+    ax.axhline(0, color=style.GREY, linewidth=0.8)
+    ax.plot(x, _share_below(found.pit, x) - x, color=style.BLUE, label="data")
+    ax.set(xlabel="LOO-PIT", ylabel="Share at or below it, less the uniform one")
+    return ax
+
+
+def _predictive(fit: Fit, found: LeftOut, ax: "Axes | None") -> "Axes":
+    ax, model = style.axes(ax), fit.model
+    raw, sets = model.observed[found.at], found.replicates
+    low, high = np.quantile(sets.min(axis=1), 0.3), np.quantile(sets.max(axis=1), 0.7)
+    low, high = min(low, raw.min()), max(high, raw.max())
+    x = np.linspace(low - 0.02 * (high - low), high + 0.02 * (high - low), 300)
+    for number, values in enumerate(sets):
+        label = None if number else "simulated from the fit"
+        own = {"color": style.BLUE, "alpha": 0.25, "linewidth": 0.7, "label": label}
+        ax.plot(model.to_reported(x), _share_below(values, x), **own)  # type: ignore[arg-type]
+    ax.plot(model.to_reported(x), _share_below(raw, x), color="black", label="data")
+    style.value_axis(ax, model.log)
+    ax.set(xlabel="Raw value", ylabel="Share at or below it")
+    return ax
+
+
+def _ranks(fit: Fit, found: dict[str, Array], parameter: Any, ax: "Axes | None") -> "Axes":
+    values = found[name := chains.chosen(found, parameter)]
+    ranks = (values.ravel().argsort().argsort().reshape(values.shape) + 0.5) / values.size
+    ax, edges = style.axes(ax), np.linspace(0, 1, 21)
+    for number, own in enumerate(ranks):
+        height = 0.45 * np.histogram(own, edges, density=True)[0]
+        ax.stairs(
+            number + height, edges, baseline=number, fill=True, color=style.color(number), alpha=0.7
+        )
+    ax.hlines(np.arange(len(ranks)) + 0.45, 0, 1, "black", "--", linewidth=0.8, label="even mixing")
+    ax.set(xlabel=f"Rank of {style.literal(name, 40)} among all draws", ylabel="Chain")
+    ax.set_yticks(range(len(ranks)))
+    return ax
+
+
+def _energy(fit: Fit, found: dict[str, Array], parameter: Any, ax: "Axes | None") -> "Axes":
+    ax, energy = style.axes(ax), chains.sample_stat(fit, "energy")
+    curves = {"overall": energy - energy.mean(), "from one draw to the next": np.diff(energy)}
+    low, high = np.quantile(np.hstack([*curves.values()]), [0.001, 0.999])
+    x = np.linspace(low, high, 200)
+    for (name, values), (color, dashes) in zip(curves.items(), style.LINES, strict=False):
+        ax.plot(x, _density(values, x), dashes, color=color, label=name)
+    ax.set(xlabel=f"Change in energy (BFMI {fit.diagnostics['bfmi']:.2f})", ylabel="Density")
+    return ax
+
+
+def _pair(fit: Fit, found: dict[str, Array], parameter: Any, ax: "Axes | None") -> "Axes":
+    given = list(parameter) if isinstance(parameter, list | tuple) else [parameter]
+    if len(given) not in (1, 2):
+        raise InputError("`parameter=` takes one name here, or two.")
+    up, found = (
+        chains.chosen(found, given[-1]),
+        found | {"log density": chains.sample_stat(fit, "lp")},
+    )
+    other = next((name for name in found if name.startswith("coef") and name != up), "log density")
+    across = chains.chosen(found, given[0]) if len(given) == 2 else other
+    ax, diverged = style.axes(ax), chains.sample_stat(fit, "diverging")
+    x, y = found[across], found[up]
+    step = max(x.size // 1500, 1)
+    ax.plot(
+        x.ravel()[::step],
+        y.ravel()[::step],
+        ".",
+        color=style.BLUE,
+        alpha=0.3,
+        markersize=3,
+        label="draws",
+    )
+    label = counted(int(diverged.sum()), "divergence")
+    ax.plot(x[diverged], y[diverged], "x", color=style.VERMILION, label=label)
+    ax.set(xlabel=style.literal(across, 40), ylabel=style.literal(up, 40))
+    _scale(ax.xaxis, across, x)
+    _scale(ax.yaxis, up, y)
+    return ax
+
+
+def _prior(fit: Fit, found: dict[str, Array], parameter: Any, ax: "Axes | None") -> "Axes":
+    name = chains.chosen(found, parameter)
+    before, after = chains.series(fit, "prior")[name], found[name]
+    ax = style.axes(ax)
+    if log := _scale(ax.xaxis, name, after):
+        before, after = np.log(before[before > 0]), np.log(after)
+    (low, high), middle = np.quantile(after, [0.001, 0.999]), np.quantile(before, [0.15, 0.85])
+    reach = 3 * (high - low)  # a far wider prior would leave the posterior a spike
+    low, high = np.clip(middle, [low - reach, high], [low, high + reach])
+    x = np.linspace(low, high, 300)
+    shown = np.exp(x) if log else x
+    ax.plot(shown, _density(before, x), "--", color=style.ORANGE, label="hyperprior")
+    ax.plot(shown, _density(after, x), color=style.GREEN, label="posterior")
+    ax.set(
+        xlabel=style.literal(name, 40), ylabel="Density" + " of its logarithm" * log, ylim=(0, None)
+    )
+    return ax
+
+
+def _scale(axis: Any, name: str, values: Array) -> bool:
+    """Spreads go on a log scale, where a funnel shows."""
+    if log := bool(chains.is_spread(name) and values.min() > 0):
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+        style.log_ticks(axis, float(np.log10(values.max() / values.min())))
+    return log
+
+
+def _share_below(values: Array, x: Array) -> Array:
+    return np.asarray(np.searchsorted(np.sort(values), x, "right") / len(values))
+
+
+def _density(values: Array, x: Array) -> Array:
+    """By a normal kernel, whose width follows the quartiles so that heavy tails do not blur it."""
+    from scipy.stats import gaussian_kde, iqr
+
+    values = values.ravel()
+    width = 0.8 * (iqr(values) or values.std()) * len(values) ** -0.2
+    return np.asarray(gaussian_kde(values, width / values.std())(x))
+
+
+def all_checks(fit: Fit, seed: Seed) -> "Axes":
+    """Each plot that a fit has, in one figure; gives its first axes."""
+    from matplotlib import pyplot
+
+    kinds = [*OF_DATA, *(shown_of_chains(fit) if fit.idata is not None else ())]
+    rows = (len(kinds) + (fit.idata is not None) + 1) // 2
+    figure = pyplot.figure(figsize=(11, 3.6 * rows), layout="constrained")
+    for number, show in enumerate(kinds, 1):
+        plot_check(fit, show, ax=figure.add_subplot(rows, 2, number), seed=seed)
+    if fit.idata is not None:
+        plot_trace(fit, ax=figure.add_subplot(rows, 2, len(kinds) + 1))
+    return figure.axes[0]
+
+
+def shown_of_chains(fit: Fit) -> list[str]:
+    return [show for show in OF_CHAINS if show != "prior" or "prior" in compat.groups(fit.idata)]

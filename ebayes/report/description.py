@@ -1,0 +1,217 @@
+"""What it takes to repeat an analysis: the model, its hyperprior, the settings and the versions."""
+
+import platform
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from ebayes import __version__
+from ebayes.core.display import number, printable
+from ebayes.core.hyperprior import Hyperprior
+from ebayes.core.model import Model
+from ebayes.core.result import Fit
+from ebayes.evaluation.comparison import Comparison, judged, reference
+from ebayes.marginals.registry import join
+from ebayes.priors.mixture import MixturePrior
+from ebayes.priors.parametric import Parametric
+
+_DATA = {
+    "Normal": "yᵢ ~ Normal(θᵢ, seᵢ²)",
+    "Binomial": "successesᵢ ~ Binomial(trialsᵢ, θᵢ)",
+    "Poisson": "countᵢ ~ Poisson(exposureᵢ × θᵢ)",
+    "MultiNormal": "yᵢ ~ Normal(θᵢ, Dᵢ), for vectors whose errors have the covariance Dᵢ",
+    "MultiBinomial": "successesᵢ ~ Binomial(trialsᵢ, θᵢ), in each category",
+}
+_LINKS = {"Binomial": "logit({})", "Poisson": "log({})", "MultiBinomial": "2 arcsin √{}"}
+_PRIORS = {
+    "normal": "{link} ~ Normal(ηᵢ, variance), where variance = τ²",
+    "beta": "θᵢ ~ Beta(c mᵢ, c (1 − mᵢ)), where logit(mᵢ) = ηᵢ and the concentration c = 1/τ²",
+    "gamma": "θᵢ ~ Gamma(shape, rate = shape / mᵢ), where log(mᵢ) = ηᵢ and shape = 1/τ²",
+    "none": "{link} = ηᵢ",
+    "point-normal": "{link} − ηᵢ is 0 with the chance null share, and otherwise Normal(0, scale²)",
+    "point-laplace": "{link} − ηᵢ is 0 with the chance null share, and otherwise Laplace(0, scale)",
+    "student-t": "{link} ~ ηᵢ + scale × t(df)",
+    "scale-mixture": "{link} − ηᵢ ~ a mixture of Normal(0, v) over a grid of v, with free weights",
+    "npmle": "{link} − ηᵢ ~ a grid of values, with free weights",
+}
+_PRIORS |= dict.fromkeys(("logit-normal", "log-normal"), _PRIORS["normal"])
+_WORDS = {
+    "factor": "shrinkage factor",
+    "factors": "shrinkage factors",
+    "units": "units with data",
+    "residual_df": "degrees of freedom about the target",
+    "distance": "squared distance from the target, in standard errors",
+    "improvement_percent": "estimated cut in squared error, in percent",
+    "error_df": "degrees of freedom of the errors",
+    "effective_df": "effective degrees of freedom",
+    "smoothing": "smoothing penalty",
+    "iterations": "steps of the search",
+    "rank": "rank of the covariance",
+    "optimality_gap": "log-likelihood that could still be gained",
+    "grid": "points of the grid",
+    "nodes": "quadrature nodes",
+    "laplace_error_se": "error of Laplace's method, in standard errors",
+    "df": "degrees of freedom",
+    "noise_sd": "sd of the noise",
+    "error_scale": "scale of the errors",
+}
+MOST_GROUPS = 20
+
+
+def equations(model: Model) -> list[str]:
+    options, link = model.likelihood.options, _LINKS.get(model.name, "{}").format("θᵢ")
+    data = _DATA.get(model.name, f"yᵢ ~ {model.name}(θᵢ)")
+    if options.get("records"):
+        data = "yᵢ ~ Normal(θᵢ, (sd of the noise)²)"
+    elif options.get("cov") is not None:
+        data = "y ~ Normal(θ, V), with the covariance V that was given"
+    lines = [data + ", where y is the logarithm of a ratio" * model.log]
+    if (df := options.get("df")) is not None:
+        lines.append(f"The errors were estimated together, on {df:g} degrees of freedom")
+    if model.rows.categories is not None:
+        lines.append(f"{link} ~ Normal(ηᵢ, Σ), where Σ has the sds τ and free correlations")
+    else:
+        lines.append(
+            _PRIORS.get(model.prior.name, "{link} − ηᵢ ~ " + model.prior.name).format(link=link)
+        )
+    design = model.design
+    terms = [
+        f"β{_lowered(i)}" + f" × {printable(name)}" * (name != "Intercept")
+        for i, name in enumerate(design.names[:12])
+    ]
+    terms += [f"{design.size - 12} more terms"] * (design.size > 12)
+    effects = [f"u[{printable(level.key)}]" for level in design.levels]
+    for level, effect in zip(design.levels, effects, strict=True):
+        terms += [effect + f" × {printable(n)}" * (n != "Intercept") for n in level.names]
+    lines.append(
+        "ηᵢ = " + (" + ".join(terms) or "the known mean" + ", on that scale" * (link != "θᵢ"))
+    )
+    for level, effect in zip(design.levels, effects, strict=True):
+        related = any(len(block) > 1 for block in level.blocks)
+        lines.append(
+            f"{effect} ~ Normal(0, τ²) in each of {len(level.labels):,} groups, with a τ of its own"
+            + " for each term" * (len(level.names) > 1)
+            + ", and correlations" * related
+        )
+    return lines + ["Each group has its own parameters"] * model.grouped
+
+
+def _lowered(value: int) -> str:
+    return str(value).translate(str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉"))
+
+
+def hyperprior(full: Fit) -> list[str]:
+    model, choice = full.model, full.internal.options["hyperprior"]
+    if model.grouped:
+        return [f"{printable(choice)}, scaled to each group's data unless it gives a scale"]
+    own: Hyperprior = join(model).hyperprior(choice)
+    scale = number(own.sd_scale) if np.ndim(own.sd_scale) else number(float(own.sd_scale))
+    kinds = {"half-t": f"half-t({own.sd_df:g}, {scale})", "flat": "flat"}
+    sd = (
+        kinds.get(own.sd_kind, f"{own.sd_kind}({scale})")
+        if isinstance(own.sd_kind, str)
+        else _given(own.sd_kind)
+    )
+    lines = [f"τ ~ {sd}" + f", and {number(own.floor)} is added to its square" * bool(own.floor)]
+    if isinstance(model.prior, Parametric):
+        other = "log df" if model.prior.other == "df" else words(model.prior.other)
+        lines = [f"scale ~ {sd}", f"{other} ~ uniform"]
+    elif isinstance(model.prior, MixturePrior):
+        lines = ["log weights ~ Normal(0, 2²)"]
+    if model.design.size:
+        to_coef = np.kron(np.eye(model.rows.width), model.design.to_coef)
+        center, sds = to_coef @ own.coef_shift, np.linalg.norm(to_coef @ own.coef_root, axis=1)
+        found = f"Normal, with the means {number(center[:24])} and the sds {number(sds[:24])}"
+        lines.append(f"β ~ {'flat' if own.coef_flat else found}")
+    if model.rows.width > 1 or any(len(b) > 1 for v in model.design.levels for b in v.blocks):
+        lines.append(f"correlations ~ LKJ({own.lkj:g})")
+    return lines
+
+
+def _given(distribution: Any) -> str:
+    values = (number(value.eval().item()) for value in distribution.owner.inputs[2:])
+    return f"PyMC's {distribution.owner.op.name}({', '.join(values)})"
+
+
+def settings(comparison: Comparison) -> list[tuple[str, str]]:
+    eb, full = judged(comparison), reference(comparison)
+    own, sampler = dict(eb.internal.options), full.internal.options
+    more = [
+        f"{k} {printable(v)}"
+        for k, v in own.items()
+        if k not in ("method", "level", "interval", "hyperprior")
+    ]
+    how = "numerical integration"
+    if full.idata is not None:
+        how = (
+            "NUTS: {chains} chains of {draws:,} draws, after {tune:,} steps of tuning towards an "
+            "acceptance rate of {target_accept:g}"
+        ).format(**sampler)
+    packages = ["numpy", "scipy", *(("pymc", "nutpie", "arviz") if full.idata is not None else ())]
+    versions = [f"ebayes {__version__}", *(f"{name} {version(name)}" for name in packages)]
+    seed = comparison.seed
+    return [
+        (
+            "Empirical Bayes",
+            ", ".join([eb.method, *more, f"{100 * eb.level:g}% {eb.interval} intervals"]),
+        ),
+        ("Full Bayes", how),
+        ("Seed", "a random generator was given" if seed is None else str(seed)),
+        ("Versions", ", ".join([*versions, f"Python {platform.python_version()}"])),
+    ]
+
+
+def words(key: str) -> str:
+    return _WORDS.get(key, key.replace("_", " "))
+
+
+def figures(fit: Fit) -> str:
+    """What a method found on the way. A sampler's figures are among the checks."""
+    found = fit.diagnostics.items() if fit.idata is None else ()
+    return "; ".join(
+        f"{words(k)}: {number(v)}" for k, v in found if not isinstance(v, Mapping | tuple)
+    )
+
+
+def parameters(fits: list[Fit]) -> list[list[str]]:
+    """A row for each parameter: its name, then each fit's estimate, error and interval."""
+    model, tables = fits[0].model, []
+    for fit in fits:
+        priors = fit.prior if model.grouped else {None: fit.prior}
+        tables.append(
+            {
+                name if group is None else f"{printable(group)}: {name}": cells
+                for group in list(priors)[:MOST_GROUPS]
+                for name, cells in _parameters(priors[group]).items()
+            }
+        )
+    names = dict.fromkeys(name for table in tables for name in table)
+    return [[name, *(cell for own in tables for cell in own.get(name, [""] * 3))] for name in names]
+
+
+def _parameters(prior: Mapping[str, Any]) -> dict[str, list[str]]:
+    def cells(own: Mapping[str, Any], key: str, *place: Any) -> list[str]:
+        found = []
+        for end in ("", "_se", "_lower", "_upper"):
+            value = own.get(key + end)
+            for step in place:
+                value = None if value is None else value[step]
+            found.append("" if value is None else number(float(value)))
+        return [*found[:2], f"{found[2]} to {found[3]}" if found[2] else ""]
+
+    found, names = {}, [printable(name) for name in prior.get("categories", ())]
+    for term in prior["coef"]:
+        places = {f"{printable(term)}, {name}": (term, c) for c, name in enumerate(names)}
+        for name, place in (places or {printable(term): (term,)}).items():
+            found[name] = cells(prior, "coef", *place)
+    found |= {f"sd of {name}": cells(prior, "sd", c) for c, name in enumerate(names)}
+    for key, level in prior.get("levels", {}).items():
+        found |= {
+            f"sd of {printable(t)} by {printable(key)}": cells(level, "sd", t) for t in level["sd"]
+        }
+    plain = (k for k, v in prior.items() if isinstance(v, float))
+    return found | {
+        words(k): cells(prior, k) for k in plain if not k.endswith(("_se", "_lower", "_upper"))
+    }
