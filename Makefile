@@ -29,6 +29,7 @@ accuracy: $(VENV)/.has-base
 	$(BIN)/python -m benchmarks.full_bayes
 	$(BIN)/python -m benchmarks.vector_methods
 	$(BIN)/python -m benchmarks.prior_shapes
+	$(BIN)/python -m benchmarks.diagnosis
 
 docs: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 tests/docs

@@ -158,7 +158,7 @@ def test_the_verdict_and_the_report_draw_on_the_checks(tmp_path):
 @sampling("normal")
 def test_short_chains_fail_and_their_plots_show_them():
     with pytest.warns(UserWarning, match="did not converge"):
-        fit = eb.sample(eight_schools(), draws=30, tune=5, target_accept=0.3, seed=0)
+        fit = eb.sample(eight_schools(), draws=30, tune=10, target_accept=0.3, seed=0)
     assert "`draws=`" in row(eb.diagnose(fit), "bulk").advice
     draws, stats = (compat.group(fit.idata, name) for name in ("posterior", "sample_stats"))
     assert_allclose([line.get_ydata() for line in eb.plot_trace(fit).lines[:4]], draws["tau"])

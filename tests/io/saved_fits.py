@@ -85,6 +85,7 @@ FITS = {
 }
 SAMPLED = {
     "sampled": lambda: eb.sample(normal(), **SHORT),
+    "sampled-groups": lambda: eb.sample(normal(by="half"), **SHORT),
     "sampled-levels": lambda: eb.sample(normal(mean="~ (1 | zone)"), **SHORT),
     "sampled-exact": lambda: eb.sample(proportions(), form="exact", **SHORT),
 }
