@@ -21,6 +21,7 @@ from .fitting.sample import sample
 from .fitting.twins import to_pymc
 from .io.saved import load
 from .io.tables import read_table
+from .marginals.imported.reading import from_pymc
 from .models import Binomial, MultiBinomial, MultiNormal, Normal, Poisson
 from .records.optimism import optimism
 from .records.summaries import summarize
@@ -62,6 +63,7 @@ __all__ = [
     "datasets",
     "diagnose",
     "fit",
+    "from_pymc",
     "influence",
     "load",
     "optimism",

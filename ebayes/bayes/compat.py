@@ -46,6 +46,16 @@ def groups(trace: Any) -> dict[str, xr.Dataset]:
     return {name: group(trace, name) for name in names}
 
 
+def pareto_k(log_weights: Any) -> float:
+    """The shape of the upper tail of independent importance weights."""
+    arviz = load()
+    if arviz.__version__.startswith("0."):
+        return float(arviz.psislw(log_weights.copy())[1])
+    from arviz_stats.base import array_stats
+
+    return float(array_stats.pareto_khat(log_weights[None], r_eff=1, log_weights=True))
+
+
 def container(groups: Mapping[str, xr.Dataset]) -> Any:
     """What the installed ArviZ expects: an InferenceData, or from version 1 a DataTree."""
     arviz = load()

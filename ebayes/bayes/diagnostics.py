@@ -64,11 +64,17 @@ def advice(found: Mapping[str, Any]) -> tuple[str, ...]:
     return tuple(text for _, _, ok, text in checks(found) if not ok)
 
 
-def checks(found: Mapping[str, Any]) -> list[tuple[str, float, bool, str]]:
+def checks(found: Mapping[str, Any], imported: bool = False) -> list[tuple[str, float, bool, str]]:
     """Each one's name and value, whether that is fine, and if not what to do.
 
     The thresholds are those of Vehtari and others (2021), and of Betancourt (2016) for BFMI.
     """
+    other = (
+        "write the model's effects in non-centred form"
+        if imported
+        else "use the method quadrature, which does not sample"
+    )
+    lighter = "Give the spreads priors" if imported else "Give a `hyperprior=`"
     rows = [
         (
             "R-hat, largest",
@@ -103,15 +109,14 @@ def checks(found: Mapping[str, Any]) -> list[tuple[str, float, bool, str]]:
             value := found["divergences"],
             value == 0,
             f"The sampler had {counted(value, 'divergence')}, so it may have missed part of the "
-            "posterior. Raise `target_accept=` towards 0.99, or use the method quadrature, which "
-            "does not sample.",
+            f"posterior. Raise `target_accept=` towards 0.99, or {other}.",
         ),
         (
             "BFMI, smallest",
             value := found["bfmi"],
             value >= 0.3,
             f"BFMI is {value:.2f}, under 0.3: the sampler reaches the tails slowly. "
-            "Give a `hyperprior=` with lighter tails, or more `tune=`.",
+            f"{lighter} with lighter tails, or more `tune=`.",
         ),
     ]
     return [(name, value, ok, "" if ok else text) for name, value, ok, text in rows]

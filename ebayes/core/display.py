@@ -97,6 +97,20 @@ def describe(values: Mapping[Any, Any]) -> str:
     return ", ".join(parts)
 
 
+def describe_variables(prior: Mapping[str, Any]) -> str:
+    """The same for a PyMC model's variables, whose names mean nothing here."""
+    parts = []
+    for name in (name for name in prior if f"{name}_se" in prior):
+        value, se, low, high = (prior[name + end] for end in ("", "_se", "_lower", "_upper"))
+        if np.ndim(value):
+            shown = number(value) if value.size <= SHOWN else f"({value.size:,} values)"
+            parts.append(f"{printable(name)} {shown}")
+        else:
+            detail = f"se {number(se)}, interval {number(low)} to {number(high)}"
+            parts.append(f"{printable(name)} {number(value)} ({detail})")
+    return ", ".join(parts)
+
+
 def _level(own: Mapping[str, Any]) -> str:
     sds = (
         f"sd of {printable(term)} {number(sd)}, interval {number(own['sd_lower'][term])} to "

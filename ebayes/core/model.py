@@ -24,6 +24,8 @@ class Model:
     mathematics of the likelihood and the prior together.
     """
 
+    imported = False
+    """Whether it stands for a user's own PyMC model."""
     partitions: Partitions | None = None
     """If the data are not in memory, they are here, and the model has only `name` and `grouped`."""
 
@@ -218,7 +220,16 @@ def subset(model: Model, at: Positions) -> Model:
     return model.with_rows(model.rows.take(at), part)
 
 
-def check_model(model: object) -> None:
+def refuse_imported(model: Model, use: str) -> None:
+    if model.imported:
+        raise InputError(
+            f"{use} does not apply to a model from PyMC, since it needs a likelihood and a prior "
+            "that ebayes knows. Describe the data with eb.Normal or another of its models."
+        )
+
+
+def check_model(model: object, use: str | None = None) -> None:
+    """Name the `use` if it does not apply to a model from PyMC."""
     if not isinstance(model, Model):
         raise InputError(
             f"Expected a model, got a {type(model).__name__}. Build one first, as in "
@@ -226,3 +237,5 @@ def check_model(model: object) -> None:
         )
     if model.partitions is not None:
         raise InputError("Only `fit` works on partitioned data. Load them, or a part, for this.")
+    if use is not None:
+        refuse_imported(model, use)

@@ -14,7 +14,7 @@ import pandas as pd
 from ebayes.core import display
 from ebayes.core.display import describe, printable
 from ebayes.core.method import Settings, Solution
-from ebayes.core.model import Model
+from ebayes.core.model import Model, refuse_imported
 from ebayes.core.posterior import Hierarchical, Level, settled
 from ebayes.core.reading import new_rows
 from ebayes.data.errors import InputError
@@ -117,6 +117,7 @@ class Fit:
         In a table, the columns that the model was built from are found by name. A unit without
         an observation gets the prior's prediction; so does the one unit of `predict()`.
         """
+        refuse_imported(self.model, "predict")
         if values and data is None and is_table(values[0]):
             data, values = values[0], values[1:]
         if len(values) > 2:
@@ -183,7 +184,9 @@ def predicted(fit: Fit, rows: Rows) -> pd.DataFrame:
 def heading(fit: Fit, warned: bool = False) -> list[str]:
     kind = "posterior" if fit.method in ("quadrature", "pymc") else fit.interval
     lines = [f"{printable(fit.model)} by {fit.method}, with {100 * fit.level:g}% {kind} intervals"]
-    if not fit.model.grouped:
+    if fit.model.imported:
+        lines.append(f"Prior: {display.describe_variables(fit.prior)}")
+    elif not fit.model.grouped:
         lines.append(f"Prior: {describe(fit.prior)}")
     else:
         groups = list(fit.prior)
@@ -199,7 +202,8 @@ def heading(fit: Fit, warned: bool = False) -> list[str]:
 
 
 def _reported(model: Model, summary: Mapping[str, Array]) -> dict[str, Array]:
-    columns = {"observed": model.observed, "se": model.se, **summary}
+    raw = model.informative.any() or not model.imported
+    columns = ({"observed": model.observed, "se": model.se} if raw else {}) | dict(summary)
     columns |= {
         k: model.to_reported(columns[k])
         for k in ("observed", "estimate", "lower", "upper")
@@ -225,10 +229,13 @@ def as_table(model: Model, summary: Mapping[str, Array]) -> pd.DataFrame:
     return pd.DataFrame({**label_columns(model.rows), **_reported(model, summary)})
 
 
-def check_fit(fit: object) -> None:
+def check_fit(fit: object, use: str | None = None) -> None:
+    """Name the `use` if it does not apply to a model from PyMC."""
     if not isinstance(fit, Fit):
         raise InputError(
             f"Expected a fit, got a {type(fit).__name__}. Call eb.fit or eb.sample on the model."
         )
     if fit.model.partitions is not None:
         raise InputError("This needs all units in memory. Fit the loaded data, or a part of them.")
+    if use is not None:
+        refuse_imported(fit.model, use)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ebayes.core.imported import need_raw_values
 from ebayes.core.result import Fit, check_fit, label_columns
 from ebayes.core.tables import annotated
 from ebayes.data.errors import InputError, check_positive, counted
@@ -40,6 +41,7 @@ def allocate(
     plan is expected to achieve; and `raw_claim`, what the raw values say that it would.
     """
     check_fit(fit)
+    need_raw_values(fit.model, "allocate")
     model, rows = fit.model, label_rows(treatments, unit, None, {})
     costs, share = rows.finite("cost", cost), rows.finite("reduction", reduction)
     rows.refuse(costs < 0, lambda i: f"the cost is {costs[i]:g}", "Give costs of zero or more.")

@@ -72,7 +72,7 @@ def control_limits(
     true; and `predictive_limit`, the simulated quantile of the next value, which does not. For
     counts, `formula_count` and `predictive_count` are the same as numbers of events.
     """
-    check_fit(fit)
+    check_fit(fit, "control_limits")
     level, rng, model = check_share("level", level, 0.95), generator(seed), fit.model
     future = model.likelihood
     if size is not None:  # the observations here only hold a place

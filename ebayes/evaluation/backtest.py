@@ -59,7 +59,7 @@ def backtest(
     and `units_closer`, the number of units that it predicts better than the raw values do.
     """
     model, rng = source.model if isinstance(source, Fit) else source, generator(seed)
-    check_model(model)
+    check_model(model, "backtest")
     outcome, weight, unmatched = _matched(model, _later(model, later, size))
     fits = {source.method: source} if isinstance(source, Fit) else {}
     if methods is not None or not fits:

@@ -42,7 +42,7 @@ def calibrate(
     """
     from scipy.stats import kstest
 
-    check_model(model)
+    check_model(model, "calibrate")
     marginal, rng = join(model), generator(seed)
     fixed = marginal.hyperprior(hyperprior)
     runs = check_count("runs", runs, 10)

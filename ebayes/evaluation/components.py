@@ -21,7 +21,7 @@ def variance_components(fit: Fit) -> pd.DataFrame:
     link; and `share`, the whole level's part of the variance in an average row. For a beta or gamma
     prior, the rows' `sd` is 1/√concentration or 1/√shape, and has no share.
     """
-    check_fit(fit)
+    check_fit(fit, "variance_components")
     if not (levels := fit.model.design.levels):
         raise InputError("This fit has one level. Add a term such as (1 | group) to `mean=`.")
     if not fit.model.grouped:

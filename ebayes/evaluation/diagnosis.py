@@ -7,7 +7,7 @@ from ebayes.core.display import printable
 from ebayes.core.result import Fit, check_fit
 from ebayes.core.tables import annotated
 from ebayes.data.errors import counted, generator
-from ebayes.evaluation.checks import fitting, outliers
+from ebayes.evaluation.checks import fitting, imported, outliers
 from ebayes.evaluation.checks.parts import Check, Part, parts_of
 from ebayes.evaluation.checks.pit import left_out
 from ebayes.numerics.arrays import Seed
@@ -34,18 +34,25 @@ def of_both(eb: Fit, full: Fit) -> tuple[pd.DataFrame, list[Check]]:
     of_model, notes = model_checks(eb, parts_of(eb), rng)
     of_full = fit_checks(full, parts_of(full), rng)
     of_full = [own for own in of_full if own.check not in fitting.OF_SEARCH]
-    table = as_table([*fitting.computation(eb), *of_full, *of_model], notes)
+    table = as_table([*computation(eb), *of_full, *of_model], notes)
     return table, [own for own in of_model if not own.ok]
 
 
 def fit_checks(fit: Fit, parts: list[Part], rng: np.random.Generator) -> list[Check]:
-    return [*fitting.computation(fit), *fitting.sensitivity(fit, parts, rng)]
+    own = imported.sensitivity(fit) if fit.model.imported else fitting.sensitivity(fit, parts, rng)
+    return [*computation(fit), *own]
+
+
+def computation(fit: Fit) -> list[Check]:
+    return [*fitting.computation(fit), *imported.approximation(fit)]
 
 
 def model_checks(
     fit: Fit, parts: list[Part], rng: np.random.Generator
 ) -> tuple[list[Check], list[str]]:
     """With notes on what they could not see."""
+    if fit.model.imported:
+        return imported.model_checks(fit, rng)
     from ebayes.evaluation.checks import distribution  # SciPy's tests take a while to load
 
     model, found = fit.model, left_out(parts, rng)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize_scalar
 
-from ebayes.core.model import Model
+from ebayes.core.model import Model, refuse_imported
 from ebayes.core.result import Fit
 from ebayes.core.tables import annotated
 from ebayes.data.errors import InputError, check_count, check_positive, check_switch, read_amounts
@@ -36,6 +36,8 @@ def stein_risk(source: Fit | Model | int, at: Any = None, **options: Any) -> pd.
     if isinstance(source, Fit):
         own = source.internal.options if source.method == "james-stein" else {}
         source, options = source.model, {**own, **options}
+    if isinstance(source, Model):
+        refuse_imported(source, "stein_risk")
     cap, savings = options.pop("cap", None), options.pop("savings", None)
     deduct = check_positive("deduct", options.get("deduct", 2))
     positive = check_switch("positive_part", options.get("positive_part", True))

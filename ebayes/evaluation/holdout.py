@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, gammaln, kl_div, rel_entr
 
-from ebayes.core.model import Model
+from ebayes.core.model import Model, refuse_imported
 from ebayes.core.tables import annotated
 from ebayes.data.errors import InputError, check_count, check_switch, counted, generator
 from ebayes.data.rows import label_rows
@@ -72,6 +72,7 @@ def validate(
 
 
 def split_totals(model: Model, rng: np.random.Generator) -> tuple[Model, Model]:
+    refuse_imported(model, "validate")
     if not isinstance(counts := model.likelihood, Counts):
         raise InputError(
             "Only counts can be split in half. Give successes and trials, counts, or a row for "

@@ -31,7 +31,7 @@ def influence(
     in that parameter's jackknife errors. For counts the spread is 1/concentration or 1/shape,
     which stays finite at complete pooling.
     """
-    check_fit(fit)
+    check_fit(fit, "influence")
     workers, rng, tables, notes = Workers(jobs, client, progress), generator(seed), [], []
     labels, width = label_columns(fit.model.rows), fit.model.rows.width
     for at, model, values in _own_priors(fit).values():
@@ -65,7 +65,7 @@ def prior_errors(
     progress: bool | None = None,
 ) -> pd.DataFrame:
     """Each parameter of the prior, with its `jackknife` or parametric `bootstrap` error."""
-    check_fit(fit)
+    check_fit(fit, "prior_errors")
     check_choice("error", error, ("jackknife", "bootstrap"))
     workers, rng, tables, lost = Workers(jobs, client, progress), generator(seed), [], 0
     for group, (_, model, values) in _own_priors(fit).items():

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ebayes.core.imported import need_raw_values
 from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model
 from ebayes.core.priors import Priors
@@ -38,6 +39,7 @@ class Conditional:
 
     @classmethod
     def of(cls, fit: Fit, at: Positions, center: Array, group: Hashable) -> "Conditional":
+        need_raw_values(fit.model, "A risk at a given variance")
         ((_, _, fitted),) = posterior_of(fit.internal.posterior, group).plug_in()
         model = fit.model.with_known_mean(center, at)
         if isinstance(model.prior, NoSpread):  # the question is what if the rows did have one
@@ -148,6 +150,7 @@ def contests(estimate: Array, raw: Array, center: Array, used: Any) -> tuple[Arr
 
 def conditionals(fit: Fit) -> dict[Hashable, Conditional]:
     """One for each group that has any data."""
+    need_raw_values(fit.model, "A risk curve")
     center, model = fit.internal.posterior.center(), fit.model
     groups = split(model.rows).items()
     return {

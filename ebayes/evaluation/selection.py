@@ -54,7 +54,7 @@ def cross_validate(
     }
     first, rng = next(iter(pairs.values()))[0], generator(seed)
     for name, (model, _) in pairs.items():
-        check_model(model)
+        check_model(model, "cross_validate")
         same = model.likelihood.arguments[0] == first.likelihood.arguments[0] and np.array_equal(
             model.observed, first.observed, equal_nan=True
         )

@@ -96,7 +96,7 @@ def simulate(
     Carlo error in a column ending in `_se`.
     """
     model = source.model if isinstance(source, Fit) else source
-    check_model(model)
+    check_model(model, "simulate")
     if truth is not None and at is not None:
         raise InputError("`truth=` fixes the true values and `at=` draws them. Give one of them.")
     if model.design.levels:  # raw records have no errors until they are fitted

@@ -23,7 +23,7 @@ def rank_targets(model: Model, targets: Mapping[str, Any], **options: Any) -> pd
     `options` are those of `james-stein`. Choosing by the same data flatters the winner; the
     table says so in `attrs["warnings"]`.
     """
-    check_model(model)
+    check_model(model, "rank_targets")
     if not isinstance(targets, Mapping) or not targets:
         raise InputError("Give the targets with their names, as in {'mean': '~ 1', 'line': '~ x'}.")
     if model.rows.groups is not None:

@@ -62,7 +62,8 @@ def _of_fits(eb: Fit, agreement: Mapping[str, Any], risk: Mapping[str, Any]) -> 
     if "levels" in agreement:
         return _of_levels(eb, agreement, risk)
     if not better:
-        return " ".join([_choice(eb, agreement), _benefit(risk), _intervals(agreement)])
+        gain = [_benefit(risk)] if risk else []
+        return " ".join([_choice(eb, agreement), *gain, _intervals(agreement)])
     change = (
         f"The {eb.model.prior.name} prior fits badly: {better} predicts held-out units clearly "
         "better, so refit with that prior and compare again."
@@ -109,6 +110,11 @@ def _choice(eb: Fit, agreement: Mapping[str, Any]) -> str:
         )
     if not eb.converged:
         return "Use full Bayes: the empirical Bayes fit did not converge."
+    if eb.boundary and eb.model.imported:
+        return (
+            "Use full Bayes: empirical Bayes puts a hyperparameter at the edge of its range, "
+            "although the data allow otherwise."
+        )
     if eb.boundary:
         where = "" if eb.model.rows.groups is None else " in at least one group"
         if eb.model.rows.width > 1:

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+from ebayes.core.imported import ImportedModel
 from ebayes.core.model import Model, check_model
 from ebayes.core.result import Fit, assemble
 from ebayes.core.workers import Workers
@@ -37,7 +38,8 @@ def fit(
         a closed-form rule, `james-stein`, `efron-morris` or `carter-rolph`; or `quadrature`,
         which is full Bayes without sampling. `huber` resists wild units, and `spline` fits a
         smooth mean. Vectors take `em` (the default), `reml`, `moments`, `brier-zacks` or
-        `james-stein`.
+        `james-stein`. A model `from_pymc` takes `ml` (the default), or `map`, which keeps the
+        hyperparameters' priors.
     level
         The coverage of the equal-tailed intervals.
     interval
@@ -57,5 +59,9 @@ def fit(
     if isinstance(model, Model) and model.partitions is not None:
         return fit_partitions(model, planner, seed, workers)
     check_model(model)
+    if isinstance(model, ImportedModel):
+        from ebayes.fitting.imported import fit_imported  # which takes a while to load
+
+        return fit_imported(model, method, given, seed, progress)
     plan = planner(model, workers)
     return assemble(plan.model, plan.name, plan.run(seed, workers), plan.settings, plan.given)

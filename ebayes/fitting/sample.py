@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from ebayes.bayes import compat, diagnostics
+from ebayes.core.imported import ImportedModel
 from ebayes.core.method import Settings
 from ebayes.core.model import Model, check_model
 from ebayes.core.result import Fit, assemble
@@ -13,6 +14,7 @@ from ebayes.core.workers import Workers, progress_bar
 from ebayes.data import limits
 from ebayes.data.errors import check_choice, generator
 from ebayes.fitting.groups import solve_by_group
+from ebayes.fitting.imported import sample_imported
 from ebayes.fitting.options import checked
 from ebayes.fitting.traces import Run, inference_data
 from ebayes.fitting.twins import twin_of
@@ -69,7 +71,11 @@ def sample(
         limits.check(
             "", steps * len(model), limits.FORMULA_CELLS, "draws of cells", "Lower `draws=`."
         )
+    given = {"level": level, "hyperprior": hyperprior, **plan}
     with progress_bar(False if grouped else progress, 4) as step:
+        if isinstance(model, ImportedModel):
+            solution, idata = sample_imported(model, settings, plan, rng, step)
+            return assemble(model, "pymc", solution, settings, given, idata)
         solve = partial(_run, form, settings, plan, _quiet if grouped else step)
         solution, runs = solve_by_group(model, solve, rng, Workers(jobs, client, progress))
         step("Drawing the units")
@@ -78,7 +84,6 @@ def sample(
         overall = diagnostics.worst([run.diagnostics for run in set(runs.values())])
         solution = replace(solution, diagnostics=overall | dict(solution.diagnostics))
     solution = replace(solution, warnings=(*solution.warnings, *notes))
-    given = {"level": level, "hyperprior": hyperprior, **plan}
     name = "pymc" if form == "marginal" else f"pymc-{form}"
     return assemble(model, name, solution, settings, given, idata)
 

@@ -40,7 +40,7 @@ def inference_data(
 ) -> tuple[Any, tuple[str, ...]]:
     """ArviZ's container, and a note if the units' draws had to be left out of it."""
     distinct = list(dict.fromkeys(runs.values()))
-    stats, first = _sample_stats(distinct), distinct[0]
+    stats, first = sample_stats([run.stats for run in distinct]), distinct[0]
     shape = (stats.sizes["chain"], stats.sizes["draw"])
     priors = {name: run.priors for name, run in runs.items()}
     groups = {"posterior": _parameters(model, runs, priors, shape), "sample_stats": stats}
@@ -177,11 +177,11 @@ def _side_by_side(parts: list[xr.Dataset]) -> xr.Dataset:
     return xr.Dataset(variables, {k: v.variable for part in parts for k, v in part.coords.items()})
 
 
-def _sample_stats(runs: list[Run]) -> xr.Dataset:
+def sample_stats(runs: list[xr.Dataset]) -> xr.Dataset:
     """Under PyMC's names. Groups are independent, so their energies and densities add."""
     if len(runs) == 1:
         names = ["diverging", "energy", "step_size", "n_steps", *_STATS]
-        return runs[0].stats[names].rename(_STATS).drop_attrs()
-    stats = xr.concat([run.stats[["diverging", "energy", "logp"]] for run in runs], "run")
+        return runs[0][names].rename(_STATS).drop_attrs()
+    stats = xr.concat([run[["diverging", "energy", "logp"]] for run in runs], "run")
     total = stats.sum("run").rename(logp="lp").drop_attrs()
     return total.assign(diverging=total["diverging"] > 0)

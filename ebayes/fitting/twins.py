@@ -27,7 +27,7 @@ def to_pymc(model: Model, form: str = "marginal", *, hyperprior: Any = "default"
     hyperprior
         As for `sample`.
     """
-    check_model(model)
+    check_model(model, "to_pymc")
     check_choice("form", form, pairing(model).forms)
     if model.rows.groups is None:
         return twin_of(model, hyperprior).build(form)

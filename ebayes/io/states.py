@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ebayes.core.imported import ImportedModel, Source
 from ebayes.core.likelihood import Likelihood
 from ebayes.core.model import Model
 from ebayes.core.posterior import Hierarchical
@@ -21,6 +22,8 @@ from ebayes.data.rows import Rows, split
 from ebayes.io import format_1
 from ebayes.io.format_1 import EarlierLimits
 from ebayes.marginals.conjugate_counts.rules import Bridge, TransformedPosterior
+from ebayes.marginals.imported.posterior import ImportedPosterior
+from ebayes.marginals.imported.reading import imported
 from ebayes.marginals.mixture.posterior import MixturePosterior
 from ebayes.marginals.normal_normal.many_groups import Deferred
 from ebayes.marginals.normal_normal.rules import Relative, RulePosterior, with_relative, with_target
@@ -39,6 +42,7 @@ from ebayes.priors.mixture import Mixtures
 from ebayes.stein.rule import Limit
 
 _ROWS = ("frame", "labels", "columns", "groups", "source", "named", "categories")
+_SOURCE = ("hyper", "units", "equations", "notes")
 _PRIOR = ("weight", "coef", "spread", "coef_cov", "scale")
 _AVERAGED = ("belief", "point", "moments")
 _KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
@@ -57,6 +61,7 @@ _KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "drawn": (DrawnPosterior, ("approximate", "theta")),
     "reconciled": (Reconciled, ("inner", "level", "capped")),
     "earlier limits": (EarlierLimits, ("inner", "symmetric")),
+    "imported": (ImportedPosterior, ("theta", "estimate", "prior_mean", "variance")),
     "grouped": (GroupedPosterior, ("pooled",)),
 }
 _FIELDS = {"belief": "priors", "approximate": "inner"}
@@ -65,6 +70,9 @@ _NAMES = {kind: name for name, (kind, _) in _KINDS.items()}
 
 
 def model_state(model: Model) -> dict[str, Any]:
+    if isinstance(model, ImportedModel):
+        rows = {name: getattr(model.rows, name) for name in _ROWS}
+        return {"family": "PyMC", "rows": rows} | {k: getattr(model.source, k) for k in _SOURCE}
     return {
         "family": model.name,
         "prior": model.prior.name,
@@ -78,6 +86,8 @@ def model_state(model: Model) -> dict[str, Any]:
 
 
 def restore_model(state: Mapping[str, Any]) -> Model:
+    if state["family"] == "PyMC":
+        return imported(Rows(**state["rows"]), Source(*(state[key] for key in _SOURCE)))
     kind, options = _named(Likelihood, state["family"]), dict(state["settings"])
     formula, columns = options.pop("formula"), options.pop("columns")
     listed = [prior for prior in priors_for(kind) if prior.name == state["prior"]]
@@ -133,6 +143,8 @@ def restore_posterior(state: Mapping[str, Any], marginal: Any, target: Any) -> H
         )
     (kind, keys), model = _KINDS[state["kind"]], marginal.model
     restore = partial(restore_posterior, target=target)
+    if kind is ImportedPosterior:
+        return ImportedPosterior(model, *(state[key] for key in keys))
     if kind is GroupedPosterior:
         groups, pooled = split(model.rows), state["pooled"]
         own = {g: restore(s, join(model.take(groups[g]))) for g, s in state["own"].items()}

@@ -88,13 +88,13 @@ class LinkNormal(ScalarMarginal):
         shrinkage = 1 / (1 + priors.spread[:, None] / self.rough[1, units] ** 2)
         return self._matched(priors, units, self.model.informative[units]), shrinkage
 
-    def _roughly(self) -> NormalNormal:
-        y = np.where(self.model.informative, self.rough[0], np.nan)
-        rows = replace(self.model.rows, columns={"y": y, "se": self.rough[1]})
-        return of_estimates(rows, self.model.design)
-
     def peak(self) -> Priors:
-        return self._roughly().peak()
+        return _roughly(self.model, self.rough).peak()
 
     def hyperprior(self, choice: Any) -> Hyperprior:
-        return self._roughly().hyperprior(choice)
+        return _roughly(self.model, self.rough).hyperprior(choice)
+
+
+def _roughly(model: Model, rough: Array) -> NormalNormal:
+    columns = {"y": np.where(model.informative, rough[0], np.nan), "se": rough[1]}
+    return of_estimates(replace(model.rows, columns=columns), model.design)

@@ -11,20 +11,27 @@ from ebayes.data.errors import InputError, check_choice
 from ebayes.numerics.arrays import Array
 
 _OF_UNITS = ("theta", "theta_reported", "angle", "link")
-_SPREADS = ("tau", "scale", "variance", "concentration", "shape")
+_SPREADS = ("tau", "scale", "variance", "concentration", "shape", "sd", "sigma")
+
+
+def is_sampled(fit: Fit) -> bool:
+    return fit.idata is not None and "r_hat" in fit.diagnostics
 
 
 def series(fit: Fit, group: str = "posterior") -> dict[str, Array]:
     """Chains × draws, under names such as `coef[Intercept]`. The spreads come first."""
-    if fit.idata is None:
-        raise InputError(f"This plot needs draws, and {fit.method} has none. Use eb.sample.")
+    if not is_sampled(fit):
+        raise InputError(f"This plot needs chains, and {fit.method} has none. Use eb.sample.")
     if (draws := compat.groups(fit.idata).get(group)) is None:
         raise InputError(
             f"This fit has no draws from its {group}. Sample again, with a `hyperprior=` that is "
             "not flat."
+            if not fit.model.imported
+            else "For a model from PyMC, draw from the prior with pm.sample_prior_predictive."
         )
     found = {}
-    names = (name for name in map(str, draws) if name not in _OF_UNITS and "::" not in name)
+    names = [name for name in map(str, draws) if name not in _OF_UNITS and "::" not in name]
+    names = [name for name in map(str, draws) if name in fit.prior] if fit.model.imported else names
     for name in sorted(names, key=lambda name: not (name == "tau" or name.endswith("_sd"))):
         own = draws[name]
         labels = product(*(own[dimension].to_numpy() for dimension in own.dims[2:]))

@@ -7,8 +7,9 @@ import numpy as np
 from ebayes.bayes import compat
 from ebayes.core.result import Fit, check_fit
 from ebayes.data.errors import InputError, check_choice, counted, generator
+from ebayes.evaluation.checks import imported
 from ebayes.evaluation.checks.parts import ALARM, parts_of
-from ebayes.evaluation.checks.pit import LeftOut, left_out
+from ebayes.evaluation.checks.pit import left_out
 from ebayes.numerics.arrays import Array, Seed
 from ebayes.report import chains, style
 from ebayes.report.vector_plots import plot_search
@@ -25,7 +26,7 @@ def plot_trace(fit: Fit, parameter: str | None = None, *, ax: "Axes | None" = No
     `parameter` is named as in ArviZ's summary, such as `"coef[Intercept]"`; by default the spread.
     """
     check_fit(fit)
-    if fit.idata is None:
+    if not chains.is_sampled(fit):
         return plot_search(fit, ax)
     name = chains.chosen(found := chains.series(fit), parameter)
     ax = style.axes(ax)
@@ -59,9 +60,8 @@ def plot_check(
     """
     check_fit(fit)
     if check_choice("check to plot", show, (*OF_DATA, *OF_CHAINS)) in OF_DATA:
-        if (found := left_out(parts_of(fit), generator(seed))) is None:
-            raise InputError("There are too few units to check the model. Add units.")
-        ax = (_loo_pit if show == "loo-pit" else _predictive)(fit, found, ax)
+        pit, limit, raw = _predictions(fit, generator(seed))
+        ax = _pit(fit, pit, limit, ax) if show == "loo-pit" else _predictive(fit, raw, ax)
     else:
         draw = {"ranks": _ranks, "energy": _energy, "divergences": _pair, "prior": _prior}[show]
         ax = draw(fit, chains.series(fit), parameter, ax)
@@ -69,32 +69,43 @@ def plot_check(
     return ax
 
 
-def _loo_pit(fit: Fit, found: LeftOut, ax: "Axes | None") -> "Axes":
+def _predictions(fit: Fit, rng: np.random.Generator) -> tuple[Array, float, Array]:
+    """The PIT values, how far from uniform they may be, and the raw values above replicates."""
     from scipy.stats import kstwo
 
+    if fit.model.imported:
+        pit = imported.pit_of(sets := imported.simulated(fit, rng)[0], rng)
+        return pit[0], np.quantile(imported.distance_from_uniform(pit), 1 - ALARM), sets[:41]
+    if (found := left_out(parts_of(fit), rng)) is None:
+        raise InputError("There are too few units to check the model. Add units.")
+    raw = np.vstack([fit.model.observed[found.at], found.replicates])
+    return found.pit, float(kstwo.isf(ALARM, len(found.pit))), raw
+
+
+def _pit(fit: Fit, pit: Array, limit: float, ax: "Axes | None") -> "Axes":
     ax, x = style.axes(ax), np.linspace(0, 1, 401)
-    limit = kstwo.isf(ALARM, len(found.pit))
     band = np.maximum(-limit, -x), np.minimum(limit, 1 - x)
     ax.fill_between(x, *band, color=style.PALE, linewidth=0, label=f"{1 - ALARM:.0%} band")
     ax.axhline(0, color=style.GREY, linewidth=0.8)
-    ax.plot(x, _share_below(found.pit, x) - x, color=style.BLUE, label="data")
-    ax.set(xlabel="LOO-PIT", ylabel="Share at or below it, less the uniform one")
+    ax.plot(x, _share_below(pit, x) - x, color=style.BLUE, label="data")
+    ax.set_xlabel("PIT" if fit.model.imported else "LOO-PIT")
+    ax.set_ylabel("Share at or below it, less the uniform one")
     return ax
 
 
-def _predictive(fit: Fit, found: LeftOut, ax: "Axes | None") -> "Axes":
+def _predictive(fit: Fit, values: Array, ax: "Axes | None") -> "Axes":
     ax, model = style.axes(ax), fit.model
-    raw, sets = model.observed[found.at], found.replicates
+    raw, sets = values[0], values[1:]
     low, high = np.quantile(sets.min(axis=1), 0.3), np.quantile(sets.max(axis=1), 0.7)
     low, high = min(low, raw.min()), max(high, raw.max())
     x = np.linspace(low - 0.02 * (high - low), high + 0.02 * (high - low), 300)
-    for number, values in enumerate(sets):
+    for number, one in enumerate(sets):
         label = None if number else "simulated from the fit"
         own = {"color": style.BLUE, "alpha": 0.25, "linewidth": 0.7, "label": label}
-        ax.plot(model.to_reported(x), _share_below(values, x), **own)  # type: ignore[arg-type]
+        ax.plot(model.to_reported(x), _share_below(one, x), **own)  # type: ignore[arg-type]
     ax.plot(model.to_reported(x), _share_below(raw, x), color="black", label="data")
     style.value_axis(ax, model.log)
-    ax.set(xlabel="Raw value", ylabel="Share at or below it")
+    ax.set(xlabel="Observation" if model.imported else "Raw value", ylabel="Share at or below it")
     return ax
 
 
@@ -198,12 +209,12 @@ def all_checks(fit: Fit, seed: Seed) -> "Axes":
     """Each plot that a fit has, in one figure; gives its first axes."""
     from matplotlib import pyplot
 
-    kinds = [*OF_DATA, *(shown_of_chains(fit) if fit.idata is not None else ())]
-    rows = (len(kinds) + (fit.idata is not None) + 1) // 2
+    kinds = [*OF_DATA, *(shown_of_chains(fit) if chains.is_sampled(fit) else ())]
+    rows = (len(kinds) + (chains.is_sampled(fit)) + 1) // 2
     figure = pyplot.figure(figsize=(11, 3.6 * rows), layout="constrained")
     for number, show in enumerate(kinds, 1):
         plot_check(fit, show, ax=figure.add_subplot(rows, 2, number), seed=seed)
-    if fit.idata is not None:
+    if chains.is_sampled(fit):
         plot_trace(fit, ax=figure.add_subplot(rows, 2, len(kinds) + 1))
     return figure.axes[0]
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from ebayes.core.model import refuse_imported
 from ebayes.core.result import Fit
 from ebayes.data.errors import check_count
 from ebayes.posteriors.reconciled import at_level
@@ -39,6 +40,7 @@ def plot_funnel(
     prior says. Where the prior means differ, each value is shown less its own.
     """
     fit = at_level(fit, of)
+    refuse_imported(fit.model, "plot_funnel")
     model, center, spread = fit.model, fit.internal.posterior.center(), np.empty(len(fit.model))
     for at, part, prior in fit.internal.posterior.plug_in():
         spread[at] = part.population(prior).var[0] * model.stretch**2

@@ -3,6 +3,7 @@
 import platform
 from collections.abc import Mapping
 from importlib.metadata import version
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from ebayes import __version__
 from ebayes.core.display import number, printable
 from ebayes.core.hyperprior import Hyperprior
+from ebayes.core.imported import ImportedModel
 from ebayes.core.model import Model
 from ebayes.core.result import Fit
 from ebayes.evaluation.comparison import Comparison, judged, reference
@@ -53,6 +55,7 @@ _WORDS = {
     "grid": "points of the grid",
     "nodes": "quadrature nodes",
     "laplace_error_se": "error of Laplace's method, in standard errors",
+    "pareto_k": "Pareto k of the approximation",
     "df": "degrees of freedom",
     "noise_sd": "sd of the noise",
     "error_scale": "scale of the errors",
@@ -61,6 +64,9 @@ MOST_GROUPS = 20
 
 
 def equations(model: Model) -> list[str]:
+    if isinstance(model, ImportedModel):
+        own = model.source
+        return [printable(text) for name, text in own.equations.items() if name not in own.hyper]
     options, link = model.likelihood.options, _LINKS.get(model.name, "{}").format("θᵢ")
     data = _DATA.get(model.name, f"yᵢ ~ {model.name}(θᵢ)")
     if options.get("records"):
@@ -104,6 +110,8 @@ def _lowered(value: int) -> str:
 
 def hyperprior(full: Fit) -> list[str]:
     model, choice = full.model, full.internal.options["hyperprior"]
+    if isinstance(model, ImportedModel):
+        return [printable(model.source.equations[name]) for name in model.source.hyper]
     if model.grouped:
         return [f"{printable(choice)}, scaled to each group's data unless it gives a scale"]
     own: Hyperprior = join(model).hyperprior(choice)
@@ -169,7 +177,7 @@ def words(key: str) -> str:
 
 def figures(fit: Fit) -> str:
     """What a method found on the way. A sampler's figures are among the checks."""
-    found = fit.diagnostics.items() if fit.idata is None else ()
+    found = fit.diagnostics.items() if "r_hat" not in fit.diagnostics else ()
     return "; ".join(
         f"{words(k)}: {number(v)}" for k, v in found if not isinstance(v, Mapping | tuple)
     )
@@ -184,14 +192,14 @@ def parameters(fits: list[Fit]) -> list[list[str]]:
             {
                 name if group is None else f"{printable(group)}: {name}": cells
                 for group in list(priors)[:MOST_GROUPS]
-                for name, cells in _parameters(priors[group]).items()
+                for name, cells in _parameters(priors[group], model.imported).items()
             }
         )
     names = dict.fromkeys(name for table in tables for name in table)
     return [[name, *(cell for own in tables for cell in own.get(name, [""] * 3))] for name in names]
 
 
-def _parameters(prior: Mapping[str, Any]) -> dict[str, list[str]]:
+def _parameters(prior: Mapping[str, Any], imported: bool) -> dict[str, list[str]]:
     def cells(own: Mapping[str, Any], key: str, *place: Any) -> list[str]:
         found = []
         for end in ("", "_se", "_lower", "_upper"):
@@ -201,6 +209,13 @@ def _parameters(prior: Mapping[str, Any]) -> dict[str, list[str]]:
             found.append("" if value is None else number(float(value)))
         return [*found[:2], f"{found[2]} to {found[3]}" if found[2] else ""]
 
+    if imported:
+        return {
+            printable(name) + (str(list(place)) if place else ""): cells(prior, name, *place)
+            for name in prior
+            if f"{name}_se" in prior
+            for place in islice(np.ndindex(np.shape(prior[name])), 50)
+        }
     found, names = {}, [printable(name) for name in prior.get("categories", ())]
     for term in prior["coef"]:
         places = {f"{printable(term)}, {name}": (term, c) for c, name in enumerate(names)}

@@ -14,7 +14,7 @@ Figures: TypeAlias = list[tuple[str, str, Callable[..., Any]]]
 
 _CHECKS = {
     "loo-pit": (
-        "Are left-out units predicted well?",
+        "Are the predictions calibrated?",
         "The line should stay in the band. A wave means too little or too much spread, and an "
         "arch a wrong mean.",
     ),
@@ -40,7 +40,7 @@ _CHECKS = {
 
 def check_figures(comparison: Comparison) -> Figures:
     eb, full = judged(comparison), reference(comparison)
-    tested = comparison.checks["check"].str.contains("LOO-PIT").any()
+    tested = comparison.checks["check"].str.contains("PIT").any()
     plots: Figures = [
         (*_CHECKS[show], partial(plot_check, eb, show)) for show in OF_DATA * int(tested)
     ]
@@ -92,6 +92,8 @@ def result_figures(comparison: Comparison) -> Figures:
             partial(unit_plots.plot_residuals, eb),
         ),
     ]
+    if eb.model.imported:  # it has no one variance, and without raw values only intervals to show
+        return plots[:4] if eb.model.informative.any() else plots[1:2]
     if of is not None:  # all but the residuals are of that level
         plots[:-1] = [(f"{name} ({of})", text, draw) for name, text, draw in plots[:-1]]
     if comparison.shape is not None:

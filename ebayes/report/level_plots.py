@@ -122,7 +122,7 @@ def covariate(fit: Fit, level: Grouping) -> str | None:
 
 
 def _grouping(fit: Fit, of: str | None) -> Grouping:
-    check_fit(fit)
+    check_fit(fit, "This plot")
     if not (levels := {level.key: level for level in fit.model.design.levels}):
         raise InputError("This plot needs grouping terms. Add one such as (1 | group) to `mean=`.")
     return levels[check_choice("grouping term", of or next(iter(levels)), levels, "`of=`")]

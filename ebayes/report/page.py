@@ -99,7 +99,7 @@ def measures(comparison: Comparison) -> list[tuple[str, str]]:
         extra.append(
             ("Held-out log score, best prior = 0", ", ".join(f"{k} {v:z.1f}" for k, v in rows))
         )
-    return [
+    found = [
         (
             "Gap to full Bayes, in posterior sds",
             f"mean {agreement['mean_gap_sd']:.2f}, largest {agreement['max_gap_sd']:.2f} "
@@ -119,6 +119,11 @@ def measures(comparison: Comparison) -> list[tuple[str, str]]:
             f"Intervals excluding {agreement['excluded_value']}",
             "{method} {eb_excluding:,}, full Bayes {full_excluding:,}".format(**agreement),
         ),
+    ]
+    if not risk:
+        return found
+    return [
+        *found,
         ("Expected squared error / Σse²", ", ".join(f"{k} {v:.2f}" for k, v in risks.items())),
         ("Cut in the median unit's error", f"{risk['median_gain']:z.1%}"),
         (

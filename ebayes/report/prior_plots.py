@@ -75,6 +75,7 @@ def plot_variance(
     """The likelihood of the variance, its full Bayes posterior, and the empirical Bayes value."""
     if not isinstance(comparison, Comparison):
         raise InputError("plot_variance needs both fits. Give it the result of eb.compare.")
+    check_fit(judged(comparison), "plot_variance")
     eb, full = (
         _at_level(own(comparison), of or main_level(own(comparison))) for own in (judged, reference)
     )

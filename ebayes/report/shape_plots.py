@@ -78,7 +78,7 @@ def _fits(source: Fit | Mapping[str, Fit] | Comparison) -> Mapping[str, Fit]:
         ]
         return {name: source.rivals[name] for name in names}
     for fit in source.values() if isinstance(source, Mapping) and source else [source]:
-        check_fit(fit)
+        check_fit(fit, "plot_priors")
     return source if isinstance(source, Mapping) else {source.model.prior.name: source}
 
 

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import ndtri
 
+from ebayes.core.imported import need_raw_values
+from ebayes.core.model import refuse_imported
 from ebayes.core.result import Fit
 from ebayes.data.errors import check_count, generator
 from ebayes.evaluation.comparison import Comparison
@@ -22,6 +24,7 @@ def plot_shrinkage(
 ) -> "Axes":
     """The pull-in diagram: a line from each raw value down to its estimate."""
     fit = at_level(fit, of)
+    need_raw_values(fit.model, "plot_shrinkage")
     ax, model = style.axes(ax, (6.4, 3.2)), fit.model
     raw = np.where(model.informative, model.observed, np.nan)
     at = style.spaced(raw, check_count("most", most, 1))
@@ -52,9 +55,9 @@ def plot_intervals(
     ax, rows = style.axes(ax, (6.4, 1.4 + 0.32 * len(at))), np.arange(len(at))
     shifts = np.linspace(0.3, -0.3, len(fits) + 1)
     style.value_axis(ax, model.log)
-    ax.plot(
-        model.to_reported(model.observed[at]), rows + shifts[0], "x", color=style.GREY, label="raw"
-    )
+    if model.informative.any():
+        raw = model.to_reported(model.observed[at])
+        ax.plot(raw, rows + shifts[0], "x", color=style.GREY, label="raw")
     for fit, shift in zip(fits, shifts[1:], strict=True):
         color, marker = _look(fit, fits)
         estimate, lower, upper = (
@@ -80,7 +83,7 @@ def _look(fit: Fit, fits: list[Fit]) -> tuple[str, str]:
         return style.VERMILION, "v"
     if fit.method in ("pymc", "quadrature"):
         return style.GREEN, "D"
-    if len(fits) == 1 or fit.method == pairing(fit.model).default:
+    if len(fits) == 1 or fit.model.imported or fit.method == pairing(fit.model).default:
         return style.BLUE, "s"
     return (style.ORANGE, "o") if fit.method == "james-stein" else (style.PURPLE, "^")
 
@@ -94,6 +97,7 @@ def plot_residuals(
     it is bent, as their residuals should be.
     """
     fit = at_level(fit, of)
+    refuse_imported(fit.model, "plot_residuals")
     ax, count = style.axes(ax), int(fit.model.informative.sum())
     runs = int(np.clip(4_000_000 // count, 40, 400))
     rows, residuals = _residuals(fit, runs, generator(seed))

@@ -72,7 +72,7 @@ def plot_pair(
 
 
 def _prior(fit: Fit, group: Hashable) -> tuple[Any, str]:
-    check_fit(fit)
+    check_fit(fit, "This plot")
     if fit.model.rows.width < 2:
         raise InputError("This plot needs a fit of vectors, with two or more categories.")
     groups = split(fit.model.rows)

@@ -167,7 +167,7 @@ def test_short_chains_fail_and_their_plots_show_them():
     assert_allclose(crosses.get_xdata(), draws["tau"].data[stats["diverging"].data])
     with refused("Did you mean 'tau'"):
         eb.plot_trace(fit, "tauu")
-    with refused("needs draws", "eb.sample"):
+    with refused("needs chains", "eb.sample"):
         eb.plot_check(eb.fit(eight_schools()), "ranks")
 
 

@@ -86,13 +86,22 @@ FITS = {
 SAMPLED = {
     "sampled": lambda: eb.sample(normal(), **SHORT),
     "sampled-groups": lambda: eb.sample(normal(by="half"), **SHORT),
+    "sampled-imported": lambda: eb.sample(imported(), **SHORT),
     "sampled-levels": lambda: eb.sample(normal(mean="~ (1 | zone)"), **SHORT),
     "sampled-exact": lambda: eb.sample(proportions(), form="exact", **SHORT),
 }
 NEW = SIMULATED[::5].assign(y=7.0, x=2.5, hits=11)
 
 
+def imported():
+    from tests.marginals.imported.models import imported_schools  # which loads PyMC
+
+    return imported_schools()
+
+
 def answers(fit):
+    if fit.model.imported:
+        return fit.to_frame()[["estimate", "lower", "upper"]].to_numpy()
     new = fit.predict(NEW) if fit.model.rows.columns.keys() != {"y"} else fit.predict(7.0, 1.0)
     columns = ["estimate", "lower", "upper"]
     return np.vstack([fit.to_frame()[columns], new[columns]])

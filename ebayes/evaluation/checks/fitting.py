@@ -20,7 +20,7 @@ _STEP, _MOST_PARTS = 0.1, 20
 
 def computation(fit: Fit) -> list[Check]:
     if "r_hat" in fit.diagnostics:
-        return [Check(*row) for row in diagnostics.checks(fit.diagnostics)]
+        return [Check(*row) for row in diagnostics.checks(fit.diagnostics, fit.model.imported)]
     failed = "The search for the prior did not converge. " + " ".join(fit.warnings[:1])
     note = (
         "A fitted variance is zero, or a correlation ±1, so some units are pooled completely. That "

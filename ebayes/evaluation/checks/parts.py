@@ -82,6 +82,9 @@ class Part:
 
 
 def parts_of(fit: Fit) -> list[Part]:
+    """A model from PyMC has none, and is checked as a whole."""
+    if fit.model.imported:
+        return []
     found = (Part(fit, *own) for own in fit.internal.posterior.plug_in())
     return [part for part in found if part.model.informative.any()]
 

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.gradient import grad_not_implemented
+from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
@@ -224,7 +224,12 @@ class VectorDensity(Op):  # type: ignore[misc]
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         weight, (_, pull, bend) = cotangents[0], outputs
         fixed = [grad_not_implemented(self, i, inputs[i]) for i in (2, 3)]
-        return [weight[:, None] * pull, (weight[:, None, None] * bend).sum(axis=0), *fixed]
+        if isinstance(cotangents[1].type, DisconnectedType):
+            return [weight[:, None] * pull, (weight[:, None, None] * bend).sum(axis=0), *fixed]
+        # For a second derivative in the residual. The precision is pull·pull′ − 2·bend.
+        found = ((2 * bend - pull[:, None] * pull[..., None]) * cotangents[1][:, None]).sum(axis=2)
+        found += 0 if isinstance(weight.type, DisconnectedType) else weight[:, None] * pull
+        return [found, grad_not_implemented(self, 1, inputs[1]), *fixed]
 
     L_op = pullback  # its name before PyTensor 3
 

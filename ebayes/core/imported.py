@@ -1,0 +1,55 @@
+"""A user's own PyMC model, with a row for each entry of the variable that holds its units."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ebayes.core.display import printable
+from ebayes.core.likelihood import Likelihood
+from ebayes.core.model import Model
+from ebayes.core.priors import Prior
+from ebayes.data.design import fixed_design
+from ebayes.data.errors import InputError, counted, listing
+
+
+@dataclass(frozen=True)
+class Source:
+    hyper: tuple[str, ...]
+    units: str
+    equations: Mapping[str, str]
+    """Each variable as PyMC prints it."""
+    notes: tuple[str, ...] = ()
+    graph: Any = None
+    """A copy of the `pymc.Model`; None in a fit that was loaded."""
+    compiled: dict[str, Any] = field(default_factory=dict, compare=False)
+
+
+class ImportedModel(Model):
+    """Its likelihood only holds the raw values, if there are any, for the tables and the risks."""
+
+    imported = True
+
+    def __init__(self, raw: Likelihood, prior: Prior[Any], source: Source) -> None:
+        super().__init__(raw, prior, fixed_design(0 * raw.informative.astype(float)))
+        self.source = source
+
+    def graph(self, use: str) -> Any:
+        if self.source.graph is None:
+            raise InputError(
+                f"{use} needs the PyMC model, which a saved fit does not keep. Build it again, and "
+                "pass it through eb.from_pymc."
+            )
+        return self.source.graph
+
+    def notes(self) -> tuple[str, ...]:
+        return self.source.notes
+
+    def __repr__(self) -> str:
+        source, each = self.source, f" × {self.rows.width}" * (self.rows.categories is not None)
+        units = counted(len(self) // self.rows.width, "unit")
+        return printable(f"PyMC({source.units}: {units}{each}, hyper {listing(source.hyper)})")
+
+
+def need_raw_values(model: Model, use: str) -> None:
+    if model.imported and not model.informative.any():
+        raise InputError(f"{use} needs the raw values. Give `observed=` and `se=` to eb.from_pymc.")

@@ -1,0 +1,1 @@
+"""Any PyMC model, with all but its hyperparameters integrated out numerically."""

@@ -1,0 +1,162 @@
+"""The peak of a smooth function of a few numbers, from its values alone.
+
+It is Newton's method on finite differences. These are taken along axes that are each about one
+standard deviation long, and that are learnt on the way, so the numbers' own scales do not matter.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import TypeAlias
+
+import numpy as np
+
+from ebayes.numerics.arrays import Array, Mask
+
+Height: TypeAlias = Callable[[Array], float]
+_STEP, _LONGEST, _MOST_STEPS = 0.004, 4.0, 150
+
+
+@dataclass(frozen=True)
+class Summit:
+    x: Array
+    value: float
+    axes: Array
+    """Columns that are a root of the inverse curvature, in the numbers that are not at an edge."""
+    edge: Array
+    """−1 or 1 for each number that rises all the way towards that infinity, and otherwise 0."""
+    steps: int = 0
+    converged: bool = False
+
+
+def ascend(height: Height, start: Array, logs: Mask, axes: Array | None = None) -> Summit:
+    """`logs` marks logarithms and the like: their scale is one, and it may level off in them."""
+    edge = np.zeros(len(start))
+    if axes is None:
+        axes = np.diag([1 if own else _scale(height, start, i) for i, own in enumerate(logs)])
+    found = Summit(start, height(start), axes, edge)
+    for _ in range(2 * len(start) + 2):
+        found = newton(height, found, logs)
+        moved = found
+        for i in np.flatnonzero(logs).tolist():
+            moved = _along_plateau(height, moved, i)
+        if np.array_equal(moved.edge, found.edge) and moved.value < found.value + 1e-4:
+            return moved
+        found = replace(moved, axes=_without(moved.axes, moved.edge != 0))
+    return replace(found, converged=False)
+
+
+def _scale(height: Height, x: Array, i: int) -> float:
+    """A step in one number over which the function bends by about one; 1 if there is none."""
+    step, value = np.eye(len(x))[i], height(x)
+    for _ in range(15):
+        bend = abs(height(x + step) + height(x - step) - 2 * value)
+        if 0.005 < bend < 200:
+            return float(step[i] / bend**0.5)
+        step = step * (10 if bend < 1 else 0.1)
+    return 1.0
+
+
+def _without(axes: Array, held: Mask) -> Array:
+    """New axes, one for each number that is not held."""
+    length = np.linalg.norm(axes, axis=1)
+    return np.diag(np.where(length > 0, length, 1))[:, ~held]
+
+
+def newton(height: Height, found: Summit, logs: Mask) -> Summit:
+    """Within the span of the axes. It stops early where some logarithm has nearly levelled off."""
+    x, value, axes, stalled = found.x, found.value, found.axes, 0
+    for step in range(_MOST_STEPS if axes.size else 0):
+        slope, bend = _differences(height, x, value, axes)
+        if not np.isfinite(bend).all():
+            axes = axes / 10
+            continue
+        curvature, turn = np.linalg.eigh(bend)
+        along, axes = slope @ turn, axes @ turn
+        reach = np.abs(axes[logs]).max(axis=0, initial=0)
+        # Where it is all but flat, or bends upwards, the step is a long one uphill.
+        lengths = along / np.maximum(np.abs(curvature), 1e-6 + np.abs(along) * reach / _LONGEST)
+        gain, move = float(along @ lengths) / 2, axes @ lengths
+        growth = 1 / np.sqrt(np.clip(np.abs(curvature), 0.01, 1e6))
+        level = reach * growth > 1
+        settled = np.all(((curvature > 0.2) & (curvature < 5)) | (level & (curvature > -1e-3)))
+        exact = axes / np.sqrt(np.maximum(curvature, 1e-12))
+        axes = axes * np.where(level, 1 / np.maximum(reach, 1e-300), growth)
+        if settled and gain < 1e-8:
+            x, value = (x, value) if level.any() else (x + move, height(x + move))
+            return Summit(x, value, exact, found.edge, found.steps + step + 1, True)
+        before = value
+        x, value = _search_line(height, x, value, move, logs)
+        stalled = stalled + 1 if value - before < 1e-10 else 0
+        if stalled > (1 if settled else 12) or (
+            np.any(level & (np.abs(curvature) < 1e-3)) and gain < 1e-3
+        ):
+            return Summit(x, value, exact, found.edge, found.steps + step + 1, gain < 1e-3)
+    return Summit(
+        x, value, axes, found.edge, found.steps + _MOST_STEPS * bool(axes.size), not axes.size
+    )
+
+
+def _differences(height: Height, x: Array, value: float, axes: Array) -> tuple[Array, Array]:
+    """The slope along each axis, and the second derivatives with their signs turned."""
+
+    def either_side(direction: Array) -> list[float]:
+        return [height(x + sign * _STEP * direction) - value for sign in (1, -1)]
+
+    up, down = np.array([either_side(axis) for axis in axes.T]).T
+    with np.errstate(invalid="ignore"):
+        bend = np.diag(up + down)
+        for a, b in combinations(range(len(up)), 2):
+            both = sum(either_side(axes[:, a] + axes[:, b]))
+            bend[a, b] = bend[b, a] = (both - bend[a, a] - bend[b, b]) / 2
+        return (up - down) / (2 * _STEP), -bend / _STEP**2
+
+
+def _search_line(
+    height: Height, x: Array, value: float, move: Array, logs: Mask
+) -> tuple[Array, float]:
+    """Halves a step until it gains, or doubles it while it does."""
+    far, share = np.abs(move[logs]).max(initial=0), 1.0
+    while not (best := height(x + share * move)) > value:
+        if (share := share / 2) < 1e-6:
+            return x, value
+    while (
+        share >= 1
+        and 2 * share * far <= _LONGEST
+        and (more := height(x + 2 * share * move)) > best + 1e-6
+    ):
+        share, best = 2 * share, more
+    return x + share * move, best
+
+
+def _along_plateau(height: Height, found: Summit, i: int) -> Summit:
+    """If one number hardly matters here: any higher ground further in, or else the way out."""
+
+    def at(distance: float) -> float:
+        return height(found.x + distance * np.eye(len(found.x))[i])
+
+    def moved(distance: float, value: float, edge: float) -> Summit:
+        own = np.arange(len(found.x)) == i
+        return replace(
+            found, x=found.x + distance * own, value=value, edge=np.where(own, edge, found.edge)
+        )
+
+    up, down = abs(at(1) - found.value), abs(at(-1) - found.value)
+    if not found.edge[i] and min(up, down) > 5e-3:
+        return found
+    inward = -found.edge[i] or (1 if up >= down else -1)
+    best, where = found.value, 0
+    for distance in range(1, 40 + int(min(abs(found.x[i]), 700))):
+        if (value := at(inward * distance)) > best:
+            best, where = value, distance
+        elif not value > best - 2:
+            break
+    if best > found.value + 1e-5:
+        return moved(inward * where, best, 0)
+    # The gains must keep falling. Far out, rounding error would take over.
+    best, where, last = found.value, 0, np.inf
+    while where < 30 and 0 < (gain := at(-inward * (where + 1)) - best) < last and last > 1e-7:
+        best, where, last = best + gain, where + 1, gain
+    if not found.edge[i] and at(-inward * (where + 2)) < best - 1e-4:  # a low peak, but a peak
+        return found
+    return moved(-inward * where, best, -inward)
