@@ -29,6 +29,7 @@ accuracy: $(VENV)/.has-base
 	$(BIN)/python -m benchmarks.full_bayes
 	$(BIN)/python -m benchmarks.vector_methods
 	$(BIN)/python -m benchmarks.prior_shapes
+	$(BIN)/python -m benchmarks.error_coverage
 	$(BIN)/python -m benchmarks.diagnosis
 
 docs: $(VENV)/.has-test

@@ -1,6 +1,6 @@
 """How often `diagnose` raises an alarm on simulated data: under true models, and under faults.
 
-Run as `python -m benchmarks.diagnosis [runs]`. It prints the tables of docs/accuracy.md.
+Run as `python -m benchmarks.diagnosis [runs [row ...]]`. It prints the tables of docs/accuracy.md.
 """
 
 import sys
@@ -162,7 +162,8 @@ def failures(case):
     return table.check[~table.ok].tolist()
 
 
-def main(runs):
+def main(runs, only=()):
+    """`only` names the rows to print, if not all."""
     with ProcessPoolExecutor() as pool:
 
         def outcomes(name, k):
@@ -170,15 +171,17 @@ def main(runs):
             return [own for own in found if own is not None]
 
         print("| True model |", " | ".join(f"{k} rows" for k in SIZES), "|\n|---|---|---|---|")
-        for name in TRUE:
+        for name in (name for name in TRUE if name in only or not only):
             shares = (np.mean([bool(own) for own in outcomes(name, k)]) for k in SIZES)
             print(f"| {name} |", " | ".join(f"{share:.1%}" for share in shares), "|", flush=True)
         print("\n| Fault, in 300 units | Any alarm | Its own check |\n|---|---|---|")
         for name, (_, check) in FAULTS.items():
+            if only and name not in only:
+                continue
             found = outcomes(name, 300)
             own = np.mean([any(text.startswith(check) for text in run) for run in found])
             print(f"| {name} | {np.mean([*map(bool, found)]):.1%} | {own:.1%} |", flush=True)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 100)
+    main(int(sys.argv[1]) if sys.argv[1:] else 100, sys.argv[2:])

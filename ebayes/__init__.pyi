@@ -23,10 +23,12 @@ from .io.saved import load
 from .io.tables import read_table
 from .marginals.imported.reading import from_pymc
 from .models import Binomial, MultiBinomial, MultiNormal, Normal, Poisson
+from .records.contrasts import contrast
 from .records.optimism import optimism
 from .records.summaries import summarize
 from .report.check_plots import plot_check, plot_trace
 from .report.decision_plots import plot_funnel, plot_ranks
+from .report.forest_plot import plot_forest
 from .report.level_plots import plot_effects, plot_lines
 from .report.prior_plots import plot_risk, plot_variance
 from .report.shape_plots import plot_priors
@@ -58,6 +60,7 @@ __all__ = [
     "backtest",
     "calibrate",
     "compare",
+    "contrast",
     "control_limits",
     "cross_validate",
     "datasets",
@@ -71,6 +74,7 @@ __all__ = [
     "plot_check",
     "plot_correlation",
     "plot_effects",
+    "plot_forest",
     "plot_funnel",
     "plot_influence",
     "plot_intervals",

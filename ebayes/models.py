@@ -1,7 +1,10 @@
 """The models that users build. Each reads its arguments, and puts the three parts together."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any, ClassVar
+
+import numpy as np
 
 from ebayes.core.likelihood import Likelihood
 from ebayes.core.model import Model
@@ -11,6 +14,7 @@ from ebayes.data.bars import split_bars
 from ebayes.data.errors import InputError, check_choice
 from ebayes.data.formula import is_formula
 from ebayes.data.partitions import Partitions, as_partitions, is_partitioned
+from ebayes.data.rows import is_summary
 from ebayes.fitting.options import checked
 from ebayes.likelihoods.binomial import BinomialLikelihood
 from ebayes.likelihoods.normal import NormalLikelihood
@@ -43,6 +47,8 @@ class Described(Model):
                 raise InputError("Grouping terms in `mean=` need all the rows at once. Load them.")
             named = {k: v for k, v in options.items() if k in self.kind.extras} | given
             used = {k: v for k, v in named.items() if v is not None} | {"prior": prior}
+            if "sd" in used and "category" not in self.kind.layout:
+                used.setdefault("df", np.inf)  # no partition would know the others' variances
             self.partitions = Partitions(as_partitions(data), used, "category" in self.kind.layout)
             self.name, self.grouped = self.kind.name, by is not None
             return
@@ -78,12 +84,15 @@ class Normal(Described):
     lower, upper, confidence
         Or confidence limits, and their level.
     sd, n
-        Or standard deviations, and sample sizes.
+        Or standard deviations, and sample sizes. The errors are then taken as estimated, each on
+        n − 1 degrees of freedom, and are shrunk too. So are those of a table from `summarize`.
     log
         For ratios, such as odds ratios. Estimates, limits and a known mean are given and reported
         as ratios. The errors, `sd` and the prior are on the log scale.
     df
-        The degrees of freedom, if the errors' common scale (or `cov`) was itself estimated.
+        A column of each error's own degrees of freedom; with `n`, it is the records' variances
+        that are alike. One number says that the errors' common scale (or `cov`) was estimated on
+        so many, and infinity that the errors are known.
     data
         A pandas, Polars or Dask DataFrame, or a folder of Parquet files.
     unit
@@ -94,6 +103,8 @@ class Normal(Described):
         The prior mean: a formula such as `"~ x + C(region)"`, or a known number or column.
         Grouping terms such as `(1 | school)` or `(x | school/class)` add levels. With those and
         no errors, the rows are raw records.
+    spread
+        A formula for the log of the prior's variance, such as `"~ log(se)"`; or a known variance.
     prior
         The prior's shape: `normal`; `point-normal` or `point-laplace` if most units are at the
         mean; `student-t` for heavy tails; `scale-mixture` for any symmetric hump; `npmle` for any.
@@ -114,11 +125,12 @@ class Normal(Described):
         sd: Any = None,
         n: Any = None,
         log: bool = False,
-        df: float | None = None,
+        df: Any = None,
         data: Any = None,
         unit: Any = None,
         by: Any = None,
         mean: Any = "~ 1",
+        spread: str | float | None = None,
         prior: str | None = None,
     ) -> None:
         if cov is not None and any(v is not None for v in (se, var, lower, sd, by)):
@@ -127,7 +139,21 @@ class Normal(Described):
                 "Leave out `se=`, `var=` and `by=`."
             )
         errors = {"se": se, "var": var, "lower": lower, "upper": upper, "sd": sd, "n": n}
-        options = {"df": df, "cov": cov, "confidence": confidence, "log": log}
+        options = {"cov": cov, "confidence": confidence, "log": log, **_spread(spread)}
+        if df is None and n is None and isinstance(se, str) and se == "se" and is_summary(data):
+            df, errors["n"] = "df", "n"
+        if isinstance(df, str) or np.ndim(df):
+            if cov is not None:
+                raise InputError(
+                    "With `cov=`, `df=` is one number for the whole matrix. Give that."
+                )
+            errors["df"], options = df, options | {"df": None, "estimated": True}
+            if n is None and isinstance(df, str) and df == "df" and is_summary(data):
+                errors["n"] = "n"
+        elif df is None and sd is not None:
+            options |= {"df": None, "estimated": True}
+        else:
+            options["df"] = None if df == np.inf else df
         if cov is None and all(v is None for v in errors.values()) and _has_levels(mean):
             if prior not in (None, "none"):
                 raise InputError(
@@ -154,6 +180,8 @@ class Binomial(Described):
         Proportions are per so many trials, such as 100, as given and as reported.
     mean
         A formula for logit mᵢ, or a known proportion or column.
+    spread
+        A formula for the log of 1/concentration; or a known value of 1/concentration.
     prior
         The prior's shape: `beta`, `logit-normal`, or `npmle` for any; with grouping terms, `none`.
     data, unit, by
@@ -173,10 +201,12 @@ class Binomial(Described):
         unit: Any = None,
         by: Any = None,
         mean: Any = "~ 1",
+        spread: str | float | None = None,
         prior: str | None = None,
     ) -> None:
         columns = {"successes": successes, "proportion": proportion, "trials": trials}
-        super().__init__(columns, {"per": per}, data=data, unit=unit, by=by, mean=mean, prior=prior)
+        options = {"per": per, **_spread(spread)}
+        super().__init__(columns, options, data=data, unit=unit, by=by, mean=mean, prior=prior)
 
 
 class Poisson(Described):
@@ -196,6 +226,8 @@ class Poisson(Described):
         Rates are per so much exposure, such as 100,000, as given and as reported.
     mean
         A formula for log mᵢ, or a known rate or column.
+    spread
+        A formula for the log of 1/shape; or a known value of 1/shape, the overdispersion.
     prior
         The prior's shape: `gamma`, `log-normal`, or `npmle` for any; with grouping terms, `none`.
     data, unit, by
@@ -215,10 +247,11 @@ class Poisson(Described):
         unit: Any = None,
         by: Any = None,
         mean: Any = "~ 1",
+        spread: str | float | None = None,
         prior: str | None = None,
     ) -> None:
         columns = {"counts": counts, "rate": rate, "exposure": exposure}
-        options = {"per": per, "has_exposure": exposure is not None}
+        options = {"per": per, "has_exposure": exposure is not None, **_spread(spread)}
         super().__init__(columns, options, data=data, unit=unit, by=by, mean=mean, prior=prior)
 
 
@@ -314,6 +347,19 @@ class MultiBinomial(Described):
 
 
 FAMILIES: tuple[type[Described], ...] = (Normal, Binomial, Poisson, MultiNormal, MultiBinomial)
+
+
+def _spread(spread: Any) -> dict[str, Any]:
+    if spread is None or (is_formula(spread) and spread.replace(" ", "") == "~1"):
+        return {}
+    number = (
+        isinstance(spread, Real) and not isinstance(spread, bool) and 0 <= float(spread) < np.inf
+    )
+    if not (number or is_formula(spread)):
+        raise InputError(
+            f"`spread=` is {spread!r}. Give a formula such as '~ x', or a number of zero or more."
+        )
+    return {"spread": float(spread) if number else spread}
 
 
 def _has_levels(mean: Any) -> bool:

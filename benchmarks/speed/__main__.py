@@ -18,7 +18,7 @@ CASES = {
 }
 PACKAGES = ("ebayes", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie", "pymare", "bambi")
 R_VERSIONS = """
-cat(paste("R", getRversion()), sapply(c("metafor", "VGAM", "mixsqp", "lme4", "glmmTMB"),
+cat(paste("R", getRversion()), sapply(c("metafor", "VGAM", "mixsqp", "lme4", "glmmTMB", "limma"),
     function(name) paste(name, packageVersion(name))),
     basename(extSoftVersion()["BLAS"]), sep = ", ")
 """
@@ -48,7 +48,8 @@ def rows(names):
 def main(arguments):
     if not shutil.which("Rscript"):
         sys.exit(
-            "The peers need R. On Debian: apt install r-cran-{metafor,vgam,mixsqp,lme4,glmmtmb}"
+            "The peers need R. On Debian: apt install r-cran-{metafor,vgam,mixsqp,lme4,glmmtmb} "
+            "r-bioc-limma"
         )
     if not arguments[0].endswith(".md"):
         list(rows(arguments))

@@ -86,4 +86,21 @@ def efron_morris():
     yield Result("`efron-morris`, 100,000 units", "our `reml`", ours, theirs, 1 / 20)
 
 
-CASES = [reml, metafor, scaling, groups, efron_morris]
+def limma():
+    """Three records a unit, whose variances are inverse chi-square on 4 degrees of freedom."""
+    rng, size = np.random.default_rng(0), 50_000
+    values = rng.normal(rng.normal(size=size), np.sqrt(4 / rng.chisquare(4, size)), (3, size))
+    mean, sd = values.mean(axis=0), values.std(axis=0, ddof=1)
+    prior = fit(mean, None, sd=sd, n=3).prior
+    (ours,) = median_seconds(lambda: fit(mean, None, sd=sd, n=3))
+    prepare, columns = "first <- lmFit(as.matrix(d))", dict(zip("abc", values, strict=True))
+    theirs, answer = in_r(
+        "limma", "eBayes(first)", "fit$df.prior, fit$s2.prior", 7, prepare, **columns
+    )
+    assert_allclose([prior["error_df"], prior["error_variance"]], answer, rtol=1e-3)
+    yield Result(
+        "`reml`, 50,000 units with estimated errors", "limma's `eBayes`", ours, theirs, 0.1
+    )
+
+
+CASES = [reml, metafor, scaling, groups, efron_morris, limma]

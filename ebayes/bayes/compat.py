@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 
@@ -53,7 +54,8 @@ def pareto_k(log_weights: Any) -> float:
         return float(arviz.psislw(log_weights.copy())[1])
     from arviz_stats.base import array_stats
 
-    return float(array_stats.pareto_khat(log_weights[None], r_eff=1, log_weights=True))
+    weights = np.exp(log_weights - log_weights.max())
+    return float(array_stats.pareto_khat(weights[None], r_eff=1, tail="right"))
 
 
 def container(groups: Mapping[str, xr.Dataset]) -> Any:

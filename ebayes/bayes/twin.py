@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -11,11 +12,13 @@ from scipy.special import gammaln
 
 from ebayes.bayes import programs
 from ebayes.bayes.styles import Reusable, Style, Textbook, all_named, named
-from ebayes.core.hyperprior import Hyperprior
+from ebayes.bayes.transforms import Standardized
+from ebayes.core.hyperprior import TREND_SD, Hyperprior
 from ebayes.core.marginal import Marginal
-from ebayes.core.model import Model
-from ebayes.core.priors import Priors
+from ebayes.core.model import Model, known_spread
+from ebayes.core.priors import Priors, TrendPriors
 from ebayes.numerics.arrays import Array
+from ebayes.numerics.densities import log_normal
 
 M = TypeVar("M", bound=Marginal[Any])
 
@@ -49,7 +52,7 @@ class Twin(ABC, Generic[M]):
 
     def structure(self) -> Hashable:
         """All that shapes the graph, other than its variables' names, kinds and sizes."""
-        return type(self), type(self.model.likelihood), type(self.model.prior)
+        return type(self), type(self.marginal), type(self.model.likelihood), type(self.model.prior)
 
     def data(self) -> xr.Dataset:
         """What `pm.set_data` can replace."""
@@ -57,28 +60,41 @@ class Twin(ABC, Generic[M]):
         labels, likelihood = model.rows.labels.to_numpy(), model.likelihood
         found = mean_data(model).assign_coords({self.measured: labels[used]})
         name = "se" if model.size is None else likelihood.arguments[1]
-        found[name] = self.measured, (model.se if model.size is None else model.size)[used]
+        found[name] = (
+            self.measured,
+            (likelihood.noise_sd(likelihood.y) if model.size is None else model.size)[used],
+        )
+        if (trend := model.spread_design) is not None:
+            found = found.assign_coords(spread_term=list(trend.names))
+            found["Z"] = ("unit", "spread_term"), trend.matrix
         found["observed"] = self.measured, likelihood.y[used]
         positions = np.flatnonzero(used).astype(np.int32)  # as `pm.Data` would have them
         return found if used.all() else found.assign(position=("measured", positions))
 
     def priors(self, raw: Mapping[str, Array]) -> Priors:
         """Those that draws of the sampler's variables stand for."""
-        hyperprior, count = self.hyperprior, len(raw["tau"])
-        return Priors(
-            np.full(count, 1 / count),
-            hyperprior.coefficients(raw, count),
-            hyperprior.floor + raw["tau"] ** 2,
-            scale=raw["error_scale"] / self.model.likelihood.inflation
-            if "error_scale" in raw
-            else None,
+        hyperprior, count = self.hyperprior, len(raw["tau"] if "tau" in raw else raw["coef_raw"])
+        known, fields = (
+            known_spread(self.model),
+            [np.full(count, 1 / count), hyperprior.coefficients(raw, count)],
         )
+        fields.append(
+            hyperprior.floor + raw["tau"] ** 2 if known is None else np.full(count, known)
+        )
+        if (own := self.model.spread_design) is not None:
+            return TrendPriors(*fields, trend=raw["trend"] * own.scale)
+        scale = (
+            raw["error_scale"] / self.model.likelihood.inflation if "error_scale" in raw else None
+        )
+        return replace(Priors(*fields), scale=scale)
 
     def draw_priors(self, count: int, rng: np.random.Generator) -> Priors:
         """From the hyperprior."""
         raw, likelihood = self.hyperprior.draw(count, rng), self.model.likelihood
         if (df := likelihood.scale_df) is not None:
             raw["error_scale"] = likelihood.inflation * df / rng.chisquare(df, count)
+        if (own := self.model.spread_design) is not None:
+            raw["trend"] = rng.normal(0, TREND_SD / own.scale, (count, len(own.scale)))
         return self.priors(raw)
 
     def draw_true_values(self, marginal: M, priors: Any, rng: np.random.Generator) -> Array:
@@ -87,7 +103,15 @@ class Twin(ABC, Generic[M]):
 
     def variables(self, priors: Any) -> xr.Dataset:
         """All the priors' parameters, among them each free one of the twin."""
-        return self.parameters(priors).assign(tau=("sample", self.hyperprior.sds(priors)[:, 0]))
+        found = self.parameters(priors)
+        if (own := self.model.spread_design) is not None:
+            coords = {"spread_term": list(own.names)}
+            found["trend"] = xr.DataArray(
+                priors.trend / own.scale, coords, ("sample", "spread_term")
+            )
+        if known_spread(self.model) is not None:
+            return found.drop_vars(self.model.prior.spread_name)
+        return found.assign(tau=("sample", self.hyperprior.sds(priors)[:, 0]))
 
     def parameters(self, priors: Any) -> xr.Dataset:
         """Those that `Fit.prior` has."""
@@ -101,7 +125,13 @@ class Twin(ABC, Generic[M]):
     def log_prior(self, priors: Any) -> dict[str, Array]:
         """The log density of each free variable of the twin that is not a true value."""
         own, likelihood = self.hyperprior, self.model.likelihood
-        found = {"tau": own.log_density_of_sds(own.sds(priors)).sum(axis=1)}
+        found = {}
+        if known_spread(self.model) is None:
+            found["tau"] = own.log_density_of_sds(own.sds(priors)).sum(axis=1)
+        if (trend := self.model.spread_design) is not None:
+            found["trend"] = log_normal(
+                (priors.trend / TREND_SD) ** 2, 2 * np.log(TREND_SD / trend.scale)
+            ).sum(axis=1)
         if (df := likelihood.scale_df) is not None:
             rate = df / 2 / priors.scale
             found["error_scale"] = df / 2 * np.log(rate) - rate - gammaln(df / 2)
@@ -117,7 +147,12 @@ class Twin(ABC, Generic[M]):
         model = self.model
         coef = zip(model.design.names, model.design.to_coef @ priors.coef.T, strict=True)
         found = {f"coef[{term}]": values for term, values in coef} | model.parameters(priors)
-        return found | {model.prior.spread_name: priors.spread}
+        found[model.prior.spread_name] = priors.spread
+        if known_spread(model) is not None:
+            del found[model.prior.spread_name]
+        if (own := model.spread_design) is not None:
+            found |= {f"trend[{k}]": v for k, v in zip(own.names, priors.trend.T, strict=True)}
+        return found
 
     def latent(self, raw: Mapping[str, Array]) -> dict[str, Array]:
         """Draws of any true values or effects that were sampled, whose chains are checked too."""
@@ -153,10 +188,25 @@ def add_data(data: xr.Dataset) -> Any:
 def on_measured(values: Any) -> Any:
     """From all units to those that have data."""
     twin = pm.modelcontext(None)
-    return values[twin["position"]] if named("position") in twin.named_vars else values
+    some = named("position") in twin.named_vars and np.ndim(values)
+    return values[twin["position"]] if some else values
 
 
 def prior_variance(style: Style, name: str = "tau") -> Any:
     """The square of a new sd, above any floor that the hyperprior has."""
     floor, sd = style.hyperprior.floor, style.sd(name, style.hyperprior.sd_scale)
     return style.number("floor", floor) + sd**2 if floor else sd**2
+
+
+def unit_spreads(model: Model, style: Style) -> Any:
+    """The spread, or each unit's; also records it under the name that users know."""
+    if (known := known_spread(model)) is not None:
+        return style.number("known_spread", max(known, 1e-300))
+    spread, name = prior_variance(style), model.prior.spread_name
+    pm.Deterministic(name, spread if name == "variance" else 1 / spread)
+    if (own := model.spread_design) is None:
+        return spread
+    sd, dims = style.number("trend_sd", TREND_SD / own.scale), named("spread_term")
+    trend = pm.Normal("trend", 0, sd, dims=dims, default_transform=Standardized())
+    centred = pm.modelcontext(None)["Z"] - style.number("spread_center", own.center)
+    return spread * pm.math.exp((centred * trend).sum(axis=1))

@@ -12,16 +12,19 @@ from ebayes.cli.app import File, app, examples
 from ebayes.cli.job import Job, job, say
 from ebayes.cli.options import FITTED, KEEP, OF, OUTPUT, SAVE, WORKERS, flags
 from ebayes.core import display
-from ebayes.core.result import heading, predicted
+from ebayes.core.result import heading, new_unit, predicted
 from ebayes.data.errors import check_choice
 from ebayes.evaluation.comparison import judged
-from ebayes.fitting.options import DATA, FORM, METHOD, POSTERIOR, RULE, SAMPLER
+from ebayes.fitting.options import DATA, FORM, METHOD, POSTERIOR, RULE, SAMPLER, Options
 from ebayes.io import output
 from ebayes.io.building import keys_of, new_units
 from ebayes.posteriors.reconciled import at_level
 from ebayes.report.page import measures
 
-_FIXED = ("confidence", "log", "df", "per", "prior", "skip_incomplete")
+_FOREST: Options = {
+    "plot": (Path, "FILE", "Also draw the intervals; for estimates, a forest plot.")
+}
+_FIXED = ("confidence", "log", "per", "prior", "spread", "skip_incomplete")
 
 
 @app.command(
@@ -33,7 +36,9 @@ _FIXED = ("confidence", "log", "df", "per", "prior", "skip_incomplete")
         "fit homes.csv --estimate radon --mean '~ floor + (1 | county)' --of county",
     )
 )
-@flags(Data=DATA, Method=FITTED, Workers=WORKERS, Output={**OF, **OUTPUT, **KEEP, **SAVE})
+@flags(
+    Data=DATA, Method=FITTED, Workers=WORKERS, Output={**OF, **OUTPUT, **KEEP, **SAVE, **_FOREST}
+)
 def fit(file: File, **given: Any) -> None:
     """Estimate the prior from the data, and every unit with its help."""
     with job(file, given) as work:
@@ -53,7 +58,7 @@ def fit(file: File, **given: Any) -> None:
     Data=DATA,
     Sampler={**SAMPLER, **FORM, **POSTERIOR},
     Workers=WORKERS,
-    Output={**OF, **OUTPUT, **KEEP, **SAVE},
+    Output={**OF, **OUTPUT, **KEEP, **SAVE, **_FOREST},
 )
 def sample(file: File, **given: Any) -> None:
     """Full Bayes: sample the equivalent PyMC model."""
@@ -167,10 +172,10 @@ def predict(
 
 
 def _fit_folder(work: Job) -> None:
-    if work.options("save", "keep") or work.format in ("json", "xlsx"):
+    if work.options("save", "keep", "plot") or work.format in ("json", "xlsx"):
         raise eb.InputError(
-            "A folder's results are written in parts, as CSV or Parquet, and without `save=` or "
-            "`keep=`. Change the output, or give one file."
+            "A folder's results are written in parts, as CSV or Parquet, and without `save=`, "
+            "`plot=` or `keep=`. Change the output, or give one file."
         )
     if work.path is not None and work.path.resolve().is_relative_to(work.study.source.resolve()):
         raise eb.InputError(f"{work.path} would become part of the input. Write it elsewhere.")
@@ -186,7 +191,13 @@ def _fit_folder(work: Job) -> None:
 def _deliver_fit(work: Job, result: eb.Fit) -> None:
     if "save" in work.given:
         result.save(work.given["save"])
-    top = "\n".join(display.paragraph(line, "  ") for line in heading(result))
+    estimates = result.model.size is None and result.model.rows.width == 1
+    work.plot(lambda: (eb.plot_forest if estimates else eb.plot_intervals)(result))
+    lines, new = heading(result), new_unit(result) if work.format == "table" else None
+    if new is not None:
+        ends = {name: display.number(value) for name, value in new.items()}
+        lines.append("A new unit: {estimate}, interval {lower} to {upper}".format(**ends))
+    top = "\n".join(display.paragraph(line, "  ") for line in lines)
     frame = result.to_frame()
     if (of := work.given.get("of")) is not None:
         frame = result.effects[check_choice("grouping term", of, result.effects, "`of=`")]

@@ -1,13 +1,14 @@
-"""The command that starts from raw records."""
+"""The commands that make estimates with errors, from raw records or from two arms."""
 
 import sys
+from dataclasses import replace
 from typing import Any
 
 import ebayes as eb
 from ebayes.cli.app import File, app, examples
 from ebayes.cli.job import job
 from ebayes.cli.options import OUTPUT, SEED, flags
-from ebayes.fitting.options import READING, Options
+from ebayes.fitting.options import CONTRAST, DATA, READING, Options
 from ebayes.records.catalogue import STATISTICS
 from ebayes.records.errors import RESAMPLING
 
@@ -47,3 +48,28 @@ def summarize(file: File, **given: Any) -> None:
             options["at"] = options["at"].split(",")
         options["unit"] = table.labels(options.get("unit"))
         work.deliver_table("units", eb.summarize(table.frame, **options))
+
+
+@app.command(
+    epilog=examples(
+        "contrast trials.csv --successes deaths --trials treated --control-successes "
+        "control_deaths --control-trials controls | ebayes fit -",
+        "contrast magnesium --measure risk-difference",
+    )
+)
+@flags(Arms={**CONTRAST, "unit": DATA["unit"]}, File=READING, Output=OUTPUT)
+def contrast(file: File, **given: Any) -> None:
+    """From two arms to an effect and its error, for each study. Into a pipe it writes CSV."""
+    if given["format"] is given["output"] is None and not sys.stdout.isatty():
+        given["format"] = "csv"
+    with job(file, given) as work:
+        options = {**work.study.contrast, **work.options(*CONTRAST)}
+        table = replace(work.study, contrast={}).table(options)
+        unit = table.labels(column := work.study.model.get("unit"))
+        found = eb.contrast(table.frame, **options, unit=unit)
+        # The other columns pass through as they were typed.
+        for name in found.columns[4:].intersection(table.cells.columns):
+            found[name] = table.labels(name) if work.format in ("csv", "table") else found[name]
+        work.deliver_table(
+            "units", found.drop(columns=found.columns[4:].intersection([table.find(column or "")]))
+        )

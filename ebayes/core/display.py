@@ -78,6 +78,9 @@ def describe(values: Mapping[Any, Any]) -> str:
     for name, value in values.items():
         if name == "coef":
             parts += [f"{printable(term)} {number(coef)}" for term, coef in value.items()]
+        elif name == "spread":
+            terms = ", ".join(f"{printable(term)} {number(coef)}" for term, coef in value.items())
+            parts.append(f"log spread ({terms})")
         elif name == "levels":
             parts += [f"{printable(key)} ({_level(own)})" for key, own in value.items()]
         elif name == "categories":

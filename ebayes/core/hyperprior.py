@@ -21,6 +21,8 @@ _SD_FORMS = {
     "exponential": "exponential(mean)",
     "flat": "flat",
 }
+TREND_SD = 2.0
+"""That of the normal hyperprior on each slope of `spread=`, for one sd of its covariate."""
 _COEF_FORMS = {"normal": "normal(mean, sd)", "flat": "flat"}
 
 

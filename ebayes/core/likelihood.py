@@ -40,6 +40,9 @@ class Likelihood(ABC):
     inflation = 1.0
     """What the variances that were given are multiplied by, before that scale."""
 
+    variance_prior: Mapping[str, float] | None = None
+    """If each error was estimated on its own, the prior that their variances share."""
+
     def __init__(self, rows: Rows, options: Mapping[str, Any]) -> None:
         self.rows, self.options, self.y = rows, options, rows.columns[self.arguments[0]]
         self.check(rows)
@@ -107,6 +110,10 @@ class Likelihood(ABC):
 
     def on(self, rows: Rows) -> Self:
         return type(self)(rows, self.options)
+
+    def for_rows(self, rows: Rows) -> Self:
+        """New units, under whatever these ones have shown of the errors."""
+        return self.on(rows)
 
     def with_data(self, data: Array, scale: float = 1.0) -> Self:
         """With other observations, and with any variances multiplied by `scale`."""

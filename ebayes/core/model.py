@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from ebayes.core.likelihood import Likelihood
-from ebayes.core.priors import Prior, Priors
+from ebayes.core.priors import Prior, Priors, TrendPriors
 from ebayes.data.design import Design, fixed_design, formula_design, known_design
 from ebayes.data.errors import InputError, counted
 from ebayes.data.partitions import Partitions
 from ebayes.data.rows import Rows
-from ebayes.numerics.arrays import Array, Positions
+from ebayes.data.spread import SpreadDesign, spread_design
+from ebayes.numerics.arrays import ALL, Array, Positions, Selection
 
 
 class Model:
@@ -36,6 +37,7 @@ class Model:
         design: Design | None = None,
         formula: str | None = None,
         reusable: Mapping[str, Any] | None = None,
+        spread: SpreadDesign | None = None,
     ) -> None:
         """`reusable` holds the arguments that carry over to new units, such as columns' names."""
         self.likelihood, self.prior, self.formula = likelihood, prior, formula
@@ -52,6 +54,9 @@ class Model:
             design = formula_design(formula, self.rows, self.informative)
         known = partial(_known_mean, likelihood.link, self.stretch)
         self.design = design or known_design(known, self.rows)
+        if spread is None and isinstance(text := likelihood.options.get("spread"), str):
+            spread = spread_design(text, self.rows, self.informative)
+        self.spread_design = spread
 
     @property
     def rows(self) -> Rows:
@@ -75,14 +80,14 @@ class Model:
 
     def for_rows(self, rows: Rows) -> "Model":
         """New units, under the terms that these ones' design has learned."""
-        return self.with_rows(rows, self.design.for_rows(rows))
+        return _changed(self, self.likelihood.for_rows(rows), self.design.for_rows(rows))
 
     def take(self, positions: Positions) -> "Model":
         return self.with_rows(self.rows.take(positions))
 
     def with_known_rows(self, rows: Rows) -> "Model":
         """Other data, for their raw values and errors alone."""
-        return self.with_rows(rows, fixed_design(np.zeros(len(rows))))
+        return _changed(self, self.likelihood.for_rows(rows), fixed_design(np.zeros(len(rows))))
 
     def with_known_mean(self, mean: Array, positions: Positions | None = None) -> "Model":
         """These units, or some of them, under a prior mean that is held fixed."""
@@ -175,6 +180,8 @@ class Model:
         prior = f", prior {self.prior.name}" * (
             not self.prior.conjugate and "records" not in self.likelihood.options
         )
+        spread = self.likelihood.options.get("spread")
+        prior += "" if spread is None else f", spread {spread}"
         prior += ", on the log scale" * self.log + (f", per {self.per:,.10g}" if self.per else "")
         units = counted(len(self) // self.rows.width, "row" if self.design.levels else "unit")
         return f"{self.name}({units}{each}{by}, {mean}{prior})"
@@ -184,8 +191,26 @@ def _changed(
     model: Model, likelihood: Likelihood, design: Design | None, prior: Prior[Any] | None = None
 ) -> Model:
     other = copy.copy(model)  # which keeps its class
-    Model.__init__(other, likelihood, prior or model.prior, design, model.formula, model.reusable)
+    spread = None if design is None else model.spread_design
+    if spread is not None and likelihood.rows.frame is not model.rows.frame:
+        spread = spread.for_rows(likelihood.rows)
+    Model.__init__(
+        other, likelihood, prior or model.prior, design, model.formula, model.reusable, spread
+    )
     return other
+
+
+def known_spread(model: Model) -> float | None:
+    given = model.likelihood.options.get("spread")
+    return None if given is None or isinstance(given, str) else float(given)
+
+
+def spreads(model: Model, priors: Priors, units: Selection = ALL) -> Array:
+    """The spread under each prior; broadcasts to (priors, units)."""
+    if not isinstance(priors, TrendPriors) or (own := model.spread_design) is None:
+        return priors.spread[:, None]
+    log_ratio = priors.trend / own.scale @ (own.matrix[units] - own.center).T
+    return np.asarray(priors.spread[:, None] * np.exp(np.clip(log_ratio, -200, 200)))
 
 
 def _known_mean(link: Callable[[Array], Array], stretch: float, rows: Rows) -> Array:
@@ -217,7 +242,7 @@ def subset(model: Model, at: Positions) -> Model:
     )
     offset = design.offset[at] if design.offset.ndim else design.offset
     part = replace(design, offset=offset, basis=design.basis[at], levels=levels)
-    return model.with_rows(model.rows.take(at), part)
+    return _changed(model, model.likelihood.for_rows(model.rows.take(at)), part)
 
 
 def refuse_imported(model: Model, use: str) -> None:

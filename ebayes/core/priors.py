@@ -82,6 +82,13 @@ class Priors:
         return replace(chosen, weight=np.full(count, 1 / count), coef=coef)
 
 
+@dataclass(frozen=True, kw_only=True)
+class TrendPriors(Priors):
+    """`spread` is that at the centre of the spread's covariates, and `trend` its log's slopes."""
+
+    trend: Array
+
+
 P = TypeVar("P", bound=Priors)
 
 

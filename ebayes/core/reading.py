@@ -1,5 +1,6 @@
 """From a constructor's arguments to a model, and from those of `predict` to its new rows."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -19,7 +20,7 @@ from ebayes.data.vectors import read_cells
 
 _OBSERVATIONS = ("proportion", "rate")
 """Alternatives to a likelihood's first argument."""
-_ERRORS = {"se", "var", "cov", "lower", "upper", "sd", "n"}
+_ERRORS = {"se", "var", "cov", "lower", "upper", "sd", "n", "df"}
 
 
 def read_model(
@@ -49,6 +50,7 @@ def read_model(
     if firsts[0] not in rows.columns:
         raise InputError(f"There are no observations. Give `{firsts[0]}=`.")
     refuse_duplicates(rows)
+    rows = with_errors_as_columns(kind, options, formula, rows)
     model = Model(kind(rows, options), prior, None, formula, columns)
     add_notes(model, _spelling_notes(rows, formula))
     if not model.informative.any():
@@ -72,7 +74,28 @@ def new_rows(model: Model, data: Any, given: Mapping[str, Any]) -> Rows:
     if frame is None and "category" in kind.layout:
         values.setdefault("category", None)
     rows = _read_rows(kind, model.likelihood.options, frame, values, model.rows.categories)
-    return rows.with_columns(**{first: rows.columns.get(first, np.full(len(rows), np.nan))})
+    rows = rows.with_columns(**{first: rows.columns.get(first, np.full(len(rows), np.nan))})
+    return with_errors_as_columns(kind, model.likelihood.options, model.formula, rows)
+
+
+def with_errors_as_columns(
+    kind: type[Likelihood], options: Mapping[str, Any], formula: str | None, rows: Rows
+) -> Rows:
+    """Formulas may name `se`, `trials` or `exposure`, whatever the table calls that column."""
+    name, text = kind.arguments[1], f"{formula} {options.get('spread')}"
+    if not re.search(rf"\b{name}\b", text) or column_named(name, rows.frame) is not None:
+        return rows
+    if not rows.columns.keys() & set(kind.arguments[1:]) and options.get("cov") is None:
+        return rows
+    own = kind(rows, options)
+    values = own.se if own.size is None else own.size
+    if own.informative.any():  # a unit without data is given a typical one
+        values = np.where(
+            np.isfinite(values) & (own.informative | (values > 0)),
+            values,
+            np.median(values[own.informative]),
+        )
+    return replace(rows, frame=rows.frame.assign(**{name: values}))
 
 
 def without_faint(model: Model) -> Model:

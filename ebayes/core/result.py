@@ -181,6 +181,18 @@ def predicted(fit: Fit, rows: Rows) -> pd.DataFrame:
     return as_table(fit.model.with_known_rows(rows), summary)
 
 
+def new_unit(fit: Fit) -> dict[str, float] | None:
+    """What `predict()` gives, for estimates whose units all have one fitted prior."""
+    model = fit.model
+    alike = model.design.names == ("Intercept",) and not model.design.levels and not model.grouped
+    if not alike or model.size is not None or model.rows.width > 1 or model.spread_design:
+        return None
+    if fit.internal.options.keys() & {"target", "along", "prior_variance"}:
+        return None
+    found = fit.predict()
+    return {name: float(found[name].iloc[0]) for name in ("estimate", "lower", "upper")}
+
+
 def heading(fit: Fit, warned: bool = False) -> list[str]:
     kind = "posterior" if fit.method in ("quadrature", "pymc") else fit.interval
     lines = [f"{printable(fit.model)} by {fit.method}, with {100 * fit.level:g}% {kind} intervals"]

@@ -43,13 +43,15 @@ def is_formula(value: object) -> bool:
     return isinstance(value, str) and "~" in value
 
 
-def columns_of(formula: str | None, rows: Rows, labels: bool = True) -> tuple[str, ...]:
+def columns_of(
+    formula: str | None, rows: Rows, labels: bool = True, argument: str = "mean"
+) -> tuple[str, ...]:
     """The columns that a formula reads, with or without those that only label its groups."""
     if formula is None or formula.replace(" ", "") == "~1":
         return ()
     plain, bars = split_bars(formula)
     formulas = [plain, *(f"~ {bar.slopes}" for bar in bars)]
-    found = [name for own in formulas for name in _parse(own, rows, "mean")[1]]
+    found = [name for own in formulas for name in _parse(own, rows, argument)[1]]
     for name in (name for bar in bars for name in bar.factors if labels):
         if expressions.column_named(name, rows.frame) is None:
             raise unknown("column", name, rows.frame.columns, rows.about("mean"))

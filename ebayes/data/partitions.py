@@ -44,10 +44,11 @@ class Partitions:
     vectors: bool
 
     def __post_init__(self) -> None:
-        if self.vectors or self.arguments.keys() & {"cov", "df"}:
+        known = np.all(self.arguments.get("df", np.inf) == np.inf)
+        if self.vectors or not known or self.arguments.keys() & {"cov", "spread"}:
             raise InputError(
                 "Partitioned data need one value a unit, with independent, known errors. "
-                "For vectors, `cov=` or `df=`, load the data."
+                "For vectors, `cov=`, `df=` or `spread=`, load the data."
             )
         for name, value in self.arguments.items():
             if not (names_columns(value) or np.isscalar(value) or name == "prior"):

@@ -293,3 +293,11 @@ def _as_array(argument: str, value: Any) -> Any:
     if values is None or values.ndim > 1:
         raise InputError(f"`{argument}=` is not one-dimensional. Give one value for each unit.")
     return values
+
+
+def is_summary(data: Any) -> bool:
+    """Whether a table is one of `summarize`, in which each error has its own degrees of freedom."""
+    if not isinstance(data, pd.DataFrame) or not {"se", "n", "flagged", "df"} <= set(data.columns):
+        return False
+    df, n = (pd.to_numeric(data[name], errors="coerce") for name in ("df", "n"))
+    return not (df >= n).any()  # a pooled error has more

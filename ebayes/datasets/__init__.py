@@ -31,6 +31,8 @@ CREDITS = MappingProxyType(
         "law_schools": "Mean test scores and grades at law schools. Efron (1979), table 1.",
         "lip_cancer": "Lip cancer in 56 Scottish districts. Clayton and Kaldor (1987), as in the "
         "R package SpatialEpi.",
+        "magnesium": "Deaths in 16 trials of magnesium after a heart attack. Egger and others "
+        "(2001), as in the R package metadat.",
         "mice": "Cell counts in two small groups of mice. Efron (1979), section 1.",
         "microbe_swabs": "Microbes counted on swabs. Efron (1979), table 3.",
         "milk": "Spending on milk in 43 small areas. Arora and Lahiri (1997), as in the R "

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ebayes.bayes import compat
-from ebayes.core.model import Model, check_model
+from ebayes.core.model import Model, check_model, known_spread
 from ebayes.core.priors import Priors
 from ebayes.core.tables import annotated
 from ebayes.core.workers import Workers, seeds
@@ -54,6 +54,8 @@ def calibrate(
         raise InputError(
             "Calibration is for one prior and known errors. Leave out `by=` and `df=`."
         )
+    if known_spread(model) is not None:
+        raise InputError("Calibration is for a prior that is fitted. Leave out `spread=`.")
     compat.load()
     import pymc as pm
 

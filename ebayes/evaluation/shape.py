@@ -22,7 +22,7 @@ def rivals(model: Model, rng: np.random.Generator) -> dict[str, Fit]:
     at = max(split(model.rows).values(), key=lambda at: model.informative[at].sum())
     at = at[model.informative[at]]
     priors = {own.name: own for own in (model.prior, *priors_for(type(model.likelihood)))}
-    if len(at) < LEAST_UNITS or len(priors) < 2:
+    if len(at) < LEAST_UNITS or len(priors) < 2 or "spread" in model.likelihood.options:
         return {}
     try:
         # This refuses correlated, estimated and exact errors, which only the normal prior takes.

@@ -21,7 +21,11 @@ DATA: Options = {
     "sd": (str, "COL", "Or standard deviations; with --n."),
     "n": (str, "COL", "Sample sizes."),
     "log": (bool, "", "The estimates are ratios: fit their logarithms, and report ratios."),
-    "df": (float, "N", "The degrees of freedom on which the errors were estimated."),
+    "df": (
+        str,
+        "COL",
+        "Each error's degrees of freedom; a number if they share one scale; inf if known.",
+    ),
     "successes": (str, "COL", "Successes; with --trials."),
     "proportion": (str, "COL", "Or their share of the trials."),
     "trials": (str, "COL", "Trials."),
@@ -36,6 +40,11 @@ DATA: Options = {
         str,
         "MEAN",
         "The prior mean: a formula such as '~ x + (1 | g)', a number or a column.",
+    ),
+    "spread": (
+        str,
+        "SPREAD",
+        "The prior's variance, 1/shape or 1/concentration: a formula for its log, or a number.",
     ),
     "skip_incomplete": (bool, "", "Fit without rows that lack a covariate, but still list them."),
     "prior": (
@@ -96,6 +105,25 @@ SAMPLER: Options = {
     "seed": (int, "N", "Makes the result repeatable."),
 }
 FORM: Options = {"form": (str, "KIND", "marginal (default); for vectors of proportions, exact.")}
+ARMS: Options = {
+    "successes": DATA["successes"],
+    "trials": DATA["trials"],
+    "count": DATA["count"],
+    "exposure": DATA["exposure"],
+    "estimate": (str, "COL", "Or means; with --sd and --n."),
+    "sd": (str, "COL", "Standard deviations."),
+    "n": DATA["n"],
+}
+CONTRAST: Options = {
+    **ARMS,
+    **{f"control_{key}": (str, "COL", f"The control arm's {key}.") for key in ARMS},
+    "measure": (
+        str,
+        "NAME",
+        "log-odds-ratio (default), log-risk-ratio or risk-difference; log-rate-ratio; "
+        "difference (default), standardized-difference or log-ratio.",
+    ),
+}
 
 SECTIONS: Mapping[str, Options] = {
     "data": {
@@ -106,6 +134,7 @@ SECTIONS: Mapping[str, Options] = {
         "skip_incomplete": DATA["skip_incomplete"],
         **READING,
     },
+    "contrast": CONTRAST,
     "model": {key: option for key, option in DATA.items() if key != "skip_incomplete"},
     "fit": {**METHOD, **POSTERIOR},
     "sample": {**FORM, **SAMPLER, "hyperprior": POSTERIOR["hyperprior"]},

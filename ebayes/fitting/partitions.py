@@ -108,6 +108,8 @@ def fit_partitions(model: Model, planner: Planner, seed: Seed, workers: Workers)
     note = (
         f"No information on {counted(blank, 'unit')}: each keeps its row and gets the prior mean."
     )
+    if "sd" in source.arguments:
+        cautions += ("On partitions the errors from `sd=` are taken as known, and are not shrunk.",)
     return PartitionedFit(
         model,
         plan.name,

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from ebayes.core.method import Method, Settings, Solution
-from ebayes.core.model import Model
+from ebayes.core.model import Model, known_spread
 from ebayes.core.workers import SERIAL, Workers
 from ebayes.data.errors import InputError, check_choice
 from ebayes.fitting.bootstrap import Solve, bootstrapped
@@ -52,6 +52,7 @@ def make_plan(
     methods = pairing(model).methods
     name = next(iter(methods)) if method is None else method
     prior = f" with the prior {model.prior.name}" * (not model.prior.conjugate)
+    prior += " with `spread=`" * (model.likelihood.options.get("spread") is not None)
     model = for_method(model, check_choice(f"method for {model.name}{prior}", name, methods))
     options = {key: value for key, value in given.items() if key not in _SHARED}
     for option in options:
@@ -66,14 +67,20 @@ def make_plan(
         unused = f"The hyperprior was not used: it is for quadrature and sample, not {name}."
     settings = Settings(level, interval in ("adjusted", "robust"), hyperprior)
     solve: Solve = partial(_solve, methods[name], settings, options, interval == "robust")
-    if interval == "robust" and not isinstance(model.prior, NormalPrior):
+    varying = model.likelihood.options.get("spread") is not None
+    if interval == "robust" and (varying or not isinstance(model.prior, NormalPrior)):
         raise InputError(
-            "Robust intervals are for Normal with the normal prior. Change `interval=`."
+            "Robust intervals are for Normal with the normal prior, and without `spread=`. "
+            "Change `interval=`."
         )
     if interval == "bootstrap":
         count = checked({"resamples": resamples})["resamples"]
         solve = partial(bootstrapped, solve, count, SERIAL if model.grouped else workers)
-    may_cap = name != "quadrature" and interval in ("adjusted", "bootstrap")
+    may_cap = (
+        name != "quadrature"
+        and known_spread(model) is None
+        and interval in ("adjusted", "bootstrap")
+    )
     solve = partial(_reconciled, solve, level, may_cap)
     plain = methods[name] if interval in ("adjusted", "plug-in") else None
     notes = (unused,) if unused else ()
@@ -84,7 +91,16 @@ def _solve(
     method: Method, settings: Settings, options: Any, robust: bool, model: Model, seed: Seed
 ) -> Solution:
     solution = method.solve(join(model), settings, **options)
-    return with_robust_intervals(solution) if robust else solution
+    return with_data_figures(with_robust_intervals(solution) if robust else solution, model)
+
+
+def with_data_figures(solution: Solution, model: Model) -> Solution:
+    """With the prior of any estimated errors, which is the same under every method."""
+    if (own := model.likelihood.variance_prior) is None:
+        return solution
+    return replace(
+        solution, prior={**solution.prior, **{k: own[k] for k in ("error_df", "error_variance")}}
+    )
 
 
 def _reconciled(solve: Solve, level: float, may_cap: bool, model: Model, seed: Seed) -> Solution:

@@ -8,14 +8,15 @@ from typing import Any
 from ebayes.bayes import compat, diagnostics
 from ebayes.core.imported import ImportedModel
 from ebayes.core.method import Settings
-from ebayes.core.model import Model, check_model
+from ebayes.core.model import Model, check_model, known_spread
 from ebayes.core.result import Fit, assemble
 from ebayes.core.workers import Workers, progress_bar
 from ebayes.data import limits
-from ebayes.data.errors import check_choice, generator
+from ebayes.data.errors import InputError, check_choice, generator
 from ebayes.fitting.groups import solve_by_group
 from ebayes.fitting.imported import sample_imported
 from ebayes.fitting.options import checked
+from ebayes.fitting.plan import with_data_figures
 from ebayes.fitting.traces import Run, inference_data
 from ebayes.fitting.twins import twin_of
 from ebayes.marginals.registry import pairing
@@ -60,6 +61,11 @@ def sample(
         Whether to show a bar on standard error; by default, in a terminal or a notebook.
     """
     check_model(model)
+    if known_spread(model) is not None and not model.design.size:
+        raise InputError(
+            "With a known `mean=` and `spread=` there is nothing to sample: the fit is already "
+            "full Bayes. Use fit."
+        )
     forms = [own for own in pairing(model).forms if own in ("marginal", "exact")]
     check_choice("form to sample", form, forms)
     settings = Settings(**checked({"level": level, "hyperprior": hyperprior}))
@@ -116,7 +122,7 @@ def _run(
     raw = {str(k): v.to_numpy().reshape(count, *v.shape[2:]) for k, v in posterior.items()}
     priors = twin.priors(raw)
     watched = twin.monitored(priors) | twin.latent(raw)
-    solution = pairing(model).bayes(twin.marginal, priors, settings.level)
+    solution = with_data_figures(pairing(model).bayes(twin.marginal, priors, settings.level), model)
     if not isinstance(solution.posterior, DrawnPosterior):
         solution = reconciled(solution, model, settings.level)
     if "theta" in raw:

@@ -14,7 +14,7 @@ from ebayes.data import expressions
 from ebayes.data.errors import InputError, check_switch, listing
 from ebayes.data.formula import columns_of, is_formula
 from ebayes.data.partitions import as_partitions, without_rows
-from ebayes.data.rows import Rows, names_columns
+from ebayes.data.rows import Rows, is_summary, names_columns
 from ebayes.io.sources import as_text as as_written
 from ebayes.io.tables import Table
 from ebayes.likelihoods.errors import check_correlated
@@ -63,7 +63,8 @@ def with_defaults(given: Mapping[str, Any], frame: pd.DataFrame) -> dict[str, An
     found = {key: key for key in ("estimate", "se", "unit") if expressions.column_named(key, frame)}
     if any(leading(f) & given.keys() for f in FAMILIES) or not {"estimate", "se"} <= found.keys():
         return dict(given)
-    df = {"df": frame["df"].max()} if "df" in frame and frame["df"].nunique() == 1 else {}
+    shared = "df" in frame and frame["df"].nunique() == 1 and not is_summary(frame)
+    df = {"df": frame["df"].max()} if shared else {}
     return found | df | dict(given)
 
 
@@ -90,9 +91,9 @@ def as_arguments(given: Mapping[str, Any], columns: Any) -> dict[str, Any]:
     """The keys under the constructor's names, with text that stands for something else replaced."""
     argument_of = {key: argument for argument, key in KEY_OF.items()}
     arguments = {argument_of.get(key, key): value for key, value in as_names(given).items()}
-    mean = arguments.get("mean")
-    if isinstance(mean, str) and not is_formula(mean):
-        arguments["mean"] = number_or_text(mean, columns)
+    for key in ("mean", "spread", "df"):
+        if isinstance(text := arguments.get(key), str) and not is_formula(text):
+            arguments[key] = np.inf if text == "inf" else number_or_text(text, columns)
     if is_vector(given) and isinstance(arguments.get("cov"), Path):
         arguments["cov"] = [name.strip() for name in str(arguments["cov"]).split(",")]
     return arguments
@@ -121,9 +122,16 @@ def build(
     return model
 
 
+def _for_formulas(frame: pd.DataFrame) -> Rows:
+    """With a place held for each column that a model adds to its table."""
+    added = (k for k in ("se", "trials", "exposure") if expressions.column_named(k, frame) is None)
+    whole = frame.assign(**dict.fromkeys(added, 1.0))
+    return Rows(whole, frame.index, {}, source=frame.attrs["source"])
+
+
 def _labels_only(given: Mapping[str, Any], frame: pd.DataFrame) -> set[str]:
     """The columns that only name a formula's groups, and so stay as they were typed."""
-    rows, mean = Rows(frame, frame.index, {}, source=frame.attrs["source"]), given.get("mean")
+    rows, mean = _for_formulas(frame), given.get("mean")
     formula = mean if is_formula(mean) else None
     return set(columns_of(formula, rows)) - set(columns_of(formula, rows, labels=False))
 
@@ -161,8 +169,10 @@ def _on_one_scale(
 def incomplete_rows(given: Mapping[str, Any], table: Table, skip: Any) -> Mask:
     """The rows of units that lack a covariate; refused unless they are to be skipped."""
     frame, mean = table.frame, given.get("mean")
-    rows = Rows(frame, frame.index, {}, source=frame.attrs["source"])
+    rows, spread = _for_formulas(frame), given.get("spread")
     names = columns_of(mean if is_formula(mean) else None, rows, labels=bool(skip))
+    names += columns_of(spread if is_formula(spread) else None, rows, argument="spread")
+    names = tuple(name for name in names if table.find(name) in frame)
     empty = frame[[table.find(name) for name in names]].isna().to_numpy(dtype=bool)
     lacking = np.asarray(empty.any(axis=1))
     if skip is None or not check_switch("skip_incomplete", skip):

@@ -16,7 +16,7 @@ from ebayes.core.imported import ImportedModel, Source
 from ebayes.core.likelihood import Likelihood
 from ebayes.core.model import Model
 from ebayes.core.posterior import Hierarchical
-from ebayes.core.priors import Prior, Priors
+from ebayes.core.priors import Prior, Priors, TrendPriors
 from ebayes.data.errors import InputError
 from ebayes.data.rows import Rows, split
 from ebayes.io import format_1
@@ -47,6 +47,7 @@ _PRIOR = ("weight", "coef", "spread", "coef_cov", "scale")
 _AVERAGED = ("belief", "point", "moments")
 _KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "priors": (Priors, _PRIOR),
+    "trend priors": (TrendPriors, (*_PRIOR, "trend")),
     "vector priors": (VectorPriors, (*_PRIOR, "cov", "cov_errors")),
     "mixtures": (Mixtures, (*_PRIOR, "share", "shift", "width", "values")),
     "level priors": (LevelPriors, (*_PRIOR, "cov", "errors", "effects")),

@@ -23,6 +23,7 @@ from ebayes.io.roles import Roles
 from ebayes.io.tables import Table
 from ebayes.marginals.registry import METHODS
 from ebayes.models import FAMILIES
+from ebayes.records.contrasts import contrast
 
 _OPTIONS = {option for own in METHODS for method in own.values() for option in method.options}
 
@@ -36,6 +37,7 @@ class Study:
     model: Mapping[str, Any] = field(default_factory=dict)
     fit: Mapping[str, Any] = field(default_factory=dict)
     sample: Mapping[str, Any] = field(default_factory=dict)
+    contrast: Mapping[str, Any] = field(default_factory=dict)
     targets: Mapping[str, Any] = field(default_factory=dict)
     saved: Fit | None = None
     """A saved fit stands in for the table, the model and the method."""
@@ -140,6 +142,8 @@ class Study:
         name = self.data.get("dataset")
         table = self._read(self.source, name, {key: self.data.get(key) for key in READING}, numeric)
         table = replace(table, frame=self._prepare(table.frame))
+        if notes := table.frame.attrs.pop("notes", ()):
+            self.read[-1] = replace(self.read[-1], notes=(*table.notes, *notes))
         output.check_sheet(len(table.frame) * self.to_sheet)
         return table
 
@@ -148,6 +152,7 @@ class Study:
         values = [
             *self.fit.values(),
             self.targets,
+            self.contrast,
             self.data.get("rows"),
             self.data.get("columns"),
         ]
@@ -179,7 +184,8 @@ class Study:
         table = table or self.table(self.mentioned)
         lacking = building.incomplete_rows(self.model, table, self.data.get("skip_incomplete"))
         if lacking.any():
-            whole = building.build({**self.model, "mean": "~ 1"}, table, self._covariance)
+            plain = {k: v for k, v in self.model.items() if k != "spread"} | {"mean": "~ 1"}
+            whole = building.build(plain, table, self._covariance)
             note = (
                 f"{table.frame.attrs['source']}: left out of the fit for a missing covariate, and "
                 f"so without an estimate: row {listing(table.frame.index[lacking], 10)}."
@@ -214,6 +220,10 @@ class Study:
             self.data.get("columns", {}), self.path, "data.columns"
         ).items():
             frame[name] = rows().series(name, value).to_numpy()
+        if self.contrast:
+            found = contrast(frame, **self.contrast)
+            frame = frame.assign(**{name: found[name].to_numpy() for name in ("estimate", "se")})
+            frame.attrs["notes"] = found.attrs["warnings"]
         return frame
 
     def _covariance(self) -> tuple[Table, float]:

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ebayes.numerics.arrays import Array, Mask
 
 
 class Counts(Likelihood):
-    extras = ("per",)
+    extras: ClassVar[tuple[str, ...]] = ("per", "spread")
     count: Array
     size: Array
     """Both are zero for a unit without information."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -19,6 +19,7 @@ from ebayes.likelihoods.errors import (
     read_estimates,
     read_variances,
 )
+from ebayes.likelihoods.student import StudentErrors, moderated
 from ebayes.numerics.arrays import Array, Mask, Positions
 from ebayes.numerics.densities import log_normal
 
@@ -26,7 +27,7 @@ from ebayes.numerics.densities import log_normal
 class Estimates(Likelihood):
     """What one estimate a unit and a vector of them have in common."""
 
-    alternatives = ("lower", "upper", "sd", "n")
+    alternatives: ClassVar[tuple[str, ...]] = ("lower", "upper", "sd", "n")
 
     @staticmethod
     def link(theta: Array) -> Array:
@@ -60,7 +61,7 @@ class Estimates(Likelihood):
         """Standard errors from limits or from sds, and ratios as their logarithms."""
         columns = dict(rows.columns)
         ways = [name for name in ("se", "var", "cov", "lower", "sd") if name in columns]
-        for pair in (cls.alternatives[:2], cls.alternatives[2:]):
+        for pair in (("lower", "upper"), ("sd", "n")):
             if (pair[0] in columns) != (pair[1] in columns):
                 raise InputError(f"`{pair[0]}=` and `{pair[1]}=` go together. Give both.")
         if len(ways) > 1:
@@ -93,7 +94,41 @@ class Estimates(Likelihood):
 
 
 class NormalLikelihood(Estimates):
-    name, arguments, extras = "Normal", ("y", "se", "var"), ("cov", "df", "confidence", "log")
+    name, arguments, extras = (
+        "Normal",
+        ("y", "se", "var"),
+        ("cov", "df", "confidence", "log", "spread"),
+    )
+    alternatives = (*Estimates.alternatives, "df")
+
+    @classmethod
+    def translate(cls, rows: Rows, options: Mapping[str, Any]) -> Rows:
+        """Errors that were `estimated` keep their `df`, and the number of records behind them."""
+        columns = dict(rows.columns)
+        n, df = columns.get("n"), columns.pop("df", None)
+        if df is not None:
+            rows.refuse(
+                df <= 0,
+                lambda i: f"`df=` is {df[i]:g}",
+                "Give degrees of freedom above zero, or leave the error empty.",
+            )
+            if "sd" not in columns:
+                columns.pop("n", None)
+        found = super().translate(replace(rows, columns=columns), options)
+        if not options.get("estimated") or (df is None and "sd" not in columns):
+            return found
+        if n is None:
+            assert df is not None
+            found = found.with_columns(df=df)
+        else:
+            found = found.with_columns(df=n - 1 if df is None else df, n=n)
+        errors = found.columns.get("se", found.columns.get("var", 0))
+        rows.refuse(
+            np.isnan(found.columns["df"]) & (errors > 0) & np.isfinite(errors),
+            lambda _: "the error has no degrees of freedom",
+            "Fill in `df=`; inf means that the error is known.",
+        )
+        return found
 
     def check(self, rows: Rows) -> None:
         (self.observed, y), df = read_estimates(rows), self.options.get("df")
@@ -104,12 +139,26 @@ class NormalLikelihood(Estimates):
             self.se, variance = read_variances(rows)
             self.informative = np.isfinite(variance) & ~np.isnan(y)
             self.errors = Errors(y, variance, self.informative, df)
+            if "df" in rows.columns:
+                self._moderate(y, variance)
         else:
             cov = read_covariance(self.options["cov"], rows)
             self.informative = ~np.isnan(y)
             self.se = np.where(np.isnan(self.observed), np.nan, np.sqrt(np.diag(cov)))
             self.errors = CorrelatedErrors(y, cov, self.informative, df)
         self.scale_df, self.inflation = self.errors.df, self.errors.inflation
+
+    def _moderate(self, y: Array, variance: Array) -> None:
+        if found := moderated(self.rows, y, variance, self.options.get("variance_prior")):
+            errors, self.variance_prior = found
+            self.errors, self.informative = errors, np.isfinite(errors.variance)
+            self.se = np.where(self.informative & ~(self.se > 0), np.sqrt(errors.scale), self.se)
+
+    def noise_sd(self, theta: Array) -> Array:
+        return self.se if self.variance_prior is None else np.sqrt(self.errors.variance)
+
+    def on_link_scale(self) -> tuple[Array, Array]:
+        return self.observed, self.noise_sd(self.observed)
 
     def simulate(self, truth: Array, rng: np.random.Generator, scale: Array | None = None) -> Array:
         if self.options.get("records") and scale is not None:  # it is the noise's own variance
@@ -118,6 +167,9 @@ class NormalLikelihood(Estimates):
         return np.where(self.informative, truth + noise, np.nan)
 
     def raw_width(self, level: float) -> Array:
+        if isinstance(errors := self.errors, StudentErrors):
+            width = 2 * stdtrit(errors.total_df, (1 + level) / 2) * np.sqrt(errors.scale)
+            return np.where(self.informative, width, np.inf)
         if (df := self.options.get("df")) is None:
             return super().raw_width(level)
         return np.asarray(2 * stdtrit(df, (1 + level) / 2) * self.se)
@@ -125,7 +177,14 @@ class NormalLikelihood(Estimates):
     def on(self, rows: Rows) -> Self:
         """Other units bring their own errors; the same ones keep their covariance."""
         same = rows.labels is self.rows.labels
-        return type(self)(rows, self.options if same else {**self.options, "cov": None})
+        options = {k: v for k, v in self.options.items() if k != "variance_prior"}
+        return type(self)(rows, self.options if same else options | {"cov": None})
+
+    def for_rows(self, rows: Rows) -> Self:
+        if self.variance_prior is None:  # so new errors are known too
+            columns = {k: v for k, v in rows.columns.items() if k != "df"}
+            return self.on(replace(rows, columns=columns))
+        return type(self)(rows, {**self.options, "variance_prior": self.variance_prior})
 
     def with_data(self, data: Array, scale: float = 1.0) -> Self:
         options, columns = dict(self.options), self.rows.columns
@@ -136,7 +195,7 @@ class NormalLikelihood(Estimates):
         return type(self)(self.rows.with_columns(y=data, **errors), options)
 
     def apart(self, positions: Positions) -> Self:
-        columns = {"y": self.observed[positions], "se": self.se[positions]}
+        columns = {"y": self.observed[positions], "se": self.noise_sd(self.observed)[positions]}
         return self.on(replace(self.rows.take(positions), columns=columns))
 
 

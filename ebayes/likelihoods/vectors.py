@@ -51,6 +51,7 @@ class MultiBinomialLikelihood(BinomialLikelihood):
     """Xᵢc ~ Binomial(nᵢc, θᵢc), with the link η = 2·arcsin√θ of Brier, Zacks and Marlow."""
 
     name, layout = "MultiBinomial", _LAYOUT
+    extras = ("per",)
 
     @staticmethod
     def link(theta: Array) -> Array:

@@ -16,6 +16,7 @@ from ebayes.likelihoods.counts import Counts
 from ebayes.likelihoods.normal import NormalLikelihood
 from ebayes.likelihoods.poisson import PoissonLikelihood
 from ebayes.likelihoods.vectors import MultiBinomialLikelihood, MultiNormalLikelihood
+from ebayes.marginals import by_unit_methods
 from ebayes.marginals.conjugate_counts import methods as counts
 from ebayes.marginals.conjugate_counts.marginal import ConjugateCounts
 from ebayes.marginals.conjugate_counts.rules import transformed
@@ -25,9 +26,10 @@ from ebayes.marginals.mixture.marginal import Mixture
 from ebayes.marginals.mixture.posterior import MixturePosterior
 from ebayes.marginals.normal_normal import many_groups, replicates, rules
 from ebayes.marginals.normal_normal import methods as normal
-from ebayes.marginals.normal_normal.marginal import NormalNormal, normal_normal
+from ebayes.marginals.normal_normal.marginal import NormalNormal
 from ebayes.marginals.normal_normal.robust import huber
 from ebayes.marginals.normal_normal.spline import spline
+from ebayes.marginals.normal_normal.student import of_errors
 from ebayes.marginals.scalar import full_bayes
 from ebayes.marginals.vector_normal import methods as vectors
 from ebayes.marginals.vector_normal.binomial import VectorBinomial
@@ -101,7 +103,11 @@ _MIXTURES = {"ml": Method.of(mixture.ml)}
 _LEVELS = {name: Method(partial(_on_levels, name), ("nodes",)) for name in ("reml", "ml", "adm")}
 METHODS = (_NORMAL, _COUNTS, _VECTORS, _MIXTURES, _LEVELS)
 
-_estimates = Pairing(normal_normal, _NORMAL, "normal_normal:NormalTwin", normal.NormalPosterior)
+_BY_UNIT = {name: Method(partial(by_unit_methods.solve, name)) for name in ("reml", "ml", "adm")}
+_STUDENT = {name: Method(own.solve, own.options) for name, own in _NORMAL.items()} | _BY_UNIT
+_STUDENT["quadrature"] = Method(by_unit_methods.quadrature)
+
+_estimates = Pairing(of_errors, _NORMAL, "normal_normal:NormalTwin", normal.NormalPosterior)
 _counts = Pairing(ConjugateCounts, _COUNTS, "conjugate_counts:CountsTwin", counts.CountsPosterior)
 _vectors = Pairing(VectorNormal, _VECTORS, "vector_normal:VectorTwin", bayes=vectors.vector_bayes)
 _angles = replace(_vectors, marginal=VectorBinomial, forms=(*FORMS, "exact"))
@@ -132,6 +138,11 @@ def priors_for(likelihood: type[Likelihood]) -> tuple[Prior[Any], ...]:
 def pairing(model: Model) -> Pairing:
     """Any likelihood of one value a unit takes any mixture."""
     own = CONJUGATE.get(type(model.likelihood), (None,))[0]
+    if model.likelihood.options.get("spread") is not None:
+        assert own is not None
+        _check_spread(model)
+        names = list(_BY_UNIT) if model.size is None else ["ml", "adm"]
+        return replace(own, methods={name: _BY_UNIT[name] for name in names})
     if model.design.levels or isinstance(model.prior, NoSpread | NormalOnLink):
         if type(model.likelihood) not in LATENT or isinstance(model.prior, MixturePrior):
             raise InputError(
@@ -144,10 +155,27 @@ def pairing(model: Model) -> Pairing:
         methods = {first: _LEVELS[first]} | _LEVELS
         return Pairing(marginal, methods, "latent_gaussian:LevelsTwin", bayes=bayes)
     if own is not None and not isinstance(model.prior, MixturePrior):
-        return own
+        return own if model.likelihood.variance_prior is None else replace(own, methods=_STUDENT)
     methods = _MIXTURES | ({} if own is None else {"james-stein": own.methods["james-stein"]})
     return Pairing(
         _mixture, methods, "mixture:MixtureTwin", MixturePosterior, FORMS[:1], mixture.mixture_bayes
+    )
+
+
+def _check_spread(model: Model) -> None:
+    options = model.likelihood.options
+    others = {
+        f"the prior {model.prior.name}": not model.prior.conjugate,
+        "grouping terms": bool(model.design.levels),
+        "`cov=`": options.get("cov") is not None,
+        "one number for `df=`": options.get("df") is not None,
+    }
+    for name in (name for name, given in others.items() if given):
+        raise InputError(f"`spread=` does not go with {name}. Leave one of them out.")
+    model.rows.refuse(
+        model.informative & (model.se == 0),
+        lambda _: "an error of zero does not go with `spread=`",
+        "Give the measurement's rounding error.",
     )
 
 

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.special import softmax
 from ebayes.core.marginal import Marginal
 from ebayes.core.method import Solution
 from ebayes.core.model import Model
-from ebayes.core.priors import P, Priors
+from ebayes.core.priors import P, Priors, TrendPriors
 from ebayes.numerics.arrays import Array, Selection
 from ebayes.numerics.quadrature import gauss_points, weighted_quantiles
 from ebayes.posteriors.averaged import AveragedPosterior
@@ -38,7 +39,10 @@ class ScalarMarginal(Marginal[Priors]):
         return variance
 
     def rescaled(self, prior: Priors, variance: Array) -> Priors:
-        return Priors(np.ones(len(variance)), np.empty((len(variance), 0)), variance)
+        fields = np.ones(len(variance)), np.empty((len(variance), 0)), variance
+        if isinstance(prior, TrendPriors):
+            return TrendPriors(*fields, trend=prior.trend.repeat(len(variance), 0))
+        return Priors(*fields)
 
 
 def integrate(nodes: Nodes, spread: Array, log_width: Array, floor: float | None = None) -> Priors:
@@ -67,12 +71,26 @@ def full_bayes(marginal: Marginal[Any], priors: Priors, level: float) -> Solutio
     prior = model.design.described(average.coef[0], gaps.T * weight @ gaps + within)
     # Parameters at the mean spread: the mean of a concentration, 1/spread, need not exist.
     prior |= {key: float(values[0]) for key, values in model.parameters(average).items()}
-    values, relative = model.parameters(priors)[name], priors.spread / average.spread - 1
+    values, relative = model.parameters(priors)[name], priors.spread / (average.spread[0] or 1) - 1
     lower, upper = weighted_quantiles(values, weight, [(1 - level) / 2, (1 + level) / 2])
     prior[f"{name}_se"] = prior[name] * float(np.sqrt(weight @ relative**2))
     prior[f"{name}_lower"], prior[f"{name}_upper"] = float(lower), float(upper)
+    if isinstance(priors, TrendPriors):
+        logs = np.column_stack([np.log(priors.spread), priors.trend])
+        middle = replace(average, spread=np.exp(weight @ logs[:, :1]))
+        prior |= described_trend(model, middle, np.cov(logs.T, aweights=weight))
     posterior = AveragedPosterior(marginal, thinned_for(model, priors))
     return Solution(posterior, prior, float(marginal.log_marginal(average)[0]))
+
+
+def described_trend(model: Model, prior: Priors, cov: Array) -> dict[str, Any]:
+    """The coefficients of `spread=`, given the covariance of the log spread and its trend."""
+    if not isinstance(prior, TrendPriors) or (own := model.spread_design) is None:
+        return {}
+    with np.errstate(divide="ignore"):
+        coef = own.to_coef[:, 1:] @ prior.trend[0] + np.r_[np.log(prior.spread), 0 * own.scale]
+    parts = {"spread": coef, "spread_se": np.sqrt(np.diag(own.to_coef @ cov @ own.to_coef.T))}
+    return {k: dict(zip(own.terms.names, v.tolist(), strict=True)) for k, v in parts.items()}
 
 
 def thinned_for(model: Model, priors: P) -> P:

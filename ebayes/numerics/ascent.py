@@ -14,7 +14,7 @@ import numpy as np
 from ebayes.numerics.arrays import Array, Mask
 
 Height: TypeAlias = Callable[[Array], float]
-_STEP, _LONGEST, _MOST_STEPS = 0.004, 4.0, 150
+_STEP, _LONGEST, _MOST_STEPS = 0.004, 2.0, 150
 
 
 @dataclass(frozen=True)
@@ -41,9 +41,17 @@ def ascend(height: Height, start: Array, logs: Mask, axes: Array | None = None) 
         for i in np.flatnonzero(logs).tolist():
             moved = _along_plateau(height, moved, i)
         if np.array_equal(moved.edge, found.edge) and moved.value < found.value + 1e-4:
-            return moved
+            return replace(moved, converged=moved.converged and _is_peak(height, moved, logs))
         found = replace(moved, axes=_without(moved.axes, moved.edge != 0))
     return replace(found, converged=False)
+
+
+def _is_peak(height: Height, found: Summit, logs: Mask) -> bool:
+    """Whether it falls off over an sd as its curvature said, which rounding error would not."""
+    axes = (axis for axis in found.axes.T if np.abs(axis[logs]).max(initial=0) < 0.1)
+    return all(
+        not height(found.x + axis) + height(found.x - axis) > 2 * found.value - 0.1 for axis in axes
+    )
 
 
 def _scale(height: Height, x: Array, i: int) -> float:
@@ -123,7 +131,7 @@ def _search_line(
     while (
         share >= 1
         and 2 * share * far <= _LONGEST
-        and (more := height(x + 2 * share * move)) > best + 1e-6
+        and (more := height(x + 2 * share * move)) > best + 0.01
     ):
         share, best = 2 * share, more
     return x + share * move, best
@@ -155,7 +163,7 @@ def _along_plateau(height: Height, found: Summit, i: int) -> Summit:
         return moved(inward * where, best, 0)
     # The gains must keep falling. Far out, rounding error would take over.
     best, where, last = found.value, 0, np.inf
-    while where < 30 and 0 < (gain := at(-inward * (where + 1)) - best) < last and last > 1e-7:
+    while where < 30 and 3e-6 < (gain := at(-inward * (where + 1)) - best) < last:
         best, where, last = best + gain, where + 1, gain
     if not found.edge[i] and at(-inward * (where + 2)) < best - 1e-4:  # a low peak, but a peak
         return found

@@ -80,7 +80,9 @@ class AveragedPosterior(Hierarchical):
             return super().limits(summary, level)
         model, estimate, shrinkage = self.model, summary["estimate"], summary["shrinkage"]
         variance = self.moments.spread + model.design.leverage(self.moments.coef_cov)[0]
-        noise = np.where(model.informative, model.se, 0) * (1 - shrinkage)
+        noise = np.where(model.informative, model.likelihood.noise_sd(estimate), 0) * (
+            1 - shrinkage
+        )
         reach = half_width(np.abs(noise), shrinkage * np.sqrt(variance), level)
         return estimate - reach, estimate + reach
 

@@ -20,12 +20,14 @@ from ebayes.data.errors import (
 )
 from ebayes.data.expressions import need_column
 from ebayes.data.labels import spelled_alike
-from ebayes.data.rows import Rows, label_rows
+from ebayes.data.rows import Rows, is_summary, label_rows
 from ebayes.numerics.arrays import Array, Seed
 from ebayes.records.catalogue import SELF_CONSISTENT, STATISTICS, Entry, Records, of_function
 from ebayes.records.errors import RESAMPLING
 
 _FEW_RECORDS = 10
+_FITTED = {"mean": 1, "median": 1, "huber": 1, "slope": 2, "robust-slope": 2, "difference": 2}
+"""The statistics whose errors rest on the records' scatter, and the numbers fitted to find that."""
 _PERMUTATIONS = 19_999
 
 
@@ -74,7 +76,8 @@ def summarize(
     Returns
     -------
     `unit`, `estimate`, `se`, `n` and `flagged`, in order of first appearance. A flagged unit has no
-    error, so a fit gives it the prior mean. `pooled-mean` adds `df`.
+    error. Errors that rest on the records' scatter have `df`, and a fit then shrinks them, and
+    lends flagged units the others'. For `pooled-mean`, `df` is that of the one shared variance.
     """
     given = {
         "x": x,
@@ -144,6 +147,8 @@ def summarize(
     # An error of zero would claim an exact measurement.
     flagged = ~(np.isfinite(table["se"]) & (table["se"] > 1e-13 * table["estimate"].abs()))
     table = table.assign(se=table["se"].where(~flagged), flagged=flagged)
+    if (fitted := _FITTED.get(name, 1 if callable(statistic) else None)) is not None:
+        table["df"] = (table["n"] - fitted).where(~flagged & (table["n"] > fitted))
     first = [key for key in ("unit", "time", "estimate", "se", "n", "flagged") if key in table]
     table = table[first + [key for key in table if key not in first]]
     summary = f"The {name} of each unit{about}, with its {error} error."
@@ -262,13 +267,16 @@ def _notes(table: pd.DataFrame) -> list[str]:
         notes.append(
             f"No error for {counted(len(flagged), 'unit')} ({listing(flagged, 5)}): too few "
             "records, no variation or too short a follow-up. Such a unit keeps its row, flagged, "
-            "and a fit gives it the prior mean."
+            + (
+                "and a fit lends it the others' errors."
+                if is_summary(table)
+                else "and a fit gives it the prior mean."
+            )
         )
     few = table.loc[~table["flagged"] & (table["n"] < _FEW_RECORDS), "unit"].unique()
     if len(few) and "df" not in table:
         notes.append(
             f"With under {_FEW_RECORDS} records in {counted(len(few), 'unit')} "
-            f"({listing(few, 5)}), the errors are rough, but a fit treats them as known. "
-            "For means, use pooled-mean."
+            f"({listing(few, 5)}), the errors are rough, but a fit treats them as known."
         )
     return notes

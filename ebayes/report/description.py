@@ -10,9 +10,9 @@ import numpy as np
 
 from ebayes import __version__
 from ebayes.core.display import number, printable
-from ebayes.core.hyperprior import Hyperprior
+from ebayes.core.hyperprior import TREND_SD, Hyperprior
 from ebayes.core.imported import ImportedModel
-from ebayes.core.model import Model
+from ebayes.core.model import Model, known_spread
 from ebayes.core.result import Fit
 from ebayes.evaluation.comparison import Comparison, judged, reference
 from ebayes.marginals.registry import join
@@ -55,6 +55,9 @@ _WORDS = {
     "grid": "points of the grid",
     "nodes": "quadrature nodes",
     "laplace_error_se": "error of Laplace's method, in standard errors",
+    "q": "Cochran's Q",
+    "i2": "I², as a share",
+    "error_variance": "typical variance behind the errors",
     "pareto_k": "Pareto k of the approximation",
     "df": "degrees of freedom",
     "noise_sd": "sd of the noise",
@@ -73,6 +76,11 @@ def equations(model: Model) -> list[str]:
         data = "yᵢ ~ Normal(θᵢ, (sd of the noise)²)"
     elif options.get("cov") is not None:
         data = "y ~ Normal(θ, V), with the covariance V that was given"
+    elif model.likelihood.variance_prior is not None:
+        data = (
+            "yᵢ ~ Normal(θᵢ, σᵢ²), where each σᵢ² was estimated on its own degrees of freedom, and "
+            "they share a scaled inverse chi-square prior"
+        )
     lines = [data + ", where y is the logarithm of a ratio" * model.log]
     if (df := options.get("df")) is not None:
         lines.append(f"The errors were estimated together, on {df:g} degrees of freedom")
@@ -82,6 +90,11 @@ def equations(model: Model) -> list[str]:
         lines.append(
             _PRIORS.get(model.prior.name, "{link} − ηᵢ ~ " + model.prior.name).format(link=link)
         )
+    if (trend := model.spread_design) is not None:
+        slopes = (f"γ{_lowered(i)} × {printable(name)}" for i, name in enumerate(trend.names, 1))
+        lines.append(f"log τᵢ² = γ₀ + {' + '.join(slopes)}")
+    elif (known := known_spread(model)) is not None:
+        lines.append(f"τ² = {known:g}, which is known")
     design = model.design
     terms = [
         f"β{_lowered(i)}" + f" × {printable(name)}" * (name != "Intercept")
@@ -123,6 +136,10 @@ def hyperprior(full: Fit) -> list[str]:
         else _given(own.sd_kind)
     )
     lines = [f"τ ~ {sd}" + f", and {number(own.floor)} is added to its square" * bool(own.floor)]
+    if model.spread_design is not None:
+        lines[0] += ", at the covariates' means"
+        lines.append(f"each slope γ ~ Normal(0, {TREND_SD:g}²), for one sd of its covariate")
+    lines = lines if known_spread(model) is None else []
     if isinstance(model.prior, Parametric):
         other = "log df" if model.prior.other == "df" else words(model.prior.other)
         lines = [f"scale ~ {sd}", f"{other} ~ uniform"]
@@ -221,6 +238,8 @@ def _parameters(prior: Mapping[str, Any], imported: bool) -> dict[str, list[str]
         places = {f"{printable(term)}, {name}": (term, c) for c, name in enumerate(names)}
         for name, place in (places or {printable(term): (term,)}).items():
             found[name] = cells(prior, "coef", *place)
+    for term in prior.get("spread", ()):
+        found[f"log spread: {printable(term)}"] = cells(prior, "spread", term)
     found |= {f"sd of {name}": cells(prior, "sd", c) for c, name in enumerate(names)}
     for key, level in prior.get("levels", {}).items():
         found |= {

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeAlias
 
-from ebayes.core.result import Fit
+from ebayes.core.model import known_spread
+from ebayes.core.result import Fit, new_unit
 from ebayes.evaluation.comparison import Comparison, judged, reference
 from ebayes.report import level_plots, prior_plots, shape_plots, unit_plots, vector_plots
 from ebayes.report.check_plots import OF_DATA, plot_check, plot_trace, shown_of_chains
+from ebayes.report.forest_plot import plot_forest
 
 Figures: TypeAlias = list[tuple[str, str, Callable[..., Any]]]
 """Each one's title, its caption, and what draws it on `ax=`."""
@@ -94,6 +96,13 @@ def result_figures(comparison: Comparison) -> Figures:
     ]
     if eb.model.imported:  # it has no one variance, and without raw values only intervals to show
         return plots[:4] if eb.model.informative.any() else plots[1:2]
+    if known_spread(eb.model) is not None:
+        del plots[4]
+    if new_unit(eb) is not None and len(eb.model) <= 25:
+        caption = (
+            "The diamond is the mean. The bar below it is where a new unit's truth should lie."
+        )
+        plots.insert(2, ("Forest plot", caption, partial(plot_forest, eb)))
     if of is not None:  # all but the residuals are of that level
         plots[:-1] = [(f"{name} ({of})", text, draw) for name, text, draw in plots[:-1]]
     if comparison.shape is not None:

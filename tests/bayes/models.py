@@ -36,6 +36,10 @@ ONE_LEVEL = {
     "proportions": eb.MultiBinomial(["count", "other"], 400, **own),
 }
 MODELS = ONE_LEVEL | {
+    "estimated errors": eb.Normal("y", sd="se * 2", n=4, **own),
+    "spread": eb.Normal("gappy", "se", spread="~ x", **own),
+    "spread of counts": eb.Binomial("count", "n", spread="~ x", **own),
+    "known spread": eb.Poisson("count", "n", spread=0.1, **own),
     "groups": eb.Normal("y", "se", by="half", mean="~ x", **own),
     "records": eb.Normal("nested", mean="~ x + (x | g)", **own),
     "nested estimates": eb.Normal("nested", "se", mean="~ (1 | g)", **own),

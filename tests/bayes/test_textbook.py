@@ -72,6 +72,17 @@ def test_it_has_the_density_that_is_sampled_and_the_log_prior_of_idata(name, for
     assert_allclose(found, [expected, *(part[0] for part in parts.values())], rtol=1e-8, atol=1e-9)
 
 
+@pytest.mark.parametrize("name", ["estimated errors", "spread", "spread of counts", "known spread"])
+def test_that_density_is_the_marginal_likelihood(name):
+    own = twin_of(MODELS[name], "default")
+    twin, many = own.build("marginal"), own.draw_priors(3, np.random.default_rng(0))
+    density, draws = interpreted(twin, [twin.logp(twin.observed_RVs)]), own.variables(many)
+    found = [
+        density(unconstrained(twin, {k: v.data[j] for k, v in draws.items()}))[0] for j in range(3)
+    ]
+    assert_allclose(found, own.marginal.log_marginal(many), rtol=1e-8)
+
+
 def test_a_covariate_such_as_a_time_stamp_keeps_its_digits():
     near, far = (
         eb.to_pymc(eb.Normal("y", "se", data=TABLE.assign(x=TABLE.x + start), mean="~ x"))

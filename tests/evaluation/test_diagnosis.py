@@ -3,6 +3,7 @@ import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.special import expit
 
 import ebayes as eb
 from benchmarks.diagnosis import FAULTS, TRUE, failures
@@ -67,7 +68,7 @@ def test_a_wild_unit_is_named_and_the_cure_works():
 
 def test_the_cure_for_a_trend_in_the_errors_works_on_real_data():
     areas = eb.datasets.load("milk")
-    assert "`se=` to `mean=`" in row(eb.diagnose(eb.fit(milk())), "true values").advice
+    assert "log(se) to `mean=`" in row(eb.diagnose(eb.fit(milk())), "true values").advice
     cured = eb.Normal("expenditure", "se", data=areas, mean="~ C(region) + log(se)")
     assert eb.diagnose(eb.fit(cured)).ok.all()
 
@@ -150,9 +151,7 @@ def test_the_verdict_and_the_report_draw_on_the_checks(tmp_path):
         row(found.checks, "true values").value
         == row(eb.diagnose(eb.fit(model)), "true values").value
     )
-    assert "in <code>se=</code> to <code>mean=</code>" in found.report(
-        tmp_path / "r.html"
-    ).read_text("utf-8")
+    assert "log(se) to <code>mean=</code>" in found.report(tmp_path / "r.html").read_text("utf-8")
 
 
 @sampling("normal")
@@ -193,6 +192,16 @@ def test_the_report_can_be_repeated_from_what_it_says(tmp_path):
 def test_the_command_gives_the_table_with_flags_in_its_advice(tmp_path):
     found = command_json("diagnose milk --plot", tmp_path / "checks.png")
     (failed,) = (own for own in found["checks"] if not own["ok"])
-    assert "--se to --mean" in failed["advice"]
+    assert "log(se) to --mean" in failed["advice"]
     assert (tmp_path / "checks.png").stat().st_size > 10_000
     assert command("diagnose milk").stdout.startswith(found["summary"])
+
+
+def test_a_count_of_zero_is_judged_by_its_exact_chance():
+    others = stats.betabinom.ppf((np.arange(200) + 0.5) / 200, 35, 4, 16).clip(1, 13)
+    prior = eb.fit(eb.Binomial(others, 35)).prior
+    shapes = prior["concentration"] * expit(prior["coef"]["Intercept"] * np.array([1, -1]))
+    found = row(eb.diagnose(eb.fit(eb.Binomial(np.r_[0, others], 35))), "most outlying")
+    assert found.value == pytest.approx(
+        stats.norm.isf(stats.betabinom.pmf(0, 35, *shapes)), abs=0.15
+    )

@@ -27,8 +27,7 @@ def dependence(model: Model, found: LeftOut) -> list[Check]:
         f"true values against {what}",
         p_value,
         f"{noisy} units have {'higher' if r > 0 else 'lower'} true values than the others, so they "
-        f"are pulled towards the wrong mean. Add the logarithm of the column in `{column}=` to "
-        "`mean=`.",
+        f"are pulled towards the wrong mean. Add log({column}) to `mean=`.",
     )
     # The second test weighs each unit by how much it shows of the prior, as the score test of a
     # trend in the log variance does.
@@ -37,16 +36,23 @@ def dependence(model: Model, found: LeftOut) -> list[Check]:
     if shown.any():
         tests.append(_correlation(spread, shown * (x - shown**2 @ x / (shown @ shown))))
     r, p_value = min(tests, key=lambda test: test[1])
+    cure = f"Sort the units into a few bands of {what}, and give those as `by=`."
+    if _takes_spread(model):
+        cure = f"Give `spread=` the formula '~ log({column})', or add that term to it."
     return [
         level,
         by_p_value(
             f"spread against {what}",
             min(len(tests) * p_value, 1),
             f"The true values of {noisy.lower()} units vary {'more' if r > 0 else 'less'} than the "
-            f"others', so one spread does not suit all and some intervals are too narrow. Sort the "
-            f"units into a few bands of {what}, and give those as `by=`.",
+            f"others', so one spread does not suit all and some intervals are too narrow. {cure}",
         ),
     ]
+
+
+def _takes_spread(model: Model) -> bool:
+    plain = all(model.likelihood.options.get(key) is None for key in ("cov", "df"))
+    return plain and model.prior.conjugate and model.rows.width == 1 and not model.design.levels
 
 
 def _correlation(first: Array, second: Array) -> tuple[float, float]:
@@ -126,7 +132,7 @@ def calibration(found: LeftOut) -> Check:
 def _priors(model: Model, wanted: str, sentence: str) -> str:
     """Naming those that the model could take in place of its own, if there are any."""
     options = model.likelihood.options
-    if model.design.levels or options.get("cov") is not None or options.get("df") is not None:
+    if model.design.levels or any(options.get(key) is not None for key in ("cov", "df", "spread")):
         return ""
     offered = {prior.name for prior in priors_for(type(model.likelihood))} - {model.prior.name}
     names = [name for name in wanted.split() if name in offered]

@@ -3,14 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtrit
+from scipy.special import betainc, betaincc, gammainc, gammaincc, ndtr, ndtri, stdtrit
 
 from ebayes.core.display import printable
 from ebayes.core.result import Fit
 from ebayes.data.errors import listing
 from ebayes.evaluation.checks.parts import ALARM, Check, Part, refit
 from ebayes.evaluation.checks.pit import LeftOut
-from ebayes.numerics.arrays import Mask
+from ebayes.likelihoods.counts import Counts
+from ebayes.likelihoods.student import StudentErrors
+from ebayes.numerics.arrays import Array, Mask
 from ebayes.priors.grid import Npmle, ScaleMixture
 
 _SUSPECTS = 2
@@ -112,8 +114,26 @@ def _surprise(part: Part, without: Fit, row: int, limit: float) -> float:
         noise = limit if likelihood.options.get("records") else noise
         noise *= np.sqrt(scale[0] * likelihood.inflation)
     reach, df = np.hypot(edge - predicted, noise), likelihood.scale_df
+    if isinstance(errors := getattr(likelihood, "errors", None), StudentErrors):
+        tail = -stdtrit(errors.total_df[row], float(ndtr(-limit)))
+        reach = np.hypot(edge - predicted, tail * np.sqrt(errors.scale[row]))
     if model.design.levels:  # their limits take the variances' errors only to first order
         df = max(model.spare_units() / 8, 2)
     if df is not None:
         reach *= -stdtrit(df, float(ndtr(-limit))) / limit
-    return float(limit * abs(raw - predicted) / reach) if reach else 0.0
+    found = float(limit * abs(raw - predicted) / reach) if reach else 0.0
+    if not isinstance(likelihood, Counts):
+        return found
+    # That overstates a count at the end of its range. Simulation does so only for precise units.
+    theta = without.internal.posterior.draw(1000, np.random.default_rng(0), np.array([row]))
+    return min(
+        found, float(-ndtri(min(_tail(likelihood, row, theta, raw > predicted).mean(), 0.5)))
+    )
+
+
+def _tail(counts: Counts, row: int, theta: Array, upper: bool) -> Array:
+    """The chance of a count at least so far out, at each true value."""
+    y, size = counts.count[row] + (not upper), counts.size[row]
+    if counts.support[1] == 1:
+        return np.asarray((betainc if upper else betaincc)(y, size - y + 1, theta))
+    return np.asarray((gammainc if upper else gammaincc)(y, size * theta))

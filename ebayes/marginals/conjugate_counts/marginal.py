@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ebayes.core.hyperprior import Hyperprior, default_df, read_hyperprior
-from ebayes.core.model import Model
+from ebayes.core.model import Model, spreads
 from ebayes.core.priors import Priors
 from ebayes.likelihoods.counts import Counts
 from ebayes.marginals.conjugate_counts.beta_binomial import BetaBinomial
@@ -41,13 +41,13 @@ class ConjugateCounts(ScalarMarginal):
         design = self.model.design
         mean = self.counts.inverse_link(design.predictor(priors.coef, units))
         leverage = 0.0 if priors.coef_cov is None else design.leverage(priors.coef_cov, units)
-        return self.pair.update(count, size, mean, priors.spread[:, None], leverage)
+        return self.pair.update(count, size, mean, spreads(self.model, priors, units), leverage)
 
     def log_likelihood(self, priors: Priors, units: Selection | None = None) -> Array:
         units = np.flatnonzero(self.model.informative) if units is None else units
         count, size = self.counts.count[units], self.counts.size[units]
         predictor = self.model.design.predictor(priors.coef, units)
-        kernel = self.pair.log_kernel(count, size, predictor, priors.spread[:, None])
+        kernel = self.pair.log_kernel(count, size, predictor, spreads(self.model, priors, units))
         return kernel + self.pair.log_constant(count, size)
 
     def draw_averaged(
@@ -60,7 +60,7 @@ class ConjugateCounts(ScalarMarginal):
     def standardize(self, data: Array, prior: Priors) -> Array:
         mean = self.population(prior).mean[0]
         size = np.where(self.model.informative, self.counts.size, np.nan)
-        growth = self.pair.overdispersion(mean, size, prior.spread)
+        growth = self.pair.overdispersion(mean, size, spreads(self.model, prior)[0])
         return np.asarray((data / size - mean) / self.counts.noise_sd(mean) / np.sqrt(growth))
 
     def probability_above(

@@ -12,7 +12,7 @@ from pymc.logprob.transforms import Transform
 from scipy.special import expit
 
 from ebayes.bayes.styles import Style, named
-from ebayes.bayes.twin import Twin, add_data, on_measured, prior_variance
+from ebayes.bayes.twin import Twin, add_data, on_measured, unit_spreads
 from ebayes.core.likelihood import Likelihood
 from ebayes.likelihoods.counts import Counts, need_whole
 from ebayes.marginals.conjugate_counts.marginal import ConjugateCounts
@@ -21,8 +21,7 @@ from ebayes.marginals.conjugate_counts.marginal import ConjugateCounts
 class CountsTwin(Twin[ConjugateCounts]):
     def add_variables(self, form: str, style: Style) -> None:
         add_data(self.data())
-        predictor, spread = style.mean(), prior_variance(style)
-        pm.Deterministic(self.model.prior.spread_name, 1 / spread)
+        predictor, spread = style.mean(), unit_spreads(self.model, style)
         add_counts(self.marginal.counts, predictor, spread, form, self.measured)
 
 
@@ -33,7 +32,9 @@ def add_counts(counts: Counts, predictor: Any, spread: Any, form: str, dimension
     if form == "marginal":
         kind = "float64" if counts.fractional.any() else "int64"
         own = {"logp": pair.log_marginal, "random": pair.count, "class_name": pair.name}
-        pm.CustomDist("y", size, on_measured(predictor), spread, dtype=kind, **own, **data)
+        pm.CustomDist(
+            "y", size, on_measured(predictor), on_measured(spread), dtype=kind, **own, **data
+        )
         return
     need_whole(counts, f"The {form} form")
     scaled = {} if form == "centered" else {"default_transform": _OnLinkScale(pair)}

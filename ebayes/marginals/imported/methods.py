@@ -60,11 +60,7 @@ def solve(
     variance = draws[program.source.units].var(axis=0)
     if settings.adjusted:
         draws = _draws(integrator, _hyper_draws(integrator, peaks, count, rng), peaks.nodes, rng)
-    k = (
-        _pareto_k(integrator.log_ratios(at, min(count // 2, 1000), peaks.nodes, rng))
-        if size
-        else 0.0
-    )
+    k = _pareto_k(integrator.log_ratios(at, count, peaks.nodes, rng)) if size else 0.0
     edge = sorted({program.names[i] for i in np.flatnonzero(peaks.fitted.edge)})
     notes = [
         f"The approximation is poor: its Pareto k is {k:.2f}, above {POOR}. The estimates and "

@@ -242,7 +242,7 @@ def _joined(first: Model, second: Model) -> Model:
     """The rows of one model and then another's, which has all its groups."""
     likelihoods, one, other = (first.likelihood, second.likelihood), first.design, second.design
     name, size = first.likelihood.arguments[:2]
-    sizes = [own.se if own.size is None else own.size for own in likelihoods]
+    sizes = [own.noise_sd(own.y) if own.size is None else own.size for own in likelihoods]
     data = [np.where(own.informative, own.y, np.nan) for own in likelihoods]
     columns = {name: np.concatenate(data), size: np.concatenate(sizes)}
     frame = pd.DataFrame(index=first.rows.frame.index.append(second.rows.frame.index))

@@ -50,6 +50,24 @@ def _in_full(whole: Model, at: Positions, restricted: bool, settings: Settings) 
     return reconciled(solution, model, settings.level, settings.adjusted).posterior
 
 
+def _heterogeneity(
+    x: Array, variance: Array, starts: Positions, units: Array, spread: Array, size: int
+) -> list[dict[str, float]]:
+    """As `methods.heterogeneity`, for each group."""
+
+    def total(values: Array) -> Array:
+        return np.add.reduceat(values, starts[:-1])
+
+    with np.errstate(all="ignore"):
+        sums = total(weight := 1 / variance)
+        residual = x - np.repeat(size * total(weight * x) / sums, np.diff(starts))
+        ratio = spread * (sums - size * total(weight**2) / sums) / (units - size)
+        pairs = zip(
+            total(weight * residual**2).tolist(), (ratio / (1 + ratio)).tolist(), strict=True
+        )
+    return [{"q": q, "i2": i2} if np.isfinite(q + i2) else {} for q, i2 in pairs]
+
+
 def solutions(
     restricted: bool, model: Model, settings: Settings, groups: list[Positions]
 ) -> list[Solution | None]:
@@ -80,7 +98,10 @@ def solutions(
     )
     columns[2], columns[3] = settled(columns[0], columns[2], columns[3], widest, model.support)
     names, found = model.design.names, []
-    for at, start, prior in zip(groups, starts.tolist(), priors.tolist(), strict=False):
+    figures = _heterogeneity(x, variance, starts, priors[:, 0], priors[:, 3], model.design.size)
+    for at, start, prior, own in zip(
+        groups, starts.tolist(), priors.tolist(), figures, strict=False
+    ):
         units, mean, mean_se, spread, se, lower, upper, log_marginal = prior
         solution = Solution(
             Deferred(
@@ -98,6 +119,7 @@ def solutions(
             log_marginal,
             boundary=spread == 0,
             warnings=few_units_notes(model, units) + (ZERO_VARIANCE,) * (spread == 0),
+            diagnostics=own,
         )
         found.append(solution if units else None)
     return found

@@ -9,7 +9,7 @@ import numpy as np
 
 from ebayes.core.distributions import Distribution, Gaussian
 from ebayes.core.hyperprior import Hyperprior, default_df, read_hyperprior
-from ebayes.core.model import Model
+from ebayes.core.model import Model, spreads
 from ebayes.core.priors import Priors
 from ebayes.data.design import Design
 from ebayes.data.rows import Rows
@@ -48,7 +48,7 @@ class NormalNormal(ScalarMarginal):
 
     def _variances(self, priors: Priors, units: Selection) -> tuple[Array, Array]:
         """A and D."""
-        prior, noise = priors.spread[:, None], self.errors.variance[units]
+        prior, noise = spreads(self.model, priors, units), self.errors.variance[units]
         return (
             prior if self.relative is None else prior * self.relative[units],
             noise if priors.scale is None else priors.scale[:, None] * noise,
@@ -62,7 +62,11 @@ class NormalNormal(ScalarMarginal):
     def log_likelihood(self, priors: Priors, units: Selection | None = None) -> Array:
         units = self.errors.seen if units is None else units
         prior, noise = self._variances(priors, units)
-        if priors.scale is None and (priors.spread == priors.spread[0]).all():
+        if (
+            priors.scale is None
+            and prior.shape[1] == 1
+            and (priors.spread == priors.spread[0]).all()
+        ):
             prior = prior[:1]  # a grid's components share one logarithm
         total = np.maximum(prior + noise, _TINY)
         distance = np.square(self.errors.x[units] - self.model.design.predictor(priors.coef, units))

@@ -138,11 +138,26 @@ def _solution(
     return Solution(
         NormalPosterior(marginal, priors, point),
         describe(marginal, point, settings.level, peak, restricted),
-        float(profile.log_density(fit, scale, restricted=False)[0]),
+        float(
+            profile.log_density(fit, scale, restricted=False)[0]
+            if model.likelihood.variance_prior is None
+            else marginal.log_marginal(point)[0]
+        ),
         boundary=ratio == 0,
         converged=converged,
         warnings=notes,
+        diagnostics=heterogeneity(marginal, ratio),
     )
+
+
+def heterogeneity(marginal: NormalNormal, variance: float) -> dict[str, float]:
+    """Cochran's Q, and I²: the variance's share of itself and a typical sampling variance."""
+    profile = marginal.profile
+    if profile.exact or profile.k <= profile.p:
+        return {}
+    pooled = profile.regression(np.zeros(1))
+    ratio = variance * max(float(pooled.trace(True)[0]), 0) / (profile.k - profile.p)
+    return {"q": float(pooled.rss[0]), "i2": ratio / (1 + ratio)}
 
 
 def describe(

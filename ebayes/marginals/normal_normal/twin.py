@@ -9,9 +9,11 @@ import xarray as xr
 
 from ebayes.bayes import compat, programs
 from ebayes.bayes.styles import Style, named
-from ebayes.bayes.twin import Twin, add_data, on_measured, prior_variance
+from ebayes.bayes.twin import Twin, add_data, on_measured, prior_variance, unit_spreads
 from ebayes.likelihoods.errors import read_covariance
+from ebayes.likelihoods.student import variance_nodes
 from ebayes.marginals.normal_normal.marginal import CorrelatedNormal, NormalNormal
+from ebayes.marginals.normal_normal.student import NormalStudent
 from ebayes.numerics.densities import log_normal
 
 _SUMMED = 500  # with more units than this, the sampler gets the summed form
@@ -27,13 +29,22 @@ class NormalTwin(Twin[NormalNormal]):
                 f"An error of zero leaves the {form} form without a density. Use form='marginal'."
             )
         twin, mean = add_data(self.data()), style.mean()
-        variance = pm.Deterministic("variance", prior_variance(style))
+        variance = unit_spreads(self.model, style)
         if form != "marginal":
-            sd = pt.sqrt(variance) if self.hyperprior.floor else twin["tau"]
+            sd = (
+                twin["tau"] if self._is_plain() and not self.hyperprior.floor else pt.sqrt(variance)
+            )
             mean, variance = style.normal("theta", mean, sd, ["unit"], form), 0
         scale, data = self._error_scale(style), {"observed": twin["observed"]}
         data["dims"], mean = named(self.measured), on_measured(mean)
-        if isinstance(self.marginal, CorrelatedNormal):
+        variance = on_measured(variance)
+        if isinstance(self.marginal, NormalStudent):
+            if form != "marginal":
+                pm.StudentT("y", nu=twin["df"], mu=mean, sigma=twin["se"], **data)
+                return
+            own = {"logp": _log_density, "random": _random, "class_name": "NormalPlusStudentT"}
+            pm.CustomDist("y", mean, variance, twin["se"], twin["df"], **own, **data)
+        elif isinstance(self.marginal, CorrelatedNormal):
             cov = scale * twin["cov"] + variance * pt.eye(twin["cov"].shape[0])
             pm.MvNormal("y", mean, cov, **data)
         else:
@@ -41,12 +52,19 @@ class NormalTwin(Twin[NormalNormal]):
 
     def data(self) -> xr.Dataset:
         found, model, dimension = super().data(), self.model, self.measured
+        if isinstance(self.marginal, NormalStudent):
+            errors, used = self.marginal.errors, model.informative
+            found["se"] = dimension, np.sqrt(errors.scale[used])
+            return found.assign(df=(dimension, errors.total_df[used]))
         if not isinstance(self.marginal, CorrelatedNormal):
             return found
         cov = read_covariance(model.likelihood.options["cov"], model.rows)
         dims, used = (dimension, f"other_{dimension}"), model.informative
         found = found.drop_vars("se").assign_coords({dims[1]: found[dimension].to_numpy()})
         return found.assign(cov=(dims, cov[np.ix_(used, used)]))
+
+    def _is_plain(self) -> bool:
+        return self.model.likelihood.options.get("spread") is None
 
     def _error_scale(self, style: Style) -> Any:
         """What multiplies sampling variances that share an estimated scale, given that estimate."""
@@ -75,8 +93,19 @@ class NormalTwin(Twin[NormalNormal]):
         pm.Potential("y", log_normal(squares / total, count * pt.log(total), count).sum())
 
     def compiled(self, form: str) -> Any:
-        if len(self.model) <= _SUMMED and not isinstance(self.marginal, CorrelatedNormal):
+        few = len(self.model) <= _SUMMED and not isinstance(self.marginal, CorrelatedNormal)
+        if few or not self._is_plain() or isinstance(self.marginal, NormalStudent):
             return super().compiled(form)
         if compat.keeps_only_c_code():
             return programs.through_c(self.build("summed", for_sampler=True))
         return super().compiled("summed")
+
+
+def _log_density(y: Any, mean: Any, variance: Any, se: Any, df: Any) -> Any:
+    log_share, ratio = variance_nodes(pt, df)
+    total = variance + ratio * se**2
+    return pt.logsumexp(log_share + log_normal((y - mean) ** 2 / total, pt.log(total)), axis=0)
+
+
+def _random(mean: Any, variance: Any, se: Any, df: Any, rng: Any = None, size: Any = None) -> Any:
+    return rng.normal(mean, np.sqrt(variance), size) + se * rng.standard_t(df, size)

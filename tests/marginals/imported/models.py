@@ -62,14 +62,17 @@ def penicillin():
 
 
 @cache
-def rats(prior):
+def rats(prior, copies=1):
+    table = pd.concat([RATS] * copies)
     with pm.Model() as model:
         if prior == "beta":
             mean, kappa = pm.Beta("mean", 1, 1), pm.HalfCauchy("kappa", 20)
-            theta = pm.Beta("theta", mean * kappa, (1 - mean) * kappa, shape=len(RATS))
-            pm.Binomial("y", RATS.rats, theta, observed=RATS.tumors)
+            theta = pm.Beta("theta", mean * kappa, (1 - mean) * kappa, shape=len(table))
+            pm.Binomial("y", table.rats, theta, observed=table.tumors)
         else:
-            odds = pm.Normal("odds", pm.Normal("mu", 0, 3), pm.HalfNormal("sd", 2), shape=len(RATS))
+            odds = pm.Normal(
+                "odds", pm.Normal("mu", 0, 3), pm.HalfNormal("sd", 2), shape=len(table)
+            )
             pm.Deterministic("theta", pm.math.sigmoid(odds))
-            pm.Binomial("y", RATS.rats, logit_p=odds, observed=RATS.tumors)
+            pm.Binomial("y", table.rats, logit_p=odds, observed=table.tumors)
     return eb.from_pymc(model, units="theta")

@@ -77,7 +77,7 @@ def test_under_a_beta_prior_quadrature_is_right_and_laplace_warns():
     for name in ("estimate", "lower", "upper"):
         assert np.abs((column(fit, name) - column(own, name)) / column(own, "sd")).max() < 0.03
     assert not any("poor" in text for text in fit.warnings)
-    rough = eb.fit(rats("beta"), nodes=1)
+    rough = eb.fit(rats("beta", copies=6), nodes=1)
     assert rough.prior["kappa"] > 1.05 * fit.prior["kappa"]
     table = eb.diagnose(rough).set_index("check")
     assert "approximation is poor" in table.advice["Pareto k of the approximation"]
@@ -162,3 +162,11 @@ def test_what_the_data_cannot_identify_is_refused_by_name():
         pm.HalfNormal("idle", 1)
     with refused("cannot identify idle"):
         eb.fit(eb.from_pymc(model, ["mu", "tau", "idle"]))
+
+
+def test_complete_pooling_is_found_before_rounding_error_takes_over():
+    model = eb.Binomial([5, 6, 5, 4, 5, 6, 5, 4], 20)
+    fit = eb.fit(eb.from_pymc(eb.to_pymc(model, "centered")))
+    assert (fit.boundary, fit.converged, fit.prior["concentration"]) == (True, True, np.inf)
+    assert fit.log_marginal == pytest.approx(eb.fit(model).log_marginal, abs=1e-4)
+    assert np.all(column(fit, "upper") > 0.3)
