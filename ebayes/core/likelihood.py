@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -111,10 +112,6 @@ class Likelihood(ABC):
     def on(self, rows: Rows) -> Self:
         return type(self)(rows, self.options)
 
-    def for_rows(self, rows: Rows) -> Self:
-        """New units, under whatever these ones have shown of the errors."""
-        return self.on(rows)
-
     def with_data(self, data: Array, scale: float = 1.0) -> Self:
         """With other observations, and with any variances multiplied by `scale`."""
         return self.on(self.rows.with_columns(**{self.arguments[0]: data}))
@@ -128,3 +125,12 @@ def random_scales(likelihood: Likelihood, count: int, rng: np.random.Generator) 
     """Ratios of reported to true sampling variances, where those were estimated."""
     df = likelihood.scale_df
     return np.ones(count) if df is None else rng.chisquare(df, count) / df
+
+
+def for_new_rows(likelihood: Likelihood, rows: Rows) -> Likelihood:
+    """Under whatever its own rows have shown of the errors."""
+    if (prior := likelihood.variance_prior) is not None:
+        return type(likelihood)(rows, {**likelihood.options, "variance_prior": prior})
+    return likelihood.on(
+        replace(rows, columns={k: v for k, v in rows.columns.items() if k != "df"})
+    )

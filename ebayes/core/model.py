@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ebayes.core.likelihood import Likelihood
+from ebayes.core.likelihood import Likelihood, for_new_rows
 from ebayes.core.priors import Prior, Priors, TrendPriors
 from ebayes.data.design import Design, fixed_design, formula_design, known_design
 from ebayes.data.errors import InputError, counted
@@ -80,14 +80,16 @@ class Model:
 
     def for_rows(self, rows: Rows) -> "Model":
         """New units, under the terms that these ones' design has learned."""
-        return _changed(self, self.likelihood.for_rows(rows), self.design.for_rows(rows))
+        return _changed(self, for_new_rows(self.likelihood, rows), self.design.for_rows(rows))
 
     def take(self, positions: Positions) -> "Model":
         return self.with_rows(self.rows.take(positions))
 
     def with_known_rows(self, rows: Rows) -> "Model":
         """Other data, for their raw values and errors alone."""
-        return _changed(self, self.likelihood.for_rows(rows), fixed_design(np.zeros(len(rows))))
+        return _changed(
+            self, for_new_rows(self.likelihood, rows), fixed_design(np.zeros(len(rows)))
+        )
 
     def with_known_mean(self, mean: Array, positions: Positions | None = None) -> "Model":
         """These units, or some of them, under a prior mean that is held fixed."""
@@ -242,7 +244,7 @@ def subset(model: Model, at: Positions) -> Model:
     )
     offset = design.offset[at] if design.offset.ndim else design.offset
     part = replace(design, offset=offset, basis=design.basis[at], levels=levels)
-    return _changed(model, model.likelihood.for_rows(model.rows.take(at)), part)
+    return _changed(model, for_new_rows(model.likelihood, model.rows.take(at)), part)
 
 
 def refuse_imported(model: Model, use: str) -> None:

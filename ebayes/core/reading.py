@@ -71,6 +71,8 @@ def new_rows(model: Model, data: Any, given: Mapping[str, Any]) -> Rows:
         found = not names_columns(value) or (frame is not None and _can_compute(value, frame))
         if found and name not in rivals:
             values.setdefault(name, value)
+    if "n" not in given and not values.keys() & {"sd", "df"}:
+        values.pop("n", None)
     if frame is None and "category" in kind.layout:
         values.setdefault("category", None)
     rows = _read_rows(kind, model.likelihood.options, frame, values, model.rows.categories)

@@ -189,7 +189,7 @@ def new_unit(fit: Fit) -> dict[str, float] | None:
         return None
     if fit.internal.options.keys() & {"target", "along", "prior_variance"}:
         return None
-    found = fit.predict()
+    found = fit.predict(se=np.nan)
     return {name: float(found[name].iloc[0]) for name in ("estimate", "lower", "upper")}
 
 

@@ -109,6 +109,8 @@ def compare(
     seed = int(generator(None).integers(1 << 31)) if seed is None else seed
     own, rng = pairing(model), generator(seed)
     name = method or ("ml" if model.imported else own.default)
+    if full == "quadrature" and "spread" in model.likelihood.options:
+        raise InputError("There is no quadrature with `spread=`. Leave out `full=`.")
     if full == "quadrature" and (model.imported or full not in own.methods):
         raise InputError("This prior has too many parameters for quadrature. Leave out `full=`.")
     if name in FULL:

@@ -180,12 +180,6 @@ class NormalLikelihood(Estimates):
         options = {k: v for k, v in self.options.items() if k != "variance_prior"}
         return type(self)(rows, self.options if same else options | {"cov": None})
 
-    def for_rows(self, rows: Rows) -> Self:
-        if self.variance_prior is None:  # so new errors are known too
-            columns = {k: v for k, v in rows.columns.items() if k != "df"}
-            return self.on(replace(rows, columns=columns))
-        return type(self)(rows, {**self.options, "variance_prior": self.variance_prior})
-
     def with_data(self, data: Array, scale: float = 1.0) -> Self:
         options, columns = dict(self.options), self.rows.columns
         scale = 1.0 if options.get("records") else scale

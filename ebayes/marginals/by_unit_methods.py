@@ -35,6 +35,8 @@ _PARTLY_POOLED = (
 def solve(method: str, marginal: Any, settings: Settings) -> Solution:
     """By `ml`, `reml` or `adm`."""
     model = marginal.model
+    if (known := known_spread(model)) is not None and not model.design.size:
+        return _known(marginal, Priors.single(np.empty(0), known))
     terms, size = _checked(marginal, method), model.design.size
     if terms.known is not None:
         return _with_known_spread(terms, settings)
@@ -71,6 +73,7 @@ def solve(method: str, marginal: Any, settings: Settings) -> Solution:
 
 def _checked(marginal: Any, method: str) -> UnitTerms:
     model, known = marginal.model, known_spread(marginal.model)
+    model.need_units(method, int(known is None))
     terms = UnitTerms(marginal, known)
     if (count := terms.trend.shape[1]) > 1:
         leverage = np.square(np.linalg.qr(terms.trend)[0]).sum(axis=1)
@@ -99,15 +102,23 @@ def _priors(model: Model, x: Array, weight: Array) -> Priors:
     )
 
 
+def _known(marginal: Any, prior: Priors) -> Solution:
+    """There is nothing to fit."""
+    named = {name: float(own[0]) for name, own in marginal.model.parameters(prior).items()}
+    posterior = AveragedPosterior(marginal, prior, prior)
+    return Solution(
+        posterior, {"coef": {}, "coef_se": {}} | named, float(marginal.log_marginal(prior)[0])
+    )
+
+
 def _with_known_spread(terms: UnitTerms, settings: Settings) -> Solution:
-    """With a known mean too, there is nothing to fit."""
     model, fitted = terms.marginal.model, terms.peak(terms.start())
     assert terms.known is not None
     point, cov = (
         Priors.single(fitted.x, terms.known),
         np.linalg.inv(fitted.information).astype(float),
     )
-    priors = replace(point, coef_cov=cov[None]) if settings.adjusted and cov.size else point
+    priors = replace(point, coef_cov=cov[None]) if settings.adjusted else point
     prior = model.design.described(fitted.x, cov)
     prior |= {name: float(own[0]) for name, own in model.parameters(point).items()}
     notes = ("The search for the prior mean did not settle. Simplify `mean=`.",) * (

@@ -18,7 +18,7 @@ _STEP, _LONGEST, _MOST_STEPS = 0.004, 2.0, 150
 
 
 @dataclass(frozen=True)
-class Summit:
+class Crest:
     x: Array
     value: float
     axes: Array
@@ -29,12 +29,12 @@ class Summit:
     converged: bool = False
 
 
-def ascend(height: Height, start: Array, logs: Mask, axes: Array | None = None) -> Summit:
+def ascend(height: Height, start: Array, logs: Mask, axes: Array | None = None) -> Crest:
     """`logs` marks logarithms and the like: their scale is one, and it may level off in them."""
     edge = np.zeros(len(start))
     if axes is None:
         axes = np.diag([1 if own else _scale(height, start, i) for i, own in enumerate(logs)])
-    found = Summit(start, height(start), axes, edge)
+    found = Crest(start, height(start), axes, edge)
     for _ in range(2 * len(start) + 2):
         found = newton(height, found, logs)
         moved = found
@@ -46,7 +46,7 @@ def ascend(height: Height, start: Array, logs: Mask, axes: Array | None = None) 
     return replace(found, converged=False)
 
 
-def _is_peak(height: Height, found: Summit, logs: Mask) -> bool:
+def _is_peak(height: Height, found: Crest, logs: Mask) -> bool:
     """Whether it falls off over an sd as its curvature said, which rounding error would not."""
     axes = (axis for axis in found.axes.T if np.abs(axis[logs]).max(initial=0) < 0.1)
     return all(
@@ -71,7 +71,7 @@ def _without(axes: Array, held: Mask) -> Array:
     return np.diag(np.where(length > 0, length, 1))[:, ~held]
 
 
-def newton(height: Height, found: Summit, logs: Mask) -> Summit:
+def newton(height: Height, found: Crest, logs: Mask) -> Crest:
     """Within the span of the axes. It stops early where some logarithm has nearly levelled off."""
     x, value, axes, stalled = found.x, found.value, found.axes, 0
     for step in range(_MOST_STEPS if axes.size else 0):
@@ -92,15 +92,15 @@ def newton(height: Height, found: Summit, logs: Mask) -> Summit:
         axes = axes * np.where(level, 1 / np.maximum(reach, 1e-300), growth)
         if settled and gain < 1e-8:
             x, value = (x, value) if level.any() else (x + move, height(x + move))
-            return Summit(x, value, exact, found.edge, found.steps + step + 1, True)
+            return Crest(x, value, exact, found.edge, found.steps + step + 1, True)
         before = value
         x, value = _search_line(height, x, value, move, logs)
         stalled = stalled + 1 if value - before < 1e-10 else 0
         if stalled > (1 if settled else 12) or (
             np.any(level & (np.abs(curvature) < 1e-3)) and gain < 1e-3
         ):
-            return Summit(x, value, exact, found.edge, found.steps + step + 1, gain < 1e-3)
-    return Summit(
+            return Crest(x, value, exact, found.edge, found.steps + step + 1, gain < 1e-3)
+    return Crest(
         x, value, axes, found.edge, found.steps + _MOST_STEPS * bool(axes.size), not axes.size
     )
 
@@ -137,13 +137,13 @@ def _search_line(
     return x + share * move, best
 
 
-def _along_plateau(height: Height, found: Summit, i: int) -> Summit:
+def _along_plateau(height: Height, found: Crest, i: int) -> Crest:
     """If one number hardly matters here: any higher ground further in, or else the way out."""
 
     def at(distance: float) -> float:
         return height(found.x + distance * np.eye(len(found.x))[i])
 
-    def moved(distance: float, value: float, edge: float) -> Summit:
+    def moved(distance: float, value: float, edge: float) -> Crest:
         own = np.arange(len(found.x)) == i
         return replace(
             found, x=found.x + distance * own, value=value, edge=np.where(own, edge, found.edge)

@@ -274,9 +274,10 @@ def _notes(table: pd.DataFrame) -> list[str]:
             )
         )
     few = table.loc[~table["flagged"] & (table["n"] < _FEW_RECORDS), "unit"].unique()
-    if len(few) and "df" not in table:
+    if len(few) and (is_summary(table) or "df" not in table):
+        then = "so a fit shrinks them too" if "df" in table else "but a fit treats them as known"
         notes.append(
             f"With under {_FEW_RECORDS} records in {counted(len(few), 'unit')} "
-            f"({listing(few, 5)}), the errors are rough, but a fit treats them as known."
+            f"({listing(few, 5)}), the errors are rough, {then}."
         )
     return notes

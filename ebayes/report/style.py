@@ -72,7 +72,7 @@ def legend(ax: "Axes") -> None:
         fontsize="small",
         loc="lower left",
         bbox_to_anchor=(0, 1),
-        ncols=4,
+        ncols=4 if sum(map(len, ax.get_legend_handles_labels()[1][:4])) < 56 else 2,
         borderaxespad=0.3,
         columnspacing=1.2,
     )

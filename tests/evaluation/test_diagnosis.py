@@ -91,6 +91,13 @@ def test_so_does_every_released_saved_fit(path):
     assert row(table, "calibration").value > 0
 
 
+@pytest.mark.parametrize("name", ["sampled-levels", "sampled-groups", "known-prior", "spread"])
+def test_and_saved_fits_of_later_kinds(name):
+    table = eb.diagnose(eb.load(FOLDER / f"format-2/{name}.nc"))
+    assert np.isfinite(table.value).all()
+    assert any(table.check.str.startswith("sensitivity")) == name.startswith("sampled")
+
+
 @pytest.mark.parametrize(
     "model",
     [

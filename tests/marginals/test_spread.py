@@ -150,6 +150,7 @@ def test_a_known_prior_works_for_one_site():
     assert "7.56" in shown.stdout
     assert column(eb.fit(eb.Normal([3], 1, mean=0, spread=2)))[0] == pytest.approx(2)
     assert column(eb.fit(eb.Binomial([3], 10, mean=0.5, spread=0.1)))[0] == pytest.approx(0.4)
+    assert eb.diagnose(fit).ok.all()
     with refused("nothing to sample"):
         eb.sample(fit.model)
 

@@ -9,7 +9,7 @@ import numpy as np
 from ebayes.data.errors import InputError
 from ebayes.marginals.imported.laplace import Integrator
 from ebayes.numerics.arrays import Array, Mask
-from ebayes.numerics.ascent import Height, Summit, ascend, newton
+from ebayes.numerics.ascent import Crest, Height, ascend, newton
 
 _UNBOUNDED = ("", "standardized", "zerosum")
 """The names of transforms that leave a variable's scale to the data."""
@@ -17,8 +17,8 @@ _UNBOUNDED = ("", "standardized", "zerosum")
 
 @dataclass(frozen=True)
 class Peaks:
-    fitted: Summit
-    adjusted: Summit
+    fitted: Crest
+    adjusted: Crest
     adjustment: Height
     """What is added to the log marginal likelihood to give the latter."""
     nodes: int
@@ -103,7 +103,7 @@ def _capped(axes: Array, logs: Mask) -> Array:
     return np.asarray(axes / np.maximum(np.abs(axes[logs]).max(axis=0, initial=0), 1))
 
 
-def _unidentified(height: Height, peak: Summit, logs: Mask) -> int | None:
+def _unidentified(height: Height, peak: Crest, logs: Mask) -> int | None:
     """One whose move the others can make up for, all but a millionth; or that costs nothing."""
     cov, size = peak.axes @ peak.axes.T, len(peak.x)
     sd, free = np.sqrt(np.diag(cov)), peak.edge == 0
@@ -129,7 +129,7 @@ def _unidentified(height: Height, peak: Summit, logs: Mask) -> int | None:
                 rest = np.delete(
                     np.diag(np.where(logs | (sd == 0), 0.3, np.minimum(sd, 1))), i, axis=1
                 )
-                best = newton(height, Summit(x, peak.value - loss, rest, peak.edge), logs)
+                best = newton(height, Crest(x, peak.value - loss, rest, peak.edge), logs)
                 if peak.value - best.value < 1e-6 * loss + 1e-7:
                     return i
         if not any(losses) or not (logs[i] or all(losses)):
