@@ -147,6 +147,7 @@ FAULTS = {
     ),
     "vectors are t with 2 df": (lambda rng, k: vectors(rng, k, heavy=True), "shape"),
 }
+TRUE["estimates, sampled"] = TRUE["estimates"]
 SIZES = (10, 50, 300)
 
 
@@ -155,8 +156,9 @@ def failures(case):
     name, k, run = case
     warnings.filterwarnings("ignore", ".* did not converge")  # that is one of the checks
     make = TRUE[name] if name in TRUE else FAULTS[name][0]
+    fit = eb.sample if name.endswith("sampled") else eb.fit
     try:
-        table = eb.diagnose(eb.fit(make(np.random.default_rng([run, k]), k)), seed=run)
+        table = eb.diagnose(fit(make(np.random.default_rng([run, k]), k), seed=run), seed=run)
     except eb.InputError:  # a few small tables cannot be fitted at all
         return None
     return table.check[~table.ok].tolist()

@@ -94,11 +94,8 @@ class Estimates(Likelihood):
 
 
 class NormalLikelihood(Estimates):
-    name, arguments, extras = (
-        "Normal",
-        ("y", "se", "var"),
-        ("cov", "df", "confidence", "log", "spread"),
-    )
+    name, arguments = "Normal", ("y", "se", "var")
+    extras = ("cov", "df", "confidence", "log", "spread")
     alternatives = (*Estimates.alternatives, "df")
 
     @classmethod

@@ -82,6 +82,7 @@ def moderated(
         own = variance * size
     known = np.isinf(df) & np.isfinite(own) & (own > 0)
     usable = np.isfinite(own) & (own > 0) & (df > 0) & ~known
+    usable &= np.asarray(rows.columns.get("faint", 0)) == 0
     borrows = (
         ~(usable | known)
         & (size > 0)

@@ -172,3 +172,11 @@ def test_the_twin_samples_what_quadrature_integrates(tmp_path):
         < 4.5 * full.diagnostics["mcse"]
     )
     assert "inverse chi-square" in found.report(tmp_path / "r.html").read_text("utf-8")
+
+
+def test_a_huge_sd_typed_for_missing_does_not_move_the_prior():
+    typed, without = TABLE.assign(sd=TABLE.sd.mask(TABLE.index == 5, 1e6)), TABLE.drop(5)
+    one, other = (
+        eb.fit(eb.Normal("y", sd="sd", n="n", data=own)).prior for own in (typed, without)
+    )
+    assert_allclose(*([own[k] for k in ("error_df", "variance")] for own in (one, other)))
