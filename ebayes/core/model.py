@@ -212,7 +212,8 @@ def spreads(model: Model, priors: Priors, units: Selection = ALL) -> Array:
     if not isinstance(priors, TrendPriors) or (own := model.spread_design) is None:
         return priors.spread[:, None]
     log_ratio = priors.trend / own.scale @ (own.matrix[units] - own.center).T
-    return np.asarray(priors.spread[:, None] * np.exp(np.clip(log_ratio, -200, 200)))
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.exp(np.minimum(np.log(priors.spread)[:, None] + log_ratio, 200)))
 
 
 def _known_mean(link: Callable[[Array], Array], stretch: float, rows: Rows) -> Array:

@@ -156,24 +156,27 @@ def sample_imported(
     groups["log_prior"] = _labelled(
         model, {k: v.reshape(plan["chains"], -1) for k, v in prior.items()}, 2
     )
-    means, tails = (
-        {k: v.mean(axis=0) for k, v in draws.items()},
-        [(1 - settings.level) / 2, (1 + settings.level) / 2],
-    )
-    described: dict[str, Any] = {}
-    for name in parameters:
-        parts = means[name], draws[name].std(axis=0), *np.quantile(draws[name], tails, axis=0)
-        ends = zip(("", "_se", "_lower", "_upper"), parts, strict=True)
-        described |= {name + end: own if np.ndim(own) else float(own) for end, own in ends}
+    means = {name: own.mean(axis=0) for name, own in draws.items()}
+    notes = [text for *_, text in diagnostics.checks(found, imported=True) if text]
+    if not np.isfinite(log_marginal := _log_marginal(model, means)):
+        notes.append("There is no log_marginal, since Laplace's method fails for this model.")
     solution = Solution(
         _posterior(model, draws, means, draws[source.units].var(axis=0), settings.level),
-        described,
-        _log_marginal(model, means),
+        _described({name: draws[name] for name in parameters}, settings.level),
+        log_marginal,
         converged=diagnostics.converged(found, count),
-        warnings=tuple(text for *_, text in diagnostics.checks(found, imported=True) if text),
+        warnings=tuple(notes),
         diagnostics=found,
     )
     return solution, compat.container(groups)
+
+
+def _described(draws: Mapping[str, Array], level: float) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, values in draws.items():
+        ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        found |= methods.named_figures(name, values.mean(axis=0), values.std(axis=0), *ends)
+    return found
 
 
 def _log_marginal(model: ImportedModel, means: Mapping[str, Array]) -> float:

@@ -95,7 +95,10 @@ def _finished(model: Model, group: str, draws: xr.Dataset) -> xr.Dataset:
 
 def _true_values(model: Model, twin: Any, theta: Array) -> dict[str, xr.DataArray]:
     found = _by_unit(model, theta, np.ones(len(model) // model.rows.width, bool))
-    reported = {"theta_reported": model.to_reported(found)} if model.log or model.per else {}  # type: ignore[arg-type]
+    reported = {}
+    if model.log or model.per:
+        with np.errstate(over="ignore"):  # in the far tail of the hyperprior
+            reported["theta_reported"] = found.copy(data=model.to_reported(found.to_numpy()))
     return dict(twin.true_values(found) | reported)
 
 

@@ -41,9 +41,10 @@ def solve(method: str, marginal: Any, settings: Settings) -> Solution:
     if terms.known is not None:
         return _with_known_spread(terms, settings)
     fitted = terms.peak(terms.start(), method == "reml", method == "adm")
-    kept = terms.kept(fitted.x)
-    level = np.linalg.eigvalsh(fitted.information[size:, size:])[0] < 1e-4 and kept.min() < 1e-4
-    start = terms.start() if level else fitted.x
+    kept, least = terms.kept(fitted.x), np.linalg.eigvalsh(fitted.information[size:, size:])[0]
+    level = least < 1e-2 and kept.min() < 1e-4
+    # Far out the adjustment is lost in rounding error, so a vague peak is no place to start.
+    start = fitted.x if least > 1 else terms.start()
     wide = fitted if method == "adm" else terms.peak(start, adjusted=True)
     point = _priors(model, fitted.x[None], np.ones(1))
     notes = few_units_notes(model)
@@ -170,7 +171,8 @@ def _described(
     spreads = np.r_[
         point.spread, np.exp([errors.x[size], wide.x[size] - reach, wide.x[size] + reach])
     ]
-    values = model.prior.parameters(Priors(np.ones(4), np.empty((4, 0)), spreads))[name]
+    with np.errstate(over="ignore"):
+        values = model.prior.parameters(Priors(np.ones(4), np.empty((4, 0)), spreads))[name]
     found = model.design.described(point.coef[0], cov[:size, :size]) | {name: float(values[0])}
     found |= {f"{name}_se": float(values[1] * cov[size, size] ** 0.5)}
     found |= {f"{name}_lower": float(values.min()), f"{name}_upper": float(values.max())}

@@ -98,7 +98,7 @@ def contrast(
     )
     used = {column_named(v, rows.frame) for v in (*arms.values(), unit) if isinstance(v, str)}
     others = rows.frame[[name for name in rows.frame if name not in used]].reset_index(drop=True)
-    table = table.join(others, rsuffix="_input")
+    table = table.join(others.rename(columns={name: f"{name}_input" for name in table}))
     empty, notes = np.isnan(effect + variance), []
     if corrected.any():
         notes.append(

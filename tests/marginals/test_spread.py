@@ -9,6 +9,7 @@ from scipy.special import expit
 
 import ebayes as eb
 from benchmarks.error_coverage import scores, varying
+from tests.io.saved_fits import SIMULATED
 from tests.support import column, command, command_json, refused, sampling
 
 rng = np.random.default_rng(0)
@@ -172,3 +173,12 @@ def test_full_bayes_agrees_and_is_reported(tmp_path):
     )
     assert found.agreement["adjusted_width_ratio"] == pytest.approx(1, abs=0.05)
     assert "log τᵢ² = γ₀ + γ₁ × x" in found.report(tmp_path / "r.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("left_out", range(16))
+def test_intervals_stay_sane_where_the_peak_is_far_out(left_out):
+    table = SIMULATED.drop(SIMULATED.index[left_out])
+    own, one = (eb.fit(eb.Poisson("hits", "n", data=table, spread=s)) for s in ("~ x", None))
+    assert np.all(column(own, "sd") < 2 * column(one, "sd"))
+    ((_, marginal, prior),) = own.internal.posterior.plug_in()
+    assert marginal.log_marginal(prior)[0] == pytest.approx(own.log_marginal)

@@ -177,11 +177,13 @@ def _described(
         low, high = np.quantile(
             [row[name] for row in drawn], [(1 - level) / 2, (1 + level) / 2], 0, method="hazen"
         )
-        parts = {
-            "": value,
-            "_se": variance**0.5,
-            "_lower": np.minimum(low, value),
-            "_upper": np.maximum(high, value),
-        }
-        found |= {name + end: own if np.ndim(own) else float(own) for end, own in parts.items()}
+        found |= named_figures(
+            name, value, variance**0.5, np.fmin(low, value), np.fmax(high, value)
+        )
     return found
+
+
+def named_figures(name: str, *figures: Any) -> dict[str, Any]:
+    """A value, its error and its two limits, under the keys of `Fit.prior`."""
+    ends = zip(("", "_se", "_lower", "_upper"), figures, strict=True)
+    return {name + end: own if np.ndim(own) else float(own) for end, own in ends}
