@@ -29,12 +29,16 @@ class Crest:
     converged: bool = False
 
 
-def ascend(height: Height, start: Array, logs: Mask, axes: Array | None = None) -> Crest:
-    """`logs` marks logarithms and the like: their scale is one, and it may level off in them."""
-    edge = np.zeros(len(start))
-    if axes is None:
+def ascend(height: Height, start: Array, logs: Mask, near: Crest | None = None) -> Crest:
+    """`logs` marks logarithms and the like: their scale is one, and it may level off in them.
+
+    `near` is the peak of a like function, whose axes and edges it starts with.
+    """
+    if near is None:
         axes = np.diag([1 if own else _scale(height, start, i) for i, own in enumerate(logs)])
-    found = Crest(start, height(start), axes, edge)
+        near = Crest(start, 0.0, axes, np.zeros(len(start)))
+    reach = np.abs(near.axes[logs]).max(axis=0, initial=0)
+    found = Crest(start, height(start), near.axes / np.maximum(reach, 1), near.edge)
     for _ in range(2 * len(start) + 2):
         found = newton(height, found, logs)
         moved = found
@@ -159,12 +163,15 @@ def _along_plateau(height: Height, found: Crest, i: int) -> Crest:
             best, where = value, distance
         elif not value > best - 2:
             break
-    if best > found.value + 1e-5:
+    if best > found.value + 5e-5:
         return moved(inward * where, best, 0)
-    # The gains must keep falling. Far out, rounding error would take over.
-    best, where, last = found.value, 0, np.inf
-    while where < 30 and 3e-6 < (gain := at(-inward * (where + 1)) - best) < last:
-        best, where, last = best + gain, where + 1, gain
-    if not found.edge[i] and at(-inward * (where + 2)) < best - 1e-4:  # a low peak, but a peak
+    if found.edge[i] or at(-inward) < found.value - 1e-4:  # the latter is a low peak, but a peak
         return found
+    # The gains fall by a steady ratio. It stops once little is left, before rounding takes over.
+    best, where, last = found.value, 0, found.value - at(inward)
+    while where < 30 and 0 < (gain := at(-inward * (where + 1)) - best) < last:
+        best, where = best + gain, where + 1
+        if gain**2 / (last - gain) < 4e-6:
+            break
+        last = gain
     return moved(-inward * where, best, -inward)

@@ -60,8 +60,7 @@ def find_peaks(integrator: Integrator, with_prior: bool, nodes: int) -> Peaks:
         correction = abs(integrator.nodes(inside, nodes).correction) / len(at.u)
     shift = np.zeros(len(logs))  # quadrature moves the adjusted peak much as it does this one
     if correction > 1e-10:
-        axes = None if fitted.edge.any() else fitted.axes
-        better = ascend(partial(height, own, nodes), fitted.x, logs, axes)
+        better = ascend(partial(height, own, nodes), fitted.x, logs, fitted)
         shift += 0 if fitted.edge.any() or better.edge.any() else better.x - fitted.x
         fitted = replace(better, steps=fitted.steps + better.steps)
     else:
@@ -82,8 +81,9 @@ def find_peaks(integrator: Integrator, with_prior: bool, nodes: int) -> Peaks:
     notes: tuple[str, ...] = ()
     for extra in [flat] * (not with_prior) + [partial(prior, weights=(1, 1))]:
         start = np.where(fitted.edge != 0, program.start, fitted.x)
-        axes = None if fitted.edge.any() else _capped(fitted.axes, logs)
-        adjusted = ascend(partial(height, extra, 1), start, logs, axes)
+        adjusted = ascend(
+            partial(height, extra, 1), start, logs, None if fitted.edge.any() else fitted
+        )
         narrow = np.linalg.norm(adjusted.axes[logs], axis=1).max(initial=0) < 3
         if adjusted.converged and narrow and not adjusted.edge.any():
             break
@@ -97,10 +97,6 @@ def find_peaks(integrator: Integrator, with_prior: bool, nodes: int) -> Peaks:
         )
     adjusted = replace(adjusted, x=adjusted.x + shift)
     return Peaks(fitted, adjusted, extra, nodes, notes)
-
-
-def _capped(axes: Array, logs: Mask) -> Array:
-    return np.asarray(axes / np.maximum(np.abs(axes[logs]).max(axis=0, initial=0), 1))
 
 
 def _unidentified(height: Height, peak: Crest, logs: Mask) -> int | None:
