@@ -30,6 +30,7 @@ from .report.check_plots import plot_check, plot_trace
 from .report.decision_plots import plot_funnel, plot_ranks
 from .report.forest_plot import plot_forest
 from .report.level_plots import plot_effects, plot_lines
+from .report.map_plots import plot_map, plot_time
 from .report.prior_plots import plot_risk, plot_variance
 from .report.shape_plots import plot_priors
 from .report.study_plots import (
@@ -79,6 +80,7 @@ __all__ = [
     "plot_influence",
     "plot_intervals",
     "plot_lines",
+    "plot_map",
     "plot_pair",
     "plot_priors",
     "plot_ranks",
@@ -87,6 +89,7 @@ __all__ = [
     "plot_shrinkage",
     "plot_simulation",
     "plot_stein_risk",
+    "plot_time",
     "plot_trace",
     "plot_variance",
     "prior_errors",

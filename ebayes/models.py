@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from numbers import Real
+from os import PathLike
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -102,7 +104,11 @@ class Normal(Described):
     mean
         The prior mean: a formula such as `"~ x + C(region)"`, or a known number or column.
         Grouping terms such as `(1 | school)` or `(x | school/class)` add levels. With those and
-        no errors, the rows are raw records.
+        no errors, the rows are raw records. So do `spatial(area)`, and for time `ar1(t)`,
+        `ar1(t | g)`, `rw1(t)` and `rw2(t)`.
+    neighbours
+        For `spatial`: a table of pairs, a square matrix, a libpysal graph or a GeoDataFrame; or
+        a file of pairs, in GAL or in GeoJSON.
     spread
         A formula for the log of the prior's variance, such as `"~ log(se)"`; or a known variance.
     prior
@@ -130,6 +136,7 @@ class Normal(Described):
         unit: Any = None,
         by: Any = None,
         mean: Any = "~ 1",
+        neighbours: Any = None,
         spread: str | float | None = None,
         prior: str | None = None,
     ) -> None:
@@ -139,7 +146,12 @@ class Normal(Described):
                 "Leave out `se=`, `var=` and `by=`."
             )
         errors = {"se": se, "var": var, "lower": lower, "upper": upper, "sd": sd, "n": n}
-        options = {"cov": cov, "confidence": confidence, "log": log, **_spread(spread)}
+        options = {
+            "cov": cov,
+            "confidence": confidence,
+            "log": log,
+            **_of_prior(spread, neighbours),
+        }
         if df is None and n is None and isinstance(se, str) and se == "se" and is_summary(data):
             df, errors["n"] = "df", "n"
         if isinstance(df, str) or np.ndim(df):
@@ -184,7 +196,7 @@ class Binomial(Described):
         A formula for the log of 1/concentration; or a known value of 1/concentration.
     prior
         The prior's shape: `beta`, `logit-normal`, or `npmle` for any; with grouping terms, `none`.
-    data, unit, by
+    data, unit, by, neighbours
         As for `Normal`.
     """
 
@@ -201,11 +213,12 @@ class Binomial(Described):
         unit: Any = None,
         by: Any = None,
         mean: Any = "~ 1",
+        neighbours: Any = None,
         spread: str | float | None = None,
         prior: str | None = None,
     ) -> None:
         columns = {"successes": successes, "proportion": proportion, "trials": trials}
-        options = {"per": per, **_spread(spread)}
+        options = {"per": per, **_of_prior(spread, neighbours)}
         super().__init__(columns, options, data=data, unit=unit, by=by, mean=mean, prior=prior)
 
 
@@ -230,7 +243,7 @@ class Poisson(Described):
         A formula for the log of 1/shape; or a known value of 1/shape, the overdispersion.
     prior
         The prior's shape: `gamma`, `log-normal`, or `npmle` for any; with grouping terms, `none`.
-    data, unit, by
+    data, unit, by, neighbours
         As for `Normal`.
     """
 
@@ -247,11 +260,16 @@ class Poisson(Described):
         unit: Any = None,
         by: Any = None,
         mean: Any = "~ 1",
+        neighbours: Any = None,
         spread: str | float | None = None,
         prior: str | None = None,
     ) -> None:
         columns = {"counts": counts, "rate": rate, "exposure": exposure}
-        options = {"per": per, "has_exposure": exposure is not None, **_spread(spread)}
+        options = {
+            "per": per,
+            "has_exposure": exposure is not None,
+            **_of_prior(spread, neighbours),
+        }
         super().__init__(columns, options, data=data, unit=unit, by=by, mean=mean, prior=prior)
 
 
@@ -347,6 +365,14 @@ class MultiBinomial(Described):
 
 
 FAMILIES: tuple[type[Described], ...] = (Normal, Binomial, Poisson, MultiNormal, MultiBinomial)
+
+
+def _of_prior(spread: Any, neighbours: Any) -> dict[str, Any]:
+    if isinstance(neighbours, str | PathLike):
+        from ebayes.io.maps import read_map
+
+        neighbours = read_map(Path(neighbours))
+    return _spread(spread) | ({} if neighbours is None else {"neighbours": neighbours})
 
 
 def _spread(spread: Any) -> dict[str, Any]:

@@ -116,6 +116,8 @@ def value_shapes(twin):
         value = twin.rvs_to_values[rv]
         if value.name.endswith("_zerosum__"):
             shape = [shape[0] - 1]
+        elif hasattr(twin.rvs_to_transforms[rv], "field"):
+            shape = [twin.rvs_to_transforms[rv].size]
         elif value.name.endswith("_partial__"):
             shape = [len(twin.rvs_to_transforms[rv].lkj.beta)]
         shapes[value.name] = shape

@@ -27,7 +27,8 @@ CLASSES = [
     for node in tree.body
     if isinstance(node, ast.ClassDef)
 ]
-WRITERS = {
+ON_DEMAND = {
+    ("ebayes.models", "ebayes.io.maps"),
     ("ebayes.core.result", "ebayes.io.saved"),
     ("ebayes.evaluation.comparison", "ebayes.report.page"),
 }
@@ -44,7 +45,8 @@ def imported(tree):
 
 def test_no_module_lies_on_an_import_circle():
     graph = {
-        module: {other for other in imported(tree) if (module, other) not in WRITERS} & TREES.keys()
+        module: {other for other in imported(tree) if (module, other) not in ON_DEMAND}
+        & TREES.keys()
         for module, tree in TREES.items()
     }
     assert set(TopologicalSorter(graph).static_order()) == TREES.keys()

@@ -8,12 +8,22 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks.speed import counts, imported, levels, normal, sampling, shapes, tables, vectors
+from benchmarks.speed import (
+    counts,
+    imported,
+    levels,
+    maps,
+    normal,
+    sampling,
+    shapes,
+    tables,
+    vectors,
+)
 from benchmarks.speed.timing import in_fresh_process, results
 
 CASES = {
     f"{module.__name__.rpartition('.')[2]}.{case.__name__}": case
-    for module in (normal, counts, shapes, vectors, levels, imported, sampling, tables)
+    for module in (normal, counts, shapes, vectors, levels, maps, imported, sampling, tables)
     for case in module.CASES
 }
 PACKAGES = ("ebayes", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie", "pymare", "bambi")

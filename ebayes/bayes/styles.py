@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 
 from ebayes.bayes import transforms
+from ebayes.bayes.fields import FieldTransform
 from ebayes.core.hyperprior import Hyperprior
 from ebayes.core.model import Model
 from ebayes.numerics.arrays import Array
@@ -54,6 +55,16 @@ class Style(ABC):
     @abstractmethod
     def noncentered(self, name: str, mean: Any, spread: Any, dims: Sequence[str]) -> Any:
         """Normal values about a mean. `spread` is an sd, or for vectors a Cholesky factor."""
+
+    @abstractmethod
+    def autocorrelation(self, name: str, lowest: float) -> Any:
+        """Its place between `lowest` and 1 is beta, with the LKJ prior's shape on both sides."""
+
+    @abstractmethod
+    def field(
+        self, name: str, own: FieldTransform, inputs: Sequence[Any], dims: Sequence[str]
+    ) -> Any:
+        """Effects in space or time, given the rows' own sd, their sd, and ρ."""
 
     def normal(self, name: str, mean: Any, spread: Any, dims: Sequence[str], form: str) -> Any:
         if form == "centered":
@@ -156,6 +167,33 @@ class Textbook(Style):
         own = transforms.Standardized() if len(dims) == 1 else transforms.Whitened()
         return _normal(name, mean, spread, dims, default_transform=own)
 
+    def autocorrelation(self, name: str, lowest: float) -> Any:
+        shape, width = self.hyperprior.lkj, 1 - lowest
+        place = pm.Beta.dist(shape, shape)
+        return pm.CustomDist(
+            name,
+            logp=lambda x: pm.logp(place, (x - lowest) / width) - np.log(width),
+            random=lambda rng, size: lowest + width * rng.beta(shape, shape, size),
+            support_point=lambda rv, size: pt.constant(lowest + width / 2, dtype="float64"),
+            class_name="Beta",
+            default_transform=pm.distributions.transforms.Interval(lowest, 1),
+        )
+
+    def field(
+        self, name: str, own: FieldTransform, inputs: Sequence[Any], dims: Sequence[str]
+    ) -> Any:
+        return pm.CustomDist(
+            name,
+            *(*inputs, np.zeros((own.field.size, 1))),
+            logp=own.logp,
+            random=own.random,
+            support_point=lambda rv, size, *given: given[-1],
+            signature="(),(),(),(n,k)->(n,k)",
+            class_name="MarkovField",
+            default_transform=own,
+            dims=all_named(dims),
+        )
+
 
 class Reusable(Style):
     """For `sample`. Every number is `pm.Data`, so that one compiled graph serves all data of a
@@ -199,6 +237,19 @@ class Reusable(Style):
         standard = pm.Normal(f"{name}_raw", dims=all_named(dims))
         moved = spread * standard if len(dims) == 1 else (standard[:, None] * spread).sum(axis=2)
         return pm.Deterministic(name, mean + moved, dims=all_named(dims))
+
+    def autocorrelation(self, name: str, lowest: float) -> Any:
+        shape = pm.Data(f"{name}_shape", float(self.hyperprior.lkj))
+        return pm.Deterministic(name, lowest + (1 - lowest) * pm.Beta(f"{name}_raw", shape, shape))
+
+    def field(
+        self, name: str, own: FieldTransform, inputs: Sequence[Any], dims: Sequence[str]
+    ) -> Any:
+        pm.modelcontext(None).add_coord(f"{name}_free", range(own.size))
+        raw, inputs = pm.Flat(f"{name}_raw", dims=f"{name}_free"), (*inputs, None)
+        found = own.backward(raw, *inputs)
+        pm.Potential(f"{name}_density", own.logp(found, *inputs) + own.log_jac_det(raw, *inputs))
+        return pm.Deterministic(name, found, dims=all_named(dims))
 
 
 def _normal(name: str, mean: Any, spread: Any, dims: Sequence[str], **options: Any) -> Any:

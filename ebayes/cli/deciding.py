@@ -13,6 +13,7 @@ from ebayes.cli.options import FITTED, KEEP, OF, OUTPUT, PLOT, flags
 from ebayes.fitting.options import DATA
 from ebayes.io.building import number_or_text
 from ebayes.posteriors.reconciled import at_level
+from ebayes.report.map_plots import has_outlines
 
 
 @app.command(
@@ -47,14 +48,21 @@ def threshold(
     ] = 0.05,
     **given: Any,
 ) -> None:
-    """Which units are past a threshold, with few false alarms? The plot is a funnel."""
+    """Which units are past a threshold, with few false alarms? The plot is a funnel, or maps."""
     with job(file, {**given, "above": above, "below": below}) as work:
         if (above is None) == (below is None):
             raise eb.InputError("Give the threshold as either `above=` or `below=`.")
-        fit = at_level(work.study.fitted(), given["of"])
+        fit = at_level(whole := work.study.fitted(), of := given["of"])
         value = number_or_text(above or below or "", fit.model.rows.frame)
         table = eb.threshold(fit, value, below=above is None, false_alarms=false_alarms)
-        work.plot(lambda: eb.plot_funnel(fit))
+        if (
+            has_outlines(whole)
+            and isinstance(value, float)
+            and (of or "spatial(")[:8] == "spatial("
+        ):
+            work.plot(lambda: eb.plot_map(whole, value, of=of))
+        else:
+            work.plot(lambda: eb.plot_funnel(fit))
         work.deliver_table("units", table, fit)
 
 

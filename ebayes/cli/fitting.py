@@ -19,12 +19,13 @@ from ebayes.fitting.options import DATA, FORM, METHOD, POSTERIOR, RULE, SAMPLER,
 from ebayes.io import output
 from ebayes.io.building import keys_of, new_units
 from ebayes.posteriors.reconciled import at_level
+from ebayes.report.map_plots import has_outlines, time_terms
 from ebayes.report.page import measures
 
 _FOREST: Options = {
-    "plot": (Path, "FILE", "Also draw the intervals; for estimates, a forest plot.")
+    "plot": (Path, "FILE", "Also draw the intervals: as a forest plot, maps, or over time.")
 }
-_FIXED = ("confidence", "log", "per", "prior", "spread", "skip_incomplete")
+_FIXED = ("confidence", "log", "per", "prior", "spread", "neighbours", "skip_incomplete")
 
 
 @app.command(
@@ -188,11 +189,21 @@ def _fit_folder(work: Job) -> None:
     work.finish(result.warnings, result.converged)
 
 
+def _main_plot(result: eb.Fit, of: str | None) -> Any:
+    if has_outlines(result) and (of is None or of.startswith("spatial(")):
+        return eb.plot_map(result, of=of)
+    if (keys := time_terms(result)) and of in (None, *keys):
+        return eb.plot_time(result, of)
+    if of is not None:
+        return eb.plot_effects(result, of)
+    estimates = result.model.size is None and result.model.rows.width == 1
+    return (eb.plot_forest if estimates else eb.plot_intervals)(result)
+
+
 def _deliver_fit(work: Job, result: eb.Fit) -> None:
     if "save" in work.given:
         result.save(work.given["save"])
-    estimates = result.model.size is None and result.model.rows.width == 1
-    work.plot(lambda: (eb.plot_forest if estimates else eb.plot_intervals)(result))
+    work.plot(lambda: _main_plot(result, work.given.get("of")))
     lines, new = heading(result), new_unit(result) if work.format == "table" else None
     if new is not None:
         ends = {name: display.number(value) for name, value in new.items()}

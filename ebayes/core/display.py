@@ -122,7 +122,12 @@ def _level(own: Mapping[str, Any]) -> str:
     )
     related = own.get("correlation", np.eye(1))
     pairs = ", ".join(f"{value:z.2f}" for value in related[np.tril_indices(len(related), -1)])
-    return "; ".join([f"{own['groups']:,} groups", *sds, *[f"correlation {pairs}"] * bool(pairs)])
+    parts = [f"{own['groups']:,} groups", *sds, *[f"correlation {pairs}"] * bool(pairs)]
+    if "rho" in own:
+        parts.append("rho {rho:z.3g}, interval {rho_lower:z.3g} to {rho_upper:z.3g}".format(**own))
+    if "share" in own:
+        parts.append(f"{own['share']:.0%} of the variance")
+    return "; ".join(parts)
 
 
 def notebook_html(lines: list[str], frame: pd.DataFrame, also: tuple[str, ...] = ()) -> str:

@@ -51,7 +51,8 @@ class Model:
         scalar = self.rows.categories is None
         self.variance_stretch = self.stretch**2 if prior.conjugate and scalar else 1.0
         if design is None and formula is not None:
-            design = formula_design(formula, self.rows, self.informative)
+            neighbours = likelihood.options.get("neighbours")
+            design = formula_design(formula, self.rows, self.informative, neighbours)
         known = partial(_known_mean, likelihood.link, self.stretch)
         self.design = design or known_design(known, self.rows)
         if spread is None and isinstance(text := likelihood.options.get("spread"), str):

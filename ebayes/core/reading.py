@@ -11,10 +11,13 @@ import pandas as pd
 from ebayes.core.likelihood import Likelihood
 from ebayes.core.model import Model
 from ebayes.core.priors import Prior
+from ebayes.data.bars import split_bars
 from ebayes.data.errors import InputError, check_choice
 from ebayes.data.expressions import column_named, need_column, parse
 from ebayes.data.formula import columns_of, is_formula
 from ebayes.data.labels import spelled_alike
+from ebayes.data.neighbours import area_names, areas_of, as_map, links_of
+from ebayes.data.polygons import has_polygons, polygon_links
 from ebayes.data.rows import Rows, as_frame, names_columns, read_rows, refuse_duplicates
 from ebayes.data.vectors import read_cells
 
@@ -51,8 +54,9 @@ def read_model(
         raise InputError(f"There are no observations. Give `{firsts[0]}=`.")
     refuse_duplicates(rows)
     rows = with_errors_as_columns(kind, options, formula, rows)
+    options, notes = _with_map(options, formula, rows, given.get("unit"))
     model = Model(kind(rows, options), prior, None, formula, columns)
-    add_notes(model, _spelling_notes(rows, formula))
+    add_notes(model, [*notes, *_spelling_notes(rows, formula, options.get("neighbours"))])
     if not model.informative.any():
         raise rows.error("No unit has any information. Check the columns that you named.")
     clear = without_faint(model)
@@ -115,6 +119,40 @@ def add_notes(model: Model, notes: Iterable[str]) -> None:
     model.likelihood.rows = replace(model.rows, notes=(*model.rows.notes, *notes))
 
 
+def _with_map(
+    options: Mapping[str, Any], formula: str | None, rows: Rows, unit: Any
+) -> tuple[Mapping[str, Any], list[str]]:
+    """With `neighbours` as plain values. Without a spatial term, its areas are the units."""
+    given, bars = options.get("neighbours"), split_bars(formula or "")[1]
+    columns = [*{bar.along for bar in bars if bar.kind == "spatial"}]
+    if given is None and not columns:
+        return options, []
+    plain = [bar.factors[0] for bar in bars if len(bar.factors) == 1]
+    if len(columns) > 1 or given is None or not (columns or rows.named or plain):
+        raise InputError(
+            "A map needs both `neighbours=` and one term in `mean=` that names the column of its "
+            "areas, as in '~ spatial(county)'. Give both, or neither."
+        )
+    units = not columns and rows.named
+    named = unit if isinstance(unit, str) else getattr(unit, "name", None) or "area"
+    column = str(named) if units else (columns or plain)[0]
+    values = area_names(rows, column, units)
+    areas = pd.Index(np.asarray(values.unique()))
+    if has_polygons(given):
+        links = polygon_links(given, column, areas)
+    else:
+        ordered = isinstance(values.dtype, pd.CategoricalDtype)
+        links = links_of(given, values.cat.categories if ordered else areas)
+    found, notes = as_map(links, areas)
+    areas_of(rows, found := found | {"column": column, "units": units})  # or it refuses them
+    if not columns:
+        notes = [
+            "`neighbours=` serves only the checks and the plots. For areas to borrow from their "
+            f"neighbours, add spatial({column}) to `mean=`."
+        ]
+    return {**options, "neighbours": found}, notes
+
+
 def _is_fitted(mean: Any) -> bool:
     return mean is None or is_formula(mean)
 
@@ -134,11 +172,11 @@ def _read_rows(
     return kind.translate(cells, options)
 
 
-def _spelling_notes(rows: Rows, formula: str | None) -> Iterator[str]:
+def _spelling_notes(rows: Rows, formula: str | None, chart: Any) -> Iterator[str]:
     for values, what in ((rows.labels, "units"), (rows.groups, "groups")):
         yield from spelled_alike(values, what)
     yield from spelled_alike(rows.categories, "categories")
-    for column in columns_of(formula, rows):
+    for column in (own for own in columns_of(formula, rows) if not chart or own != chart["column"]):
         yield from spelled_alike(rows.series("mean", column), f"categories of {column}")
 
 

@@ -1,6 +1,6 @@
 """The prior mean of each unit, on the link scale: offset + basis · b."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
@@ -8,10 +8,12 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ebayes.data.bars import split_bars
+from ebayes.data.clock import Clock
 from ebayes.data.errors import counted
 from ebayes.data.formula import Terms, build_terms
 from ebayes.data.grouping import Grouping, read_groupings
 from ebayes.data.rows import Rows
+from ebayes.data.structures import Periods
 from ebayes.numerics.arrays import ALL, PRODUCT_ROWS, Array, Mask, Selection, blocks
 
 Recipe: TypeAlias = Callable[[Rows], tuple[Array, Array]]
@@ -86,19 +88,40 @@ def _offset_alone(offset_of: Callable[[Rows], Array], rows: Rows) -> tuple[Array
     return offset_of(rows), np.empty((len(rows), 0))
 
 
-def formula_design(formula: str, rows: Rows, informative: Mask) -> Design:
+def formula_design(
+    formula: str, rows: Rows, informative: Mask, neighbours: Mapping[str, Any] | None = None
+) -> Design:
     formula, bars = split_bars(formula)
-    (terms, matrix), levels = build_terms(formula, rows), read_groupings(bars, rows)
-    zero, recipe = np.zeros(()), partial(terms_alone, terms)
-    if terms.spec is None:
+    (terms, matrix), levels = build_terms(formula, rows), read_groupings(bars, rows, neighbours)
+    zero, names, recipe = np.zeros(()), terms.names, partial(terms_alone, terms)
+    for own in (level.structure for level in levels if level.series is None):
+        # A walk of the second order leaves its trend free, so that is fitted as a covariate.
+        if isinstance(own, Periods) and own.kind == "rw2":
+            wider = partial(_with_trend, recipe, own.clock)
+            if not _is_spanned(own.clock.steps(rows)[informative], matrix[informative]):
+                names, recipe, matrix = (*names, own.clock.column), wider, wider(rows)[1]
+    if terms.spec is None and len(names) == 1:
         return Design(zero, matrix, np.ones((1, 1)), terms.names, recipe, True, levels)
     used = matrix if informative.all() else matrix[informative]
-    to_coef = orthonormalizer(used, terms.names, rows, "mean")
+    to_coef = orthonormalizer(used, names, rows, "mean")
     # The matrix is a copy, and may be overwritten. The kernels read it by columns.
     basis = np.require(matrix, requirements=["F", "W"])
     for at in blocks(len(basis), budget=PRODUCT_ROWS):
         basis[at] = (to_coef.T @ basis[at].T).T
-    return Design(zero, basis, to_coef, terms.names, recipe, levels=levels)
+    return Design(zero, basis, to_coef, names, recipe, levels=levels)
+
+
+def _is_spanned(values: Array, matrix: Array) -> bool:
+    gaps, values = matrix - matrix.mean(axis=0), values - values.mean()
+    gaps /= np.maximum(np.linalg.norm(gaps, axis=0), 1e-300)
+    left = values - gaps @ np.linalg.lstsq(gaps, values)[0]
+    return bool(np.linalg.norm(left) < 1e-7 * np.linalg.norm(values))
+
+
+def _with_trend(recipe: Recipe, clock: Clock, rows: Rows) -> tuple[Array, Array]:
+    """The time itself; for dates, the periods since the first."""
+    (offset, matrix), steps = recipe(rows), clock.steps(rows)
+    return offset, np.column_stack([matrix, steps if clock.unit else clock.times(steps)])
 
 
 def terms_alone(terms: Terms, rows: Rows) -> tuple[Array, Array]:

@@ -52,7 +52,9 @@ def columns_of(
     plain, bars = split_bars(formula)
     formulas = [plain, *(f"~ {bar.slopes}" for bar in bars)]
     found = [name for own in formulas for name in _parse(own, rows, argument)[1]]
-    for name in (name for bar in bars for name in bar.factors if labels):
+    times = [bar.along for bar in bars if bar.kind not in ("", "spatial")]
+    groups = [name for bar in bars for name in bar.factors or (bar.along,)]
+    for name in (*groups, *times) if labels else ():
         if expressions.column_named(name, rows.frame) is None:
             raise unknown("column", name, rows.frame.columns, rows.about("mean"))
         found.append(name)

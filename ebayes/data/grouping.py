@@ -1,5 +1,6 @@
 """The groups of one grouping factor, and the terms on which their effects act."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from ebayes.data.errors import unknown
 from ebayes.data.expressions import column_named
 from ebayes.data.formula import Terms, build_terms
 from ebayes.data.rows import Rows
+from ebayes.data.structures import Areas, Periods, read_periods
 from ebayes.numerics.arrays import Array, Positions
 
 
@@ -27,6 +29,10 @@ class Grouping:
     """Rows × terms."""
     blocks: tuple[range, ...]
     """The terms whose effects may be correlated."""
+    structure: Areas | Periods | None = None
+    """What ties its groups together, if they are areas or periods."""
+    series: "Grouping | None" = None
+    """For periods within groups, those groups."""
 
     @property
     def names(self) -> list[str]:
@@ -34,6 +40,8 @@ class Grouping:
 
     def for_rows(self, rows: Rows) -> "Grouping":
         """The known groups keep their positions, and new ones follow. Labels match as text too."""
+        if self.structure is not None:
+            return _placed(self, rows, self.series and self.series.for_rows(rows))
         codes, labels = group_codes(rows, self.factors)
         at = self.labels.get_indexer(labels) if labels.dtype == self.labels.dtype else None
         if at is None and (text := self.labels.astype(str)).is_unique:
@@ -75,16 +83,19 @@ def crossed(codes: list[Positions]) -> Positions:
     return found
 
 
-def first_rows(codes: Positions) -> Positions:
-    first = np.zeros(codes.max() + 1, np.intp)
+def first_rows(codes: Positions, count: int = 0) -> Positions:
+    """Of at least `count` groups. One without rows gets the first of all."""
+    first = np.zeros(max(count, codes.max() + 1), np.intp)
     first[codes[::-1]] = np.arange(len(codes))[::-1]
     return first
 
 
-def read_groupings(bars: list[Bar], rows: Rows) -> tuple[Grouping, ...]:
-    """The one with the most effects first, which is the order in which they are eliminated."""
+def read_groupings(
+    bars: list[Bar], rows: Rows, neighbours: Mapping[str, Any] | None = None
+) -> tuple[Grouping, ...]:
+    """Plain ones first, and of those the largest, which is the order of their elimination."""
     found = []
-    for key in dict.fromkeys(bar.key for bar in bars):
+    for key in dict.fromkeys(bar.key for bar in bars if not bar.kind):
         own = [bar for bar in bars if bar.key == key]
         terms, matrices = zip(*(build_terms(f"~ {bar.slopes}", rows) for bar in own), strict=True)
         ends, blocks = np.cumsum([0, *(len(part.names) for part in terms)]).tolist(), []
@@ -104,4 +115,40 @@ def read_groupings(bars: list[Bar], rows: Rows) -> tuple[Grouping, ...]:
             rows.about("mean"), len(names), limits.SLOPES, f"terms for {key}", "Use fewer."
         )
         found.append(grouping)
-    return tuple(sorted(found, key=lambda own: -len(own.labels) * len(own.names)))
+    found.sort(key=lambda own: -len(own.labels) * len(own.names))
+    tied = {bar.key: bar for bar in bars if bar.kind}
+    return (*found, *(_structured(bar, rows, neighbours) for bar in tied.values()))
+
+
+def _structured(bar: Bar, rows: Rows, neighbours: Mapping[str, Any] | None) -> Grouping:
+    series = read_groupings([Bar("1", bar.factors, True)], rows)[0] if bar.factors else None
+    structure: Areas | Periods
+    if bar.kind == "spatial":
+        assert neighbours is not None
+        structure = Areas(neighbours)
+    else:
+        structure = read_periods(bar.kind, bar.along, rows, _series_codes(rows, series))
+    terms, factors, none = (Terms(("Intercept",)),), (*bar.factors, bar.along), np.empty(0, int)
+    empty = Grouping(
+        bar.key, factors, pd.Index([]), none, terms, 1.0 * none, (range(1),), structure
+    )
+    return _placed(empty, rows, series)
+
+
+def _series_codes(rows: Rows, series: Grouping | None) -> Positions:
+    return np.zeros(len(rows), np.intp) if series is None else series.codes
+
+
+def _placed(level: Grouping, rows: Rows, series: Grouping | None) -> Grouping:
+    assert level.structure is not None
+    structure, codes = level.structure.placed(rows, _series_codes(rows, series))
+    if isinstance(structure, Areas):
+        labels = structure.labels
+    else:
+        labels = structure.clock.labels(structure.steps)
+        if series is not None:
+            labels = series.labels.astype(str)[structure.series] + ":" + labels.astype(str)
+    values = np.ones((len(rows), 1))
+    return replace(
+        level, labels=labels, codes=codes, values=values, structure=structure, series=series
+    )

@@ -28,6 +28,10 @@ CREDITS = MappingProxyType(
         "highway_accidents": "Accidents on 24 kinds of Michigan road, 1971-75. traffic_exposure "
         "is segments × daily traffic × 5; the last column is the printed proportion × "
         "segment_years, rounded. Kuo (1982), tables 5, 18 and 30.",
+        "infant_deaths": "Sudden infant deaths in the 100 counties of North Carolina, 1974-78. "
+        "Cressie and Read (1985), as in the R package spData.",
+        "infant_deaths_neighbours": "The pairs of those counties that are neighbours. Cressie and "
+        "Read (1985), as in the R package spData.",
         "law_schools": "Mean test scores and grades at law schools. Efron (1979), table 1.",
         "lip_cancer": "Lip cancer in 56 Scottish districts. Clayton and Kaldor (1987), as in the "
         "R package SpatialEpi.",
@@ -43,6 +47,8 @@ CREDITS = MappingProxyType(
         "(2007).",
         "rat_tumors": "Tumours in 71 control groups of rats. Tarone (1982), as in Gelman and "
         "others, Bayesian Data Analysis.",
+        "seizures": "Seizures of 59 people with epilepsy at four visits. Thall and Vail (1990), as "
+        "in the R package MASS.",
         "sleep": "Reaction times of 18 people over ten days of little sleep. Belenky and others "
         "(2003), as in the R package lme4.",
         "toxoplasmosis": "Relative prevalence in 36 cities of El Salvador. Remington and others "

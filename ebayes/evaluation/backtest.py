@@ -12,6 +12,7 @@ from ebayes.core.result import Fit, label_columns
 from ebayes.core.tables import Scores
 from ebayes.data.errors import InputError, check_choice, counted, generator, listing
 from ebayes.data.rows import is_table, label_rows
+from ebayes.evaluation.forecasts import carried_forward, forecast, has_time
 from ebayes.fitting.by_name import read_methods, run
 from ebayes.numerics.arrays import Array, Seed
 
@@ -45,6 +46,8 @@ def backtest(
     later
         A model or a table with the same columns, or a Series of later values; their units are
         matched by label. Or a column of the earlier table, or an array in its order.
+        If the mean has a term in time, a table's rows are forecast instead, and each one's raw
+        value is the last of its series.
     methods
         As for `simulate`.
     size
@@ -60,16 +63,27 @@ def backtest(
     """
     model, rng = source.model if isinstance(source, Fit) else source, generator(seed)
     check_model(model, "backtest")
-    outcome, weight, unmatched = _matched(model, _later(model, later, size))
+    if ahead := has_time(model) and (is_table(later) or isinstance(later, Model)):
+        scored = model.with_known_rows(new_rows(model, later, {})) if is_table(later) else later
+        raw, outcome = carried_forward(model, scored), scored.observed
+        weight = np.ones(len(raw)) if scored.size is None else scored.size
+        unmatched = label_columns(scored.rows)[scored.informative & np.isnan(raw)]
+        unmatched = unmatched.assign(period="later")
+    else:
+        scored, raw = model, model.observed
+        outcome, weight, unmatched = _matched(model, _later(model, later, size))
     fits = {source.method: source} if isinstance(source, Fit) else {}
     if methods is not None or not fits:
         fits |= {name: run(model, own, rng) for name, own in read_methods(model, methods).items()}
-    used = model.informative & ~np.isnan(outcome)
+    used = scored.informative & ~np.isnan(outcome + raw)
     if not used.any():
         raise InputError("No unit has data in both periods. Check that their labels are the same.")
-    estimates = {"raw": model.observed} | {name: f.internal["estimate"] for name, f in fits.items()}
-    target = _on_scale(model, scale, outcome, used)
-    losses = {k: (_on_scale(model, scale, v, used) - target) ** 2 for k, v in estimates.items()}
+    estimates = {"raw": raw} | {
+        name: forecast(own, scored) if ahead else own.internal["estimate"]
+        for name, own in fits.items()
+    }
+    target = _on_scale(scored, scale, outcome, used)
+    losses = {k: (_on_scale(scored, scale, v, used) - target) ** 2 for k, v in estimates.items()}
     with np.errstate(divide="ignore", invalid="ignore"):
         table = pd.DataFrame(
             {
@@ -89,6 +103,7 @@ def backtest(
         )
     where = "" if scale is None else f", on the {scale} scale"
     summary = f"Squared errors of {counted(int(used.sum()), 'unit')} in the later period{where}."
+    summary += " They are forecast, and raw is the last value carried forward." * ahead
     return Backtest(table, summary, tuple(notes), pd.DataFrame({"goal": goal, **curves}), unmatched)
 
 

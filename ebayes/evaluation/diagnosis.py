@@ -53,17 +53,21 @@ def model_checks(
     """With notes on what they could not see."""
     if fit.model.imported:
         return imported.model_checks(fit, rng)
-    from ebayes.evaluation.checks import distribution  # SciPy's tests take a while to load
+    from ebayes.evaluation.checks import (  # SciPy's tests take a while to load
+        correlation,
+        distribution,
+    )
 
     model, found = fit.model, left_out(parts, rng)
     if found is None:
         return [], ["There are too few units to check the model."]
     checks = [
+        *correlation.in_space_and_time(model, parts, rng),
         *distribution.dependence(model, found),
         *distribution.zeros(model, found),
         *outliers.suspects(fit, parts, found),
     ]
-    for key in fit.internal.levels:
+    for key in (own.key for own in model.design.levels if own.structure is None):
         level, name = at_level(fit, key), printable(key)
         own = parts_of(level)
         if (effects := left_out(own, rng)) is not None:

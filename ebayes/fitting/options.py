@@ -41,6 +41,7 @@ DATA: Options = {
         "MEAN",
         "The prior mean: a formula such as '~ x + (1 | g)', a number or a column.",
     ),
+    "neighbours": (Path, "FILE", "For spatial(area) in the mean: pairs, a GAL file or GeoJSON."),
     "spread": (
         str,
         "SPREAD",

@@ -11,6 +11,7 @@ import pandas as pd
 from ebayes.core.model import Model
 from ebayes.core.reading import add_notes, new_rows
 from ebayes.data import expressions
+from ebayes.data.bars import split_bars
 from ebayes.data.errors import InputError, check_switch, listing
 from ebayes.data.formula import columns_of, is_formula
 from ebayes.data.partitions import as_partitions, without_rows
@@ -25,7 +26,7 @@ KEY_OF = {"y": "estimate", "counts": "count"}
 """A constructor's argument as a model file or a flag calls it, where the two differ."""
 _LOSSY = re.compile(r"(?m)^[0-9]+[eE][0-9]|^NA$|^\+|^0[0-9]|^-?[0-9]{16}|[0-9]{18}")
 """Cells that say more than the number in them."""
-SHARED = ("unit", "by", "category", "mean", "prior")
+SHARED = ("unit", "by", "category", "mean", "prior", "neighbours")
 
 
 def keys(family: type[Described]) -> list[str]:
@@ -80,6 +81,8 @@ def family_of(given: Mapping[str, Any], place: str, columns: Any) -> type[Descri
             "or `var=`; `successes=` with `trials=`; or `counts=`, with `exposure=` if there "
             f"is one. The columns are: {listing(columns, 30)}."
         )
+    if vector and "neighbours" in given:
+        raise InputError(f"{place}: vectors take no map. Leave out `neighbours=`.")
     for key in given:
         if key not in keys(found[0]) and key not in SHARED:
             first = min(leading(found[0]) & given.keys())
@@ -108,6 +111,8 @@ def build(
     arguments = as_arguments(given, frame.columns)
     named = {key: arguments[key] for key in ("unit", "by") if isinstance(arguments.get(key), str)}
     arguments |= {key: table.labels(column) for key, column in named.items()}
+    if "neighbours" in arguments and table.find(named.get("unit", "")) in frame:  # for messages
+        arguments["unit"] = pd.Series(arguments["unit"], name=named["unit"])
     if isinstance(category := arguments.get("category"), str) and table.find(category) in frame:
         frame = frame.assign(**{table.find(category): table.labels(category)})
     frame = frame.assign(
@@ -133,7 +138,8 @@ def _labels_only(given: Mapping[str, Any], frame: pd.DataFrame) -> set[str]:
     """The columns that only name a formula's groups, and so stay as they were typed."""
     rows, mean = _for_formulas(frame), given.get("mean")
     formula = mean if is_formula(mean) else None
-    return set(columns_of(formula, rows)) - set(columns_of(formula, rows, labels=False))
+    times = {bar.along for bar in split_bars(formula or "")[1] if bar.kind != "spatial"}
+    return set(columns_of(formula, rows)) - set(columns_of(formula, rows, labels=False)) - times
 
 
 def _on_one_scale(

@@ -18,7 +18,7 @@ _EITHER = ("sheet", "prior_variance")
 
 def _toml(text: str) -> dict[str, Any]:
     """Also as Windows and word processors leave it: backslashes in paths, and curly quotes."""
-    paths = partial(re.sub, r'\b(file|cov)\s*=\s*"[^"\n]*"', _with_slashes)
+    paths = partial(re.sub, r'\b(file|cov|neighbours)\s*=\s*"[^"\n]*"', _with_slashes)
     text = re.sub(r"(?m)^```\w*$", "", re.sub(r"\r\n?", "\n", text))
     try:
         return tomllib.loads(paths(text))

@@ -50,7 +50,7 @@ _KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "trend priors": (TrendPriors, (*_PRIOR, "trend")),
     "vector priors": (VectorPriors, (*_PRIOR, "cov", "cov_errors")),
     "mixtures": (Mixtures, (*_PRIOR, "share", "shift", "width", "values")),
-    "level priors": (LevelPriors, (*_PRIOR, "cov", "errors", "effects")),
+    "level priors": (LevelPriors, (*_PRIOR, "cov", "errors", "effects", "rho", "rho_errors")),
     "limit": (Limit, ("constant", "power")),
     "relative": (Relative, ("source", "mean")),
     "conjugate": (AveragedPosterior, _AVERAGED),
@@ -183,4 +183,4 @@ def _restore(state: Any) -> Any:
     if not isinstance(state, Mapping) or "kind" not in state:
         return state
     kind, keys = _KINDS[state["kind"]]
-    return kind(**{_FIELDS.get(key, key): state[key] for key in keys})
+    return kind(**{_FIELDS.get(key, key): state[key] for key in keys if key in state})

@@ -18,6 +18,7 @@ from ebayes.data.rows import Rows
 from ebayes.fitting.by_name import run
 from ebayes.fitting.options import READING, SECTIONS
 from ebayes.io import building, output, tables
+from ebayes.io.maps import read_map
 from ebayes.io.model_files import as_section, read_model_file
 from ebayes.io.roles import Roles
 from ebayes.io.tables import Table
@@ -124,7 +125,7 @@ class Study:
 
     def inputs(self) -> list[Path]:
         cov = None if building.is_vector(self.model) else self.model.get("cov")
-        tables = [self.data if self._has_source else None, cov]
+        tables = [self.data if self._has_source else None, cov, self.model.get("neighbours")]
         return [self.path, *(self._locate(table, "data")[0] for table in tables if table)]
 
     @property
@@ -148,7 +149,8 @@ class Study:
         return table
 
     def _read(self, path: Path, name: str | None, options: Any, numeric: tuple[Any, ...]) -> Table:
-        own = {key: v for key, v in self.model.items() if key not in ("unit", "by", "category")}
+        others = ("unit", "by", "category", "neighbours")
+        own = {key: v for key, v in self.model.items() if key not in others}
         values = [
             *self.fit.values(),
             self.targets,
@@ -157,7 +159,8 @@ class Study:
             self.data.get("columns"),
         ]
         own = own or {"estimate": "estimate", "se": "se"}
-        texts, bars = list(_texts([own, values, numeric])), r"(?<=\|)[^()|]*(?=\))"
+        texts = list(_texts([own, values, numeric]))
+        bars = r"(?:(?<=\|)|(?<=spatial\())[^()|]*(?=\))"
         grouping = " ".join(
             own for text in filter(is_formula, texts) for own in re.findall(bars, text)
         )
@@ -184,15 +187,18 @@ class Study:
         table = table or self.table(self.mentioned)
         lacking = building.incomplete_rows(self.model, table, self.data.get("skip_incomplete"))
         if lacking.any():
-            plain = {k: v for k, v in self.model.items() if k != "spread"} | {"mean": "~ 1"}
-            whole = building.build(plain, table, self._covariance)
+            plain = {k: v for k, v in self.model.items() if k not in ("spread", "neighbours")}
+            whole = building.build(plain | {"mean": "~ 1"}, table, self._covariance)
             note = (
                 f"{table.frame.attrs['source']}: left out of the fit for a missing covariate, and "
                 f"so without an estimate: row {listing(table.frame.index[lacking], 10)}."
             )
             self.with_incomplete[:] = [(whole, note)]
             table = replace(table, frame=table.frame[~lacking])
-        return building.build(self.model, table, self._covariance)
+        given = dict(self.model)
+        if "neighbours" in given:
+            given["neighbours"] = read_map(*self._locate(given["neighbours"], "neighbours"))
+        return building.build(given, table, self._covariance)
 
     def _locate(self, table: Any, section: str) -> tuple[Path, str | None]:
         """The file of a table, and its name in messages if that is not its path."""

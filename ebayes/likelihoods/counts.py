@@ -16,7 +16,7 @@ from ebayes.numerics.arrays import Array, Mask
 
 
 class Counts(Likelihood):
-    extras: ClassVar[tuple[str, ...]] = ("per", "spread")
+    extras: ClassVar[tuple[str, ...]] = ("per", "spread", "neighbours")
     count: Array
     size: Array
     """Both are zero for a unit without information."""

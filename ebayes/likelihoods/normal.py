@@ -95,7 +95,7 @@ class Estimates(Likelihood):
 
 class NormalLikelihood(Estimates):
     name, arguments = "Normal", ("y", "se", "var")
-    extras = ("cov", "df", "confidence", "log", "spread")
+    extras = ("cov", "df", "confidence", "log", "spread", "neighbours")
     alternatives = (*Estimates.alternatives, "df")
 
     @classmethod

@@ -3,6 +3,9 @@
 Row i of T has `values[i]` in the ascending columns `index[i]`. The first columns of the factor, its
 head, are sparse. Its tail, where fill has made it nearly dense, goes to LAPACK. For nested factors
 the tail holds only the coefficients; for crossed ones, all but the largest factor.
+
+Some pivots of the head may be negative, as those of Lagrange multipliers are. Then H = LSL′, with
+their signs on the diagonal of S.
 """
 
 import math
@@ -27,21 +30,36 @@ class Pattern:
         """
         self.starts, self.rows = _symbolic(index, size, sparse, size - dense, most)
         self.size, self.head = size, len(self.starts) - 1
+        self.signs = np.ones(self.head)
+
+    def slots(self, first: Index, second: Index) -> Positions:
+        """Where entries are stored: the head's, and then the tail's square."""
+        low, high = np.minimum(first, second), np.maximum(first, second)
+        return _slots(self.starts, self.rows, self.size, low, high)
 
 
 class Factor:
     """Only the first `ridged` columns get the I. A `count` asks about the leading block of H."""
 
     def __init__(
-        self, pattern: Pattern, index: Index, values: Array, weight: Array, ridged: int
+        self,
+        pattern: Pattern,
+        index: Index,
+        values: Array,
+        weight: Array,
+        ridged: int,
+        entries: tuple[Positions, Array] | None = None,
     ) -> None:
+        """`entries` are added to H, each in its slot."""
         self.pattern, self.parts = pattern, (pattern.starts, pattern.rows)
-        self.sparse, tail = (
-            np.zeros(len(pattern.rows)),
-            np.zeros((pattern.size - pattern.head,) * 2),
-        )
+        whole = np.zeros(len(pattern.rows) + (width := pattern.size - pattern.head) ** 2)
+        self.sparse, tail = whole[: len(pattern.rows)], whole[len(pattern.rows) :]
+        tail = tail.reshape(width, width)
         _assemble(*self.parts, self.sparse, tail, index, values, weight, ridged)
-        self.definite, self.dense = _eliminate(*self.parts, self.sparse, tail), tail.T
+        if entries is not None:
+            np.add.at(whole, *entries)
+        self.definite = _eliminate(*self.parts, self.sparse, tail, pattern.signs)
+        self.dense = tail.T
         if self.definite and tail.size:
             self.dense, failed = lapack.dpotrf(tail.T, lower=True, overwrite_a=True, clean=False)
             self.definite = not failed
@@ -56,8 +74,11 @@ class Factor:
     def solve(self, right: Array, count: int, forward: bool = True) -> Array:
         """H⁻¹ times each column. Without `forward`, L′⁻¹ instead, which turns noise into draws."""
         x, head, tail = right.copy(), self.pattern.head, self._tail(count)
+        signs = self.pattern.signs
         if forward:
-            _forward(*self.parts, self.sparse, x)
+            _forward(*self.parts, self.sparse, x, signs)
+        elif (signs < 0).any():
+            _balance(*self.parts, self.sparse, x, signs)
         x[count:] = 0
         if tail.size and forward:
             x[head:count] = lapack.dpotrs(tail, x[head:count], lower=True)[0]
@@ -81,7 +102,8 @@ class Factor:
             dense = blas.dsyrk(-1.0, spread, 1.0, dense.T, lower=True).T
             dense[:, kept:] = 0
         dense = np.ascontiguousarray(dense)
-        return Inverse(self.parts, _takahashi(*self.parts, self.sparse, dense), dense)
+        sparse = _takahashi(*self.parts, self.sparse, dense, self.pattern.signs)
+        return Inverse(self.parts, sparse, dense)
 
 
 @dataclass(frozen=True)
@@ -94,6 +116,12 @@ class Inverse:
         """For each row t, H⁻¹t in that row's own columns."""
         return _local(*self.parts, self.sparse, self.dense, index, values)
 
+    def at(self, slots: Positions) -> Array:
+        found, early = np.empty(len(slots)), slots < len(self.sparse)
+        found[early] = self.sparse[slots[early]]
+        found[~early] = self.dense.ravel()[slots[~early] - len(self.sparse)]
+        return found
+
 
 @inlined
 def _find(rows: Index, at: int, stop: int, row: int) -> int:
@@ -104,6 +132,17 @@ def _find(rows: Index, at: int, stop: int, row: int) -> int:
         middle = (at + stop) // 2
         at, stop = (middle, stop) if rows[middle] <= row else (at, middle)
     return at
+
+
+@compiled
+def _slots(starts: Positions, rows: Index, size: int, low: Index, high: Index) -> Positions:
+    head, found = len(starts) - 1, np.empty(len(low), np.intp)
+    for i, j in enumerate(low):
+        if j < head:
+            found[i] = _find(rows, starts[j], starts[j + 1], high[i])
+        else:
+            found[i] = len(rows) + (j - head) * (size - head) + high[i] - head
+    return found
 
 
 @compiled
@@ -181,17 +220,17 @@ def _assemble(
 
 
 @compiled
-def _eliminate(starts: Positions, rows: Index, sparse: Array, tail: Array) -> bool:
+def _eliminate(starts: Positions, rows: Index, sparse: Array, tail: Array, signs: Array) -> bool:
     head = len(starts) - 1
     for j in range(head):
         start, stop = starts[j], starts[j + 1]
-        if not sparse[start] > 0:
+        if not signs[j] * sparse[start] > 0:
             return False
-        pivot = math.sqrt(sparse[start])
+        pivot = signs[j] * math.sqrt(signs[j] * sparse[start])
         for a in range(start, stop):
             sparse[a] /= pivot
         for a in range(start + 1, stop):
-            k, own = rows[a], sparse[a]
+            k, own = rows[a], signs[j] * sparse[a]
             if k >= head:
                 for b in range(a, stop):
                     tail[k - head, rows[b] - head] -= own * sparse[b]
@@ -225,13 +264,13 @@ def _product(
 
 
 @compiled
-def _takahashi(starts: Positions, rows: Index, factor: Array, dense: Array) -> Array:
+def _takahashi(starts: Positions, rows: Index, factor: Array, dense: Array, signs: Array) -> Array:
     """Each column of the inverse from the later ones (Takahashi, Fagan and Chen 1973)."""
     sparse = np.zeros(len(factor))
     for j in range(len(starts) - 2, -1, -1):
         start, below = starts[j], slice(starts[j] + 1, starts[j + 1])
         _product(starts, rows, sparse, dense, rows[below], factor[below], sparse[below])
-        total = 1 / factor[start]
+        total = signs[j] / factor[start]
         for a in range(start + 1, starts[j + 1]):
             sparse[a] /= -factor[start]
             total -= sparse[a] * factor[a]
@@ -250,13 +289,33 @@ def _local(
 
 
 @compiled
-def _forward(starts: Positions, rows: Index, factor: Array, x: Array) -> None:
+def _forward(starts: Positions, rows: Index, factor: Array, x: Array, signs: Array) -> None:
     for j in range(len(starts) - 1):
         for m in range(x.shape[1]):
             x[j, m] /= factor[starts[j]]
         for a in range(starts[j] + 1, starts[j + 1]):
             for m in range(x.shape[1]):
                 x[rows[a], m] -= factor[a] * x[j, m]
+        for m in range(x.shape[1]):
+            x[j, m] *= signs[j]
+
+
+@compiled
+def _balance(starts: Positions, rows: Index, factor: Array, x: Array, signs: Array) -> None:
+    """Replaces the noise at each negative pivot, so that LSx is zero in its row.
+
+    The draws then keep to the constraint of which that pivot is the multiplier.
+    """
+    head = len(starts) - 1
+    for multiplier in np.flatnonzero(signs < 0):
+        x[multiplier] = 0
+    for j in range(head):
+        if signs[j] < 0:
+            x[j] /= factor[starts[j]]
+        for a in range(starts[j] + 1, starts[j + 1]):
+            if rows[a] < head and signs[rows[a]] < 0:
+                for m in range(x.shape[1]):
+                    x[rows[a], m] += signs[j] * factor[a] * x[j, m]
 
 
 @compiled
@@ -271,14 +330,23 @@ def _backward(starts: Positions, rows: Index, factor: Array, x: Array) -> None:
 
 @compiled
 def all_sparse(
-    starts: Positions, rows: Index, index: Index, values: Array, weight: Array, x: Array
+    pattern: tuple[Positions, Index, Array],
+    sparse: Array,
+    index: Index,
+    values: Array,
+    weight: Array,
+    x: Array,
 ) -> tuple[float, Array]:
-    """In one call, where there is no tail: x becomes H⁻¹x. Gives log|H|, and `Inverse.times`."""
-    sparse, none = np.zeros(len(rows)), np.zeros((0, 0))
-    _assemble(starts, rows, sparse, none, index, values, weight, len(x))
-    if not _eliminate(starts, rows, sparse, none):
+    """In one call, where there is no tail, and `sparse` holds H less T′WT.
+
+    It becomes the entries of H⁻¹, and x becomes H⁻¹x. Gives log|H|, and `Inverse.times`.
+    """
+    (starts, rows, signs), none = pattern, np.zeros((0, 0))
+    _assemble(starts, rows, sparse, none, index, values, weight, 0)
+    if not _eliminate(starts, rows, sparse, none, signs):
         return np.inf, 0 * values
-    _forward(starts, rows, sparse, x)
+    _forward(starts, rows, sparse, x, signs)
     _backward(starts, rows, sparse, x)
-    inverse = _takahashi(starts, rows, sparse, none)
-    return 2 * np.log(sparse[starts[:-1]]).sum(), _local(starts, rows, inverse, none, index, values)
+    log_det = 2 * np.log(sparse[starts[:-1]]).sum()
+    sparse[:] = _takahashi(starts, rows, sparse, none, signs)
+    return log_det, _local(starts, rows, sparse, none, index, values)

@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import polygamma
 
+from ebayes.core.model import Model
 from ebayes.core.priors import Prior, Priors
 from ebayes.numerics.arrays import Array
 
@@ -23,13 +25,23 @@ class LevelPriors(Priors):
     """Matrices E, for variances that are themselves uncertain: `variances` + ΣzE."""
     effects: Array | None = None
     """With draws of the prior, those of the effects."""
+    rho: Array | None = None
+    """The correlation from one step to the next, of each autoregression."""
+    rho_errors: Array | None = None
+    """How those move with each of the `errors`."""
 
     @classmethod
-    def of(cls, coef: Array, variances: Array, records: bool) -> Self:
+    def of(cls, coef: Array, variances: Array, records: bool, rho: Array | None = None) -> Self:
         """Equally likely priors, from a stack of each."""
         count, own = len(variances), variances[:, -1, -1]
         spread, scale = (0 * own, own) if records else (own, None)
-        return cls(np.full(count, 1 / count), coef, spread, None, scale, cov=variances[:, :-1, :-1])
+        cov, rho = variances[:, :-1, :-1], rho if rho is not None and rho.size else None
+        return cls(np.full(count, 1 / count), coef, spread, None, scale, cov=cov, rho=rho)
+
+    @property
+    def rhos(self) -> Array:
+        """`rho`, which may have no columns."""
+        return np.empty((len(self), 0)) if self.rho is None else self.rho
 
     @property
     def variances(self) -> Array:
@@ -44,20 +56,45 @@ class LevelPriors(Priors):
         return np.asarray(found if found[:, -1].any() else found[:, :-1])
 
     def definite(self) -> Self:
-        return replace(self, coef_cov=None, errors=None, effects=None)
+        return replace(self, coef_cov=None, errors=None, effects=None, rho_errors=None)
 
     def summarized(self) -> Self:
         """Many priors as their mean, with their scatter as its errors."""
         if len(self) == 1:
             return self
         average, root = self.average(), np.sqrt(self.weight)[:, None]
-        gaps = (self.variances - average.variances).reshape(len(self), -1) * root
+        gaps = (self.variances - average.variances).reshape(len(self), -1)
+        cells, gaps = gaps.shape[1], np.hstack([gaps, self.rhos - average.rhos]) * root
         _, size, axes = np.linalg.svd(gaps, full_matrices=False)
         errors = (size[:, None] * axes)[: np.count_nonzero(gaps.any(axis=0))]
         moves, shape = (self.coef - average.coef) * root, average.variances.shape[1:]
         return replace(
-            average, coef_cov=(moves.T @ moves)[None], errors=errors.reshape(1, -1, *shape)
+            average,
+            coef_cov=(moves.T @ moves)[None],
+            errors=errors[:, :cells].reshape(1, -1, *shape),
+            rho_errors=None if self.rho is None else errors[None, :, cells:],
         )
+
+
+def shares(prior: Mapping[str, Any], model: Model) -> dict[str | None, float]:
+    """Each level's part of the variance in an average row, and under None the rows' own.
+
+    All are on the scale of the link. A beta prior's is taken at the pooled proportion.
+    """
+    found: dict[str | None, float] = {}
+    for level in model.design.levels:
+        own = prior["levels"][level.key]
+        values = level.values * [own["sd"].get(name, 0) for name in level.names]
+        related = own.get("correlation", np.eye(len(level.names)))
+        found[level.key] = float(np.sum(values @ related * values)) / len(values)
+    found[None] = prior["noise_sd"] ** 2 if "noise_sd" in prior else prior.get("variance", 0.0)
+    if "shape" in prior:
+        found[None] = float(polygamma(1, prior["shape"]))
+    elif "concentration" in prior:
+        used = model.informative
+        mean = (model.observed[used] @ model.size[used] + 0.5) / (model.size[used].sum() + 1)
+        found[None] = float(polygamma(1, prior["concentration"] * np.r_[mean, 1 - mean]).sum())
+    return {key: part / (sum(found.values()) or 1) for key, part in found.items()}
 
 
 class NoSpread(Prior[Priors]):

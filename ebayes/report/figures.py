@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 from ebayes.core.model import known_spread
 from ebayes.core.result import Fit, new_unit
 from ebayes.evaluation.comparison import Comparison, judged, reference
-from ebayes.report import level_plots, prior_plots, shape_plots, unit_plots, vector_plots
+from ebayes.report import level_plots, map_plots, prior_plots, shape_plots, unit_plots, vector_plots
 from ebayes.report.check_plots import OF_DATA, plot_check, plot_trace, shown_of_chains
 from ebayes.report.forest_plot import plot_forest
 
@@ -126,12 +126,25 @@ def result_figures(comparison: Comparison) -> Figures:
 
 def _level_plots(eb: Fit) -> Figures:
     plots: Figures = []
-    for level in eb.model.design.levels[:4]:
+    if map_plots.has_outlines(eb):
+        caption = "The first two share a scale. The third shows where the data are sure of it."
+        plots.append(("Maps", caption, partial(map_plots.plot_map, eb)))
+    if keys := map_plots.time_terms(eb):
+        caption = "Each period borrows from those around it. The crosses are the raw values."
+        plots.append(("Over time", caption, partial(map_plots.plot_time, eb)))
+    for key in keys * (len(eb.model.design.levels) > 1 and not eb.model.grouped):
+        caption = "This term's own part of the estimates, on the scale of the link."
+        plots.append((f"The effects of {key}", caption, partial(map_plots.plot_time, eb, key)))
+    for level in (own for own in eb.model.design.levels[:4] if own.key not in keys):
         for term in level.names[:3]:
             caption = "Groups with little data are pulled furthest, and have the widest intervals."
             draw = partial(level_plots.plot_effects, eb, level.key, term)
             plots.append((f"The effects of {level.key}: {term}", caption, draw))
-        if level is eb.model.design.levels[0] and level_plots.covariate(eb, level):
+        if (
+            level is eb.model.design.levels[0]
+            and not level.structure
+            and level_plots.covariate(eb, level)
+        ):
             caption = (
                 "Each shrunken line is a compromise between the group's own and the pooled one."
             )

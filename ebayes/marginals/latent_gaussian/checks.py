@@ -11,7 +11,7 @@ from ebayes.data.errors import InputError, listing
 from ebayes.data.grouping import crossed, first_rows
 from ebayes.marginals.conjugate_counts.profile import Derivatives
 from ebayes.marginals.latent_gaussian.rows import CountRows, EstimateRows, RowModel
-from ebayes.numerics.arrays import Array
+from ebayes.numerics.arrays import Array, Positions
 from ebayes.priors.levels import NoSpread
 
 
@@ -39,6 +39,9 @@ def check_levels(model: Model) -> None:
         sizes, term = np.bincount(codes), f"The term for {level.key} in `mean=`"
         if (groups := np.count_nonzero(sizes)) < 2:
             raise rows.error(f"{term} has one group with data, and so no spread. Drop the term.")
+        if level.structure is not None:  # its ties tell it from other terms, and from the rows
+            _check_apart(model, codes, term)
+            continue
         if own_spread and sizes.max() == 1:
             raise rows.error(
                 f"{term} has one row in each group, so its effects cannot be told from the rows' "
@@ -58,22 +61,28 @@ def check_levels(model: Model) -> None:
                     f"{term} has a slope on {name}, which never varies within a group. Keep it "
                     f"among the covariates only, as in '~ {name} + (1 | {level.key})'."
                 )
-        if groups <= model.design.size and "Intercept" in names:
-            sums = np.array([np.bincount(codes, own) for own in model.design.basis[used].T])
-            if (sums**2 / np.maximum(sizes, 1)).sum() > (groups - 1e-6) * len(codes):
-                raise rows.error(
-                    f"{term} repeats covariates that already give each group its own mean. "
-                    "Drop one or the other."
-                )
+        if "Intercept" in names:
+            _check_apart(model, codes, term)
         for other in levels[:number]:
             alike = len(other.labels) == len(level.labels) and set(names) & set(other.names)
             if alike and np.array_equal(other.codes, level.codes):
                 raise rows.error(f"{term} has the same groups as that for {other.key}. Drop one.")
 
 
+def _check_apart(model: Model, codes: Positions, term: str) -> None:
+    sizes, design = np.bincount(codes), model.design
+    if (groups := np.count_nonzero(sizes)) <= design.size:
+        sums = np.array([np.bincount(codes, own) for own in design.basis[model.informative].T])
+        if (sums**2 / np.maximum(sizes, 1)).sum() > (groups - 1e-6) * len(codes):
+            raise model.rows.error(
+                f"{term} repeats covariates that already give each group its own mean. "
+                "Drop one or the other."
+            )
+
+
 def reuse_notes(model: Model, fitted: Callable[[], Derivatives]) -> tuple[str, ...]:
     """Labels such as 1, 2, 3 in every school, where the residuals cluster by school and label."""
-    for inner, outer in permutations(model.design.levels, 2):
+    for inner, outer in permutations((own for own in model.design.levels if not own.structure), 2):
         if len(inner.labels) > 50 or len(inner.factors + outer.factors) > 2:
             continue
         cell = crossed([outer.codes, inner.codes])

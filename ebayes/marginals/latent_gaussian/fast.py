@@ -4,35 +4,120 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
-from ebayes.bayes.fast import cholesky_factor, root_prior
+from ebayes.bayes.fast import cholesky_factor, root_prior, settings_of
+from ebayes.core.hyperprior import Hyperprior
+from ebayes.marginals.latent_gaussian.precision import Precision
+from ebayes.marginals.latent_gaussian.rows import EstimateRows
+from ebayes.marginals.latent_gaussian.system import System
 from ebayes.numerics import cholesky, tall
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.compiling import compiled
+from ebayes.numerics.constrained import Elimination
+
+
+class FastDensity:
+    """x holds `coef_raw`, the parameters of each block of the variances, and the logits of ρ."""
+
+    def __init__(self, system: System, hyperprior: Hyperprior) -> None:
+        rows, ties, width, work = system.work.rows, system.ties, system.width, system.work
+        assert isinstance(rows, EstimateRows)
+        self.ties, self.coefficients, self.shape = ties, system.size - system.count, hyperprior.lkj
+        index, values = work.index[rows.used, :width].copy(), work.values[rows.used]
+        if ties.fields:
+            self.plan = Elimination(index, ties.pairs, ties.constraints, ties.count, tail=False)
+            pattern, (index, order) = self.plan.pattern, self.plan.own
+        else:
+            pattern = cholesky.Pattern(index, ties.count, ties.count, 0, 10**9)
+            order = np.arange(index.size).reshape(index.shape)
+        free, basis = width + rows.has_variance, values[:, width:]
+        self.scale = np.r_[np.broadcast_to(hyperprior.sd_scale, free), np.ones(width + 1 - free)]
+        arrays = (
+            rows.y[rows.used] - basis @ hyperprior.coef_shift,
+            basis @ hyperprior.coef_root,
+            np.broadcast_to(rows.noise, len(rows.used))[rows.used],
+            values[:, :width],
+            index,
+            order,
+            self.scale,
+            system.unwhiten[:-1, :-1],
+        )
+        self.data = *(np.array(own, order="C") for own in arrays), work.rest + 0.0, work.spare + 0.0
+        self.pattern, self.settings = (
+            (pattern.starts, pattern.rows, pattern.signs),
+            settings_of(hyperprior),
+        )
+        edges = np.array([(own.start, own.stop) for own in system.blocks])
+        ends = self.coefficients + np.cumsum([0, *((b - a) * (b - a + 1) // 2 for a, b in edges)])
+        self.blocks, self.serial = (
+            np.column_stack([edges, ends[:-1], ends[1:]]),
+            slice(ends[-1], None),
+        )
+        self.origin, self.steady = (
+            np.zeros(ends[-1] + len(ties.serial)),
+            np.zeros(len(pattern.rows)),
+        )
+        if not ties.fields:
+            self.steady[pattern.starts[:-1]] = 1
+        else:
+            self.precision = Precision(ties, np.zeros(len(ties.serial)))
+            self.steady = self._entries(self.precision)
+
+    def _entries(self, precision: Precision) -> Array:
+        return np.asarray(
+            np.bincount(*self.plan.entries(precision.entries), len(self.steady)), float
+        )
+
+    def _rho(self, x: Array) -> Array:
+        return np.asarray(self.ties.lowest + (1 - self.ties.lowest) * expit(x[self.serial]))
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        """The log density and its gradient."""
+        own = self.data, self.pattern, self.blocks, self.settings
+        if not self.ties.serial:
+            value, gradient, u = _log_posterior(x, *own, self.steady.copy())
+            if self.ties.fields:
+                return value - self.precision.square(u[self.plan.place]) / 2, gradient
+            return value - (u**2).sum() / 2, gradient
+        precision, place = Precision(self.ties, self._rho(x)), expit(x[self.serial])
+        value, gradient, u = _log_posterior(x, *own, inverse := self._entries(precision))
+        u, odds = u[self.plan.place], np.logaddexp(0, [x[self.serial], -x[self.serial]])
+        slopes = precision.slopes(u, 0 * u, inverse[self.plan.slots[: len(self.ties.pairs)]])
+        gradient[self.serial] = slopes * (1 - self.ties.lowest) * place * (1 - place)
+        gradient[self.serial] += self.shape * (1 - 2 * place)
+        value += (precision.log_det - precision.square(u)) / 2 - self.shape * odds.sum()
+        return value, gradient
+
+    def variables(self, x: Array) -> dict[str, Array]:
+        root = _variances_root(x, self.blocks, self.scale)
+        found = {"variances": root @ root.T, "coef_raw": x[: self.coefficients].copy()}
+        return {name: own for name, own in (found | {"rho": self._rho(x)}).items() if own.size}
 
 
 @compiled
-def log_posterior(x: Array, data: Any, blocks: Any, settings: Any) -> tuple[float, Array]:
-    """x holds `coef_raw`, and then the parameters of each block of the variances in turn.
+def _log_posterior(
+    x: Array, data: Any, pattern: Any, blocks: Any, settings: Any, sparse: Array
+) -> tuple[float, Array, Array]:
+    """Less the effects' own prior at their mode u, which it gives too.
 
-    A row of `blocks` has one's first column, its last, and where its parameters start and stop.
+    `sparse` holds the entries of Q, and is left with those of the posterior covariance. A row of
+    `blocks` has one's first column, its last, and where its parameters start and stop.
     """
-    (y, basis, noise, z, index, starts, rows, scale, back), (rest, spare) = data[:9], data[9:]
+    y, basis, noise, z, index, order, scale, back, rest, spare = data
     (size, width), count = z.shape, basis.shape[1]
-    root = variances_root(x, blocks, scale)
+    root = _variances_root(x, blocks, scale)
     phi, whitened = root[width, width] ** 2, tall.times(back, root[:width, :width].copy())
     t, weight, residual = tall.times(z, whitened), 1 / (noise + phi), y.copy()
+    t = t.ravel()[order.ravel()].reshape(size, width)  # as the factor has its columns
     for i in range(size):
         for c in range(count):
             residual[i] -= basis[i, c] * x[c]
-    u = tall.gathered(index, t, (weight * residual).reshape(-1, 1), len(starts) - 1)
-    log_det, spread = cholesky.all_sparse(starts, rows, index, t, weight, u)
+    u = tall.gathered(index, t, (weight * residual).reshape(-1, 1), len(pattern[2]))
+    log_det, spread = cholesky.all_sparse(pattern, sparse, index, t, weight, u)
     residual -= tall.applied(index, t, u).ravel()
 
-    twice, gradient = (
-        log_det + (u**2).sum() + settings[0] * (x[:count] ** 2).sum(),
-        -settings[0] * x,
-    )
+    twice, gradient = log_det + settings[0] * (x[:count] ** 2).sum(), -settings[0] * x
     by_phi, by_whitened = 0.0, np.zeros((width, width))
     if spare:
         twice, by_phi = twice + rest / phi + spare * math.log(phi), (rest / phi - spare) / phi / 2
@@ -42,7 +127,7 @@ def log_posterior(x: Array, data: Any, blocks: Any, settings: Any) -> tuple[floa
             leverage += spread[i, a] * t[i, a]
             pull = score * u[index[i, a], 0] - weight[i] * spread[i, a]
             for b in range(width):
-                by_whitened[b, a] += z[i, b] * pull
+                by_whitened[b, order[i, a] - i * width] += z[i, b] * pull
         for c in range(count):
             gradient[c] += score * basis[i, c]
         twice += score * residual[i] - math.log(weight[i])
@@ -53,11 +138,11 @@ def log_posterior(x: Array, data: Any, blocks: Any, settings: Any) -> tuple[floa
     for first, last, start, stop in blocks:
         own, at = slice(first, last), slice(start, stop)
         value += root_prior(x[at], scale[own], by_root[own, own].copy(), settings[1:], gradient[at])
-    return value, gradient
+    return value, gradient, u.ravel()
 
 
 @compiled
-def variances_root(x: Array, blocks: Any, scale: Array) -> Array:
+def _variances_root(x: Array, blocks: Any, scale: Array) -> Array:
     root = np.zeros((len(scale), len(scale)))
     for first, last, start, stop in blocks:
         root[first:last, first:last] = cholesky_factor(x[start:stop], scale[first:last])[0]

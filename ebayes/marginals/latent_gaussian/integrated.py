@@ -18,26 +18,31 @@ from ebayes.priors.levels import LevelPriors
 
 
 def add_integrated(
-    marginal: LatentGaussian, root: Any, phi: Any, coef: Any, dimension: str
+    marginal: LatentGaussian, root: Any, phi: Any, coef: Any, rho: Any, dimension: str
 ) -> None:
-    """`y`, given the Cholesky factor of the effects' covariance, φ and the coefficients."""
+    """`y`, given the Cholesky factor of the effects' covariance, φ, the coefficients and any ρ."""
     model, op = marginal.model, IntegratedEffects(marginal)
 
-    def random(root: Array, phi: Array, coef: Array, _: Array, rng: Any, size: Any = None) -> Array:
+    def random(*parameters: Array, rng: Any, size: Any = None) -> Array:
+        root, phi, coef, rho, _ = parameters
         shape, width = () if size is None else tuple(size), root.shape[-1]
         count, variances = int(np.prod(shape)), np.zeros((*shape, width + 1, width + 1))
         variances[..., :-1, :-1], variances[..., -1, -1] = root @ root.swapaxes(-1, -2), phi
-        coef = np.broadcast_to(coef, (*shape, coef.shape[-1])).reshape(count, coef.shape[-1])
-        priors = LevelPriors.of(coef, variances.reshape(count, width + 1, -1), marginal.records)
+        coef, rho = (
+            np.broadcast_to(own, (*shape, own.shape[-1])).reshape(count, own.shape[-1])
+            for own in (coef, rho)
+        )
+        variances = variances.reshape(count, width + 1, -1)
+        priors = LevelPriors.of(coef, variances, marginal.records, rho)
         found = model.likelihood.simulate(marginal.draw_population(priors, rng), rng, priors.scale)
         return found[:, model.informative].reshape(*shape, -1)
 
     pm.CustomDist(
         "y",
-        *(root, phi, coef, np.zeros(model.informative.sum())),
+        *(root, phi, coef, rho, np.zeros(model.informative.sum())),
         logp=lambda y, *parameters: op(*parameters[:-1], y)[0],
         random=random,
-        signature="(w,w),(),(p),(n)->(n)",
+        signature="(w,w),(),(p),(r),(n)->(n)",
         class_name="MvNormal",
         observed=pm.modelcontext(None)["observed"],
         dims=named(dimension),
@@ -45,7 +50,7 @@ def add_integrated(
 
 
 class IntegratedEffects(Op):  # type: ignore[misc]
-    """The log density of all the data, with its slopes in the root, φ and the coefficients."""
+    """The log density of all the data, with its slopes in the root, φ, the coefficients and ρ."""
 
     def __init__(self, marginal: LatentGaussian) -> None:
         self.marginal = marginal
@@ -60,23 +65,24 @@ class IntegratedEffects(Op):  # type: ignore[misc]
 
     def make_node(self, *inputs: Any) -> Any:
         inputs = tuple(pt.as_tensor(value).astype("float64") for value in inputs)
-        return Apply(self, inputs, [pt.dscalar(), pt.dmatrix(), pt.dscalar(), pt.dvector()])
+        slopes = pt.dmatrix(), pt.dscalar(), pt.dvector(), pt.dvector()
+        return Apply(self, inputs, [pt.dscalar(), *slopes])
 
     def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
-        (root, phi, coef, _), system = inputs, self.system_of(inputs[3])
+        (root, phi, coef, rho, _), system = inputs, self.system_of(inputs[-1])
         back, start = system.unwhiten[:-1, :-1], np.concatenate([np.zeros(system.count), coef])
         try:
             with np.errstate(all="ignore"):
-                mode = Mode(system, back @ root, float(phi), start)
-                slopes = mode.laplace(system.count, system.count)[0]
-            found = mode.value, back.T @ slopes.root, slopes.phi, slopes.coef
+                mode = Mode(system, back @ root, float(phi), start, rho=rho)
+                slopes, shift = mode.laplace(system.count, system.count)
+            found = mode.value, back.T @ slopes.root, *slopes[1:], mode.rho_slopes(shift)
         except (np.linalg.LinAlgError, ArithmeticError):  # the sampler has strayed, and turns back
-            found = -np.inf, 0 * root, 0.0, 0 * coef
+            found = -np.inf, 0 * root, 0.0, 0 * coef, 0 * rho
         for output, values in zip(outputs, found, strict=True):
             output[0] = np.asarray(values)
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         slopes = [cotangents[0] * slope for slope in outputs[1:]]
-        return [*slopes, grad_not_implemented(self, 3, inputs[3])]
+        return [*slopes, grad_not_implemented(self, 4, inputs[4])]
 
     L_op = pullback  # its name before PyTensor 3

@@ -1,7 +1,8 @@
 """The effects integrated out at given variances: exactly for normal rows, else by Laplace's method.
 
 With b = Λu and u standard normal, η = Tu + Xβ, and the log marginal likelihood is
-Σℓ(η) − u′u/2 − ½·log|H| at the mode, where H = I + T′WT (Bates and others 2015).
+Σℓ(η) − u′u/2 − ½·log|H| at the mode, where H = I + T′WT (Bates and others 2015). Over space or
+time, u has the precision Q in place of I, and ½·log|Q| is added (Rue and Held 2005).
 """
 
 from functools import cached_property
@@ -12,8 +13,9 @@ from scipy.sparse import csr_array
 from scipy.special import logsumexp
 
 from ebayes.marginals.conjugate_counts.profile import Derivatives
+from ebayes.marginals.latent_gaussian.precision import Precision
 from ebayes.marginals.latent_gaussian.system import System
-from ebayes.numerics import cholesky, tall
+from ebayes.numerics import tall
 from ebayes.numerics.arrays import Array, blocks
 from ebayes.numerics.densities import log_normal
 from ebayes.numerics.quadrature import normal_rule
@@ -51,7 +53,9 @@ class Mode:
         profiled: bool = False,
         restricted: bool = False,
         nodes: int = 1,
+        rho: Any = (),
     ) -> None:
+        self.precision = Precision(system.ties, rho)
         self.system, self.root, self.phi, self.nodes = system, root, phi, nodes
         self.moving, self.counted = (
             system.size if own else system.count for own in (profiled, restricted)
@@ -60,14 +64,14 @@ class Mode:
         self.latent, self.settled, self._inverses = start, False, dict[int, Any]()
         self._climb()
         spare, rest = system.work.spare, system.work.rest
-        value = self.height - self.factor.log_det(self.counted) / 2
+        value = self.height + (self.precision.log_det - self.factor.log_det(self.counted)) / 2
         value += log_normal(rest / phi, spare * np.log(phi), spare) if spare else 0
         self.value = value + (self._quadrature[0] if nodes > 1 else 0) if self.settled else -np.inf
 
     def _visit(self, latent: Array) -> tuple[Array, Array, Derivatives, float]:
         eta = self.system.offset + tall.applied(self.index, self.t, latent[:, None])[:, 0]
-        rows, u = self.system.work.rows.at(eta, self.phi), latent[: self.system.count]
-        return latent, eta, rows, float(rows.value.sum() - np.einsum("i,i->", u, u) / 2)
+        rows = self.system.work.rows.at(eta, self.phi)
+        return latent, eta, rows, float(rows.value.sum() - self.precision.square(latent) / 2)
 
     def _climb(self) -> None:
         """Newton's method, with each step halved until the value rises."""
@@ -75,15 +79,13 @@ class Mode:
         self.latent, self.eta, self.rows, self.height = self._visit(self.latent)
         for count in range(100):
             for weight in (self.rows.curvature, np.abs(self.rows.curvature)):
-                self.factor = cholesky.Factor(
-                    system.pattern, self.index, self.t, weight, system.count
-                )
+                self.factor = system.factor(self.t, weight, self.precision)
                 if self.factor.definite:
                     break
             else:
                 raise np.linalg.LinAlgError("the variances are too far apart to be resolved")
             slope = self.gathered(self.rows.score)
-            slope[: system.count] -= self.latent[: system.count]
+            slope[: system.count] -= self.precision.times(self.latent)
             step = self.factor.solve(slope[:, None], self.moving)[:, 0]
             gain, length = float(np.einsum("i,i->", step, slope)), 1.0
             if system.rows.linear or gain < 1e-5 * enough or (self.settled and count):
@@ -104,10 +106,10 @@ class Mode:
     def gathered(self, values: Array) -> Array:
         return tall.gathered(self.index, self.t, values[:, None], self.system.size)[:, 0]
 
-    def inverse(self, count: int) -> cholesky.Inverse:
+    def inverse(self, count: int) -> Any:
         if count not in self._inverses:
             self._inverses[count] = self.factor.inverse(count)
-        return self._inverses[count]  # type: ignore[no-any-return]
+        return self._inverses[count]
 
     @cached_property
     def changes(self) -> tuple[Array, Array, Array]:
@@ -151,6 +153,12 @@ class Mode:
         found, shift = self.laplace(self.counted, self.moving, correction.coef)
         return found.plus(correction), shift
 
+    def rho_slopes(self, shift: Array) -> Array:
+        """Given the `shift` that `laplace` found."""
+        if not len(self.precision.rho):
+            return self.precision.rho
+        return self.precision.slopes(self.latent, shift, self.inverse(self.counted).at_pairs())
+
     @cached_property
     def _quadrature(self) -> tuple[float, Slopes]:
         """What quadrature about each group's mode adds to the value; its slopes at a fixed β."""
@@ -180,7 +188,7 @@ class Mode:
 
     @cached_property
     def sensitivity(self) -> tuple[Array, Array, Array]:
-        """The latent vector's move in each of the system's directions, and more for the search.
+        """The latent vector's move in each direction and then each ρ, and more for the search.
 
         That is their average information (Gilmour, Thompson and Cullis 1995), and the sums of
         squares whose excess over their expectation is twice the slope in S.
@@ -188,9 +196,14 @@ class Mode:
         system, (_, score, weight, _), work = self.system, self.rows, self.system.work
         pushed = tall.gathered(self.index, work.values, score[:, None], system.size)
         pushed[system.count :], squares = 0, np.zeros(system.whiten.shape)
+        spread = self.precision.solve(pushed)
         for term, own in enumerate(system.columns):
-            squares[own, own] = np.einsum("jam,jbm->ab", *[system.by_group(pushed, term)] * 2)
-        direct = np.hstack([system.times(matrix, pushed) for matrix in system.directions])
+            sides = (system.by_group(side, term) for side in (pushed, spread))
+            squares[own, own] = np.einsum("jam,jbm->ab", *sides)
+        direct = np.hstack(
+            [system.times(matrix, spread) for matrix in system.directions]
+            + [system.times(self.root @ self.root.T, own) for own in self.precision.moves(spread)]
+        )
         moved = tall.applied(self.index, work.values, direct)
         weighted, unit = moved * weight[:, None], system.whiten[-1, -1] ** 2
         if system.rows.has_variance:
@@ -221,6 +234,6 @@ class Mode:
 
     def coef_information(self) -> Array:
         """X′V⁻¹X, the last block of the factor times itself."""
-        start = self.system.count - self.system.pattern.head
+        start = self.system.crossed
         last = np.tril(self.factor.dense[start:, start:])
         return last @ last.T

@@ -12,127 +12,28 @@ from ebayes.core.hyperprior import Hyperprior, read_hyperprior
 from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model
 from ebayes.data.design import Design
+from ebayes.data.grouping import Grouping
+from ebayes.marginals.latent_gaussian.approximation import Approximation
 from ebayes.marginals.latent_gaussian.checks import check_levels, plain_fit
 from ebayes.marginals.latent_gaussian.laplace import Mode
 from ebayes.marginals.latent_gaussian.rows import (
     EstimateRows,
     RecordRows,
     RowModel,
-    Update,
-    about,
     row_model,
 )
-from ebayes.marginals.latent_gaussian.search import Objective, climb
+from ebayes.marginals.latent_gaussian.search import Objective, Trial, climb
 from ebayes.marginals.latent_gaussian.system import System
 from ebayes.marginals.link_normal import integrated
-from ebayes.numerics import tall
 from ebayes.numerics.arrays import (
     ALL,
-    PRODUCT_ROWS,
     Array,
     Mask,
     Selection,
-    blocks,
     matrix_root,
-    threaded,
 )
 from ebayes.numerics.densities import NUMPY, log_normal
-from ebayes.posteriors.linked import at_scores
 from ebayes.priors.levels import LevelPriors
-
-
-class Approximation:
-    """The normal posterior of the latent vector under one prior, and what it says of the rows.
-
-    The variances' own error moves it to first order (Kass and Steffey 1989).
-    """
-
-    def __init__(self, system: System, prior: LevelPriors, mode: Mode) -> None:
-        self.system, self.mode, self.rows = system, mode, system.rows
-        self.count = system.count if prior.coef_cov is None else system.size
-        shift = 0 if system.rows.linear else mode.slopes[1]
-        self.mean = system.times(mode.root, (mode.latent + shift)[:, None])
-        """The effects, whitened, and the coefficients."""
-        self.moves, self.phi_moves = np.zeros((system.size, 0)), np.zeros(0)
-        if prior.errors is not None:
-            errors = system.unwhiten @ prior.errors[0] @ system.unwhiten.T
-            along = np.einsum("acd,mcd->am", np.tril(system.directions), errors)
-            self.moves, self.phi_moves = mode.sensitivity[0] @ along, prior.errors[0, :, -1, -1]
-
-    def eta(self, latent: Array, units: Selection = ALL) -> Array:
-        """Rows × vectors, without the offset."""
-        own = self.system
-        return tall.applied(own.index[units], own.values[units], np.ascontiguousarray(latent))
-
-    def variance(self, index: tall.Index, values: Array, columns: slice = ALL) -> Array:
-        """That of linear functions of the latent vector, at known variances."""
-        t = tall.times(values, self.system.widened(self.mode.root)[columns, columns].copy())
-        return np.asarray(np.einsum("ia,ia->i", self.mode.inverse(self.count).times(index, t), t))
-
-    @cached_property
-    def predictor(self) -> tuple[Array, Array]:
-        """The mean and the variance of each row's η, at known variances."""
-        system, parts = self.system, list(blocks(len(self.system.index), budget=PRODUCT_ROWS))
-        self.mode.inverse(self.count)  # once, before the threads ask for it
-        found = threaded(lambda at: self.variance(system.index[at], system.values[at]), parts)
-        return system.offset + self.eta(self.mean)[:, 0], np.maximum(np.concatenate(found), 0)
-
-    @cached_property
-    def left_out(self) -> tuple[Array, Array]:
-        """The same, given only the other rows."""
-        (eta, variance), rows = self.predictor, self.rows.at(self.predictor[0], self.mode.phi)
-        variance = variance / np.maximum(1 - rows.curvature * variance, 1e-12)
-        return eta - variance * rows.score, variance
-
-    @cached_property
-    def update(self) -> tuple[Update, Array]:
-        """With the slope of each row's centre in φ."""
-        (eta, variance), phi = self.predictor, self.mode.phi
-        found = self.rows.update(eta, variance, phi)
-        if not self.phi_moves.any() or isinstance(self.rows, RecordRows):
-            return found, np.zeros(len(eta))
-        low, high = about(phi, self.system.whiten[-1, -1] ** 2)
-        down, up = (self.rows.update(eta, variance, own).center for own in (low, high))
-        return found, (up - down) / (high - low)
-
-    def row_moves(self, units: Selection) -> Array:
-        found, direct = self.update
-        moves = self.eta(self.moves, units) * found.pull[units, None]
-        return moves + direct[units, None] * self.phi_moves
-
-    @cached_property
-    def row_variance(self) -> Array:
-        """On the scale of `update`."""
-        found, parts = self.update[0], blocks(len(self.system.index), budget=PRODUCT_ROWS)
-        moved = threaded(lambda at: np.square(self.row_moves(at)).sum(axis=1), parts)
-        return np.asarray(found.own + found.pull**2 * self.predictor[1] + np.concatenate(moved))
-
-    @cached_property
-    def distribution(self) -> Distribution:
-        return self.rows.distribution(self.update[0].center, self.row_variance)
-
-    def shrinkage(self) -> Array:
-        """The share of a row's estimate that its own data do not give."""
-        eta, variance = self.predictor
-        own = np.clip(self.rows.curvature(eta, self.mode.phi) * variance, 0, 1)
-        return np.asarray(self.update[0].shrinkage * (1 - own))
-
-    def noise(self, count: int, rng: np.random.Generator) -> Array:
-        """Draws of the latent vector less its mean, at known variances; one in each column."""
-        standard = rng.standard_normal((self.system.size, count))
-        return self.system.times(
-            self.mode.root, self.mode.factor.solve(standard, self.count, False)
-        )
-
-    def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
-        """Each row follows its own distribution, and is tied to the others by its normal score."""
-        found, moves = self.update[0], self.row_moves(units)
-        score = self.eta(self.noise(count, rng), units).T * found.pull[units]
-        score += rng.standard_normal((count, moves.shape[1])) @ moves.T
-        if found.own.any():
-            score += np.sqrt(found.own[units]) * rng.standard_normal(score.shape)
-        score /= np.sqrt(np.maximum(self.row_variance[units], 1e-300))
-        return at_scores(self.distribution[units], score)
 
 
 class LatentGaussian(Marginal[LevelPriors]):
@@ -156,7 +57,13 @@ class LatentGaussian(Marginal[LevelPriors]):
 
     def under(self, prior: LevelPriors, found: Mode | None = None) -> Approximation:
         """For one prior, whose mode may have been `found` already. The last few are kept."""
-        parts = (prior.coef, prior.variances, prior.errors, np.array(prior.coef_cov is None))
+        parts = (
+            prior.coef,
+            prior.variances,
+            prior.rho,
+            prior.errors,
+            np.array(prior.coef_cov is None),
+        )
         key, system = b"".join(own.tobytes() for own in parts if own is not None), self.system
         if key not in self.known:
             if found is None:
@@ -168,7 +75,7 @@ class LatentGaussian(Marginal[LevelPriors]):
                     prior.coef_cov is not None,
                 )
                 phi, nodes = float(prior.variances[0, -1, -1]), default_nodes(system)
-                found = Mode(system, vectors * roots, phi, start, free, free, nodes)
+                found = Mode(system, vectors * roots, phi, start, free, free, nodes, prior.rhos[0])
             recent = dict(list(self.known.items())[-2:])
             self.known = recent | {key: Approximation(system, prior, found)}
         return self.known.get(key) or self.under(prior)
@@ -178,7 +85,7 @@ class LatentGaussian(Marginal[LevelPriors]):
 
     def population(self, priors: LevelPriors) -> Distribution:
         design, model = self.model.design, self.model
-        values = np.hstack([np.empty((len(model), 0)), *(level.values for level in design.levels)])
+        values = np.hstack([np.empty((len(model), 0)), *map(_as_spread, design.levels)])
         eta = design.predictor(priors.coef) + np.zeros(len(model))
         variance = np.einsum("ia,jab,ib->ji", values, priors.cov, values, optimize=True)
         blank = model.with_data(np.full(len(model), np.nan))
@@ -242,12 +149,18 @@ class LatentGaussian(Marginal[LevelPriors]):
         variances = np.minimum(variance, 100)[:, None, None]  # on the link scale, that is no prior
         return LevelPriors.of(np.empty((len(variance), 0)), variances, False)
 
+    @cached_property
+    def peak(self) -> Trial:
+        """The adjusted one, roughly, by which the twin is scaled."""
+        start = starting(self.system, plain_fit(self.model, self.rows)[0])
+        return climb(Objective(self.system, True, adjusted=True), *start, 1e-4).trial
+
     def hyperprior(self, choice: Any) -> Hyperprior:
         """Each sd has a half-Cauchy prior, whose scale is that sd at the adjusted peak."""
         model, system = self.model, self.system
         check_levels(model)
         center, scale = plain_fit(model, self.rows)
-        peak = climb(Objective(system, True, adjusted=True), *starting(system, center), 1e-4).trial
+        peak = self.peak
         sd = np.sqrt(np.diag(system.whiten @ peak.variances @ system.whiten.T))[peak.free]
         fewest = min([len(model), *(len(level.labels) for level in system.levels)])
         coef_sd, df = 10 * scale**0.5 if self.rows.linear else 3.0, 1.0 if fewest > 4 else 3.0
@@ -268,17 +181,30 @@ def starting(system: System, coef: Array) -> tuple[Array, Array]:
 
 def default_nodes(system: System) -> int:
     """Quadrature serves counts with one grouping that has one or two terms."""
-    if system.rows.linear or len(system.levels) != 1:
+    if system.rows.linear or len(system.levels) != 1 or system.ties.fields:
         return 1
     return {1: 25, 2: 9}.get(system.width, 1)
 
 
+def _as_spread(level: Grouping) -> Array:
+    """Its rows' values, times the sd of their standardised effects."""
+    if level.structure is None:
+        return level.values
+    return np.asarray(level.values * np.sqrt(level.structure.field.variances)[level.codes, None])
+
+
 def draw_effects(design: Design, priors: LevelPriors, rng: np.random.Generator) -> Array:
     """Before the data; a row for each prior, with each grouping's effects in turn."""
-    found, start = [np.empty((len(priors), 0))], 0
+    found, start, rhos = [np.empty((len(priors), 0))], 0, iter(priors.rhos.T)
     for level in design.levels:
         own = slice(start, start := start + len(level.names))
-        standard = rng.standard_normal((len(priors), len(level.labels), len(level.names)))
+        if (tied := level.structure) is None:
+            standard = rng.standard_normal((len(priors), len(level.labels), len(level.names)))
+        else:
+            rho = next(rhos) if tied.kind == "ar1" else np.zeros(len(priors))
+            standard = np.empty((len(priors), len(level.labels), 1))
+            for value, count in zip(*np.unique(rho, return_counts=True), strict=True):
+                standard[rho == value, :, 0] = tied.field.at(value).draw(count, rng).T
         found.append(
             (standard @ matrix_root(priors.cov[:, own, own]).swapaxes(1, 2)).reshape(
                 len(priors), -1

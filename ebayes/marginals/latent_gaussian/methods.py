@@ -23,7 +23,8 @@ from ebayes.marginals.latent_gaussian.posterior import LatentPosterior, adjusted
 from ebayes.marginals.latent_gaussian.search import Objective, Trial, climb
 from ebayes.marginals.latent_gaussian.system import System
 from ebayes.numerics import tall
-from ebayes.numerics.arrays import blocks
+from ebayes.numerics.arrays import Array, Mask, blocks
+from ebayes.numerics.fields import EDGE
 from ebayes.posteriors.drawn import MOST_UNIT_DRAWS, DrawnPosterior
 from ebayes.priors.levels import LevelPriors
 
@@ -60,16 +61,18 @@ def _fit(marginal: LatentGaussian, settings: Settings, name: str, nodes: int | N
     mode, vanished = peak.mode, peak.vanished()
     if marginal.records and peak.roots[-1] < 1e-7:
         raise model.rows.error(_TOO_FAR_APART)
-    variances = system.whiten @ peak.scaled(peak.roots**2 * ~vanished) @ system.whiten.T
+    kept = np.r_[~vanished[:-1], marginal.records or not vanished[-1]]
+    variances = system.whiten @ peak.scaled(peak.roots**2 * kept) @ system.whiten.T
     shift = 0 if system.rows.linear else mode.slopes[1]
     coef = (mode.latent + shift)[system.count :]
-    point = LevelPriors.of(coef[None], variances[None], marginal.records)
+    rho = _settled_rho(peak, vanished)
+    point = LevelPriors.of(coef[None], variances[None], marginal.records, rho[None])
     marginal.under(point, mode if system.rows.linear or name == "ml" else None)
     log_marginal = float(marginal.log_marginal(point)[0])
     adjusted = adjusted_prior(marginal, point, peak)
     posterior = LatentPosterior(marginal, adjusted if settings.adjusted else point, point)
 
-    notes, diagnostics = boundary_notes(marginal, vanished), dict[str, Any](iterations=steps)
+    notes, diagnostics = boundary_notes(marginal, vanished, rho), dict[str, Any](iterations=steps)
     notes += _few_groups_notes(model)
     notes += reuse_notes(
         model, lambda: system.rows.at(marginal.under(point).predictor[0], mode.phi)
@@ -85,11 +88,18 @@ def _fit(marginal: LatentGaussian, settings: Settings, name: str, nodes: int | N
         posterior,
         describe(marginal, point, adjusted, mode, settings),
         log_marginal,
-        boundary=bool(vanished.any()),
+        boundary=bool(vanished.any() or (np.abs(rho) == 1).any()),
         converged=converged,
         warnings=notes,
         diagnostics=diagnostics,
     )
+
+
+def _settled_rho(peak: Trial, vanished: Mask) -> Array:
+    """At its end if it has reached that, and zero if its term has no variance."""
+    system, (low, high) = peak.objective.system, peak.room < 4 * EDGE
+    gone = vanished[[system.columns[term].start for term in system.ties.serial]]
+    return np.select([gone, low, high], [0.0, system.ties.lowest, 1.0], peak.rho)
 
 
 _TOO_FAR_APART = (
@@ -102,10 +112,10 @@ def _nodes(system: System, nodes: int | None) -> int:
     if nodes is None:
         return default_nodes(system)
     if check_count("nodes", nodes, 1, 100) > 1 and not system.rows.linear and system.levels:
-        if len(system.levels) > 1 or nodes < 5 or nodes**system.width > 5000:
+        if len(system.levels) > 1 or system.ties.fields or nodes < 5 or nodes**system.width > 5000:
             raise InputError(
-                "Quadrature needs one grouping factor, at least 5 `nodes=`, and at most 5,000 over "
-                "all its terms. Give 1 for Laplace's method, or sample."
+                "Quadrature needs one plain grouping factor, at least 5 `nodes=`, and at most "
+                "5,000 over all its terms. Give 1 for Laplace's method, or sample."
             )
         return nodes
     return 1
@@ -114,20 +124,26 @@ def _nodes(system: System, nodes: int | None) -> int:
 def _laplace_error(mode: Mode) -> float:
     """How far quadrature over the largest grouping would move its variances, in standard errors.
 
-    The other effects stay at their mode, so that its groups are independent.
+    The other effects stay at their mode, so that its groups are independent. So do the neighbours
+    of an effect in space or time.
     """
     whole = mode.system
     at, own = whole.effects[0], whole.columns[0]
-    effects = tall.applied(mode.index[:, own].copy(), mode.t[:, own].copy(), mode.latent[:, None])
-    design = replace(fixed_design(mode.eta - effects[:, 0]), levels=whole.levels[:1])
-    system, kept = System(design, whole.rows, 1.0), np.r_[own, whole.width]
+    level, latent, kept = whole.levels[0], mode.latent, np.r_[own, whole.width]
     variances = (mode.root @ mode.root.T)[np.ix_(kept, kept)]
+    if level.structure is not None:
+        (first, second), entries = whole.ties.pairs.T, mode.precision.entries
+        sd = np.asarray(np.bincount(first, entries * (first == second)) ** -0.5, float)
+        latent = mode.precision.times(latent) * sd**2
+        level = replace(level, values=sd[level.codes, None], structure=None)
+        variances[0, 0] *= np.mean(level.values**2)
+    effects = tall.applied(mode.index[:, own].copy(), mode.t[:, own].copy(), latent[:, None])
+    design = replace(fixed_design(mode.eta - effects[:, 0]), levels=(level,))
+    system = System(design, whole.rows, 1.0)
     nodes = {1: 11, 2: 7}.get(system.width, 5)
-    rough, fine = (
-        Trial(Objective(system, False, n), variances, mode.latent[at]) for n in (1, nodes)
-    )
-    first = int(system.rows.has_variance)
-    gap, information = (fine.model[1] - rough.model[1])[first:], rough.model[2][first:, first:]
+    rough, fine = (Trial(Objective(system, False, n), variances, latent[at]) for n in (1, nodes))
+    start = int(system.rows.has_variance)
+    gap, information = (fine.model[1] - rough.model[1])[start:], rough.model[2][start:, start:]
     return float(np.sqrt(abs(gap @ np.linalg.lstsq(information, gap)[0])))
 
 

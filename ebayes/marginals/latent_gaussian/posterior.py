@@ -17,17 +17,20 @@ from ebayes.data.errors import InputError
 from ebayes.data.grouping import Grouping, first_rows
 from ebayes.data.rows import Rows
 from ebayes.likelihoods.vectors import MultiNormalLikelihood
+from ebayes.marginals.latent_gaussian.approximation import Approximation
 from ebayes.marginals.latent_gaussian.marginal import (
-    Approximation,
     LatentGaussian,
     default_nodes,
+    draw_effects,
     effects_by_level,
     predictive,
+    predictors,
 )
 from ebayes.marginals.latent_gaussian.rows import row_model
 from ebayes.marginals.latent_gaussian.search import Objective, Trial, adjusted_peak
 from ebayes.marginals.normal_normal.marginal import of_estimates
 from ebayes.marginals.vector_normal.marginal import VectorNormal
+from ebayes.numerics import tall
 from ebayes.numerics.arrays import ALL, Array, Positions, Selection
 from ebayes.posteriors.drawn import DrawnPosterior
 from ebayes.priors.conjugate import VectorPrior, VectorPriors
@@ -81,11 +84,13 @@ class LatentPosterior(Hierarchical):
         )
 
     def for_rows(self, rows: Rows) -> Hierarchical:
-        """New rows tell of the groups that are new. They do not change those that were fitted."""
+        """New rows count only if they tell of a group, an area or a period that had no data."""
         model = self.marginal.model
         new, fresh = model.for_rows(rows), np.zeros(len(rows), bool)
         for known, level in zip(model.design.levels, new.design.levels, strict=True):
             fresh |= level.codes >= len(known.labels)
+            if known.structure is not None:
+                fresh |= ~np.isin(level.codes, known.codes[self.marginal.rows.used])
         used = np.r_[self.marginal.rows.used, fresh & new.informative]
         return replace(self, marginal=LatentGaussian(_joined(model, new), used), start=len(model))
 
@@ -96,7 +101,7 @@ class LatentPosterior(Hierarchical):
             spread = self.marginal.under(adjusted_prior(self.marginal, self.point))
         for term, level in enumerate(system.levels):
             sizes = np.bincount(level.codes[self.start :], minlength=len(level.labels))
-            shown = np.flatnonzero(sizes)
+            shown = np.flatnonzero(sizes + (level.structure is not None and not self.start))
             cells = (shown[:, None] * len(level.names) + np.arange(len(level.names))).ravel()
             estimate, own = (
                 GroupEffects(own, term, cells) for own in (self._estimates, self._errors)
@@ -109,7 +114,7 @@ class LatentPosterior(Hierarchical):
             if self.priors.effects is not None and not self.start:
                 draws = effects_by_level(self.marginal.model.design, self.priors.effects)[level.key]
                 posterior = DrawnPosterior(posterior, draws.reshape(len(draws), -1))
-            first = first_rows(level.codes[self.start :])[shown]
+            first = first_rows(level.codes[self.start :], len(sizes))[shown]
             found[level.key] = Level(marginal.model, posterior, sizes[shown], first)
         return found
 
@@ -120,7 +125,7 @@ class GroupEffects:
     def __init__(self, whole: Approximation, term: int, cells: Positions) -> None:
         self.whole, self.term, self.cells, system = whole, term, cells, whole.system
         self.mean, self.moves = self._own(whole.mean)[:, 0], self._own(whole.moves)
-        self.columns = system.columns[term]
+        self.columns, self._level = system.columns[term], system.levels[term]
 
     def _own(self, latent: Array) -> Array:
         system, own = self.whole.system, self.whole.system.columns[self.term]
@@ -141,10 +146,19 @@ class GroupEffects:
     def learnt(self) -> Array:
         """The share of each effect's prior variance that the data have resolved."""
         root = (self.whole.system.whiten @ self.whole.mode.root)[self.columns]
-        return np.asarray(1 - self.variance / (root**2).sum(axis=1)[self.cells % len(root)])
+        before, tied = (root**2).sum(axis=1)[self.cells % len(root)], self._level.structure
+        before *= 1 if tied is None else np.maximum(tied.field.variances[self.cells], 1e-300)
+        return np.asarray(1 - self.variance / before)
 
     def unpooled(self) -> tuple[Array, Array]:
         """What the data alone say of each effect: its posterior, with its own prior divided out."""
+        if (level := self._level).structure is not None:  # given all the other effects
+            rows = self.whole.rows.at(self.whole.predictor[0], self.whole.mode.phi)
+            score, weight = (
+                np.bincount(level.codes, own, len(level.labels))[self.cells] for own in rows[1:3]
+            )
+            weight = np.where(weight > 0, weight, np.nan)
+            return self.mean + score / weight, np.asarray(weight**-0.5, float)
         learnt = np.where(self.learnt() > 1e-9, self.learnt(), np.nan)
         return self.mean / learnt, np.sqrt(self.variance / learnt)
 
@@ -195,19 +209,22 @@ def adjusted_prior(
     system, nodes = marginal.system, default_nodes(marginal.system)
     if near is None:
         variances = system.unwhiten @ point.variances[0] @ system.unwhiten.T
-        near = Trial(Objective(system, True), variances, marginal.under(point).mode.latent)
+        latent = marginal.under(point).mode.latent
+        near = Trial(Objective(system, True), variances, latent, point.rhos[0])
     peak = near if near.objective.adjusted else adjusted_peak(system, near, nodes).trial
     size = np.sqrt(np.diag(information := peak.model[2]))
     values, vectors = np.linalg.eigh(information / np.outer(size, size))
     root = vectors / size[:, None] / np.sqrt(np.maximum(np.abs(values), 1e-9))
+    root, serial = np.split(root, [len(system.directions)])
     errors = system.whiten @ np.tensordot(root.T, system.directions, 1) @ system.whiten.T
     variances, coef = (
         system.whiten @ peak.variances @ system.whiten.T,
         peak.mode.latent[system.count :],
     )
     coef_cov = np.linalg.inv(peak.mode.coef_information()).astype(float)
-    prior = LevelPriors.of(coef[None], variances[None], marginal.records)
-    prior = replace(prior, coef_cov=coef_cov[None], errors=errors[None])
+    prior = LevelPriors.of(coef[None], variances[None], marginal.records, peak.rho[None])
+    rho_errors = serial.T[None] if len(serial) else None
+    prior = replace(prior, coef_cov=coef_cov[None], errors=errors[None], rho_errors=rho_errors)
     marginal.under(prior, peak.mode if peak.mode.nodes == nodes else None)
     return prior
 
@@ -253,6 +270,23 @@ def _joined(first: Model, second: Model) -> Model:
     offset = np.r_[one.offset, other.offset] if one.offset.ndim else one.offset
     design = replace(one, offset=offset, basis=np.vstack([one.basis, other.basis]), levels=levels)
     return first.with_rows(Rows(frame, pd.RangeIndex(len(frame)), columns), design)
+
+
+def residuals(marginal: Any, prior: Any, count: int, rng: np.random.Generator) -> Array:
+    """Each row's, standardised; and in further columns those of data simulated near the fit."""
+    own, design = marginal.under(prior), marginal.model.design
+    system, mode = own.system, own.mode
+    t = tall.times(system.values, system.widened(mode.root))
+    eta = system.offset + tall.applied(system.index, t, mode.latent[:, None])[:, 0]
+    _, score, weight, _ = own.rows.at(eta, mode.phi)
+    weight, copies = np.abs(weight)[:, None], prior.take(np.zeros(count, int))
+    effects = predictors(design, 0 * copies.coef, draw_effects(design, copies, rng)).T
+    drawn = weight * (effects - system.offset[..., None])
+    drawn = np.ascontiguousarray(drawn + np.sqrt(weight) * rng.standard_normal(drawn.shape))
+    solved = mode.factor.solve(tall.gathered(system.index, t, drawn, system.size), system.size)
+    drawn -= weight * tall.applied(system.index, t, solved)
+    sd = np.maximum(drawn.std(axis=1), 1e-300)
+    return np.asarray(np.column_stack([score, drawn]) / sd[:, None])
 
 
 def held_out(marginal: Any, prior: Any, y: Array, sets: list[Positions]) -> Array:

@@ -1,13 +1,15 @@
 """The peak of the likelihood over the variances, by Newton steps on their square roots.
 
 In the roots, a variance of zero is an ordinary point, which the steps reach quickly. The curvature
-is the average information, corrected by the last few steps as in BFGS.
+is the average information, corrected by the last few steps as in BFGS. An autocorrelation is
+searched for through an angle ψ, as ρ = lowest + (1 − lowest)·cos²ψ, so that its ends are such
+points too.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -15,6 +17,7 @@ from scipy.linalg import block_diag
 from ebayes.marginals.latent_gaussian.laplace import Mode
 from ebayes.marginals.latent_gaussian.system import System
 from ebayes.numerics.arrays import Array, Mask
+from ebayes.numerics.fields import EDGE
 
 _FADE = 30  # the adjustment fades out at this multiple of the data's own variance
 _MOST_STEPS = 200
@@ -26,7 +29,10 @@ class Objective:
     restricted: bool
     nodes: int = 1
     adjusted: bool = False
-    """Whether the likelihood is multiplied by |S|, which keeps its peak off the boundary."""
+    """Whether the likelihood is multiplied by |S|, which keeps its peak off the boundary.
+
+    Each ρ then brings the factor (1 − ρ)(ρ − lowest).
+    """
 
     @property
     def profiled(self) -> bool:
@@ -34,21 +40,26 @@ class Objective:
 
 
 class Trial:
-    """The objective at one S, with its slopes in the system's directions and then in any β."""
+    """The objective at one S, with its slopes in the system's directions, any ρ, and any β."""
 
-    def __init__(self, objective: Objective, variances: Array, start: Array) -> None:
+    def __init__(self, objective: Objective, variances: Array, start: Array, rho: Any = ()) -> None:
         self.objective, system = objective, objective.system
+        self.rho = np.clip(rho, system.ties.lowest + EDGE, 1 - EDGE)
+        self.room = np.array([self.rho - system.ties.lowest, 1 - self.rho])
+        """How far each ρ is from its two ends."""
         self.vectors, self.roots = system.axes(variances)
+        self.roots[-1] = max(self.roots[-1], system.least_noise)
         root, self.free = self.vectors * self.roots, self.roots > 0
         self.variances = root @ root.T
         phi = float((system.whiten[-1, -1] * self.roots[-1]) ** 2)
         kind = objective.profiled, objective.restricted, objective.nodes
-        self.mode = Mode(system, root, phi, start, *kind)
+        self.mode = Mode(system, root, phi, start, *kind, self.rho)
         self.value, self.inverse = self.mode.value, np.zeros(root.shape)
         if objective.adjusted:
             self.value += np.sum(
                 2 * np.log(self.roots[self.free]) - self.roots[self.free] ** 2 / _FADE
             )
+            self.value += np.log(self.room).sum()
             self.inverse = (over := self.vectors / np.where(self.free, self.roots, np.inf)) @ over.T
 
     @cached_property
@@ -76,7 +87,11 @@ class Trial:
         position = np.tensordot(directions, self.variances, 2) / directions.sum(axis=(1, 2))
         slope = np.tensordot(directions, self.vectors @ self.gradient @ self.vectors.T, 2)
         turned = self.inverse @ directions
-        information = mode.sensitivity[1] + np.einsum("acd,bdc->ab", turned, turned)
+        pull = self.objective.adjusted / self.room
+        added = np.einsum("acd,bdc->ab", turned, turned), np.diag((pull**2).sum(axis=0))
+        information = mode.sensitivity[1] + (block_diag(*added) if len(self.rho) else added[0])
+        position = np.r_[position, self.rho]
+        slope = np.r_[slope, mode.rho_slopes(mode.slopes[1]) + pull[0] - pull[1]]
         if self.objective.profiled:
             return position, slope, information
         return (
@@ -89,9 +104,8 @@ class Trial:
         """The slope and the information along each of its own axes."""
         directions = self.objective.system.directions
         own = np.einsum("acd,ce,de->ea", np.triu(directions), self.vectors, self.vectors)
-        return self.gradient.diagonal(), np.einsum(
-            "ea,ab,eb->e", own, self.mode.sensitivity[1], own
-        )
+        information = self.mode.sensitivity[1][: len(directions), : len(directions)]
+        return self.gradient.diagonal(), np.einsum("ea,ab,eb->e", own, information, own)
 
     def vanished(self) -> Mask:
         """The axes whose variance is nothing beside its standard error."""
@@ -109,7 +123,20 @@ class Summit(NamedTuple):
 
 
 def climb(objective: Objective, variances: Array, start: Array, enough: float) -> Summit:
-    path, gain = [Trial(objective, variances, start)], np.inf
+    """An autoregression that vanishes under one ρ may not under another, so it is tried again."""
+    serial = objective.system.ties.serial
+    best = _climb(Trial(objective, variances, start, np.full(len(serial), 0.5)), enough)
+    for rho in (0.95, -0.5):
+        trial, columns = best.trial, [objective.system.columns[term].start for term in serial]
+        if (gone := trial.vanished()[columns] if serial else np.zeros(0, bool)).any():
+            rhos = np.where(gone, np.maximum(rho, objective.system.ties.lowest + 0.05), trial.rho)
+            other = _climb(Trial(objective, variances, start, rhos), enough)
+            best = other if other.trial.value > trial.value + 1e-6 else best
+    return best
+
+
+def _climb(first: Trial, enough: float) -> Summit:
+    path, gain, objective = [first], np.inf, first.objective
     for _ in range(3 * (not objective.adjusted)):
         if (trial := _rescaled(path[-1])) is None:
             break
@@ -117,19 +144,21 @@ def climb(objective: Objective, variances: Array, start: Array, enough: float) -
     steps = len(path)
     while (steps := steps + 1) < _MOST_STEPS:
         here = path[-1]
-        change, coef, gain = _newton(path[-6:])
+        change, turn, coef, gain = _newton(path[-6:])
         if gain < enough:
             break
         # Quadrature's slopes are not quite those of its value, so small steps are taken on trust.
         slack = 1e-13 * abs(here.value) + (10 * gain + 1e-5 if gain < 1e-3 else 0)
-        reach = np.abs(change).max() / (3 * here.roots.max() + 0.3)
+        reach = max([np.abs(change).max() / (3 * here.roots.max() + 0.3), *np.abs(turn) / 0.5])
         for length in 0.5 ** np.arange(25) / max(1, reach):
             root, latent = (
                 here.vectors @ (np.diag(here.roots) + length * change),
                 here.mode.latent.copy(),
             )
             latent[len(latent) - len(coef) :] += length * coef
-            if (trial := _tried(here, root @ root.T, latent)) and trial.value > here.value - slack:
+            rho = 1 - here.room.sum(axis=0) * np.sin(_angles(here) + length * turn) ** 2
+            trial = _tried(here, root @ root.T, latent, rho)
+            if trial and trial.value > here.value - slack:
                 path = [*path[-6:], trial]
                 break
         else:
@@ -147,13 +176,20 @@ def adjusted_peak(system: System, near: Trial, nodes: int) -> Summit:
     lifted = np.where(b > 0, (b + reach) / (2 * information), 2 / np.maximum(reach - b, 1e-300))
     enough = min(1e-7 * len(system.index), 0.02)
     objective = Objective(system, True, nodes, adjusted=True)
-    return climb(objective, near.scaled(lifted * near.free), near.mode.latent, enough)
+    own = slice(len(system.directions), len(system.directions) + len(near.rho))
+    margin = 1 / (3 + np.abs(near.model[1][own]) + np.sqrt(np.abs(near.model[2].diagonal()[own])))
+    rho = np.clip(near.rho, system.ties.lowest + margin, 1 - margin)
+    return _climb(Trial(objective, near.scaled(lifted * near.free), near.mode.latent, rho), enough)
 
 
-def _tried(here: Trial, variances: Array, latent: Array) -> Trial | None:
+def _angles(trial: Trial) -> Array:
+    return np.asarray(np.arctan2(*np.sqrt(trial.room[::-1])))
+
+
+def _tried(here: Trial, variances: Array, latent: Array, rho: Array) -> Trial | None:
     try:
         with np.errstate(all="ignore"):
-            return Trial(here.objective, variances, latent)
+            return Trial(here.objective, variances, latent, rho)
     except np.linalg.LinAlgError:
         return None
 
@@ -165,12 +201,13 @@ def _rescaled(here: Trial) -> Trial | None:
     ratio = np.where((squares > 0) & (expected > 0), squares / np.maximum(expected, 1e-300), 1)
     if np.abs(np.log(ratio)).max() < 0.3:
         return None
-    trial = _tried(here, here.scaled(here.roots**2 * ratio.clip(0.02, 50)), here.mode.latent)
+    variances = here.scaled(here.roots**2 * ratio.clip(0.02, 50))
+    trial = _tried(here, variances, here.mode.latent, here.rho)
     return trial if trial and trial.value > here.value else None
 
 
-def _newton(path: list[Trial]) -> tuple[Array, Array, float]:
-    """A triangular change of the roots along their axes, that of β, and the gain expected."""
+def _newton(path: list[Trial]) -> tuple[Array, Array, Array, float]:
+    """A triangular change of the roots along their axes, those of ψ and β, and the gain."""
     here = path[-1]
     (_, slope, information), directions = here.model, here.objective.system.directions
     information, count = information.copy(), len(directions)
@@ -184,7 +221,16 @@ def _newton(path: list[Trial]) -> tuple[Array, Array, float]:
     lower, jacobian = np.tril(directions), np.eye(len(slope))
     half = here.vectors @ (lower * here.roots) @ here.vectors.T
     jacobian[:count, :count] = np.einsum("acd,bcd->ab", lower, half + half.swapaxes(1, 2))
+    if floored := slope[0] < 0 < here.roots[-1] == here.objective.system.least_noise:
+        jacobian[0, 0] = 0
+    serial, angle, width = count + np.arange(len(here.rho)), _angles(here), here.room.sum(axis=0)
+    held = np.where(slope[serial] > 0, here.room[1], here.room[0]) < 1.001 * EDGE
+    jacobian[serial, serial] = -width * np.sin(2 * angle) * ~held
+    bend = np.maximum(2 * width * np.cos(2 * angle) * slope[serial], 0)
     curvature, slope = jacobian.T @ information @ jacobian, slope @ jacobian
+    curvature[0, 0] += floored
+    # Where the data say little of a ρ, the last term keeps its step short.
+    curvature[serial, serial] += bend + held + np.abs(slope[serial])
     # Where the likelihood falls as a variance grows, that bends it in the root too.
     falling = np.zeros(here.gradient.shape)
     for own in here.objective.system.blocks:
@@ -194,4 +240,5 @@ def _newton(path: list[Trial]) -> tuple[Array, Array, float]:
     size = np.sqrt(np.abs(curvature.diagonal()) + 1e-200)
     values, vectors = np.linalg.eigh(curvature / np.outer(size, size))
     step = vectors @ (slope / size @ vectors / np.maximum(np.abs(values), 1e-9)) / size
-    return np.tensordot(step[:count], lower, 1), step[count:], float(step @ slope / 2)
+    change, coef = np.tensordot(step[:count], lower, 1), step[count + len(serial) :]
+    return change, step[serial], coef, float(step @ slope / 2)

@@ -9,11 +9,11 @@ from ebayes.data import limits
 from ebayes.data.design import Design
 from ebayes.data.errors import listing
 from ebayes.data.grouping import crossed, first_rows
+from ebayes.marginals.latent_gaussian.precision import Precision, Ties
 from ebayes.marginals.latent_gaussian.rows import RecordRows, RowModel
 from ebayes.numerics import cholesky, tall
 from ebayes.numerics.arrays import Array, matrix_root
-
-_MOST_ENTRIES = 100_000_000  # of the sparse part of the factor
+from ebayes.numerics.constrained import MOST_ENTRIES, ConstrainedFactor, Elimination
 
 
 class System:
@@ -48,17 +48,33 @@ class System:
             self.values[:, own] = level.values @ self.whiten[own, own]
         self.unwhiten = np.asarray(np.linalg.inv(self.whiten), float)
         self.work = self._condensed() or Work(self.index, self.values, rows)
-        first = self.effects[0].stop if self.levels else 0
-        self.pattern = cholesky.Pattern(
-            self.work.index, self.size, first, design.size, _MOST_ENTRIES
-        )
+        self.ties = ties = Ties(self.levels, self.effects)
+        if ties.fields:
+            own_rows = self.work.index, ties.pairs, ties.constraints
+            self.plan = Elimination(*own_rows, self.size, design.size)
+            self.pattern = self.plan.pattern
+        else:
+            first = self.effects[0].stop if self.levels else 0
+            self.pattern = cholesky.Pattern(
+                self.work.index, self.size, first, design.size, MOST_ENTRIES
+            )
+        self.least_noise = 1e-5 * (bool(ties.fields) and isinstance(rows, RecordRows))
+        """A field can follow every record, and the noise's whitened sd then stops here."""
+        self.crossed = self.pattern.size - self.pattern.head - design.size
+        """So many effects are in the dense part of the factor."""
         crossed = f"effects that are crossed ({listing(level.key for level in self.levels)})"
         cure = (
             "Drop a grouping term or its slopes, merge small groups, or split the data with `by=`."
         )
-        limits.check(
-            "`mean=`", self.count - self.pattern.head, limits.CROSSED_EFFECTS, crossed, cure
-        )
+        limits.check("`mean=`", self.crossed, limits.CROSSED_EFFECTS, crossed, cure)
+
+    def factor(
+        self, t: Array, weight: Array, precision: Precision
+    ) -> cholesky.Factor | ConstrainedFactor:
+        """That of Q + T′WT."""
+        if self.ties.fields:
+            return ConstrainedFactor(self.plan, t, weight, precision.entries)
+        return cholesky.Factor(self.pattern, self.work.index, t, weight, self.count)
 
     def _condensed(self) -> "Work | None":
         """Records in the same groups count only through their cross-products."""

@@ -15,20 +15,21 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from scipy.special import betaln
 
 from ebayes.bayes import programs
-from ebayes.bayes.fast import settings_of
+from ebayes.bayes.fields import FieldTransform, Guess
 from ebayes.bayes.styles import Style, named
 from ebayes.bayes.twin import Twin, add_data, on_measured
 from ebayes.core.hyperprior import Hyperprior
 from ebayes.data.grouping import Grouping
 from ebayes.likelihoods.counts import Counts, need_whole
 from ebayes.marginals.conjugate_counts.twin import add_counts, formulas
-from ebayes.marginals.latent_gaussian import fast
+from ebayes.marginals.latent_gaussian.fast import FastDensity
 from ebayes.marginals.latent_gaussian.integrated import add_integrated
 from ebayes.marginals.latent_gaussian.marginal import LatentGaussian, draw_effects, effects_by_level
-from ebayes.marginals.latent_gaussian.rows import ConjugateRows, EstimateRows, LinkNormalRows
-from ebayes.numerics import cholesky
+from ebayes.marginals.latent_gaussian.rows import ConjugateRows, LinkNormalRows
+from ebayes.numerics import tall
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.correlations import Lkj, split_covariance
 from ebayes.priors.levels import LevelPriors, NoSpread
@@ -46,29 +47,40 @@ class LevelsTwin(Twin[LatentGaussian]):
         twin, size = add_data(data), self.model.design.size
         mean = style.mean() if not integrated else style.coefficients() if size else pt.zeros(0)
         scale = np.broadcast_to(self.hyperprior.sd_scale, system.width + system.rows.has_variance)
-        root = pt.zeros((system.width,) * 2)
-        for level, own in zip(system.levels, system.columns, strict=True):
+        sd = pt.zeros(())
+        if system.rows.has_variance:
+            sd = style.sd(_own_sd(self.marginal), scale[-1])
+        root, rho = pt.zeros((system.width,) * 2), pt.zeros(len(system.ties.serial))
+        for term, (level, own) in enumerate(zip(system.levels, system.columns, strict=True)):
             name, (group, *square) = _name(level), _dims(level)
             factor = pt.eye(len(level.names))
             if len((lkj := _lkj(level, self.hyperprior)).beta):
                 factor = style.correlation_root(f"{name}_correlation", lkj, square)
             factor = style.sd(f"{name}_sd", scale[own].copy(), square[:1])[:, None] * factor
             root = pt.set_subtensor(root[own, own], factor)
+            tie = pt.zeros(())
+            if term in system.ties.serial:
+                nth = system.ties.serial.index(term)
+                tie = style.autocorrelation(f"{name}_rho", float(system.ties.lowest[nth]))
+                rho = pt.set_subtensor(rho[nth], tie)
             if not integrated:
-                zero, codes = np.zeros(len(level.names)), twin[f"{name}_group"]
-                effects = style.normal(f"{name}_effect", zero, factor, (group, square[0]), form)
+                zero, codes, dims = (
+                    np.zeros(len(level.names)),
+                    twin[f"{name}_group"],
+                    (group, square[0]),
+                )
+                if level.structure is None:
+                    effects = style.normal(f"{name}_effect", zero, factor, dims, form)
+                else:
+                    moves = _transform(self.marginal, term, form, style)
+                    effects = style.field(f"{name}_effect", moves, (sd, factor[0, 0], tie), dims)
                 values = twin[f"{name}_values"]
                 mean += sum(effects[:, c][codes] * values[:, c] for c in range(len(zero)))
-        sd = (
-            style.sd(_own_sd(self.marginal), scale[-1])
-            if system.rows.has_variance
-            else pt.zeros(())
-        )
         if system.rows.has_variance and not self.marginal.records:
             name = self.model.prior.spread_name
             pm.Deterministic(name, sd**2 if name == "variance" else 1 / sd**2)
         if integrated:
-            add_integrated(self.marginal, root, sd**2, mean, self.measured)
+            add_integrated(self.marginal, root, sd**2, mean, rho, self.measured)
         else:
             self._add_rows(mean, sd, form, style)
 
@@ -108,50 +120,26 @@ class LevelsTwin(Twin[LatentGaussian]):
         system = self.marginal.system
         if not system.rows.linear:
             return super().compiled(form)
-        dense = system.count - system.pattern.head > _DENSE
-        if dense or not isinstance(self.hyperprior.sd_kind, str):
+        if system.crossed > _DENSE or not isinstance(self.hyperprior.sd_kind, str):
             return programs.through_c(self.build(form, for_sampler=True))
         return programs.called_back(*self.functions())
 
     def functions(self) -> tuple[Array, Any, Any]:
-        """The marginal form by `fast`: where chains start, the density, and the variables."""
-        system, hyperprior, work = self.marginal.system, self.hyperprior, self.marginal.system.work
-        assert isinstance(work.rows, EstimateRows)
-        used, width, count = work.rows.used, system.width, self.model.design.size
-        index, z, basis = (
-            work.index[used, :width],
-            work.values[used, :width],
-            work.values[used, width:],
-        )
-        pattern = cholesky.Pattern(index := index.copy(), system.count, system.count, 0, 10**9)
-        free = width + system.rows.has_variance
-        scale = np.r_[np.broadcast_to(hyperprior.sd_scale, free), np.ones(width + 1 - free)]
-        noise = np.broadcast_to(work.rows.noise, len(used))[used]
-        arrays = (
-            work.rows.y[used] - basis @ hyperprior.coef_shift,
-            basis @ hyperprior.coef_root,
-            noise,
-            z,
-        )
-        data = *(np.array(own, order="C") for own in arrays), index, pattern.starts, pattern.rows
-        data += scale, system.unwhiten[:-1, :-1].copy(), float(work.rest), float(work.spare)
-        edges = np.array([(own.start, own.stop) for own in system.blocks])
-        ends = count + np.cumsum([0, *((b - a) * (b - a + 1) // 2 for a, b in edges)])
-        blocks, settings = np.column_stack([edges, ends[:-1], ends[1:]]), settings_of(hyperprior)
-
-        def variables(x: Array) -> dict[str, Array]:
-            root = fast.variances_root(x, blocks, scale)
-            return {"variances": root @ root.T} | ({"coef_raw": x[:count].copy()} if count else {})
-
-        return (
-            np.zeros(ends[-1]),
-            lambda x: fast.log_posterior(x, data, blocks, settings),
-            variables,
-        )
+        """The marginal form, compiled ahead: where chains start, the density, and the variables."""
+        own = FastDensity(self.marginal.system, self.hyperprior)
+        return own.origin, own, own.variables
 
     def structure(self) -> Hashable:
         levels = tuple((level.key, level.blocks) for level in self.model.design.levels)
-        return super().structure(), self.marginal.records, levels
+        ties = self.marginal.system.ties
+        fields = tuple(field.digest() for _, field in ties.fields), tuple(ties.lowest)
+        return super().structure(), self.marginal.records, levels, fields
+
+    def _serial(self) -> dict[str, float]:
+        """The name of each ρ, and its lowest value."""
+        system = self.marginal.system
+        names = (f"{_name(system.levels[term])}_rho" for term in system.ties.serial)
+        return dict(zip(names, system.ties.lowest, strict=True))
 
     def _variances(self, raw: Mapping[str, Array]) -> Array:
         system = self.marginal.system
@@ -172,7 +160,9 @@ class LevelsTwin(Twin[LatentGaussian]):
             raw[f"{_name(level)}_correlation"] = _lkj(level, self.hyperprior).draw(count, rng)
         variances = self._variances(raw | {_own_sd(self.marginal): sd[:, -1]})
         coef = self.hyperprior.coefficients(raw, count)
-        found = LevelPriors.of(coef, variances, self.marginal.records)
+        lowest, shape = system.ties.lowest, self.hyperprior.lkj
+        rho = lowest + (1 - lowest) * rng.beta(shape, shape, (count, len(lowest)))
+        found = LevelPriors.of(coef, variances, self.marginal.records, rho)
         return replace(found, effects=draw_effects(self.model.design, found, rng))
 
     def draw_true_values(self, marginal: LatentGaussian, priors: Any, rng: Any) -> Array:
@@ -188,6 +178,9 @@ class LevelsTwin(Twin[LatentGaussian]):
             if len((lkj := _lkj(level, self.hyperprior)).beta):
                 log_det = np.linalg.slogdet(split_covariance(priors.cov[:, at, at])[1])[1]
                 found[f"{_name(level)}_correlation"] = lkj.log_density(log_det)
+        for (name, lowest), rho in zip(self._serial().items(), priors.rhos.T, strict=True):
+            found[name] = (own.lkj - 1) * np.log((rho - lowest) * (1 - rho))
+            found[name] -= (2 * own.lkj - 1) * np.log(1 - lowest) + betaln(own.lkj, own.lkj)
         return found | ({_own_sd(self.marginal): sds[:, -1]} if system.rows.has_variance else {})
 
     def true_values(self, theta: xr.DataArray) -> dict[str, xr.DataArray]:
@@ -202,7 +195,8 @@ class LevelsTwin(Twin[LatentGaussian]):
         variances = raw["variances"] if "variances" in raw else self._variances(raw)
         system, count = self.marginal.system, len(variances)
         coef = self.hyperprior.coefficients(raw, count)
-        found = LevelPriors.of(coef, variances, self.marginal.records)
+        rho = raw["rho"] if "rho" in raw else np.array([raw[name] for name in self._serial()]).T
+        found = LevelPriors.of(coef, variances, self.marginal.records, rho)
         if not system.rows.linear:
             parts = (raw[f"{_name(level)}_effect"].reshape(count, -1) for level in system.levels)
             return replace(found, effects=np.hstack([np.empty((count, 0)), *parts]))
@@ -231,7 +225,8 @@ class LevelsTwin(Twin[LatentGaussian]):
             if len(_lkj(level, self.hyperprior).beta):
                 found[f"{name}_correlation"] = ("sample", term, other), related
                 found = found.assign_coords({other: level.names})
-        return found
+        each = zip(self._serial(), priors.rhos.T, strict=True)
+        return found.assign({name: ("sample", rho) for name, rho in each})
 
     def monitored(self, priors: LevelPriors) -> dict[str, Array]:
         found, system = super().monitored(priors), self.marginal.system
@@ -246,7 +241,8 @@ class LevelsTwin(Twin[LatentGaussian]):
             for c, d in (pair for block in level.blocks for pair in combinations(block, 2)):
                 name = f"{level.key}_correlation[{names[c]}, {names[d]}]"
                 found[name] = cov[:, c, d] / sd[c] / sd[d]
-        return found
+        names = [f"{system.levels[term].key}_rho" for term in system.ties.serial]
+        return found | dict(zip(names, priors.rhos.T, strict=True))
 
     def latent(self, raw: Mapping[str, Array]) -> dict[str, Array]:
         found = super().latent(raw)
@@ -262,7 +258,30 @@ class LevelsTwin(Twin[LatentGaussian]):
         return found
 
 
+def _transform(marginal: LatentGaussian, term: int, form: str, style: Style) -> FieldTransform:
+    system, guess = marginal.system, None
+    level, own, serial = system.levels[term], system.columns[term].start, system.ties.serial
+    assert level.structure is not None
+    if form != "centered":
+        mode = marginal.peak.mode
+        latent = system.times(mode.root, mode.latent[:, None])
+        eta = system.offset + tall.applied(system.index, system.values, latent)[:, 0]
+        each = (mode.phi * (1 if marginal.records else 1e-6), mode.phi)
+        weights = [np.maximum(system.rows.curvature(eta, phi), 0) for phi in each]
+        guess = Guess(
+            system.whiten[own, own] * latent[system.effects[term], 0],
+            float(system.whiten[own, own] * mode.root[own, own]),
+            float(mode.precision.rho[serial.index(term)]) if term in serial else 0.0,
+            mode.phi**0.5,
+            np.array([np.bincount(level.codes, w, len(level.labels)) for w in weights], float),
+        )
+    name = f"{_name(level)}_effect"
+    return FieldTransform(level.structure.field, guess, lambda k, v: style.number(f"{name}_{k}", v))
+
+
 def _name(level: Grouping) -> str:
+    if level.structure is not None:
+        return re.sub(r"\W+", "_", level.key).rstrip("_")
     return re.sub("[/:]", "_", level.key)
 
 

@@ -1,0 +1,110 @@
+"""What one prior and the data together say of the effects, and through them of the rows."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ebayes.core.distributions import Distribution
+from ebayes.marginals.latent_gaussian.laplace import Mode
+from ebayes.marginals.latent_gaussian.rows import RecordRows, Update, about
+from ebayes.marginals.latent_gaussian.system import System
+from ebayes.numerics import tall
+from ebayes.numerics.arrays import ALL, PRODUCT_ROWS, Array, Selection, blocks, threaded
+from ebayes.posteriors.linked import at_scores
+from ebayes.priors.levels import LevelPriors
+
+
+class Approximation:
+    """The normal posterior of the latent vector under one prior, and what it says of the rows.
+
+    The variances' own error moves it to first order (Kass and Steffey 1989).
+    """
+
+    def __init__(self, system: System, prior: LevelPriors, mode: Mode) -> None:
+        self.system, self.mode, self.rows = system, mode, system.rows
+        self.count = system.count if prior.coef_cov is None else system.size
+        shift = 0 if system.rows.linear else mode.slopes[1]
+        self.mean = system.times(mode.root, (mode.latent + shift)[:, None])
+        """The effects, whitened, and the coefficients."""
+        self.moves, self.phi_moves = np.zeros((system.size, 0)), np.zeros(0)
+        if prior.errors is not None:
+            errors = system.unwhiten @ prior.errors[0] @ system.unwhiten.T
+            along = np.einsum("acd,mcd->am", np.tril(system.directions), errors)
+            if prior.rho_errors is not None:
+                along = np.vstack([along, prior.rho_errors[0].T])
+            self.moves, self.phi_moves = mode.sensitivity[0] @ along, prior.errors[0, :, -1, -1]
+
+    def eta(self, latent: Array, units: Selection = ALL) -> Array:
+        """Rows × vectors, without the offset."""
+        own = self.system
+        return tall.applied(own.index[units], own.values[units], np.ascontiguousarray(latent))
+
+    def variance(self, index: tall.Index, values: Array, columns: slice = ALL) -> Array:
+        """That of linear functions of the latent vector, at known variances."""
+        t = tall.times(values, self.system.widened(self.mode.root)[columns, columns].copy())
+        return np.asarray(np.einsum("ia,ia->i", self.mode.inverse(self.count).times(index, t), t))
+
+    @cached_property
+    def predictor(self) -> tuple[Array, Array]:
+        """The mean and the variance of each row's η, at known variances."""
+        system, parts = self.system, list(blocks(len(self.system.index), budget=PRODUCT_ROWS))
+        self.mode.inverse(self.count)  # once, before the threads ask for it
+        found = threaded(lambda at: self.variance(system.index[at], system.values[at]), parts)
+        return system.offset + self.eta(self.mean)[:, 0], np.maximum(np.concatenate(found), 0)
+
+    @cached_property
+    def left_out(self) -> tuple[Array, Array]:
+        """The same, given only the other rows."""
+        (eta, variance), rows = self.predictor, self.rows.at(self.predictor[0], self.mode.phi)
+        variance = variance / np.maximum(1 - rows.curvature * variance, 1e-12)
+        return eta - variance * rows.score, variance
+
+    @cached_property
+    def update(self) -> tuple[Update, Array]:
+        """With the slope of each row's centre in φ."""
+        (eta, variance), phi = self.predictor, self.mode.phi
+        found = self.rows.update(eta, variance, phi)
+        if not self.phi_moves.any() or isinstance(self.rows, RecordRows):
+            return found, np.zeros(len(eta))
+        low, high = about(phi, self.system.whiten[-1, -1] ** 2)
+        down, up = (self.rows.update(eta, variance, own).center for own in (low, high))
+        return found, (up - down) / (high - low)
+
+    def row_moves(self, units: Selection) -> Array:
+        found, direct = self.update
+        moves = self.eta(self.moves, units) * found.pull[units, None]
+        return moves + direct[units, None] * self.phi_moves
+
+    @cached_property
+    def row_variance(self) -> Array:
+        """On the scale of `update`."""
+        found, parts = self.update[0], blocks(len(self.system.index), budget=PRODUCT_ROWS)
+        moved = threaded(lambda at: np.square(self.row_moves(at)).sum(axis=1), parts)
+        return np.asarray(found.own + found.pull**2 * self.predictor[1] + np.concatenate(moved))
+
+    @cached_property
+    def distribution(self) -> Distribution:
+        return self.rows.distribution(self.update[0].center, self.row_variance)
+
+    def shrinkage(self) -> Array:
+        """The share of a row's estimate that its own data do not give."""
+        eta, variance = self.predictor
+        own = np.clip(self.rows.curvature(eta, self.mode.phi) * variance, 0, 1)
+        return np.asarray(self.update[0].shrinkage * (1 - own))
+
+    def noise(self, count: int, rng: np.random.Generator) -> Array:
+        """Draws of the latent vector less its mean, at known variances; one in each column."""
+        standard = rng.standard_normal((self.system.size, count))
+        return self.system.times(
+            self.mode.root, self.mode.factor.solve(standard, self.count, False)
+        )
+
+    def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
+        """Each row follows its own distribution, and is tied to the others by its normal score."""
+        found, moves = self.update[0], self.row_moves(units)
+        score = self.eta(self.noise(count, rng), units).T * found.pull[units]
+        score += rng.standard_normal((count, moves.shape[1])) @ moves.T
+        if found.own.any():
+            score += np.sqrt(found.own[units]) * rng.standard_normal(score.shape)
+        score /= np.sqrt(np.maximum(self.row_variance[units], 1e-300))
+        return at_scores(self.distribution[units], score)

@@ -1,0 +1,107 @@
+"""The prior precision Q of the standardised effects: I for plain groups, and each field's own."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ebayes.data.grouping import Grouping
+from ebayes.numerics.arrays import Array, Positions
+from ebayes.numerics.constrained import Constraints
+from ebayes.numerics.fields import Autoregression, Field
+
+
+class Ties:
+    """The fields among some groupings, each at its place in the latent vector."""
+
+    def __init__(self, levels: tuple[Grouping, ...], effects: list[slice]) -> None:
+        own = zip(levels, effects, strict=True)
+        self.fields: list[tuple[slice, Field]] = [
+            (at, level.structure.field) for level, at in own if level.structure is not None
+        ]
+        self.count = effects[-1].stop if effects else 0
+        self.plain = self.fields[0][0].start if self.fields else self.count
+        """So many effects, the first, are independent."""
+        serial = {
+            term: field
+            for term, (_, field) in enumerate(self.fields, len(levels) - len(self.fields))
+            if isinstance(field, Autoregression)
+        }
+        self.serial = list(serial)
+        """The terms that have a ρ."""
+        self.lowest = np.array([field.lowest for field in serial.values()])
+
+    @cached_property
+    def pairs(self) -> Positions:
+        own = np.arange(self.plain).repeat(2).reshape(-1, 2)
+        return np.vstack([own, *(at.start + field.pairs for at, field in self.fields)])
+
+    @cached_property
+    def constraints(self) -> Constraints:
+        parts, count = [], 0
+        for at, (row, column, value, rank) in ((at, f.constraints) for at, f in self.fields):
+            parts.append((row + count, column + at.start, value, rank))
+            count += row.max(initial=-1) + 1
+        return Constraints(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Precision:
+    """Under one ρ for each autoregression. Vectors may have coefficients after their effects."""
+
+    def __init__(self, ties: Ties, rho: Any) -> None:
+        self.ties, self.rho, each = ties, np.asarray(rho, float), iter(rho)
+        self.roots = [
+            (at, field.at(next(each) if isinstance(field, Autoregression) else 0))
+            for at, field in ties.fields
+        ]
+        self.serial = [own for own in self.roots if isinstance(own[1].field, Autoregression)]
+
+    @cached_property
+    def entries(self) -> Array:
+        """At the `pairs` of the ties."""
+        return np.concatenate([np.ones(self.ties.plain), *(own.entries() for _, own in self.roots)])
+
+    @cached_property
+    def log_det(self) -> float:
+        return sum(root.log_det()[0] for _, root in self.roots)
+
+    def times(self, latent: Array) -> Array:
+        """Q·u, for the effects alone."""
+        found = latent[: self.ties.count].copy() if self.roots else latent[: self.ties.count]
+        for at, root in self.roots:
+            found[at] = root.times(latent[at, None])[:, 0]
+        return found
+
+    def square(self, latent: Array) -> float:
+        """u′Qu, as a sum of squares, which keeps its digits."""
+        own = latent[: self.ties.plain]
+        return float(np.einsum("i,i->", own, own) + sum(r.square(latent[a]) for a, r in self.roots))
+
+    def solve(self, x: Array) -> Array:
+        """The covariance times each column."""
+        found = x.copy() if self.roots else x
+        for at, root in self.roots:
+            found[at] = root.solve(x[at])
+        return found
+
+    def by_field(self, at_pairs: Array) -> list[Array]:
+        sizes = [len(field.pairs) for _, field in self.ties.fields]
+        return np.split(at_pairs, self.ties.plain + np.cumsum([0, *sizes[:-1]]))[1:]
+
+    def slopes(self, latent: Array, shift: Array, covariance: Array) -> Array:
+        """The log marginal likelihood's in each ρ, given the posterior covariance at the pairs."""
+        found = []
+        for (at, root), own in zip(self.roots, self.by_field(covariance), strict=True):
+            if isinstance(root.field, Autoregression):
+                pushed = root.times(latent[at, None], slope=True)[:, 0]
+                square = np.einsum("i,i->", latent[at] + 2 * shift[at], pushed)
+                trace = np.einsum("i,i->", own, root.entries(slope=True))
+                found.append((root.log_det()[1] - square - trace) / 2)
+        return np.array(found)
+
+    def moves(self, spread: Array) -> list[Array]:
+        """The slope of Q⁻¹x in each ρ, given Q⁻¹x."""
+        found = [np.zeros(spread.shape) for _ in self.serial]
+        for own, (at, root) in zip(found, self.serial, strict=True):
+            own[at] = -root.solve(root.times(spread[at], slope=True))
+        return found

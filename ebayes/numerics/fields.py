@@ -1,0 +1,196 @@
+"""Gaussian Markov fields: values v for which Rv is standard normal and Av = 0, with R sparse."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from ebayes.numerics import tall
+from ebayes.numerics.arrays import Array, Mask, Positions
+from ebayes.numerics.constrained import NO_CONSTRAINTS, ConstrainedFactor, Constraints, Elimination
+
+EDGE = 5e-7
+"""An autocorrelation is kept so far inside its range, where its precision is finite."""
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """Row i of R has `values[i]` in the columns `index[i]`, which may repeat."""
+
+    size: int
+    index: tall.Index
+    values: Array
+    constraints: Constraints = NO_CONSTRAINTS
+
+    @property
+    def rank(self) -> int:
+        return self.size - self.constraints.size
+
+    @cached_property
+    def pairs(self) -> Positions:
+        """The entries of Q = R′R, with a term from each row."""
+        width = self.index.shape[1]
+        return np.column_stack([self.index.repeat(width), np.tile(self.index, width).ravel()])
+
+    @cached_property
+    def plan(self) -> Elimination:
+        return Elimination(np.empty((0, 1), np.int32), self.pairs, self.constraints, self.size)
+
+    @cached_property
+    def pieces(self) -> Positions:
+        """A number for each value, which it shares with all that it depends on."""
+        graph = coo_array((np.ones(len(self.pairs)), self.pairs.T), (self.size,) * 2)
+        return np.asarray(connected_components(graph, directed=False)[1], np.intp)
+
+    @cached_property
+    def variances(self) -> Array:
+        each = np.arange(self.size, dtype=np.int32)[:, None]
+        return self.at(0).factor.inverse(self.size).times(each, np.ones(each.shape))[:, 0]
+
+    @cached_property
+    def _root(self) -> "Root":
+        return Root(self, self.values, 0 * self.values)
+
+    def at(self, rho: float) -> "Root":
+        """Under an autocorrelation, if it has one."""
+        return self._root
+
+    def scaled(self, variances: Array) -> "Field":
+        """With each value over an sd, which is the same throughout its piece."""
+        return replace(self, values=self.values * np.sqrt(variances[self.index[:, :1]]))
+
+    def digest(self) -> str:
+        parts = self.index, self.values, *self.constraints
+        return hashlib.sha256(b"".join(own.tobytes() for own in parts)).hexdigest()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Autoregression(Field):
+    """Series with variance 1, and the correlation ρ^gap between one value and the next.
+
+    Row i has the value before i, and i. Its `values` are their gap, which is 0 at a series' start.
+    """
+
+    lowest: float
+    """That of ρ: −1 if the gaps are whole, and otherwise 0."""
+
+    @cached_property
+    def variances(self) -> Array:
+        return np.ones(self.size)
+
+    def at(self, rho: float) -> "Root":
+        rho, gap = float(np.clip(rho, self.lowest + EDGE, 1 - EDGE)), self.values[:, 0]
+        tie = np.where(gap > 0, rho**gap, 0)
+        slope = np.where(gap > 0, gap * rho ** np.where(gap > 0, gap - 1, 0), 0)
+        over = np.maximum(1 - tie**2, 1e-12) ** -0.5
+        change = np.column_stack([-np.ones(self.size), tie]) * (slope * over**3)[:, None]
+        return Root(self, np.column_stack([-tie * over, over]), change)
+
+
+@dataclass(frozen=True, eq=False)
+class Root:
+    """A field's R, and its slope in ρ."""
+
+    field: Field
+    values: Array
+    change: Array
+
+    def entries(self, slope: bool = False) -> Array:
+        """Those of Q at the field's `pairs`, or their slopes."""
+        found = (self.change if slope else self.values)[:, :, None] * self.values[:, None]
+        return (found + found.swapaxes(1, 2) if slope else found).ravel()
+
+    def times(self, x: Array, slope: bool = False) -> Array:
+        """Q, or its slope, times each column."""
+        index, size, x = self.field.index, self.field.size, np.ascontiguousarray(x)
+        sides = [(self.change, self.values), (self.values, self.change)] if slope else []
+        parts = (
+            tall.gathered(index, left, tall.applied(index, right, x), size)
+            for left, right in sides or [(self.values, self.values)]
+        )
+        return np.asarray(sum(parts))
+
+    def square(self, x: Array) -> float:
+        """x′Qx."""
+        steps = tall.applied(self.field.index, self.values, x[:, None])
+        return float(np.einsum("ia,ia->", steps, steps))
+
+    @cached_property
+    def factor(self) -> ConstrainedFactor:
+        found = ConstrainedFactor(self.field.plan, np.empty((0, 1)), np.empty(0), self.entries())
+        if not found.definite:
+            raise np.linalg.LinAlgError("the field's precision cannot be resolved")
+        return found
+
+    def solve(self, x: Array) -> Array:
+        """The covariance times each column."""
+        return self.factor.solve(x, self.field.size)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        return self.factor.solve(
+            rng.standard_normal((self.field.size, count)), self.field.size, False
+        )
+
+    def log_det(self) -> tuple[float, float]:
+        """That of Q, as `ConstrainedFactor` has it, and its slope."""
+        if not isinstance(self.field, Autoregression):
+            return self.factor.log_det(self.field.size), 0.0
+        own = self.values[:, 1]
+        return 2 * float(np.log(own).sum()), 2 * float((self.change[:, 1] / own).sum())
+
+
+def on_graph(size: int, edges: Positions) -> Field:
+    """The intrinsic CAR, in which neighbours differ by standard normal steps (Besag 1974).
+
+    Each component sums to zero, and its variances have a geometric mean of one. An island is
+    standard normal (Freni-Sterrantino, Ventrucci and Rue 2018).
+    """
+    alone = np.setdiff1d(np.arange(size), edges)
+    index = np.vstack([edges, np.column_stack([alone, alone])]).astype(np.int32)
+    values = np.column_stack([np.ones(len(index)), -1.0 * (index[:, 0] != index[:, 1])])
+    piece, tied = Field(size, index, values).pieces, np.unique(edges)
+    row, ones = np.unique(piece[tied], return_inverse=True)[1], np.ones(len(tied), int)
+    field = Field(size, index, values, Constraints(row, tied, 1.0 * ones, ones))
+    return field.scaled(
+        np.exp(np.bincount(piece, np.log(field.variances)) / np.bincount(piece))[piece]
+    )
+
+
+def autoregression(series: Positions, times: Array, lowest: float) -> Autoregression:
+    order, before = np.lexsort((times, series)), np.arange(len(times))
+    follows = np.diff(series[order]) == 0
+    before[order[1:][follows]] = order[:-1][follows]
+    index = np.column_stack([before, np.arange(len(times))]).astype(np.int32)
+    return Autoregression(len(times), index, (times - times[before])[:, None], lowest=lowest)
+
+
+def random_walk(order: int, series: Positions, times: Array, bound: Mask) -> Field:
+    """Of the first or second order, at any spacing (Lindgren and Rue 2008).
+
+    Every series has the same times among those that are `bound`. There it sums to zero, has no
+    trend if it is of the second order, and has variances whose geometric mean is one.
+    """
+    own = np.unique(times[bound])
+    one = _unscaled_walk(order, np.zeros(len(own), int), own, np.ones(len(own), bool))
+    scale = np.exp(np.log(np.maximum(one.variances, 1e-300)).mean())
+    return _unscaled_walk(order, series, times, bound).scaled(np.full(len(times), scale))
+
+
+def _unscaled_walk(order: int, series: Positions, times: Array, bound: Mask) -> Field:
+    runs = np.lib.stride_tricks.sliding_window_view(np.lexsort((times, series)), order + 1)
+    index = runs[series[runs[:, 0]] == series[runs[:, -1]]].astype(np.int32)
+    gaps = np.diff(times[index], axis=1)
+    if order == 1:
+        values = np.array([-1, 1]) / np.sqrt(gaps)
+    else:
+        values = (
+            (1 / gaps) @ np.array([[1, -1, 0], [0, -1, 1]]) / np.sqrt(gaps.mean(axis=1))[:, None]
+        )
+    at = np.flatnonzero(bound)
+    weights = [np.ones(len(at)), (times[at] - times[at].mean()) / times[at].std()][:order]
+    rows = np.concatenate([series[at] * order + power for power in range(order)])
+    tied = Constraints(rows, np.tile(at, order), np.concatenate(weights), np.full(len(rows), order))
+    return Field(len(times), index, values, tied)
