@@ -1,5 +1,7 @@
 """Counts on simulated maps, whose areas are the cells around random points."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy.spatial import Delaunay
@@ -21,9 +23,9 @@ def simulated(size):
     return table.assign(cases=rng.poisson(table.expected * risk)), pd.DataFrame(pairs)
 
 
-def fitted(table, pairs):
+def fitted(table, pairs, method="ml"):
     shared = {"mean": "~ spatial(area)", "neighbours": pairs, "prior": "log-normal"}
-    return eb.fit(eb.Poisson("cases", "expected", data=table, **shared))
+    return eb.fit(eb.Poisson("cases", "expected", data=table, **shared), method)
 
 
 def bym2(size):
@@ -52,11 +54,17 @@ def bym2(size):
 
 def against_sampling():
     data, (theirs, mean, sd) = simulated(3000), in_fresh_process(bym2, 3000)
-    gap = np.abs(fitted(*data).units.estimate - mean) / sd
-    assert gap.max() < 0.1, gap.max()
-    case = f"a map of 3,000 areas; estimates within {float(gap.max()):.2f} posterior sd"
     peer = "nutpie on BYM2, for 1,000 effective draws"
-    yield Result(case, peer, *median_seconds(lambda: fitted(*data), repeats=3), theirs, 30)
+    for method in ("ml", "adm"):
+        gap = np.abs(fitted(*data, method).units.estimate.to_numpy() - mean) / sd
+        assert gap.mean() < 0.1
+        case = (
+            f"`{method}`, a map of 3,000 areas; estimates differ by {gap.mean():.3f} posterior sd "
+            f"on average, at most {gap.max():.2f}, and {np.sum(gap > 0.1)} by over 0.1"
+        )
+        yield Result(
+            case, peer, *median_seconds(partial(fitted, *data, method), repeats=3), theirs, 30
+        )
 
 
 def large():

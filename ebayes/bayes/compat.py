@@ -29,13 +29,6 @@ def load() -> Any:
     return arviz
 
 
-def keeps_only_c_code() -> bool:
-    """PyTensor 2 keeps C code on disk, but compiles Numba's afresh in every process."""
-    import pytensor
-
-    return bool(pytensor.__version__.startswith("2.") and pytensor.config.cxx)
-
-
 def group(trace: Any, name: str) -> xr.Dataset:
     """One group of a trace, as a plain Dataset."""
     found: xr.DataTree | xr.Dataset = trace[name]

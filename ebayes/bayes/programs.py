@@ -1,50 +1,138 @@
 """A twin, in the compiled form that nutpie runs."""
 
+import math
 from collections.abc import Callable, Hashable
+from dataclasses import fields
+from functools import partial
+from importlib.metadata import version
 from threading import Lock
 from typing import Any
 
 import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_expression
+from pytensor.graph.replace import graph_replace
 
+from ebayes.bayes import native, store
 from ebayes.numerics.arrays import Array
 
-_compiled: dict[tuple[Any, ...], Any] = {}
+_compiled: dict[str, list[native.Native]] = {}
+_ANY_LENGTH = ("unit", "measured", "term", "_level")
+"""The ends of the names of those dimensions whose lengths no twin builds into its graph."""
 
 
-def through_numba(twin: Any, structure: Hashable | None) -> Any:
+def through_numba(twin: Any, structure: Hashable | None, lasting: bool = False) -> Any:
     """Compiling takes far longer than sampling.
 
     All numbers enter a twin as data, so one compilation serves every later twin with the same
-    variables and `structure`, in this process. Without that, it is compiled afresh.
+    variables and `structure`: in this process, and if it is `lasting` in others. Without a
+    structure, it is compiled afresh.
     """
-    import nutpie
-    from pytensor.graph.traversal import ancestors
+    start, recorded = _start(twin), [*twin.free_RVs, *twin.deterministics]
+    lengths = [own for own in twin.dim_lengths.values() if hasattr(own, "get_value")]
+    shared, sizes = [*twin.data_vars, *lengths], np.array([own.size for own in start])
+    fixed = {
+        name: len(twin.coords[name])
+        for own in recorded
+        for name in twin.named_vars_to_dims.get(own.name, ())
+        if not name.endswith(_ANY_LENGTH)
+    }
+    variables = [(own.name, own.dtype, own.ndim) for own in (*shared, *recorded, *twin.basic_RVs)]
+    key = repr((structure, variables, fixed, [own.owner.op.name for own in twin.basic_RVs]))
+    if (functions := _compiled.get(key)) is None:
+        if lasting and (parts := store.read(store.path_of(key))):
+            functions = [native.loaded(native.Code(*own)) for own in (parts[:3], parts[3:])]
+        else:
+            functions = _compile(twin, shared, recorded)
+            if lasting and all(own.code for own in functions):
+                store.write(store.path_of(key), [p for own in functions for p in own.code or ()])
+        _compiled.update({} if structure is None else {key: functions})
 
-    used = set(ancestors([*twin.basic_RVs, *twin.potentials, *twin.deterministics]))
-    used |= set(ancestors([twin.rvs_to_values[rv] for rv in twin.observed_RVs]))
-    data = {variable.name: variable.get_value() for variable in twin.data_vars if variable in used}
-    key = (
-        structure,
-        tuple((name, np.asarray(values).dtype) for name, values in data.items()),
-        tuple((rv.name, rv.owner.op.name) for rv in twin.basic_RVs),
-        tuple(
-            len(twin.coords[dimension])
-            for variable in (*twin.free_RVs, *twin.deterministics)
-            for dimension in twin.named_vars_to_dims.get(variable.name, ())
-        ),
+    shapes = np.array([length for own in start for length in own.shape], np.int64)
+    data = [np.r_[0, sizes.cumsum()], shapes, *(own.get_value() for own in shared)]
+    origin = np.concatenate([own.ravel() for own in start]).astype(float)
+    return _from_native(origin, functions, data, recorded)
+
+
+def _start(twin: Any) -> list[Array]:
+    """As `twin.initial_point`, without waiting for a compiler."""
+    graphs = make_initial_point_expression(
+        free_rvs=twin.free_RVs,
+        rvs_to_transforms=twin.rvs_to_transforms,
+        initval_strategies=twin.rvs_to_initial_values,
+        return_transformed=True,
     )
-    if key in _compiled:
-        return _compiled[key].with_data(**data)
-    found = nutpie.compile_pymc_model(twin, freeze_model=False)
-    if structure is not None:
-        _compiled[key] = found
-    return found
+    return list(pytensor.function([], graphs, mode=pytensor.compile.Mode("py", None))())
+
+
+def _compile(twin: Any, shared: list[Any], recorded: list[Any]) -> list[native.Native]:
+    """The density with its gradient; and the shapes and the values of the variables."""
+    x, ends, shapes = pt.dvector("x"), pt.lvector("ends"), pt.lvector("shapes")
+    inputs, used = {own: own.type(name=own.name) for own in shared}, 0
+    places = dict(inputs)
+    for j, own in enumerate(twin.value_vars):
+        shape, used = [shapes[used + k] for k in range(own.ndim)], used + own.ndim
+        part = x[ends[j] : ends[j + 1]].reshape(shape) if own.ndim else x[ends[j]]
+        places[own] = own.type.filter_variable(part)
+    logp = pm.pytensorf.rewrite_pregrad(twin.logp())
+    values = twin.replace_rvs_by_values(recorded)
+    outputs = (
+        [logp, *pytensor.grad(logp, twin.value_vars, disconnected_inputs="ignore")],
+        [pt.zeros(1), *(own.shape for own in values if own.ndim), *values],
+    )
+    flat = (pt.concatenate([v.ravel().astype("float64") for v in own]) for own in outputs)
+    arguments = [x, ends, shapes, *inputs.values()]
+    return [
+        native.compile_graph(arguments, graph_replace(own, places, strict=False), entry)
+        for own, entry in zip(flat, (native.DENSITY, native.VALUES), strict=True)
+    ]
+
+
+def _from_native(
+    origin: Array, functions: list[native.Native], data: list[Any], recorded: list[Any]
+) -> Any:
+    from nutpie.compile_pymc import CompiledPyMCModel
+
+    (density, values), (table, arrays), count = functions, native.table_of(data), len(origin)
+    first = np.empty(values(count, 0, origin, origin, table))
+    values(count, len(first), origin, first, table)
+    lengths = map(int, first[1:])
+    shapes = {"shapes": (1 + sum(own.ndim for own in recorded),)}
+    shapes |= {own.name: tuple(next(lengths) for _ in range(own.ndim)) for own in recorded}
+    if version("nutpie").startswith("0.16."):  # known to take C functions so, which is faster
+        known = {
+            "compiled_logp_func": density,
+            "compiled_expand_func": values,
+            "initial_point_func": partial(_near, origin),
+            "user_data": table,
+            "shared_data": dict(enumerate(arrays)),
+            "n_expanded": len(first),
+            "shape_info": (list(shapes), None, list(shapes.values())),
+            "dims": {},
+            "_n_dim": count,
+            "_shapes": shapes,
+            "_coords": {},
+        }
+        return CompiledPyMCModel(**dict.fromkeys(f.name for f in fields(CompiledPyMCModel)) | known)
+
+    def in_python(x: Array, alive: Any = arrays) -> tuple[float, Array]:
+        gradient, value = np.zeros(count), np.zeros(1)
+        return -np.inf if density(count, x.copy(), gradient, value, table) else value[0], gradient
+
+    def variables(x: Array) -> dict[str, Array]:
+        values(count, len(first), x.copy(), found := np.full(len(first), np.nan), table)
+        parts = np.split(found, np.cumsum([*map(math.prod, shapes.values())])[:-1])
+        return {
+            k: own.reshape(shape) for (k, shape), own in zip(shapes.items(), parts, strict=True)
+        }
+
+    return called_back(origin, in_python, variables)
 
 
 def through_c(twin: Any) -> Any:
-    """For a twin so cheap that calling it from Python is quicker than compiling with Numba."""
-    import pymc as pm
-
+    """For a twin whose work is done by an operation in Python."""
     start, names = twin.initial_point(), [v.name for v in (*twin.free_RVs, *twin.deterministics)]
     outputs = [twin.logp(), twin.dlogp(), *twin.replace_rvs_by_values([twin[n] for n in names])]
     outputs, point = pm.pytensorf.join_nonshared_inputs(start, outputs, twin.value_vars)
@@ -83,7 +171,9 @@ def called_back(
         [np.dtype(float)] * len(first),
         [values.shape for values in first.values()],
         list(first),
-        make_initial_point_fn=lambda seed: (
-            origin + np.random.default_rng(seed).uniform(-1, 1, len(origin))
-        ),
+        make_initial_point_fn=partial(_near, origin),
     )
+
+
+def _near(origin: Array, seed: int) -> Array:
+    return origin + np.random.default_rng(seed).uniform(-1, 1, len(origin))

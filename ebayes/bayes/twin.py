@@ -48,7 +48,10 @@ class Twin(ABC, Generic[M]):
     def compiled(self, form: str) -> Any:
         """The program that nutpie runs."""
         structure = self.structure() if isinstance(self.hyperprior.sd_kind, str) else None
-        return programs.through_numba(self.build(form, for_sampler=True), structure)
+        parts = self.model.likelihood, self.model.prior
+        ours = all(type(own).__module__.startswith("ebayes.") for own in parts)
+        twin = self.build(form, for_sampler=True)
+        return programs.through_numba(twin, structure, ours and structure is not None)
 
     def structure(self) -> Hashable:
         """All that shapes the graph, other than its variables' names, kinds and sizes."""

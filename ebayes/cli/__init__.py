@@ -1,5 +1,6 @@
 """The command line."""
 
+import gc
 import io
 import os
 import sys
@@ -20,6 +21,8 @@ def main() -> None:
             sys.stdout = open(sys.stdout.fileno(), "w", closefd=False)  # noqa: SIM115
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     sys.unraisablehook = _unless_disk_is_full
+    # Imports make a million objects that never die, which the collector would walk again and again.
+    gc.set_threshold(200_000, 50, 50)
     try:
         from ebayes.cli.commands import app  # in here, so that Ctrl-C during imports is quiet too
 
@@ -29,3 +32,5 @@ def main() -> None:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
+    finally:
+        gc.freeze()  # and once more on leaving

@@ -17,7 +17,7 @@ from ebayes.posteriors import quantiles
 from ebayes.posteriors.robust import half_width
 
 COLUMNS = ("estimate", "sd", "lower", "upper", "shrinkage")
-_SOLVED = 100_000  # about this many pairs of a unit and a prior enter the quantiles
+_SOLVED = 25_000  # about this many pairs of a unit and a prior enter the quantiles
 
 
 @dataclass(frozen=True)

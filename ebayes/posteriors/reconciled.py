@@ -74,8 +74,12 @@ class Reconciled(Wrapped):
     def summary(self, level: float) -> dict[str, Array]:
         return self._summaries(level)[1]
 
+    @cached_property
+    def _own(self) -> dict[str, Array]:
+        return self.inner.summary(self.level)
+
     def _summaries(self, level: float) -> tuple[dict[str, Array], dict[str, Array]]:
-        own = self.inner.summary(level)
+        own = self._own if level == self.level else self.inner.summary(level)
         widest = self.likelihood.raw_width(level) if self.capped else None
         wanted = self.inner.limits(own, level)
         lower, upper = settled(own["estimate"], *wanted, widest, self.likelihood.support)

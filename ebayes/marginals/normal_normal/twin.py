@@ -7,7 +7,6 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from ebayes.bayes import compat, programs
 from ebayes.bayes.styles import Style, named
 from ebayes.bayes.twin import Twin, add_data, on_measured, prior_variance, unit_spreads
 from ebayes.likelihoods.errors import read_covariance
@@ -96,8 +95,6 @@ class NormalTwin(Twin[NormalNormal]):
         few = len(self.model) <= _SUMMED and not isinstance(self.marginal, CorrelatedNormal)
         if few or not self._is_plain() or isinstance(self.marginal, NormalStudent):
             return super().compiled(form)
-        if compat.keeps_only_c_code():
-            return programs.through_c(self.build("summed", for_sampler=True))
         return super().compiled("summed")
 
 
