@@ -15,7 +15,7 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 _C_TYPE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 6)
-# The two entries are as nutpie calls them. `table` points to the arrays' shapes, then to each array.
+# The entries are as nutpie calls them. `table` points to the arrays' shapes, then to each array.
 DENSITY = (
     """
 def entry(count, x, gradient, value, table):
