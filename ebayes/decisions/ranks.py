@@ -6,10 +6,14 @@ from numpy.typing import NDArray
 
 from ebayes.core.result import Fit
 from ebayes.core.tables import annotated
-from ebayes.core.workers import progress_bar
+from ebayes.core.workers import progress_bar, seeds
 from ebayes.data.errors import check_count, check_switch, generator
-from ebayes.numerics.arrays import Array, Seed, blocks
+from ebayes.decisions import many_ranks
+from ebayes.decisions.many_ranks import Ranks
+from ebayes.numerics.arrays import Array, Seed, blocks, threaded
 from ebayes.posteriors.reconciled import at_level
+
+_MANY = 20_000
 
 
 def rank(
@@ -32,7 +36,8 @@ def rank(
     of
         A grouping term of the mean, whose groups then take the place of the rows.
     draws
-        By default 20,000, and fewer with many units, down to 1,000.
+        By default 20,000, and fewer with many units, down to 1,000. Past 20,000 units, a few
+        draws place each unit's own posterior among the others, unless this is given.
 
     Returns
     -------
@@ -43,33 +48,68 @@ def rank(
     cells, width, rng = len(fit.model), fit.model.rows.width, generator(seed)
     top = check_count("top", top, 1, cells // width)
     sign = 1 if check_switch("lowest", lowest) else -1
-    default = int(np.clip(20_000_000 // cells, 1000, 20_000))
-    draws = default if draws is None else check_count("draws", draws, 40, 2_000_000_000 // cells)
+    found = None
+    if draws is None and width == 1 and cells > _MANY:
+        found = _from_few_draws(fit, sign, top, rng, progress)
+        source = f"From each unit's posterior, set against {many_ranks.DRAWS} draws of them all."
+    if found is None:
+        default = int(np.clip(20_000_000 // cells, 1000, 20_000))
+        most = 2_000_000_000 // cells
+        draws = min(default, most) if draws is None else check_count("draws", draws, 40, most)
+        found = _simulated(fit, sign, top, draws, rng, progress)
+        source = (
+            f"From {draws:,} draws, so p_top has a Monte Carlo error of at most "
+            f"{0.5 / draws**0.5:.3f}."
+        )
+    best = np.sort(found.p_top.reshape(-1, width), axis=0)[-top:].mean()
+    summary = (
+        f"The best list of {top:,} is expected to find {best:.0%} of the true "
+        f"{'lowest' if lowest else 'top'} {top:,}. {source}"
+    )
+    return annotated(fit.to_frame().assign(**found._asdict()), summary)
+
+
+def _from_few_draws(
+    fit: Fit, sign: int, top: int, rng: np.random.Generator, progress: bool | None
+) -> Ranks | None:
+    posterior, shape = fit.internal.posterior, (many_ranks.DRAWS, len(fit.model))
+    draws, ranks = np.empty(shape), np.empty(shape, np.int32)
+    with progress_bar(progress, many_ranks.STEPS) as step:
+
+        def put_in_order(task: tuple[int, int]) -> None:
+            step("Ranking")
+            ranks[task[0]] = _ranks(draws[task[0], None], 1, generator(task[1]))
+
+        for part in blocks(*shape, 1 << 23):
+            draws[part] = sign * posterior.draw(part.stop - part.start, rng)
+        threaded(put_in_order, enumerate(seeds(rng, len(draws))))
+        limits = np.array([fit.internal["lower"], fit.internal["upper"]])
+        ensemble = many_ranks.Ensemble(posterior, sign, draws, ranks, step)
+        return ensemble.summary(limits, fit.level, top, rng)
+
+
+def _simulated(
+    fit: Fit, sign: int, top: int, draws: int, rng: np.random.Generator, progress: bool | None
+) -> Ranks:
+    cells, width = len(fit.model), fit.model.rows.width
+    posterior, parts = fit.internal.posterior, list(blocks(draws, cells, 1 << 21))
     # Only each unit's most extreme ranks are kept, which is all that its interval needs.
     tail = max(1, int(np.ceil(round(draws * (1 - fit.level) / 2, 6))))
-    ends = np.full((2, cells, tail), cells + 1, np.int32)
+    room = tail + max(min(tail, 50_000_000 // cells), parts[0].stop)
+    ends, filled = np.full((2, cells, room), cells + 1, np.int32), 0
     total, hits = np.zeros((2, cells))
-    posterior, parts = fit.internal.posterior, list(blocks(draws, cells, 1 << 21))
-    with progress_bar(progress if len(parts) > 20 else False, len(parts)) as step:
+    with progress_bar(progress if len(parts) > 5 else False, len(parts)) as step:
         for part in parts:
             step("Ranking")
             ranks = _ranks(sign * posterior.draw(part.stop - part.start, rng), width, rng)
             total, hits = total + ranks.sum(axis=0), hits + (ranks <= top).sum(axis=0)
-            ends = np.concatenate([ends, np.array([ranks.T, -ranks.T])], axis=2)
-            ends = np.partition(ends, tail - 1, axis=2)[..., :tail]
-    table = fit.to_frame().assign(
-        expected_rank=total / draws,
-        rank_lower=ends[0].max(axis=1),
-        rank_upper=-ends[1].max(axis=1),
-        p_top=hits / draws,
-    )
-    best = np.sort(hits.reshape(-1, width), axis=0)[-top:].mean() / draws
-    summary = (
-        f"The best list of {top:,} is expected to find {best:.0%} of the true "
-        f"{'lowest' if lowest else 'top'} {top:,}. From {draws:,} draws, so p_top has a Monte "
-        f"Carlo error of at most {0.5 / draws**0.5:.3f}."
-    )
-    return annotated(table, summary)
+            if filled + len(ranks) > room:
+                ends.partition(tail - 1, axis=2)
+                filled = tail
+            ends[..., filled : filled + len(ranks)] = ranks.T, -ranks.T
+            filled += len(ranks)
+    lower, upper = np.partition(ends[..., :filled], tail - 1, axis=2)[..., tail - 1]
+    return Ranks(total / draws, lower, -upper, hits / draws)
 
 
 def _ranks(values: Array, width: int, rng: np.random.Generator) -> NDArray[np.int32]:

@@ -99,10 +99,14 @@ class AveragedPosterior(Hierarchical):
         return self.priors
 
     def cdf(self, values: Array) -> Array:
-        found = np.empty(len(values))
-        for units in blocks(len(values), min(len(self.priors), 512)):
+        found, parts = np.empty(len(values)), list(blocks(len(values), min(len(self.priors), 512)))
+
+        def fill(units: slice) -> None:
             dist = self.marginal.conditional(self.priors, units)[0]
             found[units] = self.priors.weight @ dist.cdf(values[units])
+
+        threaded(fill, parts[:1])
+        threaded(fill, parts[1:])
         return found
 
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
