@@ -14,7 +14,7 @@ import numpy as np
 
 from ebayes.core.imported import ImportedModel, Source
 from ebayes.core.likelihood import Likelihood
-from ebayes.core.model import Model
+from ebayes.core.model import Model, subset
 from ebayes.core.posterior import Hierarchical
 from ebayes.core.priors import Prior, Priors, TrendPriors
 from ebayes.data.errors import InputError
@@ -34,7 +34,7 @@ from ebayes.marginals.vector_normal.methods import ApartPosterior
 from ebayes.models import described
 from ebayes.posteriors.averaged import AveragedPosterior
 from ebayes.posteriors.drawn import DrawnPosterior
-from ebayes.posteriors.grouped import GroupedPosterior
+from ebayes.posteriors.grouped import GroupedPosterior, Member, Together
 from ebayes.posteriors.reconciled import Reconciled, Wrapped
 from ebayes.priors.conjugate import VectorPriors
 from ebayes.priors.levels import LevelPriors
@@ -117,7 +117,9 @@ def state_of(value: Any) -> Any:
         k: state_of(getattr(value, _FIELDS.get(k, k))) for k in _KINDS[kind][1]
     }
     if kind == "grouped":
-        state["own"] = {group: state_of(part) for group, part in value.own.items()}
+        own = {group: part for group, part in value.own.items() if not isinstance(part, Member)}
+        state["own"] = {group: state_of(part) for group, part in own.items()}
+        state["stacks"] = _stacks(value)
     elif kind == "transformed":
         state["transform"] = value.bridge.name
     elif isinstance(value, AveragedPosterior | AnglePosterior):
@@ -125,6 +127,30 @@ def state_of(value: Any) -> Any:
         if isinstance(curve := design.recipe, Curve):
             state["curve"] = {"along": curve.along, "knots": curve.knots, "line": curve.line}
     return state
+
+
+def _stacks(posterior: GroupedPosterior) -> list[dict[str, Any]]:
+    names: dict[Any, list[Any]] = {}
+    for name, part in posterior.own.items():
+        if isinstance(part, Member):
+            names.setdefault(part.together, []).append(name)
+    return [
+        {"groups": groups, "capped": own.capped, "level": own.level, "starts": own.stack.starts}
+        | {"belief": state_of(own.stack.priors), "point": state_of(own.stack.point)}
+        | {"basis": own.stack.model.design.to_coef}
+        for own, groups in names.items()
+    ]
+
+
+def _members(state: Mapping[str, Any], marginal: Any, groups: Any) -> dict[Any, Hierarchical]:
+    from ebayes.marginals.conjugate_counts.stacked import StackedCounts
+
+    rows = [groups[name] for name in state["groups"]]
+    at, codes = np.concatenate(rows), np.arange(len(rows)).repeat([*map(len, rows)])
+    model, priors = subset(_in_basis(marginal, state).model, at), _restore(state["belief"])
+    stack = StackedCounts(model, codes, priors, state["starts"], _restore(state["point"]))
+    together = Together(stack, at, state["capped"], state["level"])
+    return {name: Member(together, number) for number, name in enumerate(state["groups"])}
 
 
 def _latent_state(posterior: Any) -> dict[str, Any] | None:
@@ -149,6 +175,8 @@ def restore_posterior(state: Mapping[str, Any], marginal: Any, target: Any) -> H
     if kind is GroupedPosterior:
         groups, pooled = split(model.rows), state["pooled"]
         own = {g: restore(s, join(model.take(groups[g]))) for g, s in state["own"].items()}
+        for stack in state.get("stacks", ()):
+            own |= _members(stack, marginal, groups)
         whole = model.with_rows(replace(model.rows, groups=None), model.design)
         return GroupedPosterior.of(model.rows, own, pooled and restore(pooled, join(whole)))
     if kind is TransformedPosterior:

@@ -18,6 +18,7 @@ from ebayes.likelihoods.poisson import PoissonLikelihood
 from ebayes.likelihoods.vectors import MultiBinomialLikelihood, MultiNormalLikelihood
 from ebayes.marginals import by_unit_methods
 from ebayes.marginals.conjugate_counts import methods as counts
+from ebayes.marginals.conjugate_counts.many_groups import solutions as groups_of_counts
 from ebayes.marginals.conjugate_counts.marginal import ConjugateCounts
 from ebayes.marginals.conjugate_counts.rules import transformed
 from ebayes.marginals.link_normal import LinkNormal
@@ -85,7 +86,7 @@ _NORMAL = {
     **_RULES,
 }
 _COUNTS = {
-    "ml": Method(counts.ml, over_parts=counts.over_parts),
+    "ml": Method(counts.ml, for_groups=groups_of_counts, over_parts=counts.over_parts),
     "moments": Method(counts.moments),
     "adm": Method(counts.adm, over_parts=counts.over_parts),
     "quadrature": Method(counts.quadrature),

@@ -1,17 +1,63 @@
 """The posterior of units whose groups have a prior each."""
 
+from abc import abstractmethod
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ebayes.core.model import Model
 from ebayes.core.posterior import Hierarchical, Level, PlugIn
 from ebayes.data.errors import InputError, listing
 from ebayes.data.rows import Rows, split
-from ebayes.numerics.arrays import ALL, Array, Positions, Selection
-from ebayes.posteriors.reconciled import Reconciled
+from ebayes.numerics.arrays import ALL, Array, Mask, Positions, Selection
+from ebayes.posteriors.reconciled import Reconciled, Wrapped
+
+
+class Stack(Hierarchical):
+    """The posterior of many groups as one. `codes` numbers each row's group."""
+
+    model: Model
+    codes: Positions
+
+    @abstractmethod
+    def member(self, group: int) -> Hierarchical: ...
+
+    @abstractmethod
+    def for_members(self, rows: Rows, codes: Positions) -> "Stack":
+        """For new rows of these groups."""
+
+    def for_rows(self, rows: Rows) -> Hierarchical:
+        raise InputError("New rows are placed by their groups. Use the whole fit.")
+
+
+@dataclass(frozen=True, eq=False)
+class Together:
+    """A stack, the positions of its rows, and for each group whether its intervals are capped."""
+
+    stack: Stack
+    at: Positions
+    capped: Mask
+    level: float
+
+    def reconciled(self, stack: Stack) -> Hierarchical:
+        return Reconciled(stack, stack.model.likelihood, self.level, self.capped[stack.codes])
+
+
+class Member(Wrapped):
+    """One group of a stack, whose own posterior is made when it is needed."""
+
+    def __init__(self, together: Together, number: int) -> None:
+        self.together, self.number = together, number
+
+    @cached_property
+    def inner(self) -> Hierarchical:  # type: ignore[override]
+        together, own = self.together, self.together.stack.member(self.number)
+        likelihood = own.plug_in()[0][1].model.likelihood
+        return Reconciled(own, likelihood, together.level, bool(together.capped[self.number]))
 
 
 @dataclass(frozen=True)
@@ -28,7 +74,10 @@ class GroupedPosterior(Hierarchical):
         cls, rows: Rows, own: Mapping[Hashable, Hierarchical], pooled: Hierarchical | None
     ) -> "GroupedPosterior":
         groups = split(rows)
-        return _with_rest(cls(rows, own, pooled, [(groups[g], p) for g, p in own.items()]))
+        parts = [(groups[g], p) for g, p in own.items() if not isinstance(p, Member)]
+        stacks = dict.fromkeys(p.together for p in own.values() if isinstance(p, Member))
+        parts += [(together.at, together.reconciled(together.stack)) for together in stacks]
+        return _with_rest(cls(rows, own, pooled, parts))
 
     def for_rows(self, rows: Rows) -> "GroupedPosterior":
         if rows.groups is None:
@@ -39,9 +88,16 @@ class GroupedPosterior(Hierarchical):
         if any(name not in self.own and str(name) in as_text for name in names):
             own = [name if name in self.own else as_text.get(str(name), name) for name in names]
             rows = replace(rows, groups=pd.Index(own, tupleize_cols=False)[codes])
-        groups = split(rows)
-        known = {name: at for name, at in groups.items() if name in self.own}
-        parts = [(at, self.own[name].for_rows(rows.take(at))) for name, at in known.items()]
+        parts, stacks = [], dict[Together, dict[int, Positions]]()
+        for name, at in split(rows).items():
+            if isinstance(part := self.own.get(name), Member):
+                stacks.setdefault(part.together, {})[part.number] = at
+            elif part is not None:
+                parts.append((at, part.for_rows(rows.take(at))))
+        for together, members in stacks.items():
+            at, sizes = np.concatenate([*members.values()]), [*map(len, members.values())]
+            stack = together.stack.for_members(rows.take(at), np.repeat([*members], sizes))
+            parts.append((at, together.reconciled(stack)))
         return _with_rest(replace(self, rows=rows, parts=parts))
 
     def fallback(self) -> Any:

@@ -7,7 +7,7 @@ interval.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -68,8 +68,8 @@ class Reconciled(Wrapped):
 
     likelihood: Likelihood
     level: float
-    capped: bool = False
-    """Whether no interval may be wider than the raw one."""
+    capped: Any = False
+    """Whether no interval may be wider than the raw one; or that for each unit."""
 
     def summary(self, level: float) -> dict[str, Array]:
         return self._summaries(level)[1]
@@ -80,7 +80,9 @@ class Reconciled(Wrapped):
 
     def _summaries(self, level: float) -> tuple[dict[str, Array], dict[str, Array]]:
         own = self._own if level == self.level else self.inner.summary(level)
-        widest = self.likelihood.raw_width(level) if self.capped else None
+        widest = None
+        if np.any(self.capped):
+            widest = np.where(self.capped, self.likelihood.raw_width(level), np.inf)
         wanted = self.inner.limits(own, level)
         lower, upper = settled(own["estimate"], *wanted, widest, self.likelihood.support)
         return own, own | {"lower": lower, "upper": upper}

@@ -150,17 +150,12 @@ def _solution(
     """`value` is the likelihood without its constants, where that is known to be the peak."""
     model, evidence, counts = marginal.model, marginal.evidence, marginal.counts
     point = Priors.single(coef, spread)
-    notes = few_units_notes(model)
-    if spread == 0:
-        notes += (_UNKNOWABLE if evidence.is_flat else NO_SPREAD,)
-    elif spread >= LARGEST_SPREAD:
-        notes += (_ALL_OR_NOTHING,)
     table = evidence.table
     predictor = np.einsum("pi,p->i", table.basis.T, coef)  # `@` would wake BLAS's threads
     predictor += table.offset
     ends = counts.inverse_link(np.array([predictor.min(), predictor.max()]))
-    if model.design.size and counts.sampling_variance(ends).min() * table.size.sum() < 1e-7:
-        notes += (_NO_EVENTS,)
+    events = counts.sampling_variance(ends).min() * table.size.sum() if model.design.size else 1
+    notes = few_units_notes(model) + fit_notes(spread, spread == 0 and evidence.is_flat, events)
     priors = flat_hyperposterior(evidence) if settings.adjusted else point
     prior = _describe(marginal, point, settings.level, evidence.peak if value is None else spread)
     if value is None or not evidence.is_large:
@@ -178,6 +173,23 @@ def _solution(
     )
 
 
+def fit_notes(spread: float, flat: bool, events: float) -> tuple[str, ...]:
+    """`events` is how many the units would have in all, at their most extreme prior mean."""
+    notes = (_UNKNOWABLE if flat else NO_SPREAD,) * (spread == 0)
+    return (
+        notes + (_ALL_OR_NOTHING,) * (spread >= LARGEST_SPREAD) + (_NO_EVENTS,) * int(events < 1e-7)
+    )
+
+
+def spread_figures(
+    name: str, spread: float, ends: tuple[float, float], information: float
+) -> dict[str, float]:
+    """As the shape or the concentration, which is one over the spread."""
+    value, most, least = (float(1 / own) if own else np.inf for own in (spread, *ends))
+    se = value / float(information) ** 0.5 if information > 0 else np.inf
+    return {name: value, f"{name}_se": se, f"{name}_lower": least, f"{name}_upper": most}
+
+
 def _describe(
     marginal: ConjugateCounts, point: Priors, level: float, peak: float
 ) -> dict[str, Any]:
@@ -187,16 +199,8 @@ def _describe(
     own = profile if spread == peak or not evidence.is_large else evidence.profile_with()
     coef_cov = own.at(point.spread).coef_cov[0]
     ends = search.profile_interval(lambda s: profile.at(s).value, evidence.grid, peak, level)
-    information = _information(evidence, point, peak)
-    with np.errstate(divide="ignore"):
-        value, most, least = (1 / np.array([spread, *ends])).tolist()
-    return {
-        **model.design.described(point.coef[0], coef_cov),
-        name: value,
-        f"{name}_se": value / float(np.sqrt(information)) if information > 0 else np.inf,
-        f"{name}_lower": least,
-        f"{name}_upper": most,
-    }
+    figures = spread_figures(name, spread, ends, _information(evidence, point, peak))
+    return model.design.described(point.coef[0], coef_cov) | figures
 
 
 def _information(evidence: Evidence, point: Priors, peak: float) -> float:

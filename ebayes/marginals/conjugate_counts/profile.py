@@ -10,7 +10,7 @@ from ebayes.core.hyperprior import Hyperprior
 from ebayes.numerics.arrays import Array, Selection, blocks, threaded
 
 LARGEST_SPREAD = 1e6
-_FAINT = 1e-10  # the weight of pseudo-data that only keeps a maximum finite
+FAINT = 1e-10  # the weight of pseudo-data that only keeps a maximum finite
 
 
 class Derivatives(NamedTuple):
@@ -129,7 +129,7 @@ class CountProfile:
         basis, mass = table.basis, table.weight * table.size
         inverse = np.linalg.pinv(basis.T * mass @ basis, hermitian=True)
         self._leverage = mass * np.einsum("ip,ip->i", basis @ inverse, basis)
-        self._pseudo_weight = 1 if jeffreys else _FAINT
+        self._pseudo_weight = 1 if jeffreys else FAINT
 
     def at(self, spread: Array) -> Slices:
         wanted = spread.tolist()
