@@ -11,6 +11,16 @@ import numpy as np
 from ebayes.numerics.arrays import Array, Mask, Selection, blocks, matrix_root
 
 _NOISY = 100
+WIDE = 20
+"""With more categories than this, LAPACK is the faster, and nothing of size K⁴ is formed."""
+
+
+def product(first: Array, second: Array) -> Array:
+    """Of matrices along the first two axes."""
+    if len(first) <= WIDE:
+        return np.asarray(np.einsum("ce...,ed...->cd...", first, second))
+    left, right = (np.ascontiguousarray(np.moveaxis(m, (0, 1), (-2, -1))) for m in (first, second))
+    return np.moveaxis(left @ right, (-2, -1), (0, 1))
 
 
 @dataclass(frozen=True)
@@ -48,11 +58,13 @@ class Cells:
 
     def blocks(self, priors: int = 1) -> list[slice]:
         width, size = self.y.shape
-        return list(blocks(size, priors * width**2, 1 << 16))
+        return list(blocks(size, priors * width**2, 1 << (18 if width > WIDE else 16)))
 
     def precision(self, cov: Array) -> tuple[Array, Array]:
         """For J covariances: W (K × K × J × N), zero for missing cells, and log|Σ + D| (J × N)."""
         width, size = self.y.shape
+        if width > WIDE:
+            return self._by_lapack(cov)
         total, diagonal = np.empty((width, width, len(cov), size)), np.arange(width)
         total[:] = cov.transpose(1, 2, 0)[..., None]
         extra = np.where(self.seen, self.floor[:, None], np.inf)
@@ -74,11 +86,22 @@ class Cells:
             total[c, c] = -inverse
         return np.negative(total, out=total), log_det
 
+    def _by_lapack(self, cov: Array) -> tuple[Array, Array]:
+        both, diagonal = self.seen.T[:, :, None] & self.seen.T[:, None], np.arange(len(self.y))
+        total = (cov[:, None] + self.floored_noise().transpose(2, 0, 1)) * both
+        total[..., diagonal, diagonal] *= 1 + 1e-15 * len(diagonal)
+        total[..., diagonal, diagonal] += ~self.seen.T
+        try:
+            log_det = 2 * np.log(np.linalg.cholesky(total)[..., diagonal, diagonal]).sum(axis=2)
+        except np.linalg.LinAlgError:  # a moment estimate need not be a covariance
+            log_det = np.linalg.slogdet(total)[1]
+        return (np.linalg.inv(total) * both).transpose(2, 3, 0, 1), log_det
+
     def times_noise(self, matrix: Array) -> Array:
         """D times a K × K × J × N array."""
         if self.noise.ndim == 2:
             return self.noise[:, None, None] * matrix
-        return np.asarray(np.einsum("cen,edjn->cdjn", self.noise, matrix))
+        return product(self.noise[:, :, None], matrix)
 
     def errors(self, count: int, rng: np.random.Generator) -> Array:
         """Random sampling errors, K × count × N."""

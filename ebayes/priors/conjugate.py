@@ -45,6 +45,8 @@ class VectorPriors(Priors):
     cov: Array
     cov_errors: Array | None = None
     """Matrices E, for a covariance that is itself uncertain: cov + ΣzE, with z standard normal."""
+    cov_axes: Array | None = None
+    """Or, for many categories, Q and S: cov + QXQ′, where X = (Z + Z′)·√(S/2) entry by entry."""
 
     @classmethod
     def of(cls, coef: Array, cov: Array) -> Self:
@@ -59,7 +61,7 @@ class VectorPriors(Priors):
         return np.asarray(np.einsum("jcc->jc", self.cov))
 
     def definite(self) -> Self:
-        return replace(self, coef_cov=None, cov_errors=None)
+        return replace(self, coef_cov=None, cov_errors=None, cov_axes=None)
 
 
 class VectorPrior(Prior[VectorPriors]):

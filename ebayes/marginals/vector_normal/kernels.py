@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ebayes.likelihoods.cells import Cells
+from ebayes.likelihoods.cells import Cells, product
 from ebayes.numerics.arrays import Array, matrix_root
 from ebayes.priors.conjugate import VectorPriors
 
@@ -16,7 +16,9 @@ def shrinkage(cells: Cells, cov: Array) -> tuple[Array, Array]:
     precision = cells.precision(cov)[0]
     pull = cells.times_noise(precision)
     if not cells.seen.all():
-        plain = np.eye(cov.shape[1])[..., None, None] - np.einsum("jce,edjn->cdjn", cov, precision)
+        plain = np.eye(cov.shape[1])[..., None, None] - product(
+            cov.transpose(1, 2, 0)[..., None], precision
+        )
         pull = np.where(cells.seen[:, None, None], pull, plain)
     return precision, pull
 
@@ -38,10 +40,12 @@ def posterior(
         shape = (len(priors), len(mean), basis.shape[1], len(mean), basis.shape[1])
         products = basis.T[:, None] * basis.T
         spread = np.tensordot(priors.coef_cov.reshape(shape), products, ((2, 4), (0, 1)))
-        variance += np.einsum("cejn,cejn->cjn", np.einsum("cdjn,jden->cejn", pull, spread), pull)
+        variance += np.einsum("cejn,cejn->cjn", product(pull, spread.transpose(1, 2, 0, 3)), pull)
     if priors.cov_errors is not None:
         moved = _moves(precision, pull, residual, priors.cov_errors[0])
         variance[:, 0] += np.einsum("cmn,cmn->cn", moved, moved)
+    if priors.cov_axes is not None:
+        variance[:, 0] += _variance_of_moves(precision, pull, residual, *priors.cov_axes[0])
     return cells.y[:, None] - times(pull, residual), variance, np.einsum("ccjn->cjn", pull)
 
 
@@ -70,6 +74,16 @@ def moves(cells: Cells, mean: Array, cov: Array, changes: Array) -> Array:
 def _moves(precision: Array, pull: Array, residual: Array, changes: Array) -> Array:
     pushed = np.tensordot(changes, times(precision, residual)[:, 0], 1)
     return np.asarray(np.einsum("cdn,mdn->cmn", pull[:, :, 0], pushed))
+
+
+def _variance_of_moves(
+    precision: Array, pull: Array, residual: Array, axes: Array, variances: Array
+) -> Array:
+    """That of BQXQ′W(Y − μ), for an X whose entries are independent but for its symmetry."""
+    turned = pull[:, :, 0].transpose(2, 0, 1) @ axes
+    score = (times(precision, residual)[:, 0].T @ axes)[:, None]
+    both = turned * score
+    return np.asarray((turned**2 * (score**2 @ variances) + both @ variances * both).sum(axis=2).T)
 
 
 def combination_variance(cells: Cells, cov: Array, weights: Array) -> Array:

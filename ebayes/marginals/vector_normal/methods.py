@@ -216,9 +216,7 @@ def _adjusted(normal: VectorNormal, near: VectorPriors) -> VectorPriors:
     if normal.width == 1:  # one variance can be integrated over exactly
         found = flat_hyperposterior(apart(normal.model)[0].profile)
         return VectorPriors(**vars(found), cov=found.spread[:, None, None])
-    point, errors = search.adjusted_peak(normal.profile, near.cov[0])
-    priors = VectorPriors.of(point.coef, point.cov[None])
-    return replace(priors, coef_cov=point.coef_cov[None], cov_errors=errors[None])
+    return search.adjusted_peak(normal.profile, near.cov[0])
 
 
 def _presented(marginal: Vectors, posterior: Any, settings: Settings) -> Hierarchical:

@@ -1,14 +1,18 @@
 """The marginal likelihood of the prior covariance Σ, with the coefficients at their best."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
-from ebayes.likelihoods.cells import Cells
+from ebayes.likelihoods.cells import WIDE, Cells
 from ebayes.marginals.vector_normal.kernels import times
-from ebayes.numerics.arrays import Array
+from ebayes.numerics.arrays import Array, threaded
 from ebayes.numerics.densities import log_normal
+
+_KEPT = 60_000_000  # up to so many numbers, the units' precisions are kept between two passes
 
 
 @dataclass(frozen=True)
@@ -18,10 +22,12 @@ class Point:
     gradient: Array
     """The symmetric G for which a small change E in Σ adds tr(GE) to the value."""
     information: Array
-    """Fisher's, as a K² × K² matrix for the entries of E."""
-    mean_precision: Array
+    """Fisher's, as a K² × K² matrix for the entries of E; or just its `diagonal`, K × K."""
+    whiten: Array
+    """A root L of the units' mean precision. That diagonal is for L′EL, and L′ΣL is diagonal."""
     coef: Array
     coef_cov: Array
+    diagonal: bool = False
 
 
 class VectorProfile:
@@ -73,6 +79,8 @@ class VectorProfile:
 
     def at(self, cov: Array, restricted: bool = False) -> Point:
         cells, basis, width = self.cells, self.basis, self.width
+        if width > WIDE:
+            return self._wide(cov, restricted)
         terms, total = basis.shape[1], int(cells.seen.sum())
         precision, log_det = np.empty((width, width, self.size)), 0.0
         for part in cells.blocks():
@@ -102,7 +110,59 @@ class VectorProfile:
             float(log_normal(np.einsum("cn,cn->", score, residual), log_det, total)),
             (gradient + gradient.T) / 4,
             information,
-            summed / self.size,
+            np.linalg.cholesky(summed / self.size),
             self.origin + coef,
             np.asarray(coef_cov),
         )
+
+    def _wide(self, cov: Array, restricted: bool) -> Point:
+        """The same in two passes over runs of units, with sums no larger than the coefficients'."""
+        cells, width, terms = self.cells, self.width, self.basis.shape[1]
+        kept: dict[int, Array] = {}
+
+        def inverted(at: slice) -> tuple[Array, Array]:
+            precision, logs = cells.take(at).precision(cov[None])
+            return precision[:, :, 0].transpose(2, 0, 1), logs
+
+        def first(at: slice) -> tuple[Array, ...]:
+            (precision, logs), x = inverted(at), self.basis[at]
+            if self.size * width**2 <= _KEPT:
+                kept[at.start] = precision
+            gram = np.tensordot(precision, x[:, :, None] * x[:, None], (0, 0))
+            moment = np.einsum("ncd,dn->cn", precision, cells.y[:, at]) @ x
+            return logs.sum(), precision.sum(axis=0), gram.transpose(0, 2, 1, 3), moment
+
+        log_det, summed, gram, moment = _summed(first, cells.blocks())
+        coef_cov = np.linalg.inv(gram := gram.reshape(width * terms, width * terms))
+        coef = (coef_cov @ moment.ravel()).reshape(width, terms)
+        whiten = np.linalg.cholesky(summed / self.size)
+        whiten = whiten @ np.linalg.eigh(whiten.T @ cov @ whiten)[1]
+        back, parts = np.linalg.inv(whiten), coef_cov.reshape(width, terms, width, terms)
+
+        def second(at: slice) -> tuple[Array, ...]:
+            precision, x = kept.pop(at.start) if kept else inverted(at)[0], self.basis[at]
+            residual = cells.y[:, at] - coef @ x.T
+            score = np.einsum("ncd,dn->cn", precision, residual)
+            gradient = score @ score.T
+            if restricted:
+                spread = np.tensordot(x[:, :, None] * x[:, None], parts, ((1, 2), (1, 3)))
+                gradient += (precision @ spread @ precision).sum(axis=0)
+            turned = back @ precision @ back.T
+            own = np.einsum("ncc->nc", turned)
+            crossed = np.einsum("ncd,ncd->cd", turned, turned) * (1 - np.eye(width))
+            return np.sum(score * residual), gradient, own.T @ own + crossed
+
+        distance, gradient, information = _summed(second, cells.blocks())
+        gradient, count = gradient - summed, int(cells.seen.sum()) - restricted * len(gram)
+        log_det += np.linalg.slogdet(gram)[1] if restricted else 0
+        value, slope = float(log_normal(distance, log_det, count)), (gradient + gradient.T) / 4
+        return Point(cov, value, slope, information / 2, whiten, self.origin + coef, coef_cov, True)
+
+
+def _summed(task: Callable[[slice], tuple[Array, ...]], parts: list[slice]) -> list[Any]:
+    """The sums of each of the task's results. Few of those are held at a time."""
+    total: list[Any] = []
+    for start in range(0, len(parts), 32):
+        found = threaded(task, parts[start : start + 32])
+        total = [sum(own) for own in zip(*found, *[total] * bool(total), strict=True)]
+    return total
