@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
-from ebayes.core.distributions import Distribution
+from ebayes.core.distributions import Distribution, Gaussian
 from ebayes.core.priors import Priors
 from ebayes.marginals.mixture.components import Components
 from ebayes.marginals.mixture.marginal import Mixture
@@ -139,7 +140,39 @@ def quantile(weight: Array, dist: Distribution, probability: float) -> Array:
         order = np.argsort(dist.mean[:, 0])  # the atoms keep their order in every unit
         reached = (weight[order].cumsum(axis=0) < probability).sum(axis=0)
         return np.asarray(dist.mean[order[np.minimum(reached, len(order) - 1)], column])
-    mean = (weight * dist.mean).sum(axis=0)
+    if not (isinstance(dist, Gaussian) and dist.var.all()):
+        return _searched(weight, dist, probability)
+    found, left = _by_steps(weight, dist, probability)
+    if len(left):
+        found[left] = _searched(weight[:, left], dist[:, left], probability)
+    return found
+
+
+def _by_steps(weight: Array, dist: Gaussian, probability: float) -> tuple[Array, Positions]:
+    """For normal components, by Halley's method; and the columns in which that has not settled."""
+    side, tail = (1, probability) if probability < 0.5 else (-1, 1 - probability)
+    mean, sd = side * dist.mean, np.sqrt(dist.var)
+    # No component alone may hold more than the tail, which bounds the quantile closely.
+    alone, enough = np.full(weight.shape, np.inf), weight > tail
+    alone[enough] = ndtri(tail / weight[enough])
+    found = np.min(mean + sd * alone, axis=0)
+    found, left = np.where(np.isfinite(found), found, mean[0]), np.arange(len(found))
+    for _ in range(6):
+        steep, own = 1 / sd[:, left], weight[:, left]
+        t = (found[left] - mean[:, left]) * steep
+        height = own * steep * np.exp(-t * t / 2) / np.sqrt(2 * np.pi)
+        excess, slope = np.einsum("jn,jn->n", own, ndtr(t)) - tail, height.sum(axis=0)
+        bend = np.einsum("jn,jn,jn->n", height, t, steep)
+        with np.errstate(all="ignore"):
+            step = excess / np.maximum(slope + excess * bend / (2 * slope), slope / 2)
+        found[left] -= np.nan_to_num(step, nan=0, posinf=0, neginf=0)
+        # The error after a step is about its cube, on the scale of the narrowest component.
+        left = left[~(np.abs(step) * steep.max(axis=0) < 3e-3)]
+    return side * found, left
+
+
+def _searched(weight: Array, dist: Distribution, probability: float) -> Array:
+    column, mean = np.arange(weight.shape[1]), (weight * dist.mean).sum(axis=0)
     sd = np.sqrt((weight * (dist.var + (dist.mean - mean) ** 2)).sum(axis=0))
 
     def below(x: Array, at: Positions) -> Array:
