@@ -12,9 +12,8 @@ from ebayes.core.likelihood import Likelihood
 from ebayes.core.model import Model
 from ebayes.core.priors import Prior
 from ebayes.core.reading import read_model
-from ebayes.data.bars import split_bars
 from ebayes.data.errors import InputError, check_choice
-from ebayes.data.formula import is_formula
+from ebayes.data.formula import has_levels, is_formula
 from ebayes.data.partitions import Partitions, as_partitions, is_partitioned
 from ebayes.data.rows import is_summary
 from ebayes.fitting.options import checked
@@ -45,8 +44,10 @@ class Described(Model):
         """`data` may also be a model of that likelihood, which this one then becomes."""
         given = {**columns, "mean": mean, "unit": unit, "by": by}
         if is_partitioned(data):
-            if _has_levels(mean):
-                raise InputError("Grouping terms in `mean=` need all the rows at once. Load them.")
+            if has_levels(mean) and by is None:
+                raise InputError(
+                    "Grouping terms in `mean=` need all the rows at once. Load them, or give `by=`."
+                )
             named = {k: v for k, v in options.items() if k in self.kind.extras} | given
             used = {k: v for k, v in named.items() if v is not None} | {"prior": prior}
             if "sd" in used and "category" not in self.kind.layout:
@@ -166,7 +167,7 @@ class Normal(Described):
             options |= {"df": None, "estimated": True}
         else:
             options["df"] = None if df == np.inf else df
-        if cov is None and all(v is None for v in errors.values()) and _has_levels(mean):
+        if cov is None and all(v is None for v in errors.values()) and has_levels(mean):
             if prior not in (None, "none"):
                 raise InputError(
                     "Without errors the rows are raw records, whose noise takes the place of a "
@@ -386,10 +387,6 @@ def _spread(spread: Any) -> dict[str, Any]:
             f"`spread=` is {spread!r}. Give a formula such as '~ x', or a number of zero or more."
         )
     return {"spread": float(spread) if number else spread}
-
-
-def _has_levels(mean: Any) -> bool:
-    return is_formula(mean) and bool(split_bars(mean)[1])
 
 
 def described(model: Model) -> Model:

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import ebayes as eb
+from ebayes.cli import parts
 from ebayes.cli.app import File, app, examples
 from ebayes.cli.job import job
 from ebayes.cli.options import FITTED, KEEP, OF, OUTPUT, PLOT, flags
@@ -31,6 +32,9 @@ def rank(
 ) -> None:
     """Each unit's expected rank, its interval, and its chance of being among the top."""
     with job(file, given) as work:
+        if work.study.partitioned:
+            parts.rank(work, top, lowest)
+            return
         fit = at_level(work.study.fitted(), given["of"])
         table = eb.rank(fit, top, lowest=lowest, **work.options("seed"))
         work.plot(lambda: eb.plot_ranks(table))
@@ -52,6 +56,9 @@ def threshold(
     with job(file, {**given, "above": above, "below": below}) as work:
         if (above is None) == (below is None):
             raise eb.InputError("Give the threshold as either `above=` or `below=`.")
+        if work.study.partitioned:
+            parts.threshold(work, above or below or "", above is None, false_alarms)
+            return
         fit = at_level(whole := work.study.fitted(), of := given["of"])
         value = number_or_text(above or below or "", fit.model.rows.frame)
         table = eb.threshold(fit, value, below=above is None, false_alarms=false_alarms)

@@ -1,6 +1,5 @@
 """The commands that fit a model."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import typer
 
 import ebayes as eb
+from ebayes.cli import parts
 from ebayes.cli.app import File, app, examples
 from ebayes.cli.job import Job, job, say
 from ebayes.cli.options import FITTED, KEEP, OF, OUTPUT, SAVE, WORKERS, flags
@@ -43,8 +43,8 @@ _FIXED = ("confidence", "log", "per", "prior", "spread", "neighbours", "skip_inc
 def fit(file: File, **given: Any) -> None:
     """Estimate the prior from the data, and every unit with its help."""
     with job(file, given) as work:
-        if work.study.source.is_dir():
-            _fit_folder(work)
+        if work.study.partitioned:
+            parts.fit(work)
         else:
             _deliver_fit(work, work.study.fitted(**work.options("jobs", "client")))
 
@@ -170,23 +170,6 @@ def predict(
             f"{blank:,} of {len(rows):,} rows have no `{first}=`, and get the prior's prediction."
         ]
         work.deliver(frame, lambda: {"units": frame}, (), notes * (blank > 0), result.converged)
-
-
-def _fit_folder(work: Job) -> None:
-    if work.options("save", "keep", "plot") or work.format in ("json", "xlsx"):
-        raise eb.InputError(
-            "A folder's results are written in parts, as CSV or Parquet, and without `save=`, "
-            "`plot=` or `keep=`. Change the output, or give one file."
-        )
-    if work.path is not None and work.path.resolve().is_relative_to(work.study.source.resolve()):
-        raise eb.InputError(f"{work.path} would become part of the input. Write it elsewhere.")
-    result: Any = work.study.fitted(work.study.in_parts(), **work.options("jobs", "client"))
-    with work.stream() as stream:
-        if work.format == "table":
-            stream.write(f"{replace(result, warnings=())!r}\n".encode())
-        else:
-            output.write_parts(result.tables(), work.format, stream)
-    work.finish(result.warnings, result.converged)
 
 
 def _main_plot(result: eb.Fit, of: str | None) -> Any:

@@ -17,6 +17,7 @@ from ebayes.data.expressions import column_named, need_column, parse
 from ebayes.data.formula import columns_of, is_formula
 from ebayes.data.labels import spelled_alike
 from ebayes.data.neighbours import area_names, areas_of, as_map, links_of
+from ebayes.data.partitions import is_partitioned
 from ebayes.data.polygons import has_polygons, polygon_links
 from ebayes.data.rows import Rows, as_frame, names_columns, read_rows, refuse_duplicates
 from ebayes.data.vectors import read_cells
@@ -65,6 +66,8 @@ def read_model(
 
 def new_rows(model: Model, data: Any, given: Mapping[str, Any]) -> Rows:
     """Rows for `Fit.predict`, from arguments as the constructor takes them."""
+    if is_partitioned(data):
+        raise InputError("predict takes a table in memory. Give it one partition at a time.")
     kind, values = type(model.likelihood), dict(given)
     for name in given:
         known = (*kind.arguments, *kind.alternatives, *kind.layout, "mean")

@@ -18,6 +18,7 @@ from ebayes.core.model import Model, refuse_imported
 from ebayes.core.posterior import Hierarchical, Level, settled
 from ebayes.core.reading import new_rows
 from ebayes.data.errors import InputError
+from ebayes.data.partitions import is_partitioned
 from ebayes.data.rows import Rows, is_table
 from ebayes.numerics.arrays import Array
 
@@ -118,7 +119,7 @@ class Fit:
         an observation gets the prior's prediction; so does the one unit of `predict()`.
         """
         refuse_imported(self.model, "predict")
-        if values and data is None and is_table(values[0]):
+        if values and data is None and (is_table(values[0]) or is_partitioned(values[0])):
             data, values = values[0], values[1:]
         if len(values) > 2:
             raise InputError("predict takes at most two values by position. Name the others.")

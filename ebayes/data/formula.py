@@ -43,6 +43,10 @@ def is_formula(value: object) -> bool:
     return isinstance(value, str) and "~" in value
 
 
+def has_levels(mean: Any) -> bool:
+    return is_formula(mean) and bool(split_bars(mean)[1])
+
+
 def columns_of(
     formula: str | None, rows: Rows, labels: bool = True, argument: str = "mean"
 ) -> tuple[str, ...]:

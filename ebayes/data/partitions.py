@@ -17,14 +17,19 @@ def is_partitioned(data: Any) -> bool:
     return is_folder or hasattr(data, "npartitions")
 
 
+def need_dask(what: str) -> Any:
+    try:
+        import dask.dataframe as dd
+    except ImportError:
+        raise InputError(f"{what} needs Dask. Install ebayes's extra dask.") from None
+    return dd
+
+
 def as_partitions(data: Any) -> Any:
     """A Dask DataFrame."""
     if hasattr(data, "npartitions"):
         return data
-    try:
-        import dask.dataframe as dd
-    except ImportError:
-        raise InputError(f"{data}: a folder needs Dask. Install ebayes's extra dask.") from None
+    dd = need_dask(f"{data}: a folder")
     try:
         frame = dd.read_parquet(data)
     except (ValueError, OSError) as error:

@@ -142,7 +142,7 @@ class Ensemble:
         cuts = self.draws[(self.ranks == top) | (self.ranks == top + 1)]
         places = np.clip(top, *self._places(np.quantile(cuts, [0, 0.25, 0.5, 0.75, 1])))
         chances = np.array([self._chance_before(np.full(size, place)) for place in places])
-        found = np.clip(np.array([1, 2, 2, 2, 1]) / 8 @ chances, 0, 1)
+        found: Array = np.clip(np.array([1, 2, 2, 2, 1]) / 8 @ chances, 0, 1)
         if places[0] == places[-1] or size <= _CONTENDERS:
             return found
         order = np.argpartition(chances[0] - chances[-1], _CONTENDERS)

@@ -8,8 +8,9 @@ from ebayes.core.result import Fit
 from ebayes.core.tables import annotated
 from ebayes.core.workers import progress_bar, seeds
 from ebayes.data.errors import check_count, check_switch, generator
-from ebayes.decisions import many_ranks
+from ebayes.decisions import many_ranks, partitioned
 from ebayes.decisions.many_ranks import Ranks
+from ebayes.fitting.pieces import PartitionedFit
 from ebayes.numerics.arrays import Array, Seed, blocks, threaded
 from ebayes.posteriors.reconciled import at_level
 
@@ -42,12 +43,15 @@ def rank(
     Returns
     -------
     The columns `expected_rank`; `rank_lower` and `rank_upper`, at the fit's level; and `p_top`,
-    the probability of being among the first `top`.
+    the probability of being among the first `top`. For partitioned data, the table has only the
+    `top` units with the best estimates, in order.
     """
+    sign = 1 if check_switch("lowest", lowest) else -1
+    if isinstance(fit, PartitionedFit) and of is None:
+        return partitioned.leaders(fit, top, sign, draws, generator(seed))
     fit = at_level(fit, of)
     cells, width, rng = len(fit.model), fit.model.rows.width, generator(seed)
     top = check_count("top", top, 1, cells // width)
-    sign = 1 if check_switch("lowest", lowest) else -1
     found = None
     if draws is None and width == 1 and cells > _MANY:
         found = _from_few_draws(fit, sign, top, rng, progress)

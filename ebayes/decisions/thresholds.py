@@ -1,6 +1,7 @@
 """Which units are past a threshold, and how high next period's values may go by chance."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ from scipy.special import ndtri
 
 from ebayes.core.result import Fit, check_fit
 from ebayes.core.tables import annotated
-from ebayes.data.errors import check_share, check_switch, counted, generator
+from ebayes.data.errors import InputError, check_share, check_switch, counted, generator
+from ebayes.decisions import partitioned
+from ebayes.fitting.pieces import PartitionedFit
 from ebayes.numerics.arrays import Seed, blocks
 from ebayes.posteriors.reconciled import at_level
 
@@ -35,20 +38,34 @@ def threshold(
     -------
     The columns `p_above` and `p_below`; `lfsr`, the local false sign rate, which is the chance
     that the likelier side is wrong; and `flagged`, the longest list that keeps to that share.
+    For partitioned data, the table is a Dask DataFrame.
     """
-    fit = at_level(fit, of)
-    at = fit.model.from_reported(fit.model.rows, "value", fit.model.rows.finite("value", value))
-    rate, cdf = check_share("false_alarms", false_alarms, 0.05), fit.internal.posterior.cdf
-    above, under = np.clip([1 - cdf(at), cdf(np.nextafter(at, -np.inf))], 0, 1)
-    wrong = 1 - (under if check_switch("below", below) else above)
+    rate = check_share("false_alarms", false_alarms, 0.05)
+    side = "p_below" if check_switch("below", below) else "p_above"
+    if isinstance(fit, PartitionedFit) and of is None:
+        if not np.isscalar(value):
+            raise InputError("`value=` holds values. For partitioned data, name a column.")
+        table, count, expected = partitioned.flagged(fit, partial(_chances, value), side, rate)
+        return _described(table, below, count, expected)
+    table = _chances(value, at_level(fit, of))
+    wrong = 1 - table[side].to_numpy()
     order = np.argsort(wrong, kind="stable")
     share = np.cumsum(wrong[order]) / np.arange(1, len(order) + 1)
     count = int(np.sum(share <= rate))
     flagged = np.zeros(len(order), bool)
     flagged[order[:count]] = True
-    lfsr = 1 - np.maximum(above, under)
-    table = fit.to_frame().assign(p_above=above, p_below=under, lfsr=lfsr, flagged=flagged)
     expected = float(share[count - 1]) if count else 0.0
+    return _described(table.assign(flagged=flagged), below, count, expected)
+
+
+def _chances(value: Any, fit: Fit) -> pd.DataFrame:
+    rows, cdf = fit.model.rows, fit.internal.posterior.cdf
+    at = fit.model.from_reported(rows, "value", rows.finite("value", value))
+    above, under = np.clip([1 - cdf(at), cdf(np.nextafter(at, -np.inf))], 0, 1)
+    return fit.to_frame().assign(p_above=above, p_below=under, lfsr=1 - np.maximum(above, under))
+
+
+def _described(table: pd.DataFrame, below: bool, count: int, expected: float) -> pd.DataFrame:
     summary = (
         f"Flagged as {'below' if below else 'above'} the threshold: {counted(count, 'unit')}, of "
         f"which {expected:.1%} are expected to be false alarms."

@@ -1,9 +1,14 @@
 """Passes over the partitions of a table, and a small model that stands for all of them."""
 
+import pickle
 import re
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -16,58 +21,97 @@ from ebayes.core.workers import Workers, progress_bar
 from ebayes.data import limits
 from ebayes.data.design import Design, orthonormalizer, terms_alone
 from ebayes.data.errors import InputError
-from ebayes.data.formula import build_terms, is_formula
-from ebayes.data.partitions import Partitions, without_rows
+from ebayes.data.formula import build_terms, has_levels, is_formula
+from ebayes.data.partitions import Partitions
 from ebayes.numerics.arrays import Array, Positions
 
 _SAMPLE = 20_000  # rows, from all partitions together
 
 
+def deferred(task: Callable[..., Any], *parts: Any) -> Any:
+    import dask
+
+    # Behind a function, what the task holds is not taken apart in a search for other tasks.
+    return dask.delayed(lambda *own: task(*own), pure=False)(*parts)
+
+
+def default_client() -> Any:
+    try:
+        return sys.modules["distributed"].default_client()
+    except (KeyError, ValueError):
+        return None
+
+
 @dataclass(frozen=True)
 class Passes:
-    """Functions are applied to each partition, whose index numbers its rows in the whole table."""
+    """Dask's delayed objects, one for each partition, and where they are to be computed."""
 
-    frame: Any
+    parts: list[Any]
     workers: Workers
 
-    def map(self, task: Callable[[pd.DataFrame], Any], description: str) -> list[Any]:
-        import dask
+    @property
+    def _client(self) -> Any:
+        return self.workers.client or default_client()
 
-        parts = [dask.delayed(task, pure=False)(part) for part in self.frame.to_delayed()]
-        return self.computed(parts, description)
+    @property
+    def shuffle(self) -> str:
+        """A shuffle on disk cannot be shared among a cluster's workers."""
+        return "disk" if self._client is None else "tasks"
 
-    def computed(self, parts: list[Any], description: str) -> list[Any]:
+    def then(self, task: Callable[[Any], Any]) -> "Passes":
+        return replace(self, parts=[deferred(task, part) for part in self.parts])
+
+    def only(self, kept: Iterable[Any]) -> "Passes":
+        return replace(self, parts=list(compress(self.parts, kept)))
+
+    def map(self, task: Callable[[Any], Any], description: str) -> list[Any]:
+        return self.then(task).computed(description)
+
+    def computed(self, description: str) -> list[Any]:
         import dask
         from dask.callbacks import Callback
 
-        client = self.workers.client
-        with progress_bar(self.workers.progress, len(parts)) as step:
+        if self._client is not None:
+            return list(self.in_turn(description))
+        keys = {part.key for part in self.parts}
+        with progress_bar(self.workers.progress, len(keys)) as step:
             step(description)
-            if client is None:
-                keys = {part.key for part in parts}
-                with Callback(posttask=lambda key, *_: key in keys and step(description)):
-                    options = {"scheduler": "threads", "num_workers": self.workers.jobs}
-                    return list(dask.compute(*parts, optimize_graph=False, **options))
-            found = []
-            for future in client.compute(parts):
-                found.append(future.result())
+            with Callback(posttask=lambda key, *_: key in keys and step(description)):
+                options = {"scheduler": "threads", "num_workers": self.workers.jobs}
+                return list(dask.compute(*self.parts, optimize_graph=False, **options))
+
+    def in_turn(self, description: str) -> Iterator[Any]:
+        """The results, which wait on disk or on the cluster, since each may need every part."""
+        if self._client is None:
+            with TemporaryDirectory() as folder:
+                paths = [Path(folder, str(number)) for number in range(len(self.parts))]
+                stores = (partial(_store, path) for path in paths)
+                replace(self, parts=[*map(deferred, stores, self.parts)]).computed(description)
+                yield from (pickle.loads(path.read_bytes()) for path in paths)
+            return
+        futures = self._client.compute(self.parts)[::-1]
+        with progress_bar(self.workers.progress, len(futures)) as step:
+            while futures:
                 step(description)
-            return found
+                yield futures.pop().result()
+
+
+def _store(path: Path, result: Any) -> None:
+    path.write_bytes(pickle.dumps(result))
 
 
 def numbered(source: Partitions, workers: Workers) -> tuple[Passes, Positions]:
-    """The table with its rows numbered from zero, and the number at which each partition starts."""
-    lengths = Passes(source.frame, workers).map(len, "Counting the rows")
-    starts = np.cumsum([0, *lengths])
+    """The partitions that have rows, numbered from zero; and the number at which each starts."""
+    passes = Passes(source.frame.to_delayed(), workers)
+    lengths = passes.map(len, "Counting the rows")
+    starts = np.cumsum([0, *filter(None, lengths)])
     if not starts[-1]:
         raise InputError("There are no units. Give at least one row of data.")
-    meta = without_rows(source.frame).reset_index(drop=True)
-    frame = source.frame.map_partitions(_numbered, starts.tolist(), meta=meta, clear_divisions=True)
-    return Passes(frame, workers), starts
+    tasks = (partial(_numbered, start) for start in starts.tolist())
+    return Passes([*map(deferred, tasks, passes.only(lengths).parts)], workers), starts
 
 
-def _numbered(part: pd.DataFrame, starts: list[int], partition_info: Any = None) -> pd.DataFrame:
-    start = starts[partition_info["number"]]
+def _numbered(start: int, part: pd.DataFrame) -> pd.DataFrame:
     return part.set_axis(pd.RangeIndex(start, start + len(part)))
 
 
@@ -82,6 +126,7 @@ def stand_in(family: Any, source: Partitions, passes: Passes, size: int) -> Mode
         )
     task = partial(_sampled, formula, max(1, size // _SAMPLE))
     sample = pd.concat(passes.map(task, "Sampling the rows"))
+    formula = "" if has_levels(formula) else formula  # those are never summed over partitions
     arguments |= {"mean": "~ 1"} if formula else {}
     unit = arguments.pop("unit", None)
     model: Model = family(**arguments, data=sample)
@@ -129,7 +174,5 @@ def each_part(model: Model, passes: Passes) -> Each:
 
 
 def _applied(task: Callable[[Any], Any], model: Model, frame: pd.DataFrame) -> Any:
-    if not len(frame):
-        return None
     part = without_faint(model.for_rows(new_rows(model, frame, {})))
     return task(part) if part.informative.any() else None

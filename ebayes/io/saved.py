@@ -3,6 +3,8 @@
 import hashlib
 import io
 import json
+import sys
+from contextlib import AbstractContextManager, nullcontext
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,8 @@ from ebayes.bayes import compat
 from ebayes.core.files import replacing
 from ebayes.core.result import Fit, Internal, frozen
 from ebayes.data.errors import InputError
-from ebayes.io import draws, format_1, states
+from ebayes.fitting.pieces import PartitionedFit
+from ebayes.io import draws, format_1, saved_parts, states
 from ebayes.io.packing import Packer, unpack
 from ebayes.marginals.registry import join
 
@@ -23,6 +26,15 @@ _PLAIN = ("method", "log_marginal", "boundary", "converged", "warnings", "level"
 
 
 def save(fit: Fit, path: Path) -> None:
+    if isinstance(fit, PartitionedFit):
+        saved_parts.save(fit, _as_file(fit.head, path), path)
+        return
+    made = _as_file(fit, path)
+    with replacing(path) as draft:
+        draft.write_bytes(made)
+
+
+def _as_file(fit: Fit, path: Path) -> bytes:
     from ebayes import __version__
 
     packer, groups = Packer(), {} if fit.idata is None else compat.groups(fit.idata)
@@ -47,10 +59,11 @@ def save(fit: Fit, path: Path) -> None:
     # Made in memory: HDF5 does not survive a full disk, and only what opens again is written.
     made = io.BytesIO()
     try:
-        top.to_netcdf(made, engine="h5netcdf")
-        encoding = {"description": {"zlib": True}}
-        state.to_netcdf(made, mode="a", group="state", engine="h5netcdf", encoding=encoding)
-        draws.write(groups, top, made)
+        with _without_cluster():
+            top.to_netcdf(made, engine="h5netcdf")
+            encoding = {"description": {"zlib": True}}
+            state.to_netcdf(made, mode="a", group="state", engine="h5netcdf", encoding=encoding)
+            draws.write(groups, top, made)
         again = _read(made, made.seek(0, io.SEEK_END), path)
         if len(again.prior) != len(fit.prior) or again.model.design.names != fit.model.design.names:
             raise ValueError("its groups or categories would not be the same")
@@ -59,8 +72,13 @@ def save(fit: Fit, path: Path) -> None:
             f"{path} was not saved, since it could not be opened again ({error}). Give labels and "
             "covariates as plain numbers, text or dates, and fit again."
         ) from None
-    with replacing(path) as draft:
-        draft.write_bytes(made.getvalue())
+    return made.getvalue()
+
+
+def _without_cluster() -> AbstractContextManager[Any]:
+    """Under a Dask client, xarray would ask the cluster to lock a file that is only in memory."""
+    dask = sys.modules.get("dask.config")
+    return dask.set(scheduler="threads") if dask else nullcontext()
 
 
 def load(path: str | PathLike[str]) -> Fit:
@@ -69,6 +87,9 @@ def load(path: str | PathLike[str]) -> Fit:
     if not path.is_file():
         raise InputError(f"{path}: there is no such file. Check the path.")
     try:
+        if saved_parts.holds_a_fit(path):
+            head = saved_parts.head_of(path)
+            return saved_parts.load(_read(io.BytesIO(head), len(head), path), path)
         return _read(path, path.stat().st_size, path)
     except InputError:
         raise

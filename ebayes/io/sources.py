@@ -37,7 +37,10 @@ def read_bytes(path: Path) -> bytes:
     """The name - is standard input."""
     name = source_name(path)
     if path.is_dir():
-        raise InputError(f"{name} is a folder, which only the command fit reads. Give one file.")
+        raise InputError(
+            f"{name} is a folder, which only the commands fit, rank and threshold read. "
+            "Give one file."
+        )
     try:
         if str(path) == "-":
             return _read_stream(sys.stdin.buffer, name)

@@ -48,7 +48,7 @@ _AVERAGED = ("belief", "point", "moments")
 _KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "priors": (Priors, _PRIOR),
     "trend priors": (TrendPriors, (*_PRIOR, "trend")),
-    "vector priors": (VectorPriors, (*_PRIOR, "cov", "cov_errors")),
+    "vector priors": (VectorPriors, (*_PRIOR, "cov", "cov_errors", "cov_axes")),
     "mixtures": (Mixtures, (*_PRIOR, "share", "shift", "width", "values")),
     "level priors": (LevelPriors, (*_PRIOR, "cov", "errors", "effects", "rho", "rho_errors")),
     "limit": (Limit, ("constant", "power")),
@@ -91,9 +91,13 @@ def restore_model(state: Mapping[str, Any]) -> Model:
         return imported(Rows(**state["rows"]), Source(*(state[key] for key in _SOURCE)))
     kind, options = _named(Likelihood, state["family"]), dict(state["settings"])
     formula, columns = options.pop("formula"), options.pop("columns")
-    listed = [prior for prior in priors_for(kind) if prior.name == state["prior"]]
-    prior = listed[0] if listed else _named(Prior, state["prior"])()
+    prior = prior_named(kind, state["prior"])
     return described(Model(kind(Rows(**state["rows"]), options), prior, None, formula, columns))
+
+
+def prior_named(kind: type[Likelihood], name: str) -> Prior[Any]:
+    listed = [prior for prior in priors_for(kind) if prior.name == name]
+    return listed[0] if listed else _named(Prior, name)()
 
 
 def _named(base: type, name: str) -> Any:
@@ -173,10 +177,7 @@ def restore_posterior(state: Mapping[str, Any], marginal: Any, target: Any) -> H
     if kind is ImportedPosterior:
         return ImportedPosterior(model, *(state[key] for key in keys))
     if kind is GroupedPosterior:
-        groups, pooled = split(model.rows), state["pooled"]
-        own = {g: restore(s, join(model.take(groups[g]))) for g, s in state["own"].items()}
-        for stack in state.get("stacks", ()):
-            own |= _members(stack, marginal, groups)
+        own, pooled = restore_groups(state, marginal, target), state["pooled"]
         whole = model.with_rows(replace(model.rows, groups=None), model.design)
         return GroupedPosterior.of(model.rows, own, pooled and restore(pooled, join(whole)))
     if kind is TransformedPosterior:
@@ -198,6 +199,17 @@ def restore_posterior(state: Mapping[str, Any], marginal: Any, target: Any) -> H
     made: Any = pairing(marginal.model).posterior if kind is AveragedPosterior else kind
     posterior: Hierarchical = made(marginal, _restore(state["belief"]), **fields)
     return posterior
+
+
+def restore_groups(state: Mapping[str, Any], marginal: Any, target: Any) -> dict[Any, Hierarchical]:
+    model, groups = marginal.model, split(marginal.model.rows)
+    own = {
+        name: restore_posterior(part, join(model.take(groups[name])), target)
+        for name, part in state["own"].items()
+    }
+    for stack in state.get("stacks", ()):
+        own |= _members(stack, marginal, groups)
+    return own
 
 
 def _in_basis(marginal: Any, state: Mapping[str, Any]) -> Any:

@@ -175,6 +175,10 @@ class Study:
         self.read.append(table)
         return table
 
+    @property
+    def partitioned(self) -> bool:
+        return self.saved.model.partitions is not None if self.saved else self.source.is_dir()
+
     def in_parts(self) -> Any:
         """The model for a folder of Parquet files, which stays on disk."""
         if extra := self.data.keys() - {"file"}:
@@ -265,7 +269,8 @@ def open_study(name: str) -> Study:
         path = studies[name]
     if path.is_file():
         with suppress(OSError), path.open("rb") as file:  # reading the table reports this
-            if file.read(4) == b"\x89HDF" or path.suffix == ".nc":
+            start = file.read(64)
+            if start[:4] == b"\x89HDF" or b"ebayes-fit.nc" in start or path.suffix == ".nc":
                 from ebayes.io.saved import load
 
                 return Study(path, saved=load(path))

@@ -54,7 +54,7 @@ class Member(Wrapped):
         self.together, self.number = together, number
 
     @cached_property
-    def inner(self) -> Hierarchical:  # type: ignore[override]
+    def inner(self) -> Hierarchical:
         together, own = self.together, self.together.stack.member(self.number)
         likelihood = own.plug_in()[0][1].model.likelihood
         return Reconciled(own, likelihood, together.level, bool(together.capped[self.number]))

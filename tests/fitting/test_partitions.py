@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 
 import ebayes as eb
 from ebayes.fitting import passes
-from tests.support import command, refused
+from tests.support import command, command_json, refused
 
 
 def simulated(size=1500):
@@ -76,7 +76,20 @@ def test_a_folder_on_the_command_line(out, more, tmp_path, monkeypatch):
     assert_frame_equal(eb.read_table(out), eb.read_table(f"all-{out}"))
     assert "3 partitions" in command(f"fit parts {flags}").stdout
     assert "part of the input" in command(f"fit parts {flags} -o parts/{out}").stderr
-    assert "only the command fit" in command("rank parts --count hits").stderr
+    assert "only the commands fit" in command("limits parts --count hits").stderr
+    assert command(f"fit parts {flags} --save fit.zip").exit_code == 0
+    flags = flags.removesuffix("--jobs 2")
+    for source, name in {
+        f"whole.parquet {flags}": "a",
+        f"parts {flags}": "b",
+        "fit.zip": "c",
+    }.items():
+        assert command(f"threshold {source} --above 1 -o {name}{out}").exit_code == 0
+        assert_frame_equal(eb.read_table(name + out), eb.read_table("a" + out))
+    best = command_json("rank fit.zip --top 3")["units"]
+    assert [own["unit"] for own in best] == list(eb.read_table(out).nlargest(3, "estimate").unit)
+    assert command(f"predict fit.zip whole.parquet -o new-{out}").exit_code == 0
+    assert_frame_equal(eb.read_table(f"new-{out}"), eb.read_table(out), rtol=1e-3)
 
 
 def test_what_needs_all_the_data_is_refused():
@@ -88,7 +101,9 @@ def test_what_needs_all_the_data_is_refused():
         (lambda: eb.fit(eb.Normal("y", "se", data=parts, mean="~ scale(x)")), "scale in `mean=`"),
         (lambda: eb.Normal("y", TABLE.se, data=parts), "name a column"),
         (lambda: eb.sample(model), "Only `fit`"),
-        (lambda: eb.rank(eb.fit(model)), "all units in memory"),
+        (lambda: eb.diagnose(eb.fit(model)), "all units in memory"),
+        (lambda: eb.fit(model).predict(parts), "one partition at a time"),
+        (lambda: eb.Normal("y", "se", data=parts, mean="~ (1 | zone)"), "or give `by=`"),
     ]:
         with refused(words):
             call()

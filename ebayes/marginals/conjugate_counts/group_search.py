@@ -175,8 +175,8 @@ def _profile(
             if value > height + 1e-9 * (at == 0):
                 peak, height, at = s, value, min(j, count)
     first, last = at, at - 1
-    for j in np.flatnonzero(values >= height - drop):
-        first, last = min(first, j), max(last, j)
+    for near in np.flatnonzero(values >= height - drop):
+        first, last = min(first, int(near)), max(last, int(near))
     out[1], out[2], out[3] = 0, np.inf, 0
     if first:
         work[0] = coefs[first - 1]

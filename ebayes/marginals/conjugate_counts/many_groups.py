@@ -57,9 +57,8 @@ def solutions(model: Model, settings: Settings, groups: list[Positions]) -> list
     )
     if not (settled := figures[:, -1] > 0).any():
         return found
-    chosen, figures, points, change, sizes = (
-        own[settled] for own in (chosen, figures, points, change, sizes)
-    )
+    chosen, sizes = chosen[settled], sizes[settled]
+    figures, points, change = figures[settled], points[settled], change[settled]
     lengths = figures[:, -1].astype(np.intp)
     fitted = _as_priors(np.ones(len(chosen)), figures[:, 0], points, change)
     priors = point = fitted.definite()

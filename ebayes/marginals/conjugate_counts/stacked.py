@@ -42,7 +42,7 @@ class StackedCounts(Stack):
     def _units(self, at: Selection) -> Any:
         design, counts = self.model.design, ConjugateCounts(self.model).counts
         offset = np.broadcast_to(design.offset, len(self.model))
-        own = counts.count, counts.size, offset, design.basis, self.codes
+        own: Any = counts.count, counts.size, offset, design.basis, self.codes
         return self._binary, *(read_only(values[at]) for values in own)
 
     @cached_property
@@ -179,7 +179,7 @@ def _components(units: Any, priors: Any, i: int) -> Array:
 @compiled
 def _quantiles(units: Any, priors: Any, wanted: Array, ends: Array, tails: Array) -> Array:
     for i in np.flatnonzero(wanted):
-        own = _components(units, priors, i)
+        own = _components(units, priors, int(i))
         for side, probability in enumerate(tails):
             ends[side, i] = incomplete.mixture_quantile(own, ends[side, i], probability, units[0])
     return ends

@@ -70,10 +70,17 @@ class LatentPosterior(Hierarchical):
         return self._errors.draw(count, rng, np.arange(self.start, len(self.marginal.model))[units])
 
     def plug_in(self) -> PlugIn:
-        model, marginal = self.marginal.model, self.marginal
+        model, marginal, point = self.marginal.model, self.marginal, self.point
         if self.start:
-            marginal = LatentGaussian(subset(model, np.arange(self.start, len(model))))
-        return [(np.arange(len(marginal.model)), marginal, self.point)]
+            model = subset(model, np.arange(self.start, len(model)))
+            design = model.design
+            if design.size and np.linalg.matrix_rank(design.basis[model.informative]) < design.size:
+                # Rows that could not fit the coefficients take them as part of a known mean.
+                known = fixed_design(design.predictor(point.coef)[0] + np.zeros(len(model)))
+                model = model.with_design(replace(known, levels=design.levels))
+                point = replace(point.definite(), coef=point.coef[:, :0])
+            marginal = LatentGaussian(model)
+        return [(np.arange(len(model)), marginal, point)]
 
     def hyperposterior(self) -> Priors:
         return self.priors

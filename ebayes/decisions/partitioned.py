@@ -1,0 +1,120 @@
+"""Flags and the top of the ranking, for a fit whose units stay in partitions."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ebayes.core.result import Fit
+from ebayes.core.tables import annotated
+from ebayes.core.workers import seeds
+from ebayes.data.errors import check_count
+from ebayes.fitting.pieces import PartitionedFit
+from ebayes.numerics.arrays import Array, Positions, blocks
+
+_BINS = 1 << 14
+_LONGEST = 100_000
+
+
+def flagged(
+    fit: PartitionedFit, chances: Callable[[Fit], pd.DataFrame], side: str, rate: float
+) -> tuple[Any, int, float]:
+    """The table with its flags, their number, and the share of them expected to be false.
+
+    A histogram of the chances of being wrong shows where the list ends. Only that bin is sorted.
+    """
+
+    def wrong(table: pd.DataFrame) -> tuple[Array, Positions]:
+        chance = 1 - table[side].to_numpy()
+        return chance, np.minimum(chance * _BINS, _BINS - 1).astype(np.intp)
+
+    def histogram(piece: Fit) -> Array:
+        chance, bins = wrong(chances(piece))
+        return np.array([np.bincount(bins, weights, _BINS) for weights in (None, chance)])
+
+    counts, totals = np.cumsum(sum(fit.pieces.fits.map(histogram, "Counting the alarms")), axis=1)
+    last = int(np.sum(totals <= rate * counts))
+    count, total = (int(counts[last - 1]), totals[last - 1]) if last else (0, 0.0)
+
+    def undecided(piece: Fit) -> Any:
+        chance, bins = wrong(chances(piece))
+        return pd.Series(chance, piece.model.rows.frame.index)[bins == last]
+
+    close = pd.concat(fit.pieces.fits.map(undecided, "Ending the list"))
+    close = close.sort_index().sort_values(kind="stable")
+    close = close[total + close.cumsum() <= rate * (count + np.arange(1, len(close) + 1))]
+    worst, row = (close.iloc[-1], close.index[-1]) if len(close) else (-1, -1)
+
+    def with_flags(piece: Fit) -> pd.DataFrame:
+        chance, bins = wrong(table := chances(piece))
+        tied = (chance == worst) & (piece.model.rows.frame.index <= row)
+        return table.assign(flagged=(bins < last) | (chance < worst) | tied)
+
+    table = fit.pieces.frame(with_flags, p_above=float, p_below=float, lfsr=float, flagged=bool)
+    return table, count + len(close), float(total + close.sum()) / max(count + len(close), 1)
+
+
+def leaders(
+    fit: PartitionedFit, top: int, sign: int, draws: int | None, rng: np.random.Generator
+) -> pd.DataFrame:
+    """The units with the best estimates. Each is drawn many times, and set among all the others."""
+    fits, size = fit.pieces.fits, fit.pieces.divisions[-1] + 1
+    top = check_count("top", top, 1, min(size, _LONGEST))
+    most = 20_000_000 // top
+    draws = min(2000, most) if draws is None else check_count("draws", draws, 40, most)
+    # The more units there are, the less it matters that the others' draws are used again.
+    fields, (seed, second) = min(draws, max(32, 20_000_000 // size)), seeds(rng, 2)
+    table, values = pd.DataFrame(), np.empty((draws, 0))
+    for own, drawn in fits.then(partial(_best, top, sign, draws, seed)).in_turn("Listing the top"):
+        table = pd.concat([table, own]) if len(table) else own
+        order = np.lexsort((table.index, sign * table["estimate"]))[:top]
+        table, values = table.iloc[order], np.hstack([values, drawn])[:, order]
+    counts = _before(np.sort(values), values)
+    for own in fits.then(partial(_rivals, table.index, values, sign, fields, second)).in_turn(
+        "Ranking"
+    ):
+        counts += own
+    ranks = rng.integers(counts[0], counts[1]) + 1  # ties are broken at random
+    tails = [(1 - fit.level) / 2, (1 + fit.level) / 2]
+    lower, upper = np.quantile(ranks, tails, axis=0, method="inverted_cdf")
+    chance = np.mean(ranks <= top, axis=0)
+    table = table.assign(
+        expected_rank=ranks.mean(axis=0), rank_lower=lower, rank_upper=upper, p_top=chance
+    )
+    summary = (
+        f"The {top:,} best estimates of {size:,} are expected to find {chance.mean():.0%} of the "
+        f"true {'lowest' if sign > 0 else 'top'} {top:,}. From {draws:,} draws of each, and "
+        f"{fields:,} of all the others."
+    )
+    return annotated(table, summary)
+
+
+def _generator(seed: int, piece: Fit) -> np.random.Generator:
+    return np.random.default_rng([seed, piece.model.rows.frame.index[0]])
+
+
+def _best(top: int, sign: int, draws: int, seed: int, piece: Fit) -> tuple[pd.DataFrame, Array]:
+    at = np.sort(np.argsort(sign * piece.internal["estimate"], kind="stable")[:top])
+    table = piece.to_frame().set_axis(piece.model.rows.frame.index).iloc[at]
+    return table, sign * piece.internal.posterior.draw(draws, _generator(seed, piece), at)
+
+
+def _rivals(listed: Any, values: Array, sign: int, fields: int, seed: int, piece: Fit) -> Positions:
+    others, rng = ~piece.model.rows.frame.index.isin(listed), _generator(seed, piece)
+    counts = np.zeros((2, *values.shape), np.intp)
+    for part in blocks(fields, len(others), 1 << 22):
+        drawn = sign * piece.internal.posterior.draw(part.stop - part.start, rng)[:, others]
+        for number, field in enumerate(np.sort(drawn), part.start):
+            own = values[number::fields]
+            counts[:, number::fields] = _before(field[None], own.reshape(1, -1)).reshape(
+                2, *own.shape
+            )
+    return counts
+
+
+def _before(fields: Array, values: Array) -> Positions:
+    """In each row, how many of the sorted field are under each value; and at or under it."""
+    pairs = list(zip(fields, values, strict=True))
+    return np.array([[f.searchsorted(v, side) for f, v in pairs] for side in ("left", "right")])

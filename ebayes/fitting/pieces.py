@@ -1,0 +1,158 @@
+"""A fit of partitioned data. Each partition is an ordinary fit, made when it is needed."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ebayes.core import display
+from ebayes.core.model import Model
+from ebayes.core.posterior import Hierarchical
+from ebayes.core.priors import Prior
+from ebayes.core.reading import new_rows, without_faint
+from ebayes.core.result import Fit, Internal, frozen, heading
+from ebayes.data.partitions import Partitions
+from ebayes.data.rows import Rows
+from ebayes.fitting.passes import Passes, carrier, deferred
+from ebayes.numerics.arrays import Array
+from ebayes.posteriors.grouped import GroupedPosterior
+from ebayes.posteriors.reconciled import Wrapped
+
+ROW = "__row__"
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """The partitions' fits, whose rows are numbered through the whole table."""
+
+    fits: Passes
+    empty: pd.DataFrame
+    """Their table, without rows."""
+    divisions: list[int]
+    """The first row of each partition that has any, and then the last row of all."""
+    homes: Mapping[Hashable, int] | None = None
+    """With `by=`, the rows have been shuffled, and this is the piece that holds each group."""
+
+    def frame(self, task: Callable[[Fit], pd.DataFrame], **added: Any) -> Any:
+        """One Dask DataFrame in input order. `added` has the types of any further columns."""
+        import dask.dataframe as dd
+
+        empty = self.empty.assign(**{name: np.empty(0, kind) for name, kind in added.items()})
+
+        def table(fit: Fit) -> pd.DataFrame:
+            found = task(fit).reindex(columns=empty.columns).set_axis(fit.model.rows.frame.index)
+            found.attrs = {}
+            return found if self.homes is None else found.assign(**{ROW: found.index})
+
+        parts, options = self.fits.then(table).parts, {"verify_meta": False}
+        if self.homes is None:
+            return dd.from_delayed(parts, empty, self.divisions, **options)
+        frame = dd.from_delayed(parts, empty.assign(**{ROW: np.empty(0, int)}), **options)
+        frame = frame.set_index(ROW, divisions=self.divisions, shuffle_method=self.fits.shuffle)
+        # As plain tasks, the sort is out of the reach of Dask's rewriting of later selections.
+        parts = frame.rename_axis(None).to_delayed()
+        return dd.from_delayed(parts, empty, self.divisions, **options)
+
+    def tables(self, frame: Any) -> Iterator[pd.DataFrame]:
+        """The partitions of such a frame in turn."""
+        return replace(self.fits, parts=frame.to_delayed()).in_turn("Estimating the units")
+
+
+@dataclass(frozen=True)
+class Scattered(Wrapped):
+    """The groups' priors stay with their pieces, to which new `rows` are sent."""
+
+    pieces: Pieces
+    rows: Rows | None = None
+
+    def for_rows(self, rows: Rows) -> Hierarchical:
+        return replace(self, rows=rows)
+
+    def summary(self, level: float) -> dict[str, Array]:
+        rows, fits = self.rows, self.pieces.fits
+        assert rows is not None
+        columns = GroupedPosterior(rows, {}, self.inner, []).for_rows(rows).summary(level)
+        assert rows.groups is not None
+        assert self.pieces.homes is not None
+        homes = {str(name): home for name, home in self.pieces.homes.items()}
+        codes, names = pd.factorize(rows.groups)
+        home = np.array([self.pieces.homes.get(g, homes.get(str(g), -1)) for g in names])[codes]
+        places = {int(k): np.flatnonzero(home == k) for k in np.unique(home[home >= 0])}
+        tasks = [
+            deferred(
+                partial(_predicted, replace(rows.take(at), groups=rows.groups[at]), level),
+                fits.parts[k],
+            )
+            for k, at in places.items()
+        ]
+        found = replace(fits, parts=tasks).computed("Predicting")
+        for at, own in zip(places.values(), found, strict=True):
+            for name, values in own.items():
+                columns.setdefault(name, np.full(len(rows), np.nan))[at] = values
+        return columns
+
+
+def _predicted(rows: Rows, level: float, fit: Fit) -> dict[str, Array]:
+    return fit.internal.posterior.for_rows(rows).summary(level)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PartitionedFit(Fit):
+    """A fit whose table stays in partitions."""
+
+    head: Fit
+    """All but the units: its model is a sample of the rows, under the prior of all together."""
+    pieces: Pieces
+
+    @classmethod
+    def of(
+        cls, head: Fit, pieces: Pieces, prior: Prior[Any], source: Partitions | None = None
+    ) -> "PartitionedFit":
+        model, posterior = light(head, prior).model, head.internal.posterior
+        model.partitions = source or Partitions(pieces.frame(Fit.to_frame), {}, False)
+        model.grouped = pieces.homes is not None
+        own = Scattered(posterior, pieces) if model.grouped else posterior
+        fields = {name: getattr(head, name) for name in Fit.__dataclass_fields__}
+        fields |= {"model": model, "internal": Internal(own, {}, head.internal.options)}
+        return cls(**fields, head=head, pieces=pieces)
+
+    def to_frame(self) -> Any:
+        """A Dask DataFrame in input order. Nothing is computed until it is asked for."""
+        return self.pieces.frame(Fit.to_frame)
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in ("units", "effects", "_repr_html_"):
+            raise AttributeError(
+                f"A fit of partitioned data has no {name}. Use `prior` and `to_frame()`, or fit "
+                "data that are in memory."
+            )
+        return super().__getattribute__(name)
+
+    def tables(self) -> Iterator[pd.DataFrame]:
+        return self.pieces.tables(self.to_frame())
+
+    def __repr__(self) -> str:
+        return "\n".join(display.paragraph(line, "  ") for line in heading(self, warned=True))
+
+
+def light(head: Fit, prior: Prior[Any]) -> Fit:
+    """What each task needs of the head, with the kind of prior that the pieces have."""
+    model = carrier(head.model).with_prior(prior)
+    return replace(head, model=model, prior=frozen({}), diagnostics=frozen({}))
+
+
+def model_of(head: Fit, frame: pd.DataFrame) -> Model:
+    return without_faint(head.model.for_rows(new_rows(head.model, frame, {})))
+
+
+def piece(head: Fit, model: Model, posterior: Hierarchical) -> Fit:
+    internal = Internal(posterior, posterior.summary(head.level), head.internal.options)
+    return replace(head, model=model, internal=internal)
+
+
+def under_one_prior(head: Fit, frame: pd.DataFrame) -> Fit:
+    rows = new_rows(head.model, frame, {})
+    return piece(head, head.model.with_known_rows(rows), head.internal.posterior.for_rows(rows))
