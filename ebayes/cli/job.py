@@ -17,6 +17,7 @@ from ebayes.cli.options import with_flags
 from ebayes.core import display
 from ebayes.core.files import check_writable, not_written, replacing
 from ebayes.core.model import Model
+from ebayes.core.progress import paused, waiting
 from ebayes.core.result import Fit, as_table
 from ebayes.core.tables import Scores
 from ebayes.data.errors import InputError, check_choice
@@ -87,8 +88,10 @@ class Job:
     def stream(self) -> Iterator[BinaryIO]:
         if self.path is None:
             try:
-                yield sys.stdout.buffer
-                sys.stdout.buffer.flush()
+                # A pipe, too, may end on the terminal.
+                with paused():
+                    yield sys.stdout.buffer
+                    sys.stdout.buffer.flush()
             except OSError as error:
                 if isinstance(error, BrokenPipeError):
                     raise
@@ -156,7 +159,8 @@ def job(file: str, given: Mapping[str, Any], inputs: Iterable[Path] = ()) -> Ite
             study = replace(study, to_sheet=True)
         if "plot" in given:
             style.picture_kind(given["plot"])
-        with warnings.catch_warnings(), _client(given.get("scheduler")) as client:
+        scheduler = given.get("scheduler")
+        with waiting("Working"), warnings.catch_warnings(), _client(scheduler) as client:
             given |= {} if client is None else {"client": client}
             warnings.filterwarnings("ignore", r"\S+ did not converge")  # `deliver` says it
             yield Job(study, given, kind, path)
@@ -187,7 +191,8 @@ def _client(address: str | None) -> Iterator[Any]:
 
 def say(text: str) -> None:
     wrapped = display.paragraph(text, "  ") if sys.stderr.isatty() else display.printable(text)
-    print(wrapped, file=sys.stderr)
+    with paused():
+        print(wrapped, file=sys.stderr)
 
 
 def _format(chosen: str | None, path: Path | None) -> str:

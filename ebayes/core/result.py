@@ -16,6 +16,7 @@ from ebayes.core.display import describe, printable
 from ebayes.core.method import Settings, Solution
 from ebayes.core.model import Model, refuse_imported
 from ebayes.core.posterior import Hierarchical, Level, settled
+from ebayes.core.progress import shows
 from ebayes.core.reading import new_rows
 from ebayes.data.errors import InputError
 from ebayes.data.partitions import is_partitioned
@@ -144,7 +145,7 @@ def assemble(
 ) -> Fit:
     if not solution.converged:
         message = f"{method} did not converge. " + " ".join(solution.warnings)
-        warnings.warn(message, UserWarning, stacklevel=3)
+        warnings.warn(message, UserWarning, stacklevel=4)
     summary = solution.posterior.summary(settings.level)
     if "se" in summary:  # raw records have had their errors estimated
         model = model.with_rows(model.rows.with_columns(se=summary["se"]), model.design)
@@ -177,6 +178,7 @@ def _effects(fit: Fit, key: str) -> pd.DataFrame:
     return table.assign(**columns, rows=level.sizes.repeat(rows.width))
 
 
+@shows("Predicting")
 def predicted(fit: Fit, rows: Rows) -> pd.DataFrame:
     summary = fit.internal.posterior.for_rows(rows).summary(fit.level)
     return as_table(fit.model.with_known_rows(rows), summary)

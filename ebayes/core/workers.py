@@ -1,9 +1,7 @@
 """Independent tasks, run here, on local cores or on a Dask cluster, with one progress bar."""
 
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from multiprocessing import get_context
@@ -11,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ebayes.core.progress import progress_bar
 from ebayes.data.errors import InputError, check_count
 
 T = TypeVar("T")
@@ -73,21 +72,3 @@ SERIAL = Workers(progress=False)
 
 def seeds(rng: np.random.Generator, count: int) -> list[int]:
     return [int(seed) for seed in rng.integers(1 << 63, size=count)]
-
-
-@contextmanager
-def progress_bar(wanted: bool | None, steps: int) -> Iterator[Callable[[str], None]]:
-    """Gives a function that starts the next step. By default, for terminals and notebooks."""
-    automatic = wanted is None
-    if not (("ipykernel" in sys.modules or sys.stderr.isatty()) if automatic else wanted):
-        yield lambda _: None
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TimeElapsedColumn
-
-    columns = ("{task.description}", BarColumn(), TimeElapsedColumn())
-    console = Console(stderr=True)
-    with Progress(*columns, console=console, redirect_stdout=False, transient=automatic) as bar:
-        task = bar.add_task("Starting", total=steps, completed=-1)
-        yield lambda description: bar.update(task, description=description, advance=1)
-        bar.update(task, description="Done", completed=steps)

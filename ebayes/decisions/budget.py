@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ebayes.core.imported import need_raw_values
+from ebayes.core.progress import shows
 from ebayes.core.result import Fit, check_fit, label_columns
 from ebayes.core.tables import annotated
 from ebayes.data.errors import InputError, check_positive, counted
@@ -14,6 +15,7 @@ from ebayes.decisions.solver import SECONDS, best_plans
 from ebayes.numerics.arrays import Positions
 
 
+@shows("Allocating")
 def allocate(
     fit: Fit,
     treatments: Any,

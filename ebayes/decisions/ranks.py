@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from ebayes.core.progress import progress_bar, shows
 from ebayes.core.result import Fit
 from ebayes.core.tables import annotated
-from ebayes.core.workers import progress_bar, seeds
+from ebayes.core.workers import seeds
 from ebayes.data.errors import check_count, check_switch, generator
 from ebayes.decisions import many_ranks, partitioned
 from ebayes.decisions.many_ranks import Ranks
@@ -17,6 +18,7 @@ from ebayes.posteriors.reconciled import at_level
 _MANY = 20_000
 
 
+@shows("Ranking")
 def rank(
     fit: Fit,
     top: int = 1,

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from ebayes.core.progress import shows
 from ebayes.core.result import Fit, check_fit
 from ebayes.core.tables import annotated
 from ebayes.data.errors import InputError, check_share, check_switch, counted, generator
@@ -17,6 +18,7 @@ from ebayes.numerics.arrays import Seed, blocks
 from ebayes.posteriors.reconciled import at_level
 
 
+@shows("Flagging")
 def threshold(
     fit: Fit, value: Any, *, of: str | None = None, below: bool = False, false_alarms: float = 0.05
 ) -> pd.DataFrame:
@@ -73,6 +75,7 @@ def _described(table: pd.DataFrame, below: bool, count: int, expected: float) ->
     return annotated(table, summary, false_alarm_share=expected)
 
 
+@shows("Setting the limits")
 def control_limits(
     fit: Fit, size: Any = None, *, level: float = 0.95, seed: Seed = 0
 ) -> pd.DataFrame:

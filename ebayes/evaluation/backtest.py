@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ebayes.core.model import Model, check_model
+from ebayes.core.progress import shows
 from ebayes.core.reading import new_rows
 from ebayes.core.result import Fit, label_columns
 from ebayes.core.tables import Scores
@@ -28,6 +29,7 @@ class Backtest(Scores):
     """The units with data in one period only, and which `period` that is."""
 
 
+@shows("Backtesting")
 def backtest(
     source: Fit | Model,
     later: Any,

@@ -9,6 +9,7 @@ import pandas as pd
 from ebayes.bayes import compat
 from ebayes.core.model import Model, check_model, known_spread
 from ebayes.core.priors import Priors
+from ebayes.core.progress import shows
 from ebayes.core.tables import annotated
 from ebayes.core.workers import Workers, seeds
 from ebayes.data.errors import InputError, check_choice, check_count, generator
@@ -19,6 +20,7 @@ from ebayes.marginals.vector_normal.binomial import VectorBinomial
 from ebayes.numerics.arrays import Array, Seed
 
 
+@shows("Calibrating")
 def calibrate(
     model: Model,
     *,

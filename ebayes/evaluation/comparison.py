@@ -11,6 +11,7 @@ import pandas as pd
 
 from ebayes.core import display
 from ebayes.core.model import Model, check_model
+from ebayes.core.progress import shows
 from ebayes.core.result import Fit, FrozenDict, frozen
 from ebayes.data.errors import InputError, check_choice, generator
 from ebayes.evaluation import diagnosis, shape, verdict
@@ -79,6 +80,7 @@ def reference(comparison: Comparison) -> Fit:
     return comparison.fits[comparison.agreement["reference"]]
 
 
+@shows("Comparing")
 def compare(
     model: Model,
     method: str | None = None,

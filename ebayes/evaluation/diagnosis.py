@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ebayes.core.display import printable
+from ebayes.core.progress import shows
 from ebayes.core.result import Fit, check_fit
 from ebayes.core.tables import annotated
 from ebayes.data.errors import counted, generator
@@ -14,6 +15,7 @@ from ebayes.numerics.arrays import Seed
 from ebayes.posteriors.reconciled import at_level
 
 
+@shows("Checking the fit")
 def diagnose(fit: Fit, *, seed: Seed = 0) -> pd.DataFrame:
     """Check how a fit was computed, and whether its model suits the data.
 

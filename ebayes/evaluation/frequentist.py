@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.optimize import minimize_scalar
 
 from ebayes.core.model import Model, refuse_imported
+from ebayes.core.progress import shows
 from ebayes.core.result import Fit
 from ebayes.core.tables import annotated
 from ebayes.data.errors import InputError, check_count, check_positive, check_switch, read_amounts
@@ -14,6 +15,7 @@ from ebayes.fitting.fit import fit
 from ebayes.stein import risk, rule
 
 
+@shows("Finding the risks")
 def stein_risk(source: Fit | Model | int, at: Any = None, **options: Any) -> pd.DataFrame:
     """The exact risks of Stein's rule, with that of the raw values as one.
 

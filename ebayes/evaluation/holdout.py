@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import chdtrc, gammaln, kl_div, rel_entr
 
 from ebayes.core.model import Model, refuse_imported
+from ebayes.core.progress import shows
 from ebayes.core.tables import annotated
 from ebayes.data.errors import InputError, check_count, check_switch, counted, generator
 from ebayes.data.rows import label_rows
@@ -21,6 +22,7 @@ from ebayes.numerics.arrays import Array, Seed, blocks
 Halves = Callable[[np.random.Generator], tuple[Model, Model]]
 
 
+@shows("Validating")
 def validate(
     data: Any,
     method: str | None = None,

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model, without_units
+from ebayes.core.progress import shows
 from ebayes.core.result import Fit, check_fit, label_columns
 from ebayes.core.tables import annotated
 from ebayes.core.workers import Workers, seeds
@@ -20,6 +21,7 @@ from ebayes.numerics.arrays import Seed
 from ebayes.posteriors.grouped import posterior_of
 
 
+@shows("Refitting")
 def influence(
     fit: Fit, *, seed: Seed = None, jobs: int = 1, client: Any = None, progress: bool | None = None
 ) -> pd.DataFrame:
@@ -54,6 +56,7 @@ def influence(
     return annotated(table, summary, notes, parameters=list(found.columns[:-1]))
 
 
+@shows("Refitting")
 def prior_errors(
     fit: Fit,
     error: str = "jackknife",

@@ -16,6 +16,7 @@ from ebayes.core.imported import need_raw_values
 from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model
 from ebayes.core.priors import Priors
+from ebayes.core.progress import shows
 from ebayes.core.result import Fit
 from ebayes.data.errors import InputError, generator, read_amounts, unknown
 from ebayes.data.rows import split
@@ -158,6 +159,7 @@ def conditionals(fit: Fit) -> dict[Hashable, Conditional]:
     }
 
 
+@shows("Finding the risks")
 def risk_curves(fit: Fit, at: Any = None, *, of: str | None = None, seed: Seed = 0) -> pd.DataFrame:
     """How the estimates would fare if the true values had each of several variances.
 
@@ -193,6 +195,7 @@ def risk_curves(fit: Fit, at: Any = None, *, of: str | None = None, seed: Seed =
     return joined
 
 
+@shows("Finding the chance")
 def probability_exceeds(
     fit: Fit, first: Any, second: Any, at: Any = None, *, of: str | None = None, seed: Seed = 0
 ) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ebayes.core.model import Model, check_model, without_units
+from ebayes.core.progress import shows
 from ebayes.core.result import Fit
 from ebayes.core.tables import annotated
 from ebayes.core.workers import Workers, seeds
@@ -19,6 +20,7 @@ from ebayes.numerics.arrays import Array, Positions, Seed
 _ONE_AT_A_TIME = 200
 
 
+@shows("Cross-validating")
 def cross_validate(
     candidates: Mapping[str, Model | Fit],
     *,

@@ -14,6 +14,7 @@ from ebayes.core.likelihood import random_scales
 from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model, check_model
 from ebayes.core.priors import Priors
+from ebayes.core.progress import shows
 from ebayes.core.result import Fit, label_columns
 from ebayes.core.tables import Scores
 from ebayes.core.workers import Workers, seeds
@@ -51,6 +52,7 @@ class _Plan:
     of: str | None
 
 
+@shows("Simulating")
 def simulate(
     source: Fit | Model,
     methods: Any = None,

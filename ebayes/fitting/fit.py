@@ -5,6 +5,7 @@ from typing import Any
 
 from ebayes.core.imported import ImportedModel
 from ebayes.core.model import Model, check_model
+from ebayes.core.progress import shows
 from ebayes.core.result import Fit, assemble
 from ebayes.core.workers import Workers
 from ebayes.fitting.partitions import fit_partitions
@@ -12,6 +13,7 @@ from ebayes.fitting.plan import make_plan
 from ebayes.numerics.arrays import Seed
 
 
+@shows("Fitting")
 def fit(
     model: Model,
     method: str | None = None,

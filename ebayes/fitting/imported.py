@@ -10,8 +10,8 @@ import xarray as xr
 from ebayes.bayes import compat, diagnostics
 from ebayes.core.imported import ImportedModel
 from ebayes.core.method import Settings, Solution
+from ebayes.core.progress import progress_bar
 from ebayes.core.result import Fit, assemble
-from ebayes.core.workers import progress_bar
 from ebayes.data.errors import InputError, check_choice, check_count, generator
 from ebayes.fitting.options import checked
 from ebayes.fitting.traces import sample_stats

@@ -16,8 +16,9 @@ import pandas as pd
 
 from ebayes.core.method import Each
 from ebayes.core.model import Model
+from ebayes.core.progress import progress_bar
 from ebayes.core.reading import new_rows, without_faint
-from ebayes.core.workers import Workers, progress_bar
+from ebayes.core.workers import Workers
 from ebayes.data import limits
 from ebayes.data.design import Design, orthonormalizer, terms_alone
 from ebayes.data.errors import InputError

@@ -9,8 +9,9 @@ from ebayes.bayes import compat, diagnostics
 from ebayes.core.imported import ImportedModel
 from ebayes.core.method import Settings
 from ebayes.core.model import Model, check_model, known_spread
+from ebayes.core.progress import progress_bar, shows
 from ebayes.core.result import Fit, assemble
-from ebayes.core.workers import Workers, progress_bar
+from ebayes.core.workers import Workers
 from ebayes.data import limits
 from ebayes.data.errors import InputError, check_choice, generator
 from ebayes.fitting.groups import solve_by_group
@@ -25,6 +26,7 @@ from ebayes.posteriors.drawn import DrawnPosterior
 from ebayes.posteriors.reconciled import reconciled
 
 
+@shows("Sampling")
 def sample(
     model: Model,
     *,

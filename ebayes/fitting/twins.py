@@ -7,11 +7,13 @@ from typing import Any
 
 from ebayes.bayes import compat
 from ebayes.core.model import Model, check_model
+from ebayes.core.progress import shows
 from ebayes.data.errors import InputError, check_choice
 from ebayes.data.rows import split
 from ebayes.marginals.registry import join, pairing
 
 
+@shows("Building the model")
 def to_pymc(model: Model, form: str = "marginal", *, hyperprior: Any = "default") -> Any:
     """The equivalent `pymc.Model`, to sample or extend as you like.
 

@@ -14,6 +14,7 @@ import xarray as xr
 
 from ebayes.bayes import compat
 from ebayes.core.files import replacing
+from ebayes.core.progress import shows
 from ebayes.core.result import Fit, Internal, frozen
 from ebayes.data.errors import InputError
 from ebayes.fitting.pieces import PartitionedFit
@@ -25,6 +26,7 @@ FORMAT = 2
 _PLAIN = ("method", "log_marginal", "boundary", "converged", "warnings", "level", "interval")
 
 
+@shows("Saving")
 def save(fit: Fit, path: Path) -> None:
     if isinstance(fit, PartitionedFit):
         saved_parts.save(fit, _as_file(fit.head, path), path)
@@ -81,6 +83,7 @@ def _without_cluster() -> AbstractContextManager[Any]:
     return dask.set(scheduler="threads") if dask else nullcontext()
 
 
+@shows("Loading")
 def load(path: str | PathLike[str]) -> Fit:
     """A fit that `Fit.save` wrote, with this release or an earlier one."""
     path = Path(path)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ebayes.core.progress import shows
 from ebayes.data.errors import InputError, check_choice, check_count, counted, listing, unknown
 from ebayes.data.expressions import column_named
 from ebayes.fitting.options import READING
@@ -49,6 +50,7 @@ class Table:
         return text.where(text != "").array
 
 
+@shows("Reading")
 def read_table(
     path: str | PathLike[str],
     *,
@@ -90,7 +92,7 @@ def read_table(
             raise unknown("column", name, table.cells.columns, str(path))
         table.frame[table.find(name)] = table.labels(name)
     for note in table.notes:
-        warnings.warn(note, UserWarning, stacklevel=2)
+        warnings.warn(note, UserWarning, stacklevel=3)
     return table.frame
 
 

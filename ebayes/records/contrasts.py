@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln
 
+from ebayes.core.progress import shows
 from ebayes.core.tables import annotated
 from ebayes.data.errors import InputError, check_choice, counted
 from ebayes.data.expressions import column_named
@@ -40,6 +41,7 @@ MEASURES: Mapping[str, Measure] = {
 """For each kind of data, the first is the default."""
 
 
+@shows("Summarising")
 def contrast(
     data: Any = None,
     measure: str | None = None,

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ebayes.core.progress import shows
 from ebayes.data.errors import InputError, check_count, generator
 from ebayes.numerics.arrays import Array, Seed
 
@@ -19,6 +20,7 @@ def linear_discriminant(x: Array, y: Any) -> Callable[[Array], Any]:
     return lambda new: classes[(new @ weights - np.diag(means @ weights) / 2).argmax(axis=1)]
 
 
+@shows("Summarising")
 def optimism(
     x: Any,
     y: Any,

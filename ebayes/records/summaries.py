@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ebayes.core.progress import progress_bar, shows
 from ebayes.core.tables import annotated
-from ebayes.core.workers import progress_bar
 from ebayes.data.errors import (
     InputError,
     check_choice,
@@ -31,6 +31,7 @@ _FITTED = {"mean": 1, "median": 1, "huber": 1, "slope": 2, "robust-slope": 2, "d
 _PERMUTATIONS = 19_999
 
 
+@shows("Summarising")
 def summarize(
     data: Any,
     unit: Any,

@@ -13,6 +13,7 @@ import pandas as pd
 
 from ebayes.core import display
 from ebayes.core.files import write_text
+from ebayes.core.progress import shows
 from ebayes.evaluation.comparison import Comparison, judged, reference
 from ebayes.evaluation.components import variance_components
 from ebayes.report import description
@@ -22,6 +23,7 @@ _STATIC_ROWS = 1000  # for readers without JavaScript
 _MOST_BYTES = 3_900_000  # of the packed table, which keeps the page under 5 MB
 
 
+@shows("Writing the report")
 def write_report(comparison: Comparison, path: Path, title: str | None) -> Path:
     import jinja2
 

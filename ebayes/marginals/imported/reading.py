@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ebayes.core.imported import ImportedModel, Source
+from ebayes.core.progress import shows
 from ebayes.data.errors import InputError, check_choice
 from ebayes.data.rows import Rows
 from ebayes.likelihoods.normal import NormalLikelihood
@@ -16,6 +17,7 @@ from ebayes.likelihoods.vectors import MultiNormalLikelihood
 from ebayes.priors.conjugate import NormalPrior, VectorPrior
 
 
+@shows("Reading the model")
 def from_pymc(
     model: Any,
     hyper: str | Sequence[str] | None = None,

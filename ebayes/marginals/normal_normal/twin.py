@@ -15,7 +15,7 @@ from ebayes.marginals.normal_normal.marginal import CorrelatedNormal, NormalNorm
 from ebayes.marginals.normal_normal.student import NormalStudent
 from ebayes.numerics.densities import log_normal
 
-_SUMMED = 500  # with more units than this, the sampler gets the summed form
+_FEW = 500  # up to so many units, exact measurements keep the plain form
 
 
 class NormalTwin(Twin[NormalNormal]):
@@ -92,10 +92,10 @@ class NormalTwin(Twin[NormalNormal]):
         pm.Potential("y", log_normal(squares / total, count * pt.log(total), count).sum())
 
     def compiled(self, form: str) -> Any:
-        few = len(self.model) <= _SUMMED and not isinstance(self.marginal, CorrelatedNormal)
-        if few or not self._is_plain() or isinstance(self.marginal, NormalStudent):
+        if not self._is_plain() or isinstance(self.marginal, NormalStudent):
             return super().compiled(form)
-        return super().compiled("summed")
+        few = len(self.model) <= _FEW and not isinstance(self.marginal, CorrelatedNormal)
+        return super().compiled(form if few and self.marginal.profile.exact else "summed")
 
 
 def _log_density(y: Any, mean: Any, variance: Any, se: Any, df: Any) -> Any:
