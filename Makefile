@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test browser docs lint bench accuracy published
+.PHONY: demo test slow browser docs site lint bench accuracy published
 
 demo: $(VENV)/.has-base
 	$(BIN)/ebayes compare models/toxoplasmosis.toml --report report.html
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup -m "not slow"
+
+slow: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup -m slow
 
 browser: $(VENV)/.has-browser
 	$(BIN)/python -m pytest -q tests/browser
@@ -35,6 +38,9 @@ accuracy: $(VENV)/.has-base
 
 docs: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 tests/docs
+
+site: $(VENV)/.has-site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs/site . site
 
 published: $(VENV)/.has-base
 	$(BIN)/python -m examples.published docs/published.md

@@ -18,12 +18,13 @@ from benchmarks.speed import (
     shapes,
     tables,
     vectors,
+    waits,
 )
 from benchmarks.speed.timing import in_fresh_process, results
 
 CASES = {
     f"{module.__name__.rpartition('.')[2]}.{case.__name__}": case
-    for module in (normal, counts, shapes, vectors, levels, maps, imported, sampling, tables)
+    for module in (normal, counts, shapes, vectors, levels, maps, imported, sampling, tables, waits)
     for case in module.CASES
 }
 PACKAGES = ("ebayes", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie", "pymare", "bambi")

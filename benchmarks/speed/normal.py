@@ -39,7 +39,7 @@ def reml():
     ours, theirs = median_seconds(lambda: fit(y, se), peer, repeats=15)
     yield Result(case, "PyMARE's REML fit alone", ours, theirs, 10, peak_memory(million))
     ours, theirs = median_seconds(lambda: fit(y, se), lambda: [y + se for _ in range(5)])
-    yield Result(case, "reading the 2 inputs into 5 new arrays", ours, theirs)
+    yield Result(case, "reading the 2 inputs into 5 new arrays", ours, theirs, 1 / 5)
 
 
 def metafor():

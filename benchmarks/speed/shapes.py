@@ -27,7 +27,7 @@ def mixsqp():
     plain, default = median_seconds(fit, lambda: fit("adjusted"), repeats=5)
     case, peer = "`npmle`, 100,000 units, 100 atoms", "mixsqp, given the likelihood matrix"
     yield Result(f"{case}, plug-in intervals", peer, plain, theirs, 10)
-    yield Result(case, peer, default, theirs, 10)
+    yield Result(case, peer, default, theirs, 20)
 
 
 def million():

@@ -1,4 +1,4 @@
-"""Vectors of 6 categories with a correlation of 0.6, on simulated data."""
+"""Simulated vectors; but for `tissues`, of 6 categories with a correlation of 0.6."""
 
 import numpy as np
 
@@ -100,4 +100,17 @@ def sampling():
     )
 
 
-CASES = [em, sampling]
+def tissues():
+    """Five factors, with errors that differ tenfold among the units."""
+    rng, shape = np.random.default_rng(0), (16_000, 53)
+    se = 10 ** rng.uniform(-0.5, 0.5, (shape[0], 1)) * rng.uniform(0.7, 1.3, shape)
+    truth = rng.normal(size=(shape[0], 5)) @ rng.normal(0, 5**-0.5, (5, shape[1]))
+    assert eb.fit(eb.MultiNormal(rng.normal(truth, se), se)).converged
+
+
+def wide():
+    seconds, peak = timed(lambda: peak_memory(tissues))
+    yield Result("`em`, 16,000 × 53, whole process", "", seconds, None, None, peak, 2000)
+
+
+CASES = [em, wide, sampling]
