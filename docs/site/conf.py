@@ -35,9 +35,16 @@ def _adapted(app, name, source):
         source[0] += f"\n```{{toctree}}\n:hidden:\n\n{menu}\n```\n"
 
 
+def _returns(app, what, name, member, options, lines):
+    """These sections are prose, of which Napoleon would make a list."""
+    text = "\n".join(lines).replace("Returns\n-------", ".. rubric:: Returns\n")
+    lines[:] = text.split("\n")
+
+
 def _formula(writer, node):
     block = isinstance(node, nodes.math_block)
-    writer.body.append(convert(node.astext(), display="block" if block else "inline"))
+    text = node.astext().replace(r"\sim", r"\;∼\;")
+    writer.body.append(convert(text, display="block" if block else "inline"))
     raise nodes.SkipNode
 
 
@@ -49,4 +56,5 @@ def _front_page(app, error):
 def setup(app):
     app.add_html_math_renderer("mathml", (_formula, None), (_formula, None))
     app.connect("source-read", _adapted)
+    app.connect("autodoc-process-docstring", _returns, priority=400)
     app.connect("build-finished", _front_page)

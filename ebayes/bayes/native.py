@@ -16,12 +16,14 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 
 _C_TYPE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 6)
 # The entries are as nutpie calls them. `table` points to the arrays' shapes, then to each array.
+# Numba's time to compile a `try` grows steeply with its length, so little stands inside it.
 DENSITY = (
     """
 def entry(count, x, gradient, value, table):
     shapes = carray(table[0], {lengths}, np.int64)
+    arguments = carray(x, count), {arrays}
     try:
-        found = function(carray(x, count), {arrays})[0]
+        found = function(*arguments)[0]
     except Exception:
         return 1
     value[0] = found[0]
@@ -34,8 +36,9 @@ VALUES = (
     """
 def entry(count, room, x, out, table):
     shapes = carray(table[0], {lengths}, np.int64)
+    arguments = carray(x, count), {arrays}
     try:
-        found = function(carray(x, count), {arrays})[0]
+        found = function(*arguments)[0]
     except Exception:
         return -1
     if len(found) != room:
