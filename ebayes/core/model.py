@@ -120,7 +120,10 @@ class Model:
     def notes(self) -> tuple[str, ...]:
         """What users should know about the data, whatever the method."""
         notes = (*self.likelihood.notes(), *self.cautions())
-        if not (missing := ~self.informative & (self.rows.columns.get("faint", 0) == 0)).any():
+        missing = ~self.informative
+        if "faint" in self.rows.columns:
+            missing &= self.rows.columns["faint"] == 0
+        if not missing.any():
             return notes
         count, names = int(missing.sum()), self.rows.names(missing)
         return (

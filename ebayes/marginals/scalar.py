@@ -108,7 +108,7 @@ def boundary_note(what: str) -> str:
 
 
 def few_units_notes(model: Model, units: int | None = None) -> tuple[str, ...]:
-    if (model.informative.sum() if units is None else units) - model.design.size > 2:
+    if (np.count_nonzero(model.informative) if units is None else units) - model.design.size > 2:
         return ()
     return (
         "With so few units the spread of the prior is barely known, and shrinking may not help. "

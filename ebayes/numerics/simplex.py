@@ -8,22 +8,27 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
-from ebayes.numerics.arrays import Array, Positions, blocks
+from ebayes.numerics.arrays import Array, Positions, blocks, threaded
 
 _FIRST = 4000  # with many more units than this, so many are solved first
 
 
-def solve(likelihood: Array, tolerance: float = 1e-9) -> tuple[Array, float]:
+def solve(
+    likelihood: Array, tolerance: float = 1e-9, near: Array | None = None
+) -> tuple[Array, float]:
     """The weights, and the most that the mean log-likelihood could still gain.
 
-    `likelihood` has a row for each component and a column for each unit.
+    `likelihood` has a row for each component and a column for each unit. `near` may hold the
+    weights of a like problem.
     """
     count, size = likelihood.shape
     weight = np.full(count, 1 / count)
-    if size > 3 * _FIRST:
+    if near is not None:
+        weight = near + 0.001 / size
+    elif size > 3 * _FIRST:
         weight = solve(likelihood[:, :: size // _FIRST].copy(), 1e-5)[0] + 0.001 / size
     # A step of EM gives weight to the components that lone, far units need.
-    weight *= _gradient(likelihood, weight @ likelihood)
+    weight *= _gradient(likelihood, np.einsum("j,jn->n", weight, likelihood))
     weight[weight < 0.01 / max(size, count)] = 0
     weight /= weight.sum()
     marginal = _mix(likelihood, weight)
@@ -50,7 +55,11 @@ def solve(likelihood: Array, tolerance: float = 1e-9) -> tuple[Array, float]:
 
 
 def _gradient(likelihood: Array, marginal: Array) -> Array:
-    return np.asarray(likelihood @ (1 / np.maximum(marginal, 1e-100)) / len(marginal))
+    over = 1 / np.maximum(marginal, 1e-100)  # `@` would wake BLAS's threads, to spin against ours
+    parts = np.array_split(likelihood, 8 if likelihood.size > 1_500_000 else 1)
+    return np.concatenate(threaded(lambda rows: np.einsum("jn,n->j", rows, over), parts)) / len(
+        over
+    )
 
 
 def _mix(likelihood: Array, weight: Array) -> Array:
@@ -65,7 +74,7 @@ def _newton(
 ) -> Array:
     """The peak of the quadratic that matches mean log(Lw) − Σw, whose weights sum to one."""
     gram = np.zeros((len(support), len(support)))
-    for part in blocks(len(marginal), len(support), 1 << 17):
+    for part in blocks(len(marginal), len(support), 1 << 14):
         ratio = likelihood[support, part] / marginal[part]
         gram += ratio @ ratio.T / len(marginal)
     size = np.sqrt(np.maximum(np.diag(gram), 1e-200))

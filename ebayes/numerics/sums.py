@@ -90,7 +90,22 @@ def _cells(variance: Array, columns: list[Array]) -> Sums:
     edges, moments = moments_by_cell(variance, columns)
     nodes, count, matrices = _at_nodes(moments, len(columns))
     at = edges[0][:, None] + (edges[1] - edges[0])[:, None] * (1 + nodes) / 2
-    return Sums(at.ravel(), count, matrices)
+    return _fewer(Sums(at.ravel(), count, matrices))
+
+
+def _fewer(sums: Sums) -> Sums:
+    """The same sums on the few nodes of wide bands, through Lagrange's polynomials."""
+    logs, parts = np.log(sums.variance), []
+    band = ((logs - logs.min()) // _BAND).astype(np.intp)
+    for at in (np.flatnonzero(band == own) for own in np.unique(band)):
+        middle, half = (logs[at].max() + logs[at].min()) / 2, np.ptp(logs[at]) / 2
+        terms = 2 + int(-np.log(_ACCURACY) / np.arcsinh(np.pi / max(half, 1e-6)))
+        nodes = chebyshev.chebpts1(terms)
+        points = (nodes, (logs[at] - middle) / max(half, 1e-6))
+        shares = np.linalg.solve(*(chebyshev.chebvander(t, terms - 1).T for t in points))
+        products = np.tensordot(shares, sums.products[at], 1)
+        parts.append(Sums(np.exp(middle + half * nodes), shares @ sums.count[at], products))
+    return joined(parts)
 
 
 def _pairs(size: int) -> list[tuple[int, int]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -75,8 +75,13 @@ class Components:
         found = Mixtures.of(coef, share, shift, width / self.widths(shift, np.ones(len(shift))))
         return replace(found, width=np.broadcast_to(width, found.share.shape).astype(float))
 
-    def likelihoods(self, priors: Priors, units: Selection) -> tuple[Array, Array]:
-        """Components × units, each unit's largest being one; and the log of that largest."""
+    def likelihoods(
+        self, priors: Priors, units: Selection, rough: bool = False
+    ) -> tuple[Array, Array]:
+        """Components × units, each unit's largest being one; and the log of that largest.
+
+        `rough` ones have seven digits, and take half the time.
+        """
         used = self.model.informative[units]
         with np.errstate(invalid="ignore", divide="ignore"):
             log = self.shifted.log_likelihood(priors, units)
@@ -84,6 +89,8 @@ class Components:
             log = np.where(used, log, 0)
         top = log.max(axis=0)
         log -= top
+        if rough:
+            return np.exp(np.maximum(log, -80, dtype=np.float32)), top
         return np.exp(np.maximum(log, -600, out=log), out=log), top
 
     def runs(self, parts: Distinct, units: Selection) -> Iterator[Selection]:
@@ -137,39 +144,49 @@ class Peak:
 
 
 class Matrix:
-    """Components' likelihoods at given coefficients. It keeps the last ones, for reuse."""
+    """Components' likelihoods at given coefficients. It keeps the last, and writes over them."""
 
-    def __init__(self, components: Components, coef: Array, most: int | None = None) -> None:
+    def __init__(
+        self, components: Components, coef: Array, most: int | None = None, rough: bool = False
+    ) -> None:
         self.components, self.coef = components, coef
+        self._likelihoods = partial(components.likelihoods, rough=rough)
         self.units = np.flatnonzero(components.model.informative)
         self.complete = most is None or len(self.units) <= most
         if most is not None and not self.complete:
             self.units = self.units[:: -(-len(self.units) // most)]
+        self.near: Array | None = None
+        """The weights of the last scan, from which the next solution starts."""
         self._key: bytes | None = None
+        self._found = np.empty((0, 0)), 0.0
 
     def at(self, shift: Any, width: Any) -> tuple[Array, float]:
         """Components × units, and the log of the factor that was taken out."""
         shift, width = np.broadcast_arrays(shift, width)
         if self._key != (key := shift.tobytes() + width.tobytes()):
-            self._found = (np.empty((0, 0)), 0.0)  # frees the memory first
+            matrix, self._key = self._found[0], None
+            if matrix.shape != (len(shift), len(self.units)):
+                self._found = (matrix := np.empty((0, 0)), 0.0)  # frees the memory first
+                matrix = np.empty((len(shift), len(self.units)))
             coef = np.column_stack([np.tile(self.coef, (len(shift), 1)), shift])
             priors = Priors(np.ones(len(shift)), coef, width.astype(float))
-            matrix = np.empty((len(shift), len(self.units)))
 
             def fill(part: slice) -> float:
-                matrix[:, part], top = self.components.likelihoods(priors, self.units[part])
+                matrix[:, part], top = self._likelihoods(priors, self.units[part])
                 return float(top.sum())
 
-            total = sum(threaded(fill, blocks(len(self.units), len(shift), 1 << 16)))
+            total = sum(threaded(fill, blocks(len(self.units), len(shift), 1 << 17)))
             self._key, self._found = key, (matrix, total)
         return self._found
 
     def solved(self, shift: Any, width: Any, tolerance: float = 1e-9) -> Peak:
         matrix, total = self.at(shift, width)
-        share, gap = simplex.solve(matrix, tolerance)
+        share, gap = simplex.solve(matrix, tolerance, self.near)
+        self.near = None if self.complete else share
         kept, (shift, width) = share > 0, np.broadcast_arrays(shift, width)
         prior = self.components.mixture(self.coef, share[kept], shift[kept], width[kept])
-        return Peak(prior, total + np.log(share @ matrix).sum(), gap, gap < max(1e-6, tolerance))
+        mixed = np.einsum("j,jn->n", share[kept], matrix[kept])
+        return Peak(prior, total + np.log(mixed).sum(), gap, gap < max(1e-6, tolerance))
 
     def parametric(self, log_scale: float, u: Array) -> tuple[Mixtures, Array]:
         """The priors with one scale and several u, and their log-likelihoods."""

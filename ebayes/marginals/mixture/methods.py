@@ -189,12 +189,14 @@ def _over_coefficients(marginal: Mixture, lattice: Lattice) -> tuple[Peak, Array
 
 def _hyperposterior(components: Components, peak: Peak, lattice: Lattice) -> Mixtures:
     """The priors that the default intervals average over."""
-    matrix = Matrix(components, peak.prior.coef[0], SCANNED)
+    rough = components.prior.located and len(components.model) > SCANNED
+    matrix = Matrix(components, peak.prior.coef[0], SCANNED, rough)
     if isinstance(components.prior, Parametric):
         return _flat(matrix) if matrix.complete else peak.prior
     prior, (residual, se) = peak.prior, components.residuals
     if components.prior.located:
-        whole, width = Matrix(components, matrix.coef), _smoothest(matrix, lattice)
+        whole, width = Matrix(components, matrix.coef, None, rough), _smoothest(matrix, lattice)
+        whole.near = matrix.near
         prior = _unsure(components, whole.solved(lattice[0], lattice[1] + width, 1e-6).prior)
     # Two units' worth of a broad component stand for what the data have not shown.
     unseen, middle = 2 / (len(residual) + 2), prior.share[0] @ prior.shift[0]
@@ -215,7 +217,8 @@ def _unsure(components: Components, prior: Mixtures) -> Mixtures:
     share, se = prior.share[0], components.residuals[1]
     matrix = Matrix(components, prior.coef[0]).at(prior.shift[0], prior.width[0])[0]
     precision = (se.min() / se) ** 2
-    total, square = share * (np.array([precision, precision**2]) / (share @ matrix) @ matrix.T)
+    scaled = np.array([precision, precision**2]) / np.einsum("j,jn->n", share, matrix)
+    total, square = share * np.einsum("kn,jn->kj", scaled, matrix)
     total = np.maximum(total, 1e-100)
     least = se.min() ** 2 / total * (1 + _ALONE * square / total**2)
     least = components.widths(prior.shift[0], np.minimum(least, _ALONE * se.max() ** 2))

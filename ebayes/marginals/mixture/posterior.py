@@ -12,7 +12,7 @@ from ebayes.marginals.mixture.components import Components
 from ebayes.marginals.mixture.marginal import Mixture
 from ebayes.numerics.arrays import ALL, Array, Positions, Selection, blocks, threaded
 from ebayes.posteriors.averaged import COLUMNS, AveragedPosterior
-from ebayes.posteriors.quantiles import inverted
+from ebayes.posteriors.quantiles import PATIENCE, inverted
 from ebayes.priors.mixture import Distinct, Mixtures
 
 _COMPONENTS = 2_000_000  # about so many pairs of a unit and a component enter a summary
@@ -155,19 +155,26 @@ def _by_steps(weight: Array, dist: Gaussian, probability: float) -> tuple[Array,
     # No component alone may hold more than the tail, which bounds the quantile closely.
     alone, enough = np.full(weight.shape, np.inf), weight > tail
     alone[enough] = ndtri(tail / weight[enough])
-    found = np.min(mean + sd * alone, axis=0)
-    found, left = np.where(np.isfinite(found), found, mean[0]), np.arange(len(found))
-    for _ in range(6):
-        steep, own = 1 / sd[:, left], weight[:, left]
-        t = (found[left] - mean[:, left]) * steep
-        height = own * steep * np.exp(-t * t / 2) / np.sqrt(2 * np.pi)
-        excess, slope = np.einsum("jn,jn->n", own, ndtr(t)) - tail, height.sum(axis=0)
+    each = mean + sd * ndtri(tail)
+    low, high = each.min(axis=0), np.minimum(np.min(mean + sd * alone, axis=0), each.max(axis=0))
+    found, left, steep, x = np.empty(len(low)), np.arange(len(low)), 1 / sd, high
+    for count in range(40):
+        t = (x - mean) * steep
+        height = weight * steep * np.exp(-t * t / 2) / np.sqrt(2 * np.pi)
+        excess, slope = np.einsum("jn,jn->n", weight, ndtr(t)) - tail, height.sum(axis=0)
         bend = np.einsum("jn,jn,jn->n", height, t, steep)
         with np.errstate(all="ignore"):
             step = excess / np.maximum(slope + excess * bend / (2 * slope), slope / 2)
-        found[left] -= np.nan_to_num(step, nan=0, posinf=0, neginf=0)
-        # The error after a step is about its cube, on the scale of the narrowest component.
-        left = left[~(np.abs(step) * steep.max(axis=0) < 3e-3)]
+            # The error after a step is about its cube, on the scale of the narrowest component.
+            rest = np.flatnonzero(~(np.abs(step) * steep.max(axis=0) < 3e-3))
+        low, high = np.where(excess < 0, x, low), np.where(excess < 0, high, x)
+        found[left] = x = x - step
+        sound = (low < x) & (x < high) & (count < PATIENCE or count % 2 == 1)
+        x = np.where(sound, x, (low + high) / 2)[rest]
+        left, low, high = left[rest], low[rest], high[rest]
+        weight, mean, steep = (own.take(rest, axis=1) for own in (weight, mean, steep))
+        if not len(left):
+            break
     return side * found, left
 
 

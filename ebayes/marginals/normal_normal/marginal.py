@@ -69,7 +69,8 @@ class NormalNormal(ScalarMarginal):
         ):
             prior = prior[:1]  # a grid's components share one logarithm
         total = np.maximum(prior + noise, _TINY)
-        distance = np.square(self.errors.x[units] - self.model.design.predictor(priors.coef, units))
+        distance = self.errors.x[units] - self.model.design.predictor(priors.coef, units)
+        distance *= distance
         with np.errstate(over="ignore"):
             distance /= total
         return np.asarray(log_normal(distance, np.log(total)))

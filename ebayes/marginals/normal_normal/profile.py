@@ -15,7 +15,7 @@ from ebayes.likelihoods.ties import NEGLIGIBLE, negligible_ties
 from ebayes.numerics.arrays import PRODUCT_ROWS, Array, blocks
 from ebayes.numerics.densities import log_normal
 from ebayes.numerics.search import ladder, peaks, root, smooth_root
-from ebayes.numerics.sums import Sums, compress, joined
+from ebayes.numerics.sums import MANY, Sums, compress, joined
 
 _EXACT = 1e-12  # an exact measurement has this share of the smallest other variance
 CANCELLED = 1e-9  # a sum below this share of its largest term has too few digits left
@@ -100,7 +100,10 @@ class NormalProfile:
         self._axes: Array = np.eye(self.p)
         self._origin: NDArray[np.floating] = np.zeros(self.p)
         if self.p:
-            gram, moment = _normal_equations(x, variance, basis)
+            # Among very many units of like weight, some of them place that fit well enough.
+            alike = self.p == 1 and self.k >= MANY and largest < 1e4 * smallest
+            some = slice(None, None, 64 if alike and basis[::64].any() else 1)
+            gram, moment = _normal_equations(x[some], variance[some], basis[some])
             if self.p > 1:
                 self._axes = np.linalg.eigh(gram)[1]
                 basis = (self._axes.T @ basis.T).T
