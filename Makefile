@@ -12,7 +12,7 @@ test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup -m "not slow"
 
 slow: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup -m slow
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup -m slow $(TESTS)
 
 browser: $(VENV)/.has-browser
 	$(BIN)/python -m pytest -q tests/browser

@@ -132,7 +132,8 @@ def _from_table(frame: pd.DataFrame, areas: "pd.Index[Any]") -> Links:
         pairs[(weight == 0).to_numpy(), 1] = None
     if "source" in frame.attrs and set(map(spelling, names)) <= known:  # a file without a header
         pairs = np.vstack([np.array(names, object), pairs])
-    return _from_pairs(pairs)._replace(weighted=not weight.isin((0, 1)).all())
+    found = _from_pairs(pairs)
+    return Links(found.labels, found.pairs, weighted=not weight.isin((0, 1)).all())
 
 
 def as_map(links: Links, areas: "pd.Index[Any]") -> tuple[dict[str, Any], list[str]]:

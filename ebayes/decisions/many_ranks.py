@@ -8,7 +8,6 @@ carried through that map. Here rank 1 is the smallest.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +24,8 @@ _CONTENDERS, _CONTESTS = 4000, 2048
 _TOLERATED = 0.07  # the error of expected ranks, in their posterior sds
 
 
-class Ranks(NamedTuple):
+@dataclass(frozen=True)
+class Ranks:
     expected_rank: Array
     rank_lower: NDArray[np.int32]
     rank_upper: NDArray[np.int32]

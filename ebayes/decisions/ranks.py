@@ -72,7 +72,7 @@ def rank(
         f"The best list of {top:,} is expected to find {best:.0%} of the true "
         f"{'lowest' if lowest else 'top'} {top:,}. {source}"
     )
-    return annotated(fit.to_frame().assign(**found._asdict()), summary)
+    return annotated(fit.to_frame().assign(**vars(found)), summary)
 
 
 def _from_few_draws(

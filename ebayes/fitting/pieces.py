@@ -41,14 +41,15 @@ class Pieces:
         import dask.dataframe as dd
 
         empty = self.empty.assign(**{name: np.empty(0, kind) for name, kind in added.items()})
+        shuffled = self.homes is not None  # a task must not hold this object, with its client
 
         def table(fit: Fit) -> pd.DataFrame:
             found = task(fit).reindex(columns=empty.columns).set_axis(fit.model.rows.frame.index)
             found.attrs = {}
-            return found if self.homes is None else found.assign(**{ROW: found.index})
+            return found.assign(**{ROW: found.index}) if shuffled else found
 
         parts, options = self.fits.then(table).parts, {"verify_meta": False}
-        if self.homes is None:
+        if not shuffled:
             return dd.from_delayed(parts, empty, self.divisions, **options)
         frame = dd.from_delayed(parts, empty.assign(**{ROW: np.empty(0, int)}), **options)
         frame = frame.set_index(ROW, divisions=self.divisions, shuffle_method=self.fits.shuffle)

@@ -57,9 +57,8 @@ def solve(
 def _gradient(likelihood: Array, marginal: Array) -> Array:
     over = 1 / np.maximum(marginal, 1e-100)  # `@` would wake BLAS's threads, to spin against ours
     parts = np.array_split(likelihood, 8 if likelihood.size > 1_500_000 else 1)
-    return np.concatenate(threaded(lambda rows: np.einsum("jn,n->j", rows, over), parts)) / len(
-        over
-    )
+    sums = threaded(lambda rows: np.einsum("jn,n->j", rows, over), parts)
+    return np.asarray(np.concatenate(sums) / len(over))
 
 
 def _mix(likelihood: Array, weight: Array) -> Array:

@@ -17,7 +17,7 @@ from ebayes.posteriors import quantiles
 from ebayes.posteriors.robust import half_width
 
 COLUMNS = ("estimate", "sd", "lower", "upper", "shrinkage")
-_SOLVED = 25_000  # about this many pairs of a unit and a prior enter the quantiles
+_SOLVED = 100_000  # about this many pairs of a unit and a prior enter the quantiles
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,10 @@ class AveragedPosterior(Hierarchical):
         if self.point is not None and isinstance(dist, Gaussian):
             lower, upper = quantiles.normal_quantiles(dist, weight, overall, tails)
         else:
-            most = max(64, _SOLVED // max(len(self.model), self.fitted_units))
+            # Skewed laws are slow, and over the sampler's draws their last digits would be noise.
+            drawn = not isinstance(dist, Gaussian) and len(weight) >= 1000 and not np.ptp(weight)
+            pairs = _SOLVED // 4 if drawn else _SOLVED
+            most = max(64, pairs // max(len(self.model), self.fitted_units))
             lower, upper = quantiles.quantiles(dist, weight, overall, tails, most)
         return estimate, sd, lower, upper, shrinkage
 

@@ -56,6 +56,7 @@ def prior_sensitivity(idata):
     return float((arviz.psens if is_old() else arviz.psense)(idata)["variance"].max())
 
 
+@pytest.mark.slow
 @each_model
 def test_a_true_model_passes(name):
     arviz, idata = compat.load(), sampled(name).idata
@@ -91,6 +92,7 @@ def test_a_vectors_cells_add_up_to_its_density():
     assert cells.sum().item() == pytest.approx(expected.logpdf(model.observed[15:18]))
 
 
+@pytest.mark.slow
 @each_model
 def test_arviz_opens_a_saved_fit_and_the_draws_own_file(name, tmp_path):
     arviz, fit = compat.load(), sampled(name)
@@ -111,6 +113,7 @@ def test_logarithms_are_called_so():
     assert_allclose(draws["theta_reported"], np.exp(draws["theta"]))
 
 
+@pytest.mark.slow
 @sampling("normal")
 def test_a_flat_hyperprior_has_no_prior_draws():
     groups = compat.groups(eb.sample(eight_schools(), seed=0, hyperprior="flat").idata)

@@ -69,7 +69,18 @@ def test_it_has_the_density_that_is_sampled_and_the_log_prior_of_idata(name, for
     parts = own.log_prior(priors)
     terms = [textbook.logp([textbook[key]], jacobian=False) for key in parts]
     found = interpreted(textbook, [textbook.logp(), *terms])(unconstrained(textbook, draw))
-    assert_allclose(found, [expected, *(part[0] for part in parts.values())], rtol=1e-8, atol=1e-9)
+    exact = [part[0] + rounding(textbook[key], draw[key]) for key, part in parts.items()]
+    assert_allclose(found, [expected, *exact], rtol=1e-8, atol=1e-9)
+
+
+def rounding(variable, value):
+    """PyMC's half-t has its log 2 in single precision, which is off by 2e-9."""
+    if variable.owner.op.name != "halfstudentt":
+        return 0
+    import pymc as pm
+
+    density = pm.logp(pm.HalfStudentT.dist(np.float64(1), np.float64(1)), np.float64(0))
+    return np.size(value) * (density.eval(mode="FAST_COMPILE") - np.log(2 / np.pi))
 
 
 @pytest.mark.parametrize("name", ["estimated errors", "spread", "spread of counts", "known spread"])

@@ -45,6 +45,7 @@ def test_local_processes_give_the_serial_result():
     assert WORK["groups"](seed=1, jobs=2).equals(WORK["groups"](seed=1))
 
 
+@pytest.mark.slow
 def test_grouped_sampling(client):
     model = grouped(TABLE[TABLE.zone < "c"][10:40])
     found, serial = (

@@ -27,6 +27,7 @@ def row(table, start):
     return found
 
 
+@pytest.mark.slow
 def test_true_models_seldom_raise_an_alarm():
     runs = [(name, 60, run) for name in TRUE if "sampled" not in name for run in range(3)]
     runs += [("estimates", k, run) for k in (10, 300) for run in range(30)]
@@ -149,6 +150,7 @@ def test_its_slope_is_that_of_doubling_the_hyperpriors_weight():
     assert_allclose(found, expected, atol=0.15 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 def test_the_verdict_and_the_report_draw_on_the_checks(tmp_path):
     model = FAULTS["true values rise with the error"][0](np.random.default_rng(0), 300)
     found = eb.compare(model, full="quadrature", seed=0)

@@ -25,6 +25,7 @@ from tests.support import (
 )
 
 
+@pytest.mark.slow
 def test_kuos_simulation():
     case, model = PRINTED["stein_simulation"], eb.Normal(np.zeros(10), 1, mean=0)
     columns = {
@@ -121,6 +122,7 @@ def test_vectorised_rules_equal_single_fits(study, options):
     assert np.abs((together - single) / model.se).max() < 0.04**2 * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", [toxoplasmosis, pumps, periodontal])
 def test_results_depend_on_the_seed_alone(study):
     model = study()
@@ -149,6 +151,7 @@ def test_command_draws_the_chance_of_being_closer(tmp_path):
         eb.simulate(eight_schools(), truth=0, at=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "study",
     [

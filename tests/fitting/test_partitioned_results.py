@@ -69,6 +69,7 @@ def test_it_predicts_flags_and_is_saved(name, tmp_path):
         assert flags.attrs["summary"] == wanted.attrs["summary"]
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("groups of counts")
 def test_groups_fitted_together_are_saved(tmp_path, monkeypatch):
     monkeypatch.setattr(many_groups, "_MANY", 1)

@@ -55,6 +55,7 @@ def files(draw):
     return gzip.compress(content, mtime=0) if draw(st.integers(0, 9)) == 9 else content
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @settings(max_examples=400)
 @given(content=files())

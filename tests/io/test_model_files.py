@@ -1,5 +1,6 @@
 import json
 
+import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
@@ -22,6 +23,7 @@ def toml(value):
     return "{" + ", ".join(f"{key} = {toml(item)}" for key, item in value.items()) + "}"
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(changes=st.dictionaries(KEYS, VALUES, min_size=1, max_size=2))
 @example(changes={("fit", "method"): "james-stein", ("fit", "target"): {"ratio": "se"}})

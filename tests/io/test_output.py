@@ -91,8 +91,8 @@ def test_limits_say_what_would_have_been_needed(folder):
     (folder / "wide.csv").write_text("a," * 20_000 + "\n" + "1," * 20_000)
     with refused("needs 20,001 columns"):
         eb.read_table("wide.csv")
-    with refused("needs 51 categories"):
-        eb.MultiNormal(np.ones((60, 51)), se=1)
+    with refused("needs 201 categories"):
+        eb.MultiNormal(np.ones((60, 201)), se=1)
     with refused("needs 40,004,000 draws"):
         eb.sample(eb.Poisson([1, 5, 9]), draws=10**7)
     data = {"y": range(900), "a": [f"a{i % 30}" for i in range(900)], "b": np.arange(900) // 30}
@@ -125,6 +125,7 @@ def test_an_interrupt_ends_quietly(folder):
     assert not (folder / "out.csv").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["-o old.csv", "-o old.xlsx", "--save old.nc", "--format csv"])
 def test_a_full_disk_gives_one_message(target, folder):
     def fill_the_disk():

@@ -67,6 +67,7 @@ def test_the_twin_has_the_marginal_density(prior):
     check_density(model(prior=prior), np.random.default_rng(0))
 
 
+@pytest.mark.slow
 def test_it_samples_compares_ranks_and_saves(tmp_path):
     found = eb.compare(model(), seed=0, draws=500, tune=500, chains=2)
     assert list(found.fits) == ["ml", "pymc"]

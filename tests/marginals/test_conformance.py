@@ -198,6 +198,7 @@ def test_bad_input_names_the_place_and_the_cure(family):
         eb.fit(build(family, data), level=95)
 
 
+@pytest.mark.slow
 @each_method
 def test_bootstrap_intervals_keep_the_estimates(family, method):
     model, options = build(family, table(family, 12)), OPTIONS.get(method, {})

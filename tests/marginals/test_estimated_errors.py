@@ -162,6 +162,7 @@ def test_partitions_say_that_they_take_them_as_known():
     assert "taken as known" in fit.warnings[-1]
 
 
+@pytest.mark.slow
 @sampling("normal")
 def test_the_twin_samples_what_quadrature_integrates(tmp_path):
     found, exact = eb.compare(model(), seed=0), eb.fit(model(), "quadrature")

@@ -77,6 +77,7 @@ def test_tied_zero_errors_collapse_no_method(method):
         eb.fit(eb.Normal([0, 0, 0, 1, 2, 1, 1], [0, 0, 0, 2, 2, 2, 2]), method)
 
 
+@pytest.mark.slow
 @sampling("normal")
 def test_the_sampler_stays_off_the_spike_too():
     model = eb.Normal("share", "se", data=read("zero_errors"))
@@ -160,6 +161,7 @@ def test_rates_per_100000_are_noticed():
     assert not eb.fit(eb.Poisson(rate=[0.25, 2.5, 1.125], exposure=[400, 20, 8])).warnings[1:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [eb.Binomial, eb.Poisson])
 def test_per_rescales_all_that_goes_in_and_comes_out(family, tmp_path):
     rats, share = eb.datasets.load("rat_tumors"), "rate" if family is eb.Poisson else "proportion"

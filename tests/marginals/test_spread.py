@@ -86,6 +86,7 @@ def test_all_that_is_downstream_takes_it(family, tmp_path):
     assert eb.fit(model(family, by=np.arange(150) % 2)).prior[1]["spread"]["x"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["Normal", "Poisson"])
 def test_it_restores_coverage(family):
     one, own = (scores(varying(family, 300, 15, spread)) for spread in (None, True))
@@ -162,6 +163,7 @@ def test_a_known_spread_about_a_fitted_mean_is_weighted_least_squares():
     assert fit.prior["coef_se"]["Intercept"] == pytest.approx(weight.sum() ** -0.5)
 
 
+@pytest.mark.slow
 @sampling("normal")
 def test_full_bayes_agrees_and_is_reported(tmp_path):
     found = eb.compare(model("Normal"), seed=0)

@@ -6,6 +6,7 @@ from benchmarks import full_bayes
 from benchmarks.interval_coverage import binomial, measure, normal, poisson, rare, vectors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("simulate", "setting", "runs"),
     [
@@ -26,6 +27,7 @@ def test_default_intervals_cover_and_beat_raw_ones(simulate, setting, runs):
     assert width < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [2, 3, 4])
 @pytest.mark.parametrize("sd", [1, 30])
 def test_with_few_units_no_interval_is_wider_than_the_raw_one(k, sd):
@@ -35,6 +37,7 @@ def test_with_few_units_no_interval_is_wider_than_the_raw_one(k, sd):
     assert measure(vectors, (k, 2, sd), 10)[3] <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("k", "span", "sd"), [(8, 100, 0.3), (8, 20, 0.1), (4, 100, 3)])
 def test_full_bayes_is_sound_advice_when_errors_differ_widely(k, span, sd):
     ratio, ratio_error, held, error = full_bayes.measure("Normal", k, span, sd, 300)

@@ -56,6 +56,7 @@ def test_for_counts_it_is_a_prior_on_the_link_scale():
     assert_allclose(column(fit), theta @ joint / joint.sum(axis=0), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_it_samples_compares_ranks_and_saves(tmp_path):
     model = eb.Normal(*simulated(25), prior=Contaminated())
     check_density(model, np.random.default_rng(0))

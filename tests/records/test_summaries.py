@@ -169,6 +169,7 @@ def test_self_consistency_equals_kaplan_meier_under_right_censoring():
     )
 
 
+@pytest.mark.slow
 def test_left_and_right_censoring_give_the_isotonic_estimate():
     from scipy.optimize import isotonic_regression
 

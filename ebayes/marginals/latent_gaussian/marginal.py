@@ -80,9 +80,6 @@ class LatentGaussian(Marginal[LevelPriors]):
             self.known = recent | {key: Approximation(system, prior, found)}
         return self.known.get(key) or self.under(prior)
 
-    def _each(self, priors: LevelPriors) -> Iterator[Approximation]:
-        return (self.under(priors.take(slice(j, j + 1))) for j in range(len(priors)))
-
     def population(self, priors: LevelPriors) -> Distribution:
         design, model = self.model.design, self.model
         values = np.hstack([np.empty((len(model), 0)), *map(_as_spread, design.levels)])
@@ -98,18 +95,18 @@ class LatentGaussian(Marginal[LevelPriors]):
         self, priors: LevelPriors, units: Selection = ALL
     ) -> tuple[Distribution, Array]:
         found = [
-            (own.update[0].center, own.row_variance, own.shrinkage()) for own in self._each(priors)
+            (own.update[0].center, own.row_variance, own.shrinkage()) for own in _each(self, priors)
         ]
         center, variance, shrinkage = np.array(found)[..., units].swapaxes(0, 1)
         return self.rows.distribution(center, variance), shrinkage
 
     def log_marginal(self, priors: LevelPriors) -> Array:
-        return np.array([own.mode.unrestricted() for own in self._each(priors.definite())])
+        return np.array([own.mode.unrestricted() for own in _each(self, priors.definite())])
 
     def log_likelihood(self, priors: LevelPriors) -> Array:
         """Given the effects where the priors have draws of them, and otherwise the other rows."""
         if priors.effects is None:
-            each = self._each(priors.definite())
+            each = _each(self, priors.definite())
             found = [predictive(self.rows, *own.left_out, own.mode.phi) for own in each]
         else:
             eta = predictors(self.model.design, priors.coef, priors.effects)
@@ -119,7 +116,7 @@ class LatentGaussian(Marginal[LevelPriors]):
     def replicate(self, priors: LevelPriors, rng: np.random.Generator) -> Array:
         if priors.effects is None:
             eta = np.array(
-                [rng.normal(e, v**0.5) for e, v in (a.left_out for a in self._each(priors))]
+                [rng.normal(e, v**0.5) for e, v in (a.left_out for a in _each(self, priors))]
             )
         else:
             eta = predictors(self.model.design, priors.coef, priors.effects)
@@ -129,7 +126,7 @@ class LatentGaussian(Marginal[LevelPriors]):
     def draw(self, priors: LevelPriors, rng: np.random.Generator, units: Selection = ALL) -> Array:
         if priors.take(slice(1)).equals(priors.take(slice(-1, None))):  # copies of one prior
             return self.under(priors.take(slice(1))).draw(len(priors), rng, units)
-        return np.vstack([own.draw(1, rng, units) for own in self._each(priors)])
+        return np.vstack([own.draw(1, rng, units) for own in _each(self, priors)])
 
     def draw_population(self, priors: LevelPriors, rng: np.random.Generator) -> Array:
         return self.draw_rows(priors, draw_effects(self.model.design, priors, rng), rng)
@@ -243,3 +240,7 @@ def predictive(rows: RowModel, eta: Array, variance: Array, phi: float) -> Array
         return rows.at(nodes[:, 0], phi).value[:, None]
 
     return np.asarray(integrated(NUMPY, log_density, rough, eta[None], variance)[0][0])
+
+
+def _each(marginal: LatentGaussian, priors: LevelPriors) -> Iterator[Approximation]:
+    return (marginal.under(priors.take(slice(j, j + 1))) for j in range(len(priors)))

@@ -26,6 +26,7 @@ def simulated(groups=14):
     return pd.DataFrame({"y": y, "n": n, "x": x, "by": by})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "mean", "interval"),
     [
@@ -61,6 +62,7 @@ def test_all_at_once_is_one_by_one(family, mean, interval, monkeypatch, tmp_path
     assert_allclose(again.predict(new).upper, plain.predict(new).upper, rtol=2e-3, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_draws_among_many_groups_follow_the_intervals():
     fit = eb.fit(eb.Binomial("y", "n", data=simulated(60), by="by", mean="~ x"))
     draws = fit.internal.posterior.draw(2000, np.random.default_rng(0))

@@ -83,6 +83,7 @@ def test_under_a_beta_prior_quadrature_is_right_and_laplace_warns():
     assert "approximation is poor" in table.advice["Pareto k of the approximation"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "form"),
     [

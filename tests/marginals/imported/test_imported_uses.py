@@ -100,6 +100,7 @@ def test_compare_agrees_with_the_packages_own_and_writes_a_report(tmp_path):
     assert "theta[A]" in compat.load().summary(full.idata).index
 
 
+@pytest.mark.slow
 def test_without_raw_values_there_are_no_risks(tmp_path):
     found = eb.compare(rats("logit-normal"), seed=0, chains=2)
     assert (found.risk, found.agreement["use"]) == ({}, "empirical")

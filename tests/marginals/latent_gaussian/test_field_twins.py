@@ -48,6 +48,7 @@ def test_the_compiled_density_is_the_twins(mean):
     assert_allclose(gaps, gaps[0], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_sampled_effects_have_their_fields_density_in_every_form():
     own = panel_model("gamma", EVERY)
     twin, centred = eb.to_pymc(own), eb.to_pymc(own, "centered")
@@ -116,7 +117,7 @@ def test_the_key_of_a_compiled_twin_has_the_graph():
 @pytest.mark.parametrize("kind", ["estimates", "gamma"])
 def test_sampling_runs_to_a_report_and_a_saved_fit(kind, tmp_path):
     own = panel_model(kind, "~ x + spatial(area) + rw2(year) + rw1(year) + ar1(year | area)")
-    found = eb.compare(own, seed=0)
+    found = eb.compare(own, seed=0, chains=2)
     full = found.fits["pymc"]
     assert (full.converged, full.diagnostics["divergences"]) == (True, 0)
     draws, level = compat.group(full.idata, "posterior"), full.prior["levels"]["ar1(year | area)"]

@@ -143,6 +143,7 @@ def test_awkward_tables_converge_with_intervals_about_the_estimates(kind, name):
         assert (table.sd > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "sizes", "sd"),
     [
@@ -208,7 +209,7 @@ def test_what_does_not_go_with_grouping_terms_says_so(monkeypatch):
         (lambda: model("records", prior="normal"), "raw records"),
         (lambda: eb.fit(model("estimates", df=9)), "Leave out `df=`"),
         (lambda: eb.fit(model("estimates"), "james-stein"), "reml, ml, adm"),
-        (lambda: eb.fit(model("gamma"), nodes=9), "one grouping factor"),
+        (lambda: eb.fit(model("gamma"), nodes=9), "one plain grouping factor"),
         (lambda: eb.rank(eb.fit(model("records")), of="hh"), "Did you mean 'h'"),
         (lambda: eb.fit(model("records", "~ (1 | g)", TABLE.assign(y=TABLE.g))), "no noise"),
     ]:

@@ -74,6 +74,7 @@ def test_the_compiled_density_is_the_twins(own, hyperprior):
     assert_allclose(gaps, gaps[0], atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_centred_and_non_centred_forms_give_the_data_one_density(kind):
     centred, other = (eb.to_pymc(model(kind), form) for form in ("centered", "noncentered"))
@@ -89,6 +90,7 @@ def test_centred_and_non_centred_forms_give_the_data_one_density(kind):
     assert evaluated(centred, point, [centred["g_effect"]])[0] == pytest.approx(prior.sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["single trials", "beta", "gamma", "no spread"])
 def test_the_count_twin_integrates_to_the_marginal_likelihood(kind):
     own = model(kind, "~ x + (1 | g)")
@@ -104,6 +106,7 @@ def test_the_count_twin_integrates_to_the_marginal_likelihood(kind):
     assert join(own).log_marginal(prior.definite())[0] == pytest.approx(total, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["records", "no spread"])
 def test_sampling_runs_to_a_report_and_a_saved_fit(kind, tmp_path):
     found = eb.compare(model(kind, "~ x + (x | g)"), seed=0, draws=500, tune=500, chains=2)

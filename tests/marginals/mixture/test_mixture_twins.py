@@ -25,6 +25,7 @@ def test_density_is_the_marginal_likelihood(name):
     check_density(MODELS[name], np.random.default_rng(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["point-normal", "pumps"])
 def test_full_bayes_runs_to_a_report(name, tmp_path):
     found = eb.compare(MODELS[name], seed=0, draws=500, tune=500, chains=2)
@@ -39,6 +40,7 @@ def test_full_bayes_runs_to_a_report(name, tmp_path):
     assert found.verdict in found.report(tmp_path / "r.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [eb.Normal, eb.Binomial, eb.Poisson])
 def test_so_it_is_where_precise_units_get_bumps(family):
     rng = np.random.default_rng(0)

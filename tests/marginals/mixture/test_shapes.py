@@ -45,6 +45,7 @@ def test_solver_agrees_with_a_general_convex_solver(seed):
     assert 0 <= gap < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("truth", SUITED)
 def test_the_suited_prior_is_near_the_oracle_and_intervals_cover(truth):
     (error, held), (_, robust) = measure(truth, [SUITED[truth]], runs=1)
@@ -91,6 +92,7 @@ def test_npmle_for_proportions_is_a_mixture_of_binomials():
     assert fit.diagnostics["optimality_gap"] < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("interval", ["adjusted", "plug-in"])
 def test_draws_agree_with_the_summary(name, interval):
@@ -119,6 +121,7 @@ def test_results_follow_a_rescaling(prior, factor):
         assert_allclose(column(moved, name) / factor, column(fit, name), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_everything_downstream_works(name):
     model = MODELS[name]

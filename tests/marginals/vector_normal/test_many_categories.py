@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal
 import ebayes as eb
 from ebayes.likelihoods import cells
 from ebayes.marginals.vector_normal import profile
-from tests.support import column, refused, vectors
+from tests.support import column, vectors
 
 
 @pytest.mark.parametrize(("method", "rank", "kept"), [("em", 3, 0), ("reml", 8, 10**6)])
@@ -43,8 +43,3 @@ def test_53_categories_with_missing_cells(tmp_path):
     assert_allclose(draws.var(axis=0), spread[0, :106], rtol=4.5 * (2 / 2000) ** 0.5)
     fit.save(tmp_path / "fit.nc")
     assert eb.load(tmp_path / "fit.nc").predict(y[:2], se[:2]).equals(fit.predict(y[:2], se[:2]))
-
-
-def test_the_limit_is_200():
-    with refused("201 categories, and the limit is 200"):
-        eb.MultiNormal(np.zeros((3, 201)), 1.0)

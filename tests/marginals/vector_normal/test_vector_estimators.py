@@ -131,6 +131,7 @@ def test_printed_iteration_is_at_its_fixed_point_and_collapses():
     assert fit.log_marginal < eb.fit(model).log_marginal
 
 
+@pytest.mark.slow
 def test_default_intervals_cover_at_the_papers_size():
     error, held, _, _ = measure(25, ["em"])[:, 0].T
     assert held.mean() > 0.93 - 2 * held.std() / 5

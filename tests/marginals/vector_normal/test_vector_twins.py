@@ -90,6 +90,7 @@ def test_the_compiled_density_is_the_twins(study, hyperprior):
     assert_allclose(gaps, gaps[0], atol=1e-8)
 
 
+@pytest.mark.slow
 @sampling("vectors")
 def test_a_pymc_distribution_as_hyperprior_samples_the_twin_itself():
     compat.load()
@@ -135,6 +136,7 @@ def test_other_forms_observe_the_true_values(form):
     assert value == pytest.approx(expected.sum())
 
 
+@pytest.mark.slow
 @sampling("vectors")
 def test_sampling_works_with_ten_categories():
     y, cov = vectors(150, 10, rank=10)
@@ -151,6 +153,7 @@ def test_sampling_works_with_ten_categories():
     )
 
 
+@pytest.mark.slow
 @sampling("proportions")
 def test_compare_shows_what_the_approximation_costs(tmp_path):
     found = eb.compare(proportions(trials=5), seed=0)
@@ -162,6 +165,7 @@ def test_compare_shows_what_the_approximation_costs(tmp_path):
     assert plenty.agreement["exact_mean_gap_sd"] < 2 * error + 1 / 300**0.5
 
 
+@pytest.mark.slow
 @sampling("vectors")
 @pytest.mark.parametrize("form", ["marginal", "exact"])
 def test_both_twins_of_proportions_are_calibrated(form):
