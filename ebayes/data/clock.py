@@ -1,7 +1,9 @@
 """A column of times, as steps from the first."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,10 @@ from ebayes.data.rows import Rows
 from ebayes.numerics.arrays import Array, Positions
 
 _DATE = re.compile(r"\d{4}([-/]\d\d?([-/]\d\d?([ T]\d.*)?)?|-?Q[1-4])")
+_SPELLINGS = (
+    *("%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d.%m.%Y", "%m/%Y", "%d-%b-%Y"),
+    *(own.replace("?", name) for own in ("%d %? %Y", "%? %d, %Y", "%? %Y") for name in "bB"),
+)
 _EPOCH, _DAY = pd.Timestamp("1970-01-01"), pd.Timedelta(days=1)
 
 
@@ -85,6 +91,10 @@ def _times(rows: Rows, column: str, unit: str | None = None) -> tuple[Array, str
     if isinstance(distinct, pd.PeriodIndex):
         distinct = distinct.to_timestamp()
     text = pd.Series([str(own).strip() for own in distinct], dtype=object)
+    readings = _readings(text)
+    if len(readings) > 1:
+        raise rows.error(f"The dates in {column!r} could have the day or the month first. {cure}")
+    text = pd.Series(readings.pop(), dtype=object) if readings else text
     dated = text.map(lambda own: bool(_DATE.fullmatch(own))).to_numpy(dtype=bool)
     if dated[codes].mean() > 0.5:
         dates = pd.DatetimeIndex([*map(_date, text.where(dated, ""))])
@@ -102,6 +112,15 @@ def _times(rows: Rows, column: str, unit: str | None = None) -> tuple[Array, str
         cure,
     )
     return values[codes], unit
+
+
+def _readings(text: "pd.Series[Any]") -> set[tuple[str, ...]]:
+    """The different ways in which one spelling makes dates of all the text."""
+    found = set()
+    for spelling in _SPELLINGS:
+        with suppress(ValueError):
+            found.add(tuple(datetime.strptime(own, spelling).isoformat() for own in text))
+    return found
 
 
 def _date(text: str) -> Any:
