@@ -92,8 +92,11 @@ def _times(rows: Rows, column: str, unit: str | None = None) -> tuple[Array, str
         distinct = distinct.to_timestamp()
     text = pd.Series([str(own).strip() for own in distinct], dtype=object)
     readings = _readings(text)
-    if len(readings) > 1:
-        raise rows.error(f"The dates in {column!r} could have the day or the month first. {cure}")
+    rows.refuse(
+        np.array([len(set(own)) > 1 for _, *own in zip(text, *readings, strict=True)])[codes],
+        lambda i: f"{text[codes[i]]!r} in {column!r} could have the day or the month first",
+        cure,
+    )
     text = pd.Series(readings.pop(), dtype=object) if readings else text
     dated = text.map(lambda own: bool(_DATE.fullmatch(own))).to_numpy(dtype=bool)
     if dated[codes].mean() > 0.5:

@@ -13,7 +13,7 @@ from tests.bayes.models import MODELS
 from tests.marginals.imported.models import imported_schools, penicillin, pm, rats, schools, sleep
 from tests.support import ROOT, column, eight_schools, rat_tumors, refused, sampling
 
-pytestmark = sampling("imported")
+pytestmark = [sampling("imported"), pytest.mark.slow]
 
 
 def test_eight_schools_has_no_variance_in_either_form():
@@ -83,7 +83,6 @@ def test_under_a_beta_prior_quadrature_is_right_and_laplace_warns():
     assert "approximation is poor" in table.advice["Pareto k of the approximation"]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "form"),
     [
