@@ -14,6 +14,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc, include_patterns = "README", ["README.md", "docs/*.md", "docs/site/*.rst"]
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 default_role, autodoc_typehints, napoleon_use_rtype = "literal", "none", False
+napoleon_custom_sections = ["Result"]
 html_theme, html_show_copyright, html_show_sourcelink = "furo", False, False
 html_math_renderer = "mathml"  # which browsers draw themselves, so the site needs no network
 suppress_warnings = ["misc.highlighting_failure"]
@@ -37,7 +38,7 @@ def _adapted(app, name, source):
 
 def _returns(app, what, name, member, options, lines):
     """These sections are prose, of which Napoleon would make a list."""
-    text = "\n".join(lines).replace("Returns\n-------", ".. rubric:: Returns\n")
+    text = "\n".join(lines).replace("Returns\n-------", "Result\n------")
     lines[:] = text.split("\n")
 
 
