@@ -132,9 +132,6 @@ class PartitionedFit(Fit):
             )
         return super().__getattribute__(name)
 
-    def tables(self) -> Iterator[pd.DataFrame]:
-        return self.pieces.tables(self.to_frame())
-
     def __repr__(self) -> str:
         return "\n".join(display.paragraph(line, "  ") for line in heading(self, warned=True))
 
