@@ -45,21 +45,26 @@ class ScalarMarginal(Marginal[Priors]):
         return Priors(*fields)
 
 
-def integrate(nodes: Nodes, spread: Array, log_width: Array, floor: float | None = None) -> Priors:
+def integrate(
+    nodes: Nodes, spread: Array, log_width: Array, floor: float | None = None, units: float = 1
+) -> Priors:
     """The posterior of the hyperparameters on a grid from `spread_grid`.
 
     Given `floor`, the smallest spread at which any unit's shrinkage changes much, a narrow
-    posterior is replaced by the few Gauss points that have the same moments.
+    posterior is replaced by the few Gauss points that have the same moments. The intervals change
+    at far smaller spreads, down to the error of the mean of all `units`, so that sets the points.
     """
     priors, log_mass = nodes(spread)
     weight = softmax(np.logaddexp.reduce(log_mass, axis=1) + log_width)
-    if floor is not None:
-        position = np.log1p(spread / floor)
-        width = np.sqrt(weight @ (position - weight @ position) ** 2)
-        if 0 < width < 0.25:
-            count = 2 if width < 0.005 else 4 if width < 0.08 else 7
-            position, weight = gauss_points(position, weight, count)
-            priors, log_mass = nodes(floor * np.expm1(position))
+
+    def sd(values: Array) -> float:
+        return float(np.sqrt(weight @ (values - weight @ values) ** 2))
+
+    if floor is not None and 0 < sd(np.log1p(spread / floor)) < 0.25:
+        width = sd(position := np.log1p(spread * units / floor))
+        count = 2 if width < 0.005 else 4 if width < 0.08 else 7 if width < 0.25 else 14
+        position, weight = gauss_points(position, weight, count)
+        priors, log_mass = nodes(floor / units * np.expm1(position))
     return priors.weighted((weight[:, None] * softmax(log_mass, axis=1)).ravel(), 1e-13)
 
 

@@ -6,10 +6,13 @@ parameters are its shape and its rate. Everything is in t, the log or the logit 
 
 import math
 
+import numpy as np
+
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.compiling import compiled, inlined
 
 _NEAR_NORMAL = 1e4  # past this shape, a normal with the right skewness is off by under 1e-5
+_LARGE = 200  # past this shape, the gamma's uniform expansion is off by under 1e-8
 
 
 @inlined
@@ -42,10 +45,23 @@ def _beta_fraction(a: float, b: float, x: float) -> float:
 
 
 @inlined
+def _gamma_expansion(a: float, excess: float) -> float:
+    """P(a, a + a·excess), by Temme's first two terms (DLMF 8.12.4), each as a series."""
+    half_square = max(excess - math.log1p(excess), 0.0)
+    eta = math.copysign(math.sqrt(2 * half_square), excess)
+    terms = -1 / 3 + eta * (1 / 12 + eta * (-2 / 135 + eta * (1 / 864 + eta / 2835)))
+    terms -= (1 / 540 + eta / 288) / a
+    height = math.exp(-a * half_square) / math.sqrt(2 * math.pi * a)
+    return math.erfc(-eta * math.sqrt(a / 2)) / 2 - height * terms
+
+
+@inlined
 def _gamma_share(a: float, x: float, front: float) -> float:
     """P(a, x), given xᵃe⁻ˣ/Γ(a): by DLMF 8.7.1, which is a sum of positive terms."""
     if x > a and front < 1e-13 * (x - a):
         return 1.0
+    if a > _LARGE and x > 1e-3 * a:
+        return _gamma_expansion(a, x / a - 1)
     term = total = 1 / a
     while term > 1e-11 * total:
         a += 1
@@ -110,3 +126,15 @@ def mixture_quantile(components: Array, t: float, probability: float, binary: bo
             step, reach = min(max((low + high) / 2, t - reach), t + reach), 2 * reach
         t = step
     return t
+
+
+@compiled
+def mixture_quantiles(
+    weight: Array, mean: Array, var: Array, t: Array, probability: float, binary: bool
+) -> None:
+    """Improves the guesses `t`, for mixtures whose moments have a row for each."""
+    components = np.empty((4, len(weight)))
+    for i in range(len(t)):
+        for j in range(len(weight)):
+            put(components, j, weight[j], mean[i, j], var[i, j], binary)
+        t[i] = mixture_quantile(components, t[i], probability, binary)

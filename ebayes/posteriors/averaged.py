@@ -18,6 +18,7 @@ from ebayes.posteriors.robust import half_width
 
 COLUMNS = ("estimate", "sd", "lower", "upper", "shrinkage")
 _SOLVED = 100_000  # about this many pairs of a unit and a prior enter the quantiles
+_TUNED = 20_000  # from so many units on, a compiled kernel solves for them
 
 
 @dataclass(frozen=True)
@@ -74,8 +75,9 @@ class AveragedPosterior(Hierarchical):
             # Skewed laws are slow, and over the sampler's draws their last digits would be noise.
             drawn = not isinstance(dist, Gaussian) and len(weight) >= 1000 and not np.ptp(weight)
             pairs = _SOLVED // 4 if drawn else _SOLVED
-            most = max(64, pairs // max(len(self.model), self.fitted_units))
-            lower, upper = quantiles.quantiles(dist, weight, overall, tails, most)
+            size = max(len(self.model), self.fitted_units)
+            most = max(64, pairs // size)
+            lower, upper = quantiles.quantiles(dist, weight, overall, tails, most, size >= _TUNED)
         return estimate, sd, lower, upper, shrinkage
 
     def limits(self, summary: Mapping[str, Array], level: float) -> tuple[Array, Array]:

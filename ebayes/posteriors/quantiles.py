@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize.elementwise import find_root
-from scipy.special import ndtr, ndtri
+from scipy.special import expit, logit, ndtr, ndtri
 
 from ebayes.core.distributions import Distribution
 from ebayes.core.priors import evenly_spaced
 from ebayes.numerics.arrays import Array, Positions
+from ebayes.posteriors.skewed import Beta, Skewed
 
 # One distribution stands for a mixture until the components' variances differ by this share of
 # their mean, or the whole variance is this multiple of it.
@@ -41,10 +42,12 @@ def quantiles(
     single: Distribution,
     probabilities: tuple[float, ...],
     most: int,
+    tuned: bool = False,
 ) -> list[Array]:
     """Solved for, except where the components are so alike that `single`, their match, is as good.
 
     Past `most` components, that many give the mixture's shape, and all give its mean and sd.
+    With `tuned`, the caller has so many units that a compiled kernel is worth loading.
     """
     found = [single.quantile(p) for p in probabilities]
     within = weight @ dist.var
@@ -59,8 +62,9 @@ def quantiles(
         few = dist[chosen]
         shape = matched(few, even)
         units = units[shape.var[units] > 0]
+    solve = _solve_skewed if tuned and isinstance(dist, Skewed) else _solve
     for values, probability in zip(found, probabilities, strict=True):
-        solved, plain = _solve(few, even, shape, units, probability), values[units]
+        solved, plain = solve(few, even, shape, units, probability), values[units]
         if shape is not single:
             # The matched distributions' quantiles differ by what the left-out components add.
             solved = dist.moved(solved, shape.quantile(probability)[units], plain)
@@ -83,6 +87,25 @@ def _solve(
     return inverted(
         below, single.mean[units], np.sqrt(single.var[units]), dist.support, probability
     )
+
+
+def _solve_skewed(
+    dist: Distribution, weight: Array, single: Distribution, units: Positions, probability: float
+) -> Array:
+    """As `_solve`, which still takes the means so near an end that the kernel would lose digits."""
+    from ebayes.numerics.incomplete import mixture_quantiles
+
+    binary, mean, found = isinstance(dist, Beta), dist.mean[:, units], np.empty(len(units))
+    inside = (np.abs(mean - 0.5) < 0.5 - 1e-5 if binary else mean > 1e-100).all(axis=0)
+    if not inside.all():
+        found[~inside] = _solve(dist, weight, single, units[~inside], probability)
+    own = units[inside]
+    with np.errstate(divide="ignore"):
+        t = (logit if binary else np.log)(single[own].quantile(probability))
+    moments = (np.ascontiguousarray(values.T[own]) for values in (dist.mean, dist.var))
+    mixture_quantiles(weight.copy(), next(moments), next(moments), t, probability, binary)
+    found[inside] = (expit if binary else np.exp)(t)
+    return found
 
 
 def inverted(

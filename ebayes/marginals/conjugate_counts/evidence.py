@@ -158,7 +158,7 @@ def flat_hyperposterior(evidence: Evidence) -> Priors:
         return priors, (slices.integrated + evidence.log_flat(spread))[:, None]
 
     grid = _spreads(evidence, profile, evidence.log_flat, 24)
-    return integrate(nodes, *grid, evidence.smallest_spread)
+    return integrate(nodes, *grid, evidence.smallest_spread, float(evidence.table.weight.sum()))
 
 
 def bayes_hyperposterior(evidence: Evidence, hyperprior: Hyperprior) -> Priors:

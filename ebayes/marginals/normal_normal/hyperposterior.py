@@ -39,7 +39,7 @@ def _posterior(profile: NormalProfile, hyperprior: Hyperprior | None, flat: bool
         high=(100 * FADE if flat else 1e14) * profile.data_variance,
         points=24 if flat else 120,
     )
-    return integrate(nodes, spread, log_width, smallest if flat else None)
+    return integrate(nodes, spread, log_width, smallest if flat else None, profile.k)
 
 
 def _nodes(
