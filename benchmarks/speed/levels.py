@@ -91,10 +91,9 @@ def seconds_for_1000_draws(ours):
     """Effective draws of the worst of the coefficients, the sds and the noise, imports included."""
     start, table = time.perf_counter(), records(20_000, 40, nested=False)
     if ours:
-        size = eb.sample(eb.Normal("y", data=table, mean="~ x + (x | g)"), seed=0).diagnostics[
-            "ess_bulk"
-        ]
-        return 1000 * (time.perf_counter() - start) / size
+        full = eb.sample(eb.Normal("y", data=table, mean="~ x + (x | g)"), seed=0)
+        assert full.idata is not None  # making it is part of the time
+        return 1000 * (time.perf_counter() - start) / full.diagnostics["ess_bulk"]
     import arviz
     import bambi
 

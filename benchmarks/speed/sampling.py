@@ -45,6 +45,7 @@ def large_sample():
     model = eb.Normal(*data(100_000))
     full = eb.sample(model, seed=0)
     assert full.converged
+    assert full.idata is not None
     np.testing.assert_allclose(full.units.estimate, eb.fit(model).units.estimate, atol=0.01)
 
 

@@ -65,8 +65,9 @@ def draw(textbook):
     if textbook:
         seconds, trace = timed(lambda: _textbook(y, variance))
     else:
-        seconds, full = timed(lambda: eb.sample(eb.MultiNormal(y, var=variance), seed=0))
-        trace = full.idata
+        sampling, full = timed(lambda: eb.sample(eb.MultiNormal(y, var=variance), seed=0))
+        drawing, trace = timed(lambda: full.idata)
+        seconds = sampling + drawing
         assert full.diagnostics["divergences"] == 0
     posterior = compat.group(trace, "posterior")
     effective = arviz.ess(posterior[["coef", "covariance"]])

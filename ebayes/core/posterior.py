@@ -16,6 +16,10 @@ from ebayes.numerics.arrays import ALL, Array, Positions, Selection
 _OVERSHOOT = 0.1  # a limit that must pass the estimate goes this share further
 
 
+class Settled(dict[str, Array]):
+    """A summary whose limits are known to hold its estimates, and need not be read again."""
+
+
 class Posterior(ABC):
     """On the scale of the estimates. Intervals, thresholds and ranks all come from one of these."""
 

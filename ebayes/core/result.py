@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -62,6 +62,23 @@ class Internal:
         return self.posterior.levels()
 
 
+class _MadeWhenRead:
+    """A field that may be given as a `partial`, which is called when the field is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __set__(self, fit: Any, value: Any) -> None:
+        vars(fit)[self.name] = value
+
+    def __get__(self, fit: Any, owner: type | None = None) -> Any:
+        if fit is None:
+            raise AttributeError(self.name)  # which tells the dataclass that it has no default
+        if isinstance(value := vars(fit)[self.name], partial):
+            value = vars(fit)[self.name] = value()
+        return value
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit:
     """Estimates for every unit, the prior behind them, and how far to trust both."""
@@ -78,7 +95,7 @@ class Fit:
     diagnostics: Mapping[str, Any]
     level: float
     interval: str
-    idata: Any
+    idata: Any = _MadeWhenRead()
     """ArviZ's container after `sample`; otherwise None."""
     internal: Internal
 

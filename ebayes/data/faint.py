@@ -10,7 +10,7 @@ import pandas as pd
 from ebayes.data.rows import Rows
 from ebayes.numerics.arrays import Array, Mask, Positions
 
-_GAP = 300
+GAP = 300
 """A faint error is so many times the other units' errors, and their whole range."""
 _LEAST = 4  # so many others show what that range is
 _FEW_EVENTS = 1e-5
@@ -18,14 +18,12 @@ _FEW_EVENTS = 1e-5
 
 def estimates(rows: Rows, y: Array, se: Array, informative: Mask) -> Mask:
     found = np.zeros(len(rows), bool)
-    if not np.fmax.reduce(se) > _GAP * np.fmin.reduce(se):
-        return found
     at = np.flatnonzero(informative & (se > 0))
     if len(at) <= _LEAST:
         return found
     if rows.groups is None and rows.width == 1:  # most large tables are spared the sorting
         octaves = np.flatnonzero(np.bincount(np.frexp(se[at])[1] + 1100))
-        if np.diff(octaves).max(initial=0) < np.log2(_GAP) - 1:
+        if np.diff(octaves).max(initial=0) < np.log2(GAP) - 1:
             return found
     sets = _sets(rows)
     at = at[np.lexsort((se[at], sets[at]))]
@@ -34,7 +32,7 @@ def estimates(rows: Rows, y: Array, se: Array, informative: Mask) -> Mask:
     span = (before.cummax() - before.cummin()).to_numpy()
     # A value that its own error cannot explain shows that the units do differ by that much.
     wild = ((values - before.transform("first")).abs() > 6 * errors)[::-1].groupby(sets[::-1])
-    gap = (errors[1:] > _GAP * np.maximum(errors, span)[:-1]) & (span[:-1] > 0)
+    gap = (errors[1:] > GAP * np.maximum(errors, span)[:-1]) & (span[:-1] > 0)
     gap &= (before.cumcount().to_numpy() >= _LEAST)[1:] & ~wild.cummax().to_numpy()[::-1][1:]
     found[at] = pd.Series(np.r_[False, gap]).groupby(sets).cummax()
     return found

@@ -30,7 +30,7 @@ class Terms:
 
     def matrix(self, rows: Rows) -> Array:
         if self.spec is None:
-            return np.ones((len(rows), 1))
+            return np.broadcast_to(1.0, (len(rows), 1))
         for column in self.columns:
             if expressions.column_named(column, rows.frame) is None:
                 raise rows.error(

@@ -14,7 +14,7 @@ from ebayes.core.tables import annotated
 from ebayes.core.workers import Workers, seeds
 from ebayes.data.errors import InputError, check_count, counted, generator
 from ebayes.data.grouping import group_codes
-from ebayes.fitting.by_name import run
+from ebayes.fitting.by_name import posterior_of
 from ebayes.numerics.arrays import Array, Positions, Seed
 
 _ONE_AT_A_TIME = 200
@@ -74,7 +74,7 @@ def cross_validate(
     items, scores, notes = list(zip(parts, seeds(rng, folds), strict=True)), {}, []
     for name, (model, options) in pairs.items():
         try:
-            task = partial(_held_out, model, {**options, "interval": "plug-in"})
+            task = partial(_held_out, model, options)
             found = Workers(jobs, client, progress).map(task, items, "Cross-validating")
         except InputError as error:
             raise InputError(f"{name}, with some units left out: {error}") from None
@@ -104,12 +104,9 @@ def cross_validate(
 def _held_out(model: Model, options: Any, item: tuple[list[Positions], int]) -> tuple[Array, bool]:
     """The log density of each set of units, given all that are in none of the sets."""
     (sets, seed), data, width = item, model.likelihood.y, model.rows.width
-    found, scores = (
-        run(without_units(model, np.concatenate(sets)), options, seed),
-        np.zeros(len(sets)),
-    )
-    density, parts = np.zeros(len(model)), found.internal.posterior.plug_in()
-    for at, part, prior in parts:
+    posterior, converged = posterior_of(without_units(model, np.concatenate(sets)), options, seed)
+    density, scores = np.zeros(len(model)), np.zeros(len(sets))
+    for at, part, prior in posterior.plug_in():
         if part.model.design.levels:
             from ebayes.marginals.latent_gaussian.posterior import held_out
 
@@ -120,4 +117,4 @@ def _held_out(model: Model, options: Any, item: tuple[list[Positions], int]) -> 
         whole = part.on(part.model.with_data(data[at]))
         density[at[whole.model.informative]] = whole.log_likelihood(prior)[0]
     by_unit = density.reshape(-1, width).sum(axis=1)
-    return scores + [by_unit[units].sum() for units in sets], found.converged
+    return scores + [by_unit[units].sum() for units in sets], converged

@@ -5,9 +5,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from ebayes.core.model import Model
+from ebayes.core.posterior import Hierarchical
 from ebayes.core.result import Fit
 from ebayes.data.errors import InputError, check_choice
 from ebayes.fitting.fit import fit
+from ebayes.fitting.plan import make_plan
 from ebayes.marginals.registry import pairing
 from ebayes.numerics.arrays import Seed
 
@@ -26,6 +28,16 @@ def run(model: Model, options: Mapping[str, Any], seed: Seed = None) -> Fit:
         given.pop("interval", None)
         defaults: dict[str, Any] = {"form": _FORMS[given.pop("method")], "progress": False}
         return sample(model, **defaults | given)
+
+
+def posterior_of(model: Model, options: Mapping[str, Any], seed: Seed) -> tuple[Hierarchical, bool]:
+    """That of `run`, and whether it converged. Its units are not summarised, if that can wait."""
+    if options.get("method") in _FORMS:
+        found = run(model, options, seed)
+        return found.internal.posterior, found.converged
+    given = {"level": 0.95, "hyperprior": "default", **options, "interval": "plug-in"}
+    solution = make_plan(given.pop("method", None), 0, given, model).run(seed)
+    return solution.posterior, solution.converged
 
 
 def read_methods(model: Model, methods: Any) -> dict[str, dict[str, Any]]:

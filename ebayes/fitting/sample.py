@@ -80,13 +80,12 @@ def sample(
             "", steps * len(model), limits.FORMULA_CELLS, "draws of cells", "Lower `draws=`."
         )
     given = {"level": level, "hyperprior": hyperprior, **plan}
-    with progress_bar(False if grouped else progress, 4) as step:
+    with progress_bar(False if grouped else progress, 3) as step:
         if isinstance(model, ImportedModel):
             solution, idata = sample_imported(model, settings, plan, rng, step)
             return assemble(model, "pymc", solution, settings, given, idata)
         solve = partial(_run, form, settings, plan, _quiet if grouped else step)
         solution, runs = solve_by_group(model, solve, rng, Workers(jobs, client, progress))
-        step("Drawing the units")
         idata, notes = inference_data(model, runs, rng)
     if grouped:
         overall = diagnostics.worst([run.diagnostics for run in set(runs.values())])

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from ebayes.bayes import compat
 from ebayes.core.method import Solution
 from ebayes.core.model import Model
 from ebayes.core.priors import Priors
+from ebayes.core.progress import shows
+from ebayes.core.workers import seeds
 from ebayes.data.rows import split
 from ebayes.fitting import unit_draws
 from ebayes.fitting.twins import prefix_of
@@ -38,14 +41,27 @@ class Run(Solution):
 def inference_data(
     model: Model, runs: Mapping[Hashable, Run], rng: np.random.Generator
 ) -> tuple[Any, tuple[str, ...]]:
-    """ArviZ's container, and a note if the units' draws had to be left out of it."""
-    distinct = list(dict.fromkeys(runs.values()))
+    """What will make ArviZ's container, and a note if the units' draws must be left out of it.
+
+    Those draws take longer than the sampling, and a fit's own table has no need of them.
+    """
+    with_units = len(model) * len(next(iter(runs.values())).priors) <= MOST_UNIT_DRAWS
+    note = (
+        f"idata leaves out the units' draws, which would number over {MOST_UNIT_DRAWS:,}. "
+        "The estimates and intervals are complete. Lower `draws=` to keep them."
+    )
+    return partial(_container, model, runs, with_units, *seeds(rng, 1)), (note,) * (not with_units)
+
+
+@shows("Drawing the units")
+def _container(model: Model, runs: Mapping[Hashable, Run], with_units: bool, seed: int) -> Any:
+    distinct, rng = list(dict.fromkeys(runs.values())), np.random.default_rng(seed)
     stats, first = sample_stats([run.stats for run in distinct]), distinct[0]
     shape = (stats.sizes["chain"], stats.sizes["draw"])
     priors = {name: run.priors for name, run in runs.items()}
     groups = {"posterior": _parameters(model, runs, priors, shape), "sample_stats": stats}
     groups["observed_data"] = _data(model, model.likelihood.y)
-    if with_units := len(model) * len(first.priors) <= MOST_UNIT_DRAWS:
+    if with_units:
         sources = {
             name: (run.twin, run.priors, own.theta if isinstance(own, DrawnPosterior) else None)
             for name, run in runs.items()
@@ -76,12 +92,7 @@ def inference_data(
         groups["posterior"], groups["constant_data"] = _as_in_twin(model, runs, groups["posterior"])
     else:
         groups["constant_data"] = first.twin.data().drop_vars("observed")
-    note = (
-        f"idata leaves out the units' draws, which would number over {MOST_UNIT_DRAWS:,}. "
-        "The estimates and intervals are complete. Lower `draws=` to keep them."
-    )
-    found = {name: _finished(model, name, own) for name, own in groups.items()}
-    return compat.container(found), (note,) * (not with_units)
+    return compat.container({name: _finished(model, name, own) for name, own in groups.items()})
 
 
 def _finished(model: Model, group: str, draws: xr.Dataset) -> xr.Dataset:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -49,11 +50,18 @@ class Estimates(Likelihood):
     def on_link_scale(self) -> tuple[Array, Array]:
         return self.observed, self.se
 
+    @cached_property
+    def _even(self) -> bool:
+        """Whether the errors are too alike for any to be faint, or next to zero."""
+        return not np.fmax.reduce(self.se) >= faint.GAP * np.fmin.reduce(self.se)
+
     def faint(self) -> Mask:
+        if self._even:
+            return super().faint()
         return faint.estimates(self.rows, self.observed, self.se, self.informative)
 
     def cautions(self) -> tuple[str, ...]:
-        tied = ties.notes(self.rows, self.observed, self.se)
+        tied = () if self._even else ties.notes(self.rows, self.observed, self.se)
         return *tied, *_limit_notes(self.rows, self.options.get("confidence", 0.95))
 
     @classmethod
@@ -129,18 +137,18 @@ class NormalLikelihood(Estimates):
 
     def check(self, rows: Rows) -> None:
         (self.observed, y), df = read_estimates(rows), self.options.get("df")
+        self.informative = ~np.isnan(y)
         if self.options.get("records"):  # their noise is not known until it has been fitted
-            self.se, self.informative = rows.columns.get("se", np.ones(len(y))), ~np.isnan(y)
+            self.se = rows.columns.get("se", np.ones(len(y)))
             self.errors = Errors(y, self.se**2, self.informative, None)
         elif self.options.get("cov") is None:
             self.se, variance = read_variances(rows)
-            self.informative = np.isfinite(variance) & ~np.isnan(y)
+            self.informative &= np.isfinite(variance)
             self.errors = Errors(y, variance, self.informative, df)
             if "df" in rows.columns:
                 self._moderate(y, variance)
         else:
             cov = read_covariance(self.options["cov"], rows)
-            self.informative = ~np.isnan(y)
             self.se = np.where(np.isnan(self.observed), np.nan, np.sqrt(np.diag(cov)))
             self.errors = CorrelatedErrors(y, cov, self.informative, df)
         self.scale_df, self.inflation = self.errors.df, self.errors.inflation

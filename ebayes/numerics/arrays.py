@@ -1,6 +1,7 @@
 """Array types and small tools."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeAlias, TypeVar
@@ -36,13 +37,29 @@ def threaded(task: Callable[[S], T], parts: Iterable[S]) -> list[T]:
         return [task(part) for part in parts]
     cores = min(os.cpu_count() or 1, 8)
     # Threads work far apart. Neighbours would both wait for the same pages of fresh memory.
-    order = sorted(range(len(parts)), key=lambda i: i * cores % len(parts))
-    pool = ThreadPoolExecutor(cores)
-    try:
-        futures = {i: pool.submit(task, parts[i]) for i in order}
-        return [futures[i].result() for i in range(len(parts))]
-    finally:
-        pool.shutdown(cancel_futures=True)
+    waiting = deque(sorted(range(len(parts)), key=lambda i: i * cores % len(parts)))
+    found: dict[int, T] = {}
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    i = waiting.popleft()
+                except IndexError:
+                    return
+                found[i] = task(parts[i])
+        finally:
+            waiting.clear()  # an error or Ctrl-C stops the other threads too
+
+    with ThreadPoolExecutor(cores) as pool:
+        try:
+            others = [pool.submit(work) for _ in range(cores - 1)]
+            work()
+        finally:
+            waiting.clear()
+    for other in others:
+        other.result()
+    return [found[i] for i in range(len(parts))]
 
 
 def matrix_root(cov: Array) -> Array:

@@ -9,17 +9,20 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
 from ebayes.numerics.arrays import Array, Positions, blocks, threaded
+from ebayes.numerics.blas import one_thread
 
 _FIRST = 4000  # with many more units than this, so many are solved first
 
 
+@one_thread()
 def solve(
-    likelihood: Array, tolerance: float = 1e-9, near: Array | None = None
+    likelihood: Array, tolerance: float = 1e-9, near: Array | None = None, mark: float | None = None
 ) -> tuple[Array, float]:
     """The weights, and the most that the mean log-likelihood could still gain.
 
     `likelihood` has a row for each component and a column for each unit. `near` may hold the
-    weights of a like problem.
+    weights of a like problem. With a `mark` for the mean log-likelihood, the search ends as soon
+    as that is passed, or is out of reach.
     """
     count, size = likelihood.shape
     weight = np.full(count, 1 / count)
@@ -28,14 +31,14 @@ def solve(
     elif size > 3 * _FIRST:
         weight = solve(likelihood[:, :: size // _FIRST].copy(), 1e-5)[0] + 0.001 / size
     # A step of EM gives weight to the components that lone, far units need.
-    weight *= _gradient(likelihood, np.einsum("j,jn->n", weight, likelihood))
+    weight *= _gradient(likelihood, weight @ likelihood)
     weight[weight < 0.01 / max(size, count)] = 0
     weight /= weight.sum()
     marginal = _mix(likelihood, weight)
     for _ in range(300):
         gradient = _gradient(likelihood, marginal)
         gap = float(np.log(gradient.max()))  # by Jensen's inequality
-        if gap < tolerance:
+        if gap < tolerance or (mark is not None and not 0 < mark - np.log(marginal).mean() < gap):
             break
         padded = np.r_[0, gradient, 0]
         peaks = (gradient >= padded[:-2]) & (gradient >= padded[2:]) & (gradient > 1)
@@ -55,9 +58,9 @@ def solve(
 
 
 def _gradient(likelihood: Array, marginal: Array) -> Array:
-    over = 1 / np.maximum(marginal, 1e-100)  # `@` would wake BLAS's threads, to spin against ours
+    over = 1 / np.maximum(marginal, 1e-100)
     parts = np.array_split(likelihood, 8 if likelihood.size > 1_500_000 else 1)
-    sums = threaded(lambda rows: np.einsum("jn,n->j", rows, over), parts)
+    sums = threaded(lambda rows: rows @ over, parts)
     return np.asarray(np.concatenate(sums) / len(over))
 
 
@@ -73,7 +76,7 @@ def _newton(
 ) -> Array:
     """The peak of the quadratic that matches mean log(Lw) − Σw, whose weights sum to one."""
     gram = np.zeros((len(support), len(support)))
-    for part in blocks(len(marginal), len(support), 1 << 14):
+    for part in blocks(len(marginal), len(support), 1 << 16):
         ratio = likelihood[support, part] / marginal[part]
         gram += ratio @ ratio.T / len(marginal)
     size = np.sqrt(np.maximum(np.diag(gram), 1e-200))

@@ -54,6 +54,16 @@ def compress(variance: Array, columns: list[Array]) -> Sums:
     )
 
 
+def compress_residuals(variance: Array, basis: Array, x: Array, coef: Array) -> Sums:
+    """With z = (basis, x − basis·coef). For one mean in all, that is never written out."""
+    if len(x) >= MANY and basis.strides[0] == 0 and basis[0].tolist() == [1]:
+        return _cells(variance, [*basis.T, x], float(coef[0]))
+    if len(coef):
+        fitted = np.einsum("pi,p->i", basis.T, coef)
+        x = np.subtract(x, fitted, out=fitted)
+    return compress(variance, [*basis.T, x])
+
+
 def joined(parts: list[Sums]) -> Sums:
     fields = zip(*(vars(part).values() for part in parts), strict=True)
     return Sums(*map(np.concatenate, fields))
@@ -83,11 +93,11 @@ def _band(variance: Array, columns: list[Array], low: float, high: float) -> Sum
     return Sums(np.exp(middle + half * nodes), count, matrices)
 
 
-def _cells(variance: Array, columns: list[Array]) -> Sums:
+def _cells(variance: Array, columns: list[Array], mean: float | None = None) -> Sums:
     """With narrow bands of D itself, which need no logarithm, no sorting and few terms."""
     from ebayes.numerics.fast_sums import moments_by_cell
 
-    edges, moments = moments_by_cell(variance, columns)
+    edges, moments = moments_by_cell(variance, columns, mean)
     nodes, count, matrices = _at_nodes(moments, len(columns))
     at = edges[0][:, None] + (edges[1] - edges[0])[:, None] * (1 + nodes) / 2
     return _fewer(Sums(at.ravel(), count, matrices))

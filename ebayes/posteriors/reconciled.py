@@ -14,7 +14,7 @@ import numpy as np
 from ebayes.core.likelihood import Likelihood
 from ebayes.core.method import Solution
 from ebayes.core.model import Model
-from ebayes.core.posterior import Hierarchical, Level, PlugIn, settled
+from ebayes.core.posterior import Hierarchical, Level, PlugIn, Settled, settled
 from ebayes.core.priors import Priors
 from ebayes.core.result import Fit, Internal, check_fit
 from ebayes.data.errors import check_choice
@@ -83,6 +83,8 @@ class Reconciled(Wrapped):
         widest = None
         if np.any(self.capped):
             widest = np.where(self.capped, self.likelihood.raw_width(level), np.inf)
+        elif isinstance(own, Settled):
+            return own, dict(own)
         wanted = self.inner.limits(own, level)
         lower, upper = settled(own["estimate"], *wanted, widest, self.likelihood.support)
         return own, own | {"lower": lower, "upper": upper}

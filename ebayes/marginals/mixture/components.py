@@ -6,7 +6,6 @@ from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy.special import softmax
 
 from ebayes.core.distributions import Distribution
 from ebayes.core.priors import Priors
@@ -175,28 +174,45 @@ class Matrix:
                 matrix[:, part], top = self._likelihoods(priors, self.units[part])
                 return float(top.sum())
 
-            total = sum(threaded(fill, blocks(len(self.units), len(shift), 1 << 17)))
+            total = sum(threaded(fill, blocks(len(self.units), len(shift), 1 << 16)))
             self._key, self._found = key, (matrix, total)
         return self._found
 
-    def solved(self, shift: Any, width: Any, tolerance: float = 1e-9) -> Peak:
+    def solved(
+        self, shift: Any, width: Any, tolerance: float = 1e-9, mark: float | None = None
+    ) -> Peak:
+        """With a `mark`, the value is only on the same side of it as the peak's."""
         matrix, total = self.at(shift, width)
-        share, gap = simplex.solve(matrix, tolerance, self.near)
+        mark = None if mark is None else (mark - total) / len(self.units)
+        share, gap = simplex.solve(matrix, tolerance, self.near, mark)
         self.near = None if self.complete else share
         kept, (shift, width) = share > 0, np.broadcast_arrays(shift, width)
         prior = self.components.mixture(self.coef, share[kept], shift[kept], width[kept])
         mixed = np.einsum("j,jn->n", share[kept], matrix[kept])
         return Peak(prior, total + np.log(mixed).sum(), gap, gap < max(1e-6, tolerance))
 
-    def parametric(self, log_scale: float, u: Array) -> tuple[Mixtures, Array]:
-        """The priors with one scale and several u, and their log-likelihoods."""
-        prior, scale = self.components.prior, np.exp(log_scale)
+    def parametric(self, log_scale: Array, u: Array) -> Mixtures:
+        """The priors with these pairs of parameters."""
+        share, width = self._laid_out(log_scale, u)
+        return Mixtures.of(self.coef, share, 0, width, np.column_stack([np.exp(log_scale), u]))
+
+    def heights(self, log_scale: Array, u: Array) -> Array:
+        """Their log-likelihoods."""
+        share, width = self._laid_out(log_scale, u)
+        distinct = width[0]
+        if (width != distinct).any():
+            distinct, place = np.unique(width, return_inverse=True)
+            own, share = share, np.zeros((len(share), len(distinct)))
+            np.put_along_axis(share, place.reshape(own.shape), own, axis=1)
+        matrix, total = self.at(0.0, distinct)
+        mixed = share @ matrix
+        return np.asarray(total + np.log(mixed, out=mixed).sum(axis=1))
+
+    def _laid_out(self, log_scale: Array, u: Array) -> tuple[Array, Array]:
+        prior, grid = self.components.prior, self.components.lattice[1]
         assert isinstance(prior, Parametric)
         with np.errstate(divide="ignore"):
-            found = [prior.components(np, self.components.lattice[1], scale, own) for own in u]
-        share, width = softmax(np.array([own[0] for own in found]), axis=1), found[0][1]
-        matrix, total = self.at(0.0, width)
-        priors = Mixtures.of(
-            self.coef, share, 0, width, np.column_stack([np.full(len(u), scale), u])
-        )
-        return priors, total + np.log(share @ matrix).sum(axis=1)
+            pairs = zip(np.exp(log_scale), u, strict=True)
+            logs, width = np.swapaxes([prior.components(np, grid, *own) for own in pairs], 0, 1)
+        share = np.exp(logs - logs.max(axis=1, keepdims=True))
+        return share / share.sum(axis=1, keepdims=True), width

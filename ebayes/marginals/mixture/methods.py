@@ -8,7 +8,6 @@ from scipy.optimize import minimize
 from scipy.special import softmax
 
 from ebayes.core.method import Settings, Solution
-from ebayes.core.priors import stacked
 from ebayes.data.errors import InputError, check_count, counted
 from ebayes.marginals.conjugate_counts.marginal import ConjugateCounts
 from ebayes.marginals.mixture.components import SCANNED, Components, Lattice, Matrix, Peak
@@ -16,6 +15,7 @@ from ebayes.marginals.mixture.marginal import Mixture
 from ebayes.marginals.mixture.posterior import MixturePosterior
 from ebayes.marginals.scalar import full_bayes
 from ebayes.numerics.arrays import Array
+from ebayes.numerics.blas import one_thread
 from ebayes.priors.mixture import Mixtures, scale_range
 from ebayes.priors.parametric import Parametric
 
@@ -23,8 +23,11 @@ _DROP = 3.0
 """The intervals of `npmle` rest on the smoothest prior this close to it in log-likelihood."""
 _ALONE = 16
 """A lone unit's component has so many times its variance, which leaves it 97% of its error."""
+_SHARES = np.array([0, 0.2, 0.5, 0.8, 0.95, 0.99])  # the values of u that a scan tries
+_STEP, _CROSS = 6e-6, np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])  # for slopes
 
 
+@one_thread()
 def ml(marginal: Mixture, settings: Settings, *, grid: int | None = None) -> Solution:
     """Maximum marginal likelihood. For `npmle`, `grid` asks for so many evenly spaced atoms."""
     model, own, name = marginal.model, marginal.components, marginal.model.prior.name
@@ -115,28 +118,34 @@ def _peak(own: Components, coef: Array, lattice: Lattice, near: Peak | None) -> 
         return matrix.solved(*lattice)
     bounds = np.log(scale_range(*own.residuals))
     if near is None:
-        scales, u = np.linspace(bounds[0], bounds[1], 24), np.r_[0, 0.2, 0.5, 0.8, 0.95, 0.99]
-        scan = Matrix(own, coef, SCANNED)
-        heights = np.array([scan.parametric(s, u)[1] for s in scales])
-        i, j = np.unravel_index(heights.argmax(), heights.shape)
-        start = [scales[i], u[j]]
+        scales, u = _pairs(np.linspace(bounds[0], bounds[1], 24), _SHARES)
+        best = Matrix(own, coef, SCANNED).heights(scales, u).argmax()
+        start = [scales[best], u[best]]
     else:
         start = [np.log(near.prior.values[0, 0]), near.prior.values[0, 1]]
-    first, size = matrix.parametric(start[0], np.array([start[1]]))[1][0], len(matrix.units)
+    first, size = matrix.heights(*np.array(start)[:, None])[0], len(matrix.units)
 
-    def at(x: Array) -> tuple[Mixtures, Array]:
+    def at(x: Array) -> tuple[Array, Array]:
         # The sine stretches both ends of u's range.
-        return matrix.parametric(x[0] + start[0], np.sin(x[1:]) ** 2)
+        return x[:, 0] + start[0], np.sin(x[:, 1]) ** 2
+
+    def depth(x: Array) -> tuple[float, Array]:
+        values = (first - matrix.heights(*at(x + _STEP * _CROSS))) / size
+        return values[0], (values[1:3] - values[3:]) / (2 * _STEP)
 
     found = minimize(  # type: ignore[call-overload]
-        lambda x: float(first - at(x)[1][0]) / size,
+        depth,
         [0, np.arcsin(np.clip(start[1], 1e-3, 1 - 1e-3) ** 0.5)],
-        jac="3-point",
+        jac=True,
         bounds=[(bounds[0] - start[0], bounds[1] - start[0]), (0, np.pi / 2 - 1e-6)],
         options={"ftol": 1e-15, "gtol": 1e-9},
     )
-    prior, value = at(found.x)
-    return Peak(prior, value[0], converged=found.status != 1)
+    end = at(found.x[None])
+    return Peak(matrix.parametric(*end), matrix.heights(*end)[0], converged=found.status != 1)
+
+
+def _pairs(first: Array, second: Array) -> tuple[Array, Array]:
+    return first.repeat(len(second)), np.tile(second, len(first))
 
 
 def _scores(marginal: Mixture, prior: Mixtures) -> Array:
@@ -237,7 +246,7 @@ def _smoothest(matrix: Matrix, lattice: Lattice) -> float:
     for _ in range(7):
         middle = (low + high) / 2
         width = matrix.components.single.link_spread(float(np.exp(middle)))
-        fits = matrix.solved(lattice[0], lattice[1] + width, 0.02 / size).value >= floor
+        fits = matrix.solved(lattice[0], lattice[1] + width, 0.02 / size, floor).value >= floor
         low, high = (middle, high) if fits else (low, middle)
     return float(matrix.components.single.link_spread(float(np.exp(low))))
 
@@ -247,12 +256,12 @@ def _flat(matrix: Matrix) -> Mixtures:
     box = np.array([np.log(scale_range(*matrix.components.residuals)), [0, np.pi / 2]])
     for _ in range(6):
         edges = np.linspace(box[:, 0], box[:, 1], 15).T
-        scales, angles = (edges[:, 1:] + edges[:, :-1]) / 2
-        found = [matrix.parametric(s, np.sin(angles) ** 2) for s in scales]
-        mass = np.array([own[1] for own in found]) + scales[:, None] + np.log(np.sin(2 * angles))
+        scales, angles = _pairs(*(edges[:, 1:] + edges[:, :-1]) / 2)
+        mass = matrix.heights(scales, np.sin(angles) ** 2) + scales + np.log(np.sin(2 * angles))
+        mass = mass.reshape(14, 14)
         inside = np.nonzero(mass > mass.max() - 7)
         spans = [(max(at.min() - 1, 0), min(at.max() + 2, 14)) for at in inside]
         if min(stop - start for start, stop in spans) >= 9:
             break
         box = np.array([own[list(span)] for own, span in zip(edges, spans, strict=True)])
-    return stacked([own for own, _ in found]).weighted(softmax(mass).ravel(), 1e-5)
+    return matrix.parametric(scales, np.sin(angles) ** 2).weighted(softmax(mass).ravel(), 1e-5)

@@ -7,12 +7,14 @@ from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
 from ebayes.core.distributions import Gaussian
+from ebayes.core.posterior import Settled
 from ebayes.core.priors import Priors
 from ebayes.likelihoods.errors import Errors
 from ebayes.marginals.normal_normal.hyperposterior import FADE
 from ebayes.marginals.normal_normal.profile import CANCELLED
 from ebayes.numerics.arrays import Array, Positions, blocks, threaded
 from ebayes.numerics.compiling import compiled, inlined, read_only
+from ebayes.posteriors.averaged import COLUMNS
 from ebayes.posteriors.quantiles import CLOSE, MOST_STEPS, NEAR_NORMAL, PATIENCE, series
 
 _series = inlined(series)
@@ -30,19 +32,19 @@ _MILLS = tuple(
 _EXP = tuple((-1 / 64) ** n / math.factorial(n) for n in range(7, -1, -1))
 
 
-def summarize(
-    errors: Errors, point: Priors, priors: Priors, level: float, columns: list[Array]
-) -> None:
+def summarize(errors: Errors, point: Priors, priors: Priors, level: float) -> dict[str, Array]:
+    columns = {name: np.empty(len(errors.x)) for name in COLUMNS}
     doubt = np.zeros(len(priors)) if priors.coef_cov is None else priors.coef_cov[:, 0, 0]
     nodes = np.array([priors.weight, priors.spread, priors.coef[:, 0], doubt])
     prior = float(point.spread[0]), float(point.coef[0, 0])
     z = Gaussian.standard_quantile((1 + level) / 2)
 
-    def fill(at: slice) -> None:
+    def fill(at: slice) -> int:
         data = read_only(errors.x[at]), read_only(errors.variance[at])
-        shrink(*data, *prior, nodes, z, *(column[at] for column in columns))
+        return shrink(*data, *prior, nodes, z, *(own[at] for own in columns.values()))
 
-    threaded(fill, blocks(len(errors.x)))
+    outside = threaded(fill, blocks(len(errors.x), budget=62_500))
+    return columns if any(outside) else Settled(columns)
 
 
 @compiled
@@ -58,8 +60,12 @@ def shrink(
     lower: Array,
     upper: Array,
     shrinkage: Array,
-) -> None:
-    """Fills the last five. `priors` holds weights, prior variances, means and their variances."""
+) -> int:
+    """Fills the last five, and counts the limits that are on the wrong side of their estimates.
+
+    `priors` holds weights, prior variances, means and their variances.
+    """
+    outside = 0
     moments, parts = np.empty((4, min(_RUN, len(x)))), np.zeros((3, -(-priors.shape[1] // 8) * 8))
     parts[0, : priors.shape[1]], tail = priors[0], math.erfc(z / math.sqrt(2)) / 2
     for start in range(0, len(x), _RUN):
@@ -70,18 +76,31 @@ def shrink(
         low, high, error, point = lower[at], upper[at], sd[at], estimate[at]
         shift, scale, skewness, kurtosis = moments[0], moments[1], moments[2], moments[3]
         _standardize(error, shift, scale, skewness, kurtosis)
-        for i in range(len(own)):
-            middle, reach = _series(z, skewness[i], kurtosis[i])
-            low[i], high[i] = middle - reach, middle + reach
-        for i in range(len(own)):
+        far = _by_series(low, -z, point, shift, scale, skewness, kurtosis)
+        _by_series(high, z, point, shift, scale, skewness, kurtosis)
+        for i in range(len(own) if far else 0):
             if max(abs(skewness[i]), abs(kurtosis[i])) > NEAR_NORMAL and scale[i] > 0:
+                middle, reach = _series(z, skewness[i], kurtosis[i])
+                center = point[i] + shift[i]
                 _parts(own[i] - point[i] - shift[i], own[i], noise[i], scale[i], priors, parts)
-                low[i] = _halley(low[i], -z, tail, parts)
-                high[i] = _halley(high[i], z, 1 - tail, parts)
+                low[i] = center + scale[i] * _halley(middle - reach, -z, tail, parts)
+                high[i] = center + scale[i] * _halley(middle + reach, z, 1 - tail, parts)
         for i in range(len(own)):
-            low[i] = point[i] + shift[i] + scale[i] * low[i]
-        for i in range(len(own)):
-            high[i] = point[i] + shift[i] + scale[i] * high[i]
+            outside += int(low[i] > point[i]) + int(high[i] < point[i])
+    return outside
+
+
+@compiled
+def _by_series(
+    limit: Array, z: float, point: Array, shift: Array, sd: Array, skewness: Array, kurtosis: Array
+) -> int:
+    """Fills `limit`, and counts the moments that are too large for that to be right."""
+    far = 0
+    for i in range(len(limit)):
+        middle, reach = _series(z, skewness[i], kurtosis[i])
+        limit[i] = point[i] + shift[i] + sd[i] * (middle + reach)
+        far += int(abs(skewness[i]) > NEAR_NORMAL) + int(abs(kurtosis[i]) > NEAR_NORMAL)
+    return far
 
 
 @compiled
@@ -89,7 +108,8 @@ def _estimates(
     x: Array, variance: Array, spread: float, mean: float, estimate: Array, shrinkage: Array
 ) -> None:
     for i in range(len(x)):
-        shrinkage[i] = b = 1 / (1 + max(spread, 1e-300) / variance[i])
+        noise = min(variance[i], 1e300)
+        shrinkage[i] = b = noise / (noise + max(spread, 1e-300))
         estimate[i] = (1 - b) * x[i] + b * mean
 
 
@@ -98,12 +118,14 @@ def _moments(
     x: Array, variance: Array, mean: float, shrinkage: Array, priors: Array, moments: Array
 ) -> None:
     """The first four, about the estimate."""
-    moments[:] = 0
+    moments.fill(0.0)
     first, second, third, fourth = moments[0], moments[1], moments[2], moments[3]
     for j in range(priors.shape[1]):
-        weight, a, center, doubt = priors[:, j]
+        weight, a, center, doubt = priors[0, j], priors[1, j], priors[2, j], priors[3, j]
+        least = max(a, 1e-300)
         for i in range(len(x)):
-            b = 1 / (1 + max(a, 1e-300) / variance[i])
+            noise = min(variance[i], 1e300)
+            b = noise / (noise + least)
             gap = (b - shrinkage[i]) * (mean - x[i]) + b * (center - mean)
             square, var = gap * gap, b * (a + b * doubt)
             first[i] += weight * gap

@@ -69,11 +69,12 @@ class NormalNormal(ScalarMarginal):
         ):
             prior = prior[:1]  # a grid's components share one logarithm
         total = np.maximum(prior + noise, _TINY)
-        distance = self.errors.x[units] - self.model.design.predictor(priors.coef, units)
-        distance *= distance
+        found = self.errors.x[units] - self.model.design.predictor(priors.coef, units)
+        found *= found
         with np.errstate(over="ignore"):
-            distance /= total
-        return np.asarray(log_normal(distance, np.log(total)))
+            found *= -0.5 / total
+        found += log_normal(0, np.log(total))
+        return np.asarray(found)
 
     def log_marginal(self, priors: Priors) -> Array:
         seen = np.arange(len(self.model))[self.errors.seen]

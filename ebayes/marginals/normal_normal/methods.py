@@ -21,7 +21,7 @@ from ebayes.marginals.normal_normal.marginal import (
 from ebayes.marginals.normal_normal.profile import NormalProfile
 from ebayes.marginals.scalar import boundary_note, few_units_notes, full_bayes
 from ebayes.numerics import search
-from ebayes.numerics.arrays import Array, Positions
+from ebayes.numerics.arrays import Array
 from ebayes.numerics.sums import MANY, Sums
 from ebayes.posteriors.averaged import AveragedPosterior
 
@@ -29,17 +29,16 @@ ZERO_VARIANCE = boundary_note("The fitted prior variance is zero")
 
 
 class NormalPosterior(AveragedPosterior):
-    def _fill_quickly(self, columns: list[Array], level: float) -> Positions | None:
+    def summary(self, level: float) -> dict[str, Array]:
         own, design = self.marginal, self.model.design
         simple = design.constant and not design.offset.any() and self.moments is None
         if len(self.model) < MANY or type(own) is not NormalNormal or self.point is None:
-            return None
+            return super().summary(level)
         if not simple or own.relative is not None or own.errors.df is not None:
-            return None
+            return super().summary(level)
         from ebayes.marginals.normal_normal.fast import summarize
 
-        summarize(own.errors, self.point, self.priors, level, columns)
-        return np.empty(0, np.intp)
+        return summarize(own.errors, self.point, self.priors, level)
 
 
 def ml(marginal: NormalNormal, settings: Settings) -> Solution:

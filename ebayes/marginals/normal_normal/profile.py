@@ -15,7 +15,7 @@ from ebayes.likelihoods.ties import NEGLIGIBLE, negligible_ties
 from ebayes.numerics.arrays import PRODUCT_ROWS, Array, blocks
 from ebayes.numerics.densities import log_normal
 from ebayes.numerics.search import ladder, peaks, root, smooth_root
-from ebayes.numerics.sums import MANY, Sums, compress, joined
+from ebayes.numerics.sums import MANY, Sums, compress_residuals, joined
 
 _EXACT = 1e-12  # an exact measurement has this share of the smallest other variance
 CANCELLED = 1e-9  # a sum below this share of its largest term has too few digits left
@@ -102,22 +102,20 @@ class NormalProfile:
         if self.p:
             # Among very many units of like weight, some of them place that fit well enough.
             alike = self.p == 1 and self.k >= MANY and largest < 1e4 * smallest
-            some = slice(None, None, 64 if alike and basis[::64].any() else 1)
+            some = slice(None, None, 512 if alike and basis[::512].any() else 1)
             gram, moment = _normal_equations(x[some], variance[some], basis[some])
             if self.p > 1:
                 self._axes = np.linalg.eigh(gram)[1]
                 basis = (self._axes.T @ basis.T).T
                 gram, moment = _normal_equations(x, variance, basis)
             self._origin = np.linalg.solve(gram, moment)
-            fitted = np.einsum("pi,p->i", basis.T, self._origin)
-            x = np.subtract(x, fitted, out=fitted)
-        self._scan(compress(variance, [*basis.T, x]), largest)
+        self._scan(compress_residuals(variance, basis, x, self._origin), largest)
 
     def sums_of(self, x: Array, variance: Array, basis: Array) -> Sums:
         """Those of other units, in the form that `extend` takes."""
         basis, floor = basis @ self._axes, self.smallest * (1 if self.exact else _EXACT)
         variance = np.where(variance > 0, variance, floor)
-        return compress(variance, [*basis.T, x - basis @ self._origin])
+        return compress_residuals(variance, basis, x, self._origin)
 
     def extend(self, parts: list[Sums]) -> None:
         """Become the likelihood of those units together."""
