@@ -91,6 +91,21 @@ def test_the_summed_form_is_the_marginal_one(name):
     assert log_density(summed)(point) == pytest.approx(log_density(plain)(point), rel=1e-9)
 
 
+@pytest.mark.parametrize("family", [eb.Binomial, eb.Poisson])
+@pytest.mark.parametrize(("decades", "rate"), [(1, 0), (3, 0.2), (5, 0.01), (8, 0.5)])
+def test_the_summed_form_of_counts_is_the_marginal_one(family, decades, rate):
+    rng = np.random.default_rng(0)
+    size = np.ceil(10 ** rng.uniform(0, decades, 1500))
+    y = rng.binomial(size.astype(int), rate * rng.uniform(0.5, 1.5, 1500)).astype(float)
+    y[0] = np.nan
+    twin = twin_of(family(y, size), "default")
+    plain, summed = (twin.build(form, True) for form in ("marginal", "summed"))
+    expected, found = log_density(plain), log_density(summed)
+    for log_sd in (-12, -4, 0, 2):
+        point = {k: zero + (log_sd if "tau" in k else 0.01) for k, zero in start_of(plain).items()}
+        assert found(point) == pytest.approx(expected(point), rel=1e-9, abs=1e-13 * np.nansum(y))
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_mode_under_flat_priors_is_the_ml_fit(name):
     model = MODELS[name]()

@@ -9,20 +9,38 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
-from scipy.special import expit
+from scipy.special import expit, gammaln
 
 from ebayes.bayes.styles import Style, named
 from ebayes.bayes.twin import Twin, add_data, on_measured, unit_spreads
 from ebayes.core.likelihood import Likelihood
 from ebayes.likelihoods.counts import Counts, need_whole
 from ebayes.marginals.conjugate_counts.marginal import ConjugateCounts
+from ebayes.numerics.arrays import Array
+from ebayes.numerics.sums import compress
+
+_MOST_EVENTS = 1e9  # the density's terms grow with the counts, and `compress` keeps 13 digits
 
 
 class CountsTwin(Twin[ConjugateCounts]):
     def add_variables(self, form: str, style: Style) -> None:
+        counts, used = self.marginal.counts, self.model.informative
+        if form == "summed":
+            pm.modelcontext(None).add_coord("term", self.model.design.names)
+            parameters = style.coefficients()[0], unit_spreads(self.model, style)
+            pm.Potential(
+                "y", formulas(counts).summed(counts.y[used], counts.size[used], *parameters)
+            )
+            return
         add_data(self.data())
         predictor, spread = style.mean(), unit_spreads(self.model, style)
-        add_counts(self.marginal.counts, predictor, spread, form, self.measured)
+        add_counts(counts, predictor, spread, form, self.measured)
+
+    def compiled(self, form: str) -> Any:
+        """Under one prior for all, the marginal form needs only sums over the units."""
+        design = self.model.design
+        alike = design.constant and not design.offset.any() and self.model.spread_design is None
+        return super().compiled("summed" if alike and form == "marginal" else form)
 
 
 def add_counts(counts: Counts, predictor: Any, spread: Any, form: str, dimension: str) -> None:
@@ -56,6 +74,18 @@ class _BetaFormulas:
         counts, log_share = pt.stack([y, n - y]), -pt.softplus(pt.stack([-predictor, predictor]))
         value += (counts * log_share + _log_rising(counts, spread * pt.exp(-log_share))).sum(axis=0)
         return pt.switch((y >= 0) & (y <= n), value, -np.inf)
+
+    @staticmethod
+    def summed(y: Array, n: Array, predictor: Any, spread: Any) -> Any:
+        """Successes, failures and trials each enter through one function of their count."""
+        nodes, weights = zip(*(_tally(own, 1, n.sum()) for own in (y, n - y, n)), strict=True)
+        side = pm.Data("side", np.repeat([1.0, -1.0, 0.0], [*map(len, nodes)]))
+        count = pm.Data("count", np.concatenate(nodes))
+        weight = pm.Data("weight", np.concatenate([*weights[:2], -weights[2]]))
+        log_share = -pt.softplus(-side * predictor) * side**2
+        value = count * log_share + _log_rising(count, spread * pt.exp(-log_share))
+        constant = np.sum(gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1))
+        return (weight * value).sum() + pm.Data("constant", constant)
 
     @staticmethod
     def count(n: Any, predictor: Any, spread: Any, rng: Any = None, size: Any = None) -> Any:
@@ -96,6 +126,17 @@ class _GammaFormulas:
         return pt.switch(y >= 0, value - pt.gammaln(y + 1), -np.inf)
 
     @staticmethod
+    def summed(y: Array, exposure: Array, predictor: Any, spread: Any) -> Any:
+        (count, weight), (size, units) = _tally(y, 1, y.sum()), _tally(exposure, 1, y.sum())
+        size_of_events, events = _tally(exposure, y, y.sum())
+        value = (pm.Data("weight", weight) * _log_rising(pm.Data("count", count), spread)).sum()
+        rate = spread * pt.exp(predictor)
+        value -= (pm.Data("units", units) * pt.log1p(rate * pm.Data("size", size))).sum() / spread
+        grown = pt.log1p(rate * pm.Data("size_of_events", size_of_events))
+        value += (pm.Data("events", events) * (predictor - grown)).sum()
+        return value + pm.Data("constant", np.sum(y * np.log(exposure) - gammaln(y + 1)))
+
+    @staticmethod
     def count(exposure: Any, predictor: Any, spread: Any, rng: Any = None, size: Any = None) -> Any:
         rate = rng.gamma(1 / spread, spread * np.exp(np.minimum(predictor, 150)), size)
         return rng.poisson(np.minimum(exposure * rate, 1e18))
@@ -119,6 +160,19 @@ class _GammaFormulas:
 
 def formulas(counts: Likelihood) -> type[_BetaFormulas | _GammaFormulas]:
     return _BetaFormulas if counts.support[1] == 1 else _GammaFormulas
+
+
+def _tally(values: Array, weight: Array | float, events: float) -> tuple[Array, Array]:
+    """Nodes and weights for sums of a smooth function of the values, if that is zero at zero."""
+    weight, above = np.broadcast_to(weight, values.shape), values > 0
+    distinct, index = np.unique(values[above], return_inverse=True)
+    if not len(distinct):
+        return np.ones(1), np.zeros(1)
+    total = np.bincount(index, weight[above])
+    if events > _MOST_EVENTS:
+        return distinct, total
+    sums = compress(distinct, [np.sqrt(total)])
+    return sums.variance, sums.products[:, 0, 0].copy()
 
 
 def _log_rising(y: Any, u: Any) -> Any:

@@ -25,3 +25,14 @@ def test_the_kernel_gives_the_plain_summary(method, interval, spread, monkeypatc
         assert bool(calls) == (interval != "robust")
     for name in ("estimate", "sd", "lower", "upper", "shrinkage"):
         assert_allclose(tuned.units[name], plain.units[name], rtol=1e-10, atol=1e-12)
+
+
+def test_the_kernel_reports_limits_that_miss_their_estimates(monkeypatch):
+    y = np.r_[np.linspace(-1.2, 1.2, 199), 7]
+    plain = eb.fit(eb.Normal(y, 1), level=0.05).units
+    monkeypatch.setattr(methods, "MANY", 1)
+    tuned = eb.fit(eb.Normal(y, 1), level=0.05)
+    own = tuned.internal.posterior.inner.summary(0.05)
+    assert (own["lower"] > own["estimate"]).any()
+    assert_allclose(tuned.units.lower, plain.lower, atol=1e-9)
+    assert (tuned.units.lower <= tuned.units.estimate).all()
