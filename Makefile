@@ -26,6 +26,8 @@ lint: $(VENV)/.has-lint
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.speed docs/benchmarks.md
 
+# These run a process on each core, against which BLAS's own threads would spin.
+accuracy: export OMP_NUM_THREADS = 1
 accuracy: $(VENV)/.has-base
 	$(BIN)/python -m benchmarks.interval_coverage
 	$(BIN)/python -m benchmarks.level_coverage

@@ -95,9 +95,12 @@ class Fit:
     diagnostics: Mapping[str, Any]
     level: float
     interval: str
-    idata: Any = _MadeWhenRead()
+    idata: Any
     """ArviZ's container after `sample`; otherwise None."""
     internal: Internal
+
+    if not TYPE_CHECKING:  # which would take this for a default
+        idata = _MadeWhenRead()
 
     @cached_property
     def units(self) -> "xr.Dataset":

@@ -20,11 +20,11 @@ def moments_by_cell(
 
     Given a `mean`, z is one and the last column's distance from that.
     """
-    all_bits = np.ascontiguousarray(variance).view(np.int64)
+    all_bits = read_only(variance).view(np.int64)
     width = len(columns) * (len(columns) + 1) // 2 + 1
 
     def of_part(part: slice) -> tuple[Positions, Array]:
-        bits = read_only(all_bits[part])
+        bits = all_bits[part]
         bands = np.arange(bits.min() >> _REST, (bits.max() >> _REST) + 1)
         moments = np.zeros((len(bands), width, _TERMS))
         if mean is None:

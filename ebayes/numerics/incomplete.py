@@ -61,7 +61,7 @@ def _gamma_share(a: float, x: float, front: float) -> float:
     if x > a and front < 1e-13 * (x - a):
         return 1.0
     if a > _LARGE and x > 1e-3 * a:
-        return _gamma_expansion(a, x / a - 1)
+        return float(_gamma_expansion(a, x / a - 1))
     term = total = 1 / a
     while term > 1e-11 * total:
         a += 1

@@ -115,7 +115,7 @@ def standing_in(name):
         best = np.nan_to_num(twin.marginal.log_likelihood(many).sum(axis=1), nan=-np.inf).argmax()
         priors, stats = many.take(np.full(count, best)), xr.Dataset(dict.fromkeys(keys, zeros))
         runs[group] = Run(None, {}, 0.0, twin=twin, priors=priors, stats=stats)
-    return inference_data(model, runs, rng)[0]
+    return inference_data(model, runs, rng)[0]()
 
 
 @pytest.mark.parametrize("name", MODELS)

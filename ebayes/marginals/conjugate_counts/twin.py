@@ -168,7 +168,7 @@ def _tally(values: Array, weight: Array | float, events: float) -> tuple[Array, 
     distinct, index = np.unique(values[above], return_inverse=True)
     if not len(distinct):
         return np.ones(1), np.zeros(1)
-    total = np.bincount(index, weight[above])
+    total = np.bincount(index, weight[above]).astype(float)
     if events > _MOST_EVENTS:
         return distinct, total
     sums = compress(distinct, [np.sqrt(total)])

@@ -133,7 +133,7 @@ def _peak(own: Components, coef: Array, lattice: Lattice, near: Peak | None) -> 
         values = (first - matrix.heights(*at(x + _STEP * _CROSS))) / size
         return values[0], (values[1:3] - values[3:]) / (2 * _STEP)
 
-    found = minimize(  # type: ignore[call-overload]
+    found = minimize(
         depth,
         [0, np.arcsin(np.clip(start[1], 1e-3, 1 - 1e-3) ** 0.5)],
         jac=True,

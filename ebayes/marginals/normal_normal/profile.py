@@ -8,7 +8,6 @@ from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import gammaln
 
 from ebayes.likelihoods.ties import NEGLIGIBLE, negligible_ties
@@ -98,7 +97,7 @@ class NormalProfile:
         # Sums of squares cancel unless x is already a residual, and very uneven weights spoil
         # X′WX unless it is already diagonal. So fit once at A = 0, and work relative to that.
         self._axes: Array = np.eye(self.p)
-        self._origin: NDArray[np.floating] = np.zeros(self.p)
+        self._origin: Array = np.zeros(self.p)
         if self.p:
             # Among very many units of like weight, some of them place that fit well enough.
             alike = self.p == 1 and self.k >= MANY and largest < 1e4 * smallest
@@ -108,7 +107,7 @@ class NormalProfile:
                 self._axes = np.linalg.eigh(gram)[1]
                 basis = (self._axes.T @ basis.T).T
                 gram, moment = _normal_equations(x, variance, basis)
-            self._origin = np.linalg.solve(gram, moment)
+            self._origin = np.linalg.solve(gram, moment).astype(float)
         self._scan(compress_residuals(variance, basis, x, self._origin), largest)
 
     def sums_of(self, x: Array, variance: Array, basis: Array) -> Sums:
