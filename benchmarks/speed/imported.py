@@ -46,12 +46,13 @@ def against_nutpie():
     yield Result("the same, with compiling", "nutpie's default run", own[1], other[1])
 
 
-def growth():
-    for size in (10_000, 100_000):
-        seconds = in_fresh_process(ours, size)[0]
-        yield Result(
-            f"`from_pymc`, {size:,} units", "", seconds, None, None, peak_memory(ours, size)
-        )
+def large_fit():
+    assert eb.fit(eb.from_pymc(written(100_000), units="odds")).converged
 
 
-CASES = [against_nutpie, growth]
+def memory():
+    seconds, peak = timed(lambda: peak_memory(large_fit))
+    yield Result("`from_pymc`, 100,000 units, whole process", "", seconds, None, None, peak)
+
+
+CASES = [against_nutpie, memory]

@@ -1,5 +1,6 @@
 """Normal sampling errors, independent or correlated, and the checks of them."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,12 @@ class Errors:
         if not informative.all():
             self.seen, self.x = np.flatnonzero(informative), np.where(informative, y, 0)
             self.variance = np.where(informative, variance, np.inf)
+
+    @cached_property
+    def extremes(self) -> tuple[float, float]:
+        """The smallest and the largest variance of those that were seen."""
+        variance = self.variance[self.seen]
+        return float(variance.min(initial=np.inf)), float(variance.max(initial=0))
 
     def independent(self) -> "Errors":
         """The same along axes that make them independent."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -50,18 +49,17 @@ class Estimates(Likelihood):
     def on_link_scale(self) -> tuple[Array, Array]:
         return self.observed, self.se
 
-    @cached_property
-    def _even(self) -> bool:
+    def _is_even(self) -> bool:
         """Whether the errors are too alike for any to be faint, or next to zero."""
         return not np.fmax.reduce(self.se) >= faint.GAP * np.fmin.reduce(self.se)
 
     def faint(self) -> Mask:
-        if self._even:
+        if self._is_even():
             return super().faint()
         return faint.estimates(self.rows, self.observed, self.se, self.informative)
 
     def cautions(self) -> tuple[str, ...]:
-        tied = () if self._even else ties.notes(self.rows, self.observed, self.se)
+        tied = () if self._is_even() else ties.notes(self.rows, self.observed, self.se)
         return *tied, *_limit_notes(self.rows, self.options.get("confidence", 0.95))
 
     @classmethod
@@ -152,6 +150,12 @@ class NormalLikelihood(Estimates):
             self.se = np.where(np.isnan(self.observed), np.nan, np.sqrt(np.diag(cov)))
             self.errors = CorrelatedErrors(y, cov, self.informative, df)
         self.scale_df, self.inflation = self.errors.df, self.errors.inflation
+
+    def _is_even(self) -> bool:
+        if type(self.errors) is not Errors:
+            return super()._is_even()
+        smallest, largest = self.errors.extremes
+        return largest < faint.GAP**2 * smallest
 
     def _moderate(self, y: Array, variance: Array) -> None:
         if found := moderated(self.rows, y, variance, self.options.get("variance_prior")):

@@ -38,6 +38,7 @@ def _posterior(profile: NormalProfile, hyperprior: Hyperprior | None, flat: bool
         low=1e-3 * smallest / np.sqrt(profile.k),
         high=(100 * FADE if flat else 1e14) * profile.data_variance,
         points=24 if flat else 120,
+        cheap=flat and profile.df is None,
     )
     return integrate(nodes, spread, log_width, smallest if flat else None, profile.k)
 

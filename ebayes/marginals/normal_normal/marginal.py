@@ -202,10 +202,10 @@ def of_estimates(rows: Rows, design: Design, given: Given | None = None) -> Norm
 
 def unchecked_profile(marginal: NormalNormal) -> NormalProfile:
     x, variance, basis = informative_data(marginal)
-    if marginal.relative is not None:
-        root = np.sqrt(marginal.relative[marginal.errors.seen])
-        x, variance, basis = x / root, variance / root**2, basis / root[:, None]
-    return NormalProfile(x, variance, basis, marginal.errors.df)
+    if marginal.relative is None:
+        return NormalProfile(x, variance, basis, marginal.errors.df, marginal.errors.extremes)
+    root = np.sqrt(marginal.relative[marginal.errors.seen])
+    return NormalProfile(x / root, variance / root**2, basis / root[:, None], marginal.errors.df)
 
 
 def informative_data(marginal: NormalNormal) -> tuple[Array, Array, Array]:

@@ -81,10 +81,18 @@ class Regression:
 
 
 class NormalProfile:
-    def __init__(self, x: Array, variance: Array, basis: Array, df: float | None = None) -> None:
+    def __init__(
+        self,
+        x: Array,
+        variance: Array,
+        basis: Array,
+        df: float | None = None,
+        extremes: tuple[float, float] | None = None,
+    ) -> None:
+        """`extremes` are those of `variance`, if they are at hand."""
         self.k, self.p = map(int, basis.shape)
         self.df = df
-        smallest, largest = float(variance.min()), float(variance.max())
+        smallest, largest = extremes or (float(variance.min()), float(variance.max()))
         self.exact = smallest == 0
         if 0 < smallest < NEGLIGIBLE * largest and (tied := negligible_ties(x, variance)).any():
             self.exact, variance = True, np.where(tied, 0, variance)
