@@ -1,6 +1,7 @@
 """Nested values as JSON and two flat arrays, and back. Reading them can run no code."""
 
 import datetime
+import json
 from collections.abc import Mapping
 from dataclasses import fields
 from decimal import Decimal
@@ -13,6 +14,13 @@ import xarray as xr
 from ebayes.stein.targets import Target
 
 _POOLS = {"reals": np.float64, "integers": np.int64}
+
+
+def as_arrays(content: Any) -> dict[str, Any]:
+    """A `description` in JSON, and the pools of numbers that it points into."""
+    packer = Packer()
+    text = json.dumps(packer.pack(content), separators=(",", ":"))
+    return {"description": np.frombuffer(text.encode(), np.uint8), **packer.pools()}
 
 
 class Packer:

@@ -19,7 +19,7 @@ from ebayes.core.result import Fit, Internal, frozen
 from ebayes.data.errors import InputError
 from ebayes.fitting.pieces import PartitionedFit
 from ebayes.io import draws, format_1, saved_parts, states
-from ebayes.io.packing import Packer, unpack
+from ebayes.io.packing import as_arrays, unpack
 from ebayes.marginals.registry import join
 
 FORMAT = 2
@@ -39,7 +39,7 @@ def save(fit: Fit, path: Path) -> None:
 def _as_file(fit: Fit, path: Path) -> bytes:
     from ebayes import __version__
 
-    packer, groups = Packer(), {} if fit.idata is None else compat.groups(fit.idata)
+    groups = {} if fit.idata is None else compat.groups(fit.idata)
     content = {name: getattr(fit, name) for name in (*_PLAIN, "prior", "diagnostics")} | {
         "model": states.model_state(fit.model),
         "posterior": states.state_of(fit.internal.posterior),
@@ -47,8 +47,7 @@ def _as_file(fit: Fit, path: Path) -> bytes:
         "options": fit.internal.options,
         "draws": draws.outline(groups),
     }
-    text = json.dumps(packer.pack(content), separators=(",", ":"))
-    parts = {"description": np.frombuffer(text.encode(), np.uint8), **packer.pools()}
+    parts = as_arrays(content)
     state = xr.Dataset({name: (f"{name}_entry", values) for name, values in parts.items()})
     # The top group is for other programs, which can read the table without knowing the rest.
     labels = {name: (v.dims, v.to_numpy().astype(str)) for name, v in fit.units.coords.items()}

@@ -19,7 +19,7 @@ from ebayes.fitting import pieces
 from ebayes.fitting.passes import Passes, deferred
 from ebayes.fitting.pieces import PartitionedFit, Pieces
 from ebayes.io import states
-from ebayes.io.packing import Packer, unpack
+from ebayes.io.packing import as_arrays, unpack
 from ebayes.marginals.registry import join
 from ebayes.posteriors.grouped import GroupedPosterior
 
@@ -86,9 +86,7 @@ def _member(path: Path, name: str, checksum: int | None = None) -> bytes:
 
 
 def _packed(content: Any) -> bytes:
-    packer, made = Packer(), io.BytesIO()
-    text = json.dumps(packer.pack(content), separators=(",", ":"))
-    np.savez(made, description=np.frombuffer(text.encode(), np.uint8), **packer.pools())
+    np.savez(made := io.BytesIO(), **as_arrays(content))
     return made.getvalue()
 
 

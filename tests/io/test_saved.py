@@ -10,6 +10,7 @@ import ebayes as eb
 from ebayes.bayes import compat
 from ebayes.data import design
 from ebayes.io.saved import FORMAT
+from tests.io import saved_structures
 from tests.io.saved_fits import FITS, FOLDER, NEW, SAMPLED, SIMULATED, answers
 from tests.support import command, command_json, refused, sampling
 
@@ -42,8 +43,17 @@ def test_files_of_every_release_still_open(path):
     assert eb.rank(fit, 2, seed=0).p_top.sum() == pytest.approx(2 * fit.model.rows.width)
 
 
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*/*/*.fit")), ids=lambda path: path.stem)
+def test_maps_panels_and_partitions_of_every_release_still_open(path):
+    expected = json.loads(path.with_suffix(".json").read_text())
+    assert_allclose(saved_structures.answers(eb.load(path)), expected, rtol=1e-6, atol=1e-9)
+
+
 def test_the_current_format_has_a_file_of_each_kind():
     assert {path.stem for path in FOLDER.glob(f"format-{FORMAT}/*.nc")} == {*FITS, *SAMPLED}
+    assert {path.stem for path in saved_structures.FOLDER.glob("*.fit")} == {
+        *saved_structures.MODELS
+    }
 
 
 def test_other_programs_can_read_the_table():
