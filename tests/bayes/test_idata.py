@@ -1,5 +1,6 @@
 """`idata` through ArviZ's own functions, on simulated data for which the model is true or false."""
 
+import pickle
 from functools import cache
 
 import numpy as np
@@ -103,6 +104,18 @@ def test_arviz_opens_a_saved_fit_and_the_draws_own_file(name, tmp_path):
         assert_allclose(loo_pit(idata).mean(), loo_pit(fit.idata).mean())
     for group, own in compat.groups(eb.load(tmp_path / "fit.nc").idata).items():
         assert own.identical(compat.group(fit.idata, group).assign_attrs(own.attrs))
+
+
+@sampling("normal")
+def test_the_draws_are_the_same_whenever_and_wherever_they_are_first_read():
+    rng = np.random.default_rng(0)
+    fit = eb.sample(eight_schools(), seed=rng)
+    sent = pickle.loads(pickle.dumps(fit))
+    first = compat.groups(fit.idata)
+    rng.random(10)
+    assert fit.idata is fit.idata
+    for group, draws in first.items():
+        assert compat.group(sent.idata, group).equals(draws)
 
 
 @sampling("normal")
