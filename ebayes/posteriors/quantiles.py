@@ -102,8 +102,8 @@ def _solve_skewed(
     own = units[inside]
     with np.errstate(divide="ignore"):
         t = (logit if binary else np.log)(single[own].quantile(probability))
-    moments = (np.ascontiguousarray(values.T[own]) for values in (dist.mean, dist.var))
-    mixture_quantiles(weight.copy(), next(moments), next(moments), t, probability, binary)
+    means, variances = (np.ascontiguousarray(values.T[own]) for values in (dist.mean, dist.var))
+    mixture_quantiles(weight.copy(), means, variances, t, probability, binary)
     found[inside] = (expit if binary else np.exp)(t)
     return found
 

@@ -74,7 +74,7 @@ def solutions(
     errors, simple = NormalNormal(model).errors, model.design.constant or not model.design.size
     if len(groups) < _MANY or not simple or errors.df is not None:
         return [None] * len(groups)
-    from ebayes.marginals.normal_normal.fast import fit_groups
+    from ebayes.marginals.normal_normal.group_search import fit_groups
 
     order, starts = np.concatenate(groups), np.cumsum([0, *map(len, groups)])
     offset = np.broadcast_to(model.design.offset, len(model))[order]
