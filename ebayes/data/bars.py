@@ -7,8 +7,9 @@ import re
 from typing import NamedTuple
 
 from ebayes.data.errors import InputError
+from ebayes.data.tokens import QUOTED
 
-_TOKEN = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*"|\|\||.""", re.S)
+_TOKEN = re.compile(rf"{QUOTED}|\|\||.", re.S)
 _CALL = re.compile(r"(?<![\w.])(spatial|ar1|rw1|rw2)\s*\(")
 _NAME = re.compile(r"`[^`]+`|[\w. ]+")
 
@@ -77,14 +78,14 @@ def _unquoted(text: str) -> str:
 
 def _hides_a_bar(text: str) -> bool:
     """As x:(1 | g) does. In a function's brackets, | is an operator."""
-    return "|" in (bare := _unquoted(text)) and not re.search(r"\w\s*\(", bare)
+    return "|" in (bare := _unquoted(text)) and not re.search(r"\w\s*\(|\{", bare)
 
 
 def _split(text: str, marks: tuple[str, ...]) -> list[str]:
     """Pieces and the marks between them, outside all brackets and quotes."""
     parts, depth = [""], 0
     for token in _TOKEN.findall(text):
-        depth += (token in ("(", "[")) - (token in (")", "]"))
+        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
         if depth == 0 and token in marks:
             parts += [token, ""]
         else:

@@ -100,7 +100,7 @@ def formula_design(
             wider = partial(_with_trend, recipe, own.clock)
             if not _is_spanned(own.clock.steps(rows)[informative], matrix[informative]):
                 names, recipe, matrix = (*names, own.clock.column), wider, wider(rows)[1]
-    if terms.spec is None and len(names) == 1:
+    if terms.is_intercept and len(names) == 1:
         return Design(zero, matrix, np.ones((1, 1)), terms.names, recipe, True, levels)
     used = matrix if informative.all() else matrix[informative]
     to_coef = orthonormalizer(used, names, rows, "mean")

@@ -11,7 +11,7 @@ from ebayes.data import limits
 from ebayes.data.bars import Bar
 from ebayes.data.errors import unknown
 from ebayes.data.expressions import column_named
-from ebayes.data.formula import Terms, build_terms
+from ebayes.data.formula import INTERCEPT, Terms, build_terms
 from ebayes.data.rows import Rows
 from ebayes.data.structures import Areas, Periods, read_periods
 from ebayes.numerics.arrays import Array, Positions
@@ -128,7 +128,7 @@ def _structured(bar: Bar, rows: Rows, neighbours: Mapping[str, Any] | None) -> G
         structure = Areas(neighbours)
     else:
         structure = read_periods(bar.kind, bar.along, rows, _series_codes(rows, series))
-    terms, factors, none = (Terms(("Intercept",)),), (*bar.factors, bar.along), np.empty(0, int)
+    terms, factors, none = (INTERCEPT,), (*bar.factors, bar.along), np.empty(0, int)
     empty = Grouping(
         bar.key, factors, pd.Index([]), none, terms, 1.0 * none, (range(1),), structure
     )
