@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test slow browser docs site lint bench accuracy published
+.PHONY: demo test slow lowest browser docs site lint bench accuracy published
 
 demo: $(VENV)/.has-base
 	$(BIN)/ebayes compare models/toxoplasmosis.toml --report report.html
@@ -13,6 +13,17 @@ test: $(VENV)/.has-test
 
 slow: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup -m slow $(TESTS)
+
+# A short set of tests, on the lowest version of each library that pyproject.toml allows.
+LOWEST = tests/io/test_saved.py tests/io/test_ordinary_files.py tests/cli tests/report \
+    tests/data/test_kinds.py tests/data/test_labels.py tests/data/test_formulas.py \
+    tests/test_libraries.py tests/marginals/latent_gaussian/test_peers.py
+lowest:
+	$(PYTHON) -m venv $(VENV)-lowest
+	$(PYTHON) tests/lowest_versions.py > $(VENV)-lowest/pins.txt
+	$(VENV)-lowest/bin/python -m pip install --quiet --disable-pip-version-check \
+	    --constraint $(VENV)-lowest/pins.txt --editable ".[dask]" hypothesis pytest pytest-xdist
+	$(VENV)-lowest/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup -m "not slow" $(LOWEST)
 
 browser: $(VENV)/.has-browser
 	$(BIN)/python -m pytest -q tests/browser

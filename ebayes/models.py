@@ -11,11 +11,11 @@ import numpy as np
 from ebayes.core.likelihood import Likelihood
 from ebayes.core.model import Model
 from ebayes.core.priors import Prior
-from ebayes.core.reading import read_model
+from ebayes.core.reading import add_notes, read_model
 from ebayes.data.errors import InputError, check_choice
 from ebayes.data.formula import has_levels, is_formula
 from ebayes.data.partitions import Partitions, as_partitions, is_partitioned
-from ebayes.data.rows import is_summary
+from ebayes.data.summary import unnamed_columns
 from ebayes.fitting.options import checked
 from ebayes.likelihoods.binomial import BinomialLikelihood
 from ebayes.likelihoods.normal import NormalLikelihood
@@ -153,16 +153,13 @@ class Normal(Described):
             "log": log,
             **_of_prior(spread, neighbours),
         }
-        if df is None and n is None and isinstance(se, str) and se == "se" and is_summary(data):
-            df, errors["n"] = "df", "n"
+        df, errors["n"], notes = unnamed_columns(data, se, df, n)
         if isinstance(df, str) or np.ndim(df):
             if cov is not None:
                 raise InputError(
                     "With `cov=`, `df=` is one number for the whole matrix. Give that."
                 )
             errors["df"], options = df, options | {"df": None, "estimated": True}
-            if n is None and isinstance(df, str) and df == "df" and is_summary(data):
-                errors["n"] = "n"
         elif df is None and sd is not None:
             options |= {"df": None, "estimated": True}
         else:
@@ -177,6 +174,8 @@ class Normal(Described):
         super().__init__(
             {"y": y, **errors}, options, data=data, unit=unit, by=by, mean=mean, prior=prior
         )
+        if notes:
+            add_notes(self, notes)
 
 
 class Binomial(Described):

@@ -1,25 +1,31 @@
 """Everything that differs between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1."""
 
 import logging
-import warnings
-from collections.abc import Mapping
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ebayes.core.quiet import ignoring, without_new_filters
+
+_NOTICES = (
+    r"PyTensor could not link to a BLAS"  # the twins' few matrix products are tiny
+    r"|.*np\.dot\(\) is faster on contiguous arrays"
+    r"|Numba will use object mode to run IntegratedEffects"
+)
+_precision = threading.RLock()
+
 
 @cache
 def load() -> Any:
     """ArviZ, with PyMC imported too, and without their notices that do not concern our models."""
-    # The twins' few matrix products are tiny, so their speed does not matter.
     logging.getLogger("pytensor.tensor.blas").setLevel(logging.ERROR)
-    warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
-    warnings.filterwarnings("ignore", r".*np\.dot\(\) is faster on contiguous arrays")
-    warnings.filterwarnings("ignore", "Numba will use object mode to run IntegratedEffects")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces version 1
+    # ArviZ 0.23 announces version 1.
+    with without_new_filters(), ignoring(category=FutureWarning), ignoring(_NOTICES):
         try:
             import arviz
         except FileNotFoundError:  # two processes raced to record that announcement
@@ -27,6 +33,24 @@ def load() -> Any:
         import pymc  # noqa: F401
 
     return arviz
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Without the compilers' notices about speed."""
+    load()
+    with without_new_filters(), ignoring(_NOTICES):
+        yield
+
+
+@contextmanager
+def in_double_precision() -> Iterator[None]:
+    """For our own graphs, whatever PyTensor's `floatX`. That setting is the whole process's."""
+    with compiling(), _precision:
+        import pytensor
+
+        with pytensor.config.change_flags(floatX="float64"):
+            yield
 
 
 def group(trace: Any, name: str) -> xr.Dataset:

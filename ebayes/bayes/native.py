@@ -8,9 +8,6 @@ import numba
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from numba.core.codegen import JITCPUCodegen
-from numba.core.registry import cpu_target
-from numba.core.runtime import rtsys
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 
@@ -98,6 +95,10 @@ def compile_graph(inputs: Sequence[Any], output: Any, entry: tuple[str, str]) ->
 
 def loaded(code: Code) -> Native:
     """Into a linker of its own, since those of two processes may use one name for two things."""
+    from numba.core.codegen import JITCPUCodegen
+    from numba.core.registry import cpu_target
+    from numba.core.runtime import rtsys
+
     rtsys.initialize(cpu_target.target_context)
     name, codegen = code.name.decode(), JITCPUCodegen("ebayes")
     library = codegen.unserialize_library((name, "object", (code.machine, code.shared)))

@@ -30,6 +30,13 @@ def through_numba(twin: Any, structure: Hashable | None, lasting: bool = False) 
     variables and `structure`: in this process, and if it is `lasting` in others. Without a
     structure, it is compiled afresh.
     """
+    try:
+        return _as_native_code(twin, structure, lasting)
+    except (ImportError, AttributeError):  # the private names of Numba or nutpie have changed
+        return through_c(twin)
+
+
+def _as_native_code(twin: Any, structure: Hashable | None, lasting: bool) -> Any:
     start, recorded = _start(twin), [*twin.free_RVs, *twin.deterministics]
     lengths = [own for own in twin.dim_lengths.values() if hasattr(own, "get_value")]
     shared, sizes = [*twin.data_vars, *lengths], np.array([own.size for own in start])
@@ -75,7 +82,7 @@ def _compile(twin: Any, shared: list[Any], recorded: list[Any]) -> list[native.N
     for j, own in enumerate(twin.value_vars):
         shape, used = [shapes[used + k] for k in range(own.ndim)], used + own.ndim
         part = x[ends[j] : ends[j + 1]].reshape(shape) if own.ndim else x[ends[j]]
-        places[own] = own.type.filter_variable(part)
+        places[own] = own.type.filter_variable(part.astype(own.dtype))
     logp = pm.pytensorf.rewrite_pregrad(twin.logp())
     values = twin.replace_rvs_by_values(recorded)
     outputs = (
@@ -132,7 +139,7 @@ def _from_native(
 
 
 def through_c(twin: Any) -> Any:
-    """For a twin whose work is done by an operation in Python."""
+    """By public means alone. It suits a twin whose work is done by an operation in Python."""
     start, names = twin.initial_point(), [v.name for v in (*twin.free_RVs, *twin.deterministics)]
     outputs = [twin.logp(), twin.dlogp(), *twin.replace_rvs_by_values([twin[n] for n in names])]
     outputs, point = pm.pytensorf.join_nonshared_inputs(start, outputs, twin.value_vars)
@@ -141,15 +148,16 @@ def through_c(twin: Any) -> Any:
 
     def density(x: Array) -> tuple[float, Array]:
         with lock:  # the chains' threads share the function's storage
-            value, gradient = function(x)
-        return float(value), gradient
+            value, gradient = function(np.asarray(x, point.dtype))
+        return float(value), np.asarray(gradient, float)
 
     def expand(x: Array) -> dict[str, Array]:
         with lock:
-            return dict(zip(names, recorded(x), strict=True))
+            values = recorded(np.asarray(x, point.dtype))
+        return {name: np.asarray(own, float) for name, own in zip(names, values, strict=True)}
 
     origin = np.concatenate([start[variable.name].ravel() for variable in twin.value_vars])
-    return called_back(origin, density, expand)
+    return called_back(origin.astype(float), density, expand)
 
 
 def called_back(

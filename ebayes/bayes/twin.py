@@ -10,7 +10,7 @@ import pymc as pm
 import xarray as xr
 from scipy.special import gammaln
 
-from ebayes.bayes import programs
+from ebayes.bayes import compat, programs
 from ebayes.bayes.styles import Reusable, Style, Textbook, all_named, named
 from ebayes.bayes.transforms import Standardized
 from ebayes.core.hyperprior import TREND_SD, Hyperprior
@@ -39,7 +39,7 @@ class Twin(ABC, Generic[M]):
         """To the PyMC model that is open."""
 
     def build(self, form: str, for_sampler: bool = False) -> Any:
-        with pm.Model(model=None) as built:
+        with compat.in_double_precision(), pm.Model(model=None) as built:
             self.add_variables(
                 form, (Reusable if for_sampler else Textbook)(self.model, self.hyperprior)
             )

@@ -168,8 +168,8 @@ def predict(
         blank = int(np.isnan(rows.columns[first]).sum())
         notes = [
             f"{blank:,} of {len(rows):,} rows have no `{first}=`, and get the prior's prediction."
-        ]
-        work.deliver(frame, lambda: {"units": frame}, (), notes * (blank > 0), result.converged)
+        ] * (blank > 0) + [*rows.notes]
+        work.deliver(frame, lambda: {"units": frame}, (), notes, result.converged)
 
 
 def _main_plot(result: eb.Fit, of: str | None) -> Any:

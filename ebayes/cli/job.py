@@ -2,7 +2,6 @@
 
 import os
 import sys
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -18,6 +17,7 @@ from ebayes.core import display
 from ebayes.core.files import check_writable, not_written, replacing
 from ebayes.core.model import Model
 from ebayes.core.progress import paused, waiting
+from ebayes.core.quiet import reporting_convergence
 from ebayes.core.result import Fit, as_table
 from ebayes.core.tables import Scores
 from ebayes.data.errors import InputError, check_choice
@@ -160,9 +160,8 @@ def job(file: str, given: Mapping[str, Any], inputs: Iterable[Path] = ()) -> Ite
         if "plot" in given:
             style.picture_kind(given["plot"])
         scheduler = given.get("scheduler")
-        with waiting("Working"), warnings.catch_warnings(), _client(scheduler) as client:
+        with waiting("Working"), reporting_convergence(), _client(scheduler) as client:
             given |= {} if client is None else {"client": client}
-            warnings.filterwarnings("ignore", r"\S+ did not converge")  # `deliver` says it
             yield Job(study, given, kind, path)
     except InputError as error:
         say(f"Error: {with_flags(str(error), from_file)}")

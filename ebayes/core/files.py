@@ -2,11 +2,15 @@
 
 import os
 import shutil
+import signal
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from ebayes.data.errors import InputError
+
+_STOPS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 def check_writable(path: Path) -> None:
@@ -29,19 +33,39 @@ def replacing(path: Path) -> Iterator[Path]:
             return
         final = path.resolve()
         draft = final.with_name(f".{final.stem[:100]}.{os.getpid()}{final.suffix}")
-        try:
+        with _removed_in_the_end(draft):
             yield draft
             with draft.open("rb+") as written:  # some disks report that they are full only now
                 os.fsync(written.fileno())
             if final.exists():
                 shutil.copymode(final, draft)
             draft.replace(final)
-        finally:
-            draft.unlink(missing_ok=True)
     except BrokenPipeError:
         raise
     except OSError as error:
         raise not_written(path, error) from None
+
+
+@contextmanager
+def _removed_in_the_end(draft: Path) -> Iterator[None]:
+    """Also if the process is told to stop, which by default it does without unwinding."""
+
+    def stop(number: int, _: object) -> None:
+        draft.unlink(missing_ok=True)
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    # Only the main thread may set handlers. A program that has its own decides for itself.
+    is_main = threading.current_thread() is threading.main_thread()
+    ours = [own for own in _STOPS if is_main and signal.getsignal(own) is signal.SIG_DFL]
+    for number in ours:
+        signal.signal(number, stop)
+    try:
+        yield
+    finally:
+        draft.unlink(missing_ok=True)
+        for number in ours:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def not_written(place: object, error: OSError) -> InputError:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import betaln
 
 from ebayes.core.priors import Priors
+from ebayes.core.quiet import ignoring
 from ebayes.data.errors import InputError, check_choice
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.densities import log_normal
@@ -71,7 +72,8 @@ class Hyperprior:
         if not isinstance(self.sd_kind, str):
             import pymc as pm
 
-            density = pm.logp(self.sd_kind, s.ravel()).eval().reshape(s.shape)
+            with ignoring("PyTensor could not link to a BLAS"):
+                density = pm.logp(self.sd_kind, s.ravel()).eval().reshape(s.shape)
         elif self.sd_kind == "half-t":
             density = np.log(2 / df**0.5) - betaln(0.5, df / 2) - (df + 1) / 2 * np.log1p(s**2 / df)
         elif self.sd_flat:

@@ -1,7 +1,7 @@
 """From a constructor's arguments to a model, and from those of `predict` to its new rows."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,15 +11,18 @@ import pandas as pd
 from ebayes.core.likelihood import Likelihood
 from ebayes.core.model import Model
 from ebayes.core.priors import Prior
+from ebayes.data import notices
+from ebayes.data.alignment import square_in_order
 from ebayes.data.bars import split_bars
 from ebayes.data.errors import InputError, check_choice
 from ebayes.data.expressions import column_named, need_column, parse
-from ebayes.data.formula import columns_of, is_formula
-from ebayes.data.labels import spelled_alike
+from ebayes.data.formula import is_formula, with_kinds
+from ebayes.data.frames import as_frame, names_columns
+from ebayes.data.labels import factorized
 from ebayes.data.neighbours import area_names, areas_of, as_map, links_of
 from ebayes.data.partitions import is_partitioned
 from ebayes.data.polygons import has_polygons, polygon_links
-from ebayes.data.rows import Rows, as_frame, names_columns, read_rows, refuse_duplicates
+from ebayes.data.rows import Rows, labellings, read_rows, refuse_duplicates
 from ebayes.data.vectors import read_cells
 
 _OBSERVATIONS = ("proportion", "rate")
@@ -54,10 +57,14 @@ def read_model(
     if firsts[0] not in rows.columns:
         raise InputError(f"There are no observations. Give `{firsts[0]}=`.")
     refuse_duplicates(rows)
+    if options.get("cov") is not None:
+        cov, notes = square_in_order(options["cov"], labellings(rows), "cov")
+        options, rows = {**options, "cov": cov}, replace(rows, notes=(*rows.notes, *notes))
     rows = with_errors_as_columns(kind, options, formula, rows)
+    rows = with_kinds(rows, formula, options.get("spread"))
     options, notes = _with_map(options, formula, rows, given.get("unit"))
     model = Model(kind(rows, options), prior, None, formula, columns)
-    add_notes(model, [*notes, *_spelling_notes(rows, formula, options.get("neighbours"))])
+    add_notes(model, [*notes, *formula_notes(model), *notices.on_codes(rows, given)])
     if not model.informative.any():
         raise rows.error("No unit has any information. Check the columns that you named.")
     clear = without_faint(model)
@@ -84,7 +91,9 @@ def new_rows(model: Model, data: Any, given: Mapping[str, Any]) -> Rows:
         values.setdefault("category", None)
     rows = _read_rows(kind, model.likelihood.options, frame, values, model.rows.categories)
     rows = rows.with_columns(**{first: rows.columns.get(first, np.full(len(rows), np.nan))})
-    return with_errors_as_columns(kind, model.likelihood.options, model.formula, rows)
+    rows = with_errors_as_columns(kind, model.likelihood.options, model.formula, rows)
+    rows = replace(rows, kinds=model.rows.kinds, earlier=model.rows.earlier)
+    return replace(rows, notes=(*rows.notes, *notices.on_codes(rows, values)))
 
 
 def with_errors_as_columns(
@@ -140,7 +149,7 @@ def _with_map(
     named = unit if isinstance(unit, str) else getattr(unit, "name", None) or "area"
     column = str(named) if units else (columns or plain)[0]
     values = area_names(rows, column, units)
-    areas = pd.Index(np.asarray(values.unique()))
+    areas = factorized(values)[1]
     if has_polygons(given):
         links = polygon_links(given, column, areas)
     else:
@@ -175,12 +184,15 @@ def _read_rows(
     return kind.translate(cells, options)
 
 
-def _spelling_notes(rows: Rows, formula: str | None, chart: Any) -> Iterator[str]:
-    for values, what in ((rows.labels, "units"), (rows.groups, "groups")):
-        yield from spelled_alike(values, what)
-    yield from spelled_alike(rows.categories, "categories")
-    for column in (own for own in columns_of(formula, rows) if not chart or own != chart["column"]):
-        yield from spelled_alike(rows.series("mean", column), f"categories of {column}")
+def formula_notes(model: Model) -> list[str]:
+    options, rows = model.likelihood.options, model.rows
+    areas = options["neighbours"]["column"] if "neighbours" in options else None
+    return [
+        *model.design.notes,
+        *(() if model.spread_design is None else model.spread_design.terms.notes),
+        *notices.on_types(rows, model.formula, options.get("spread")),
+        *notices.on_labels(rows, model.formula, areas),
+    ]
 
 
 def _can_compute(text: Any, frame: Any) -> bool:

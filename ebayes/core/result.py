@@ -17,10 +17,12 @@ from ebayes.core.method import Settings, Solution
 from ebayes.core.model import Model, refuse_imported
 from ebayes.core.posterior import Hierarchical, Level, settled
 from ebayes.core.progress import shows
+from ebayes.core.quiet import warn_unconverged
 from ebayes.core.reading import new_rows
 from ebayes.data.errors import InputError
+from ebayes.data.frames import is_table
 from ebayes.data.partitions import is_partitioned
-from ebayes.data.rows import Rows, is_table
+from ebayes.data.rows import Rows
 from ebayes.numerics.arrays import Array
 
 if TYPE_CHECKING:
@@ -145,7 +147,10 @@ class Fit:
         if len(values) > 2:
             raise InputError("predict takes at most two values by position. Name the others.")
         given = {**dict(zip(self.model.likelihood.arguments, values, strict=False)), **arguments}
-        return predicted(self, new_rows(self.model, data, given))
+        rows = new_rows(self.model, data, given)
+        for note in rows.notes:
+            warnings.warn(note, UserWarning, stacklevel=2)
+        return predicted(self, rows)
 
     def __repr__(self) -> str:
         top = "\n".join(display.paragraph(line, "  ") for line in heading(self, warned=True))
@@ -164,8 +169,7 @@ def assemble(
     idata: Any = None,
 ) -> Fit:
     if not solution.converged:
-        message = f"{method} did not converge. " + " ".join(solution.warnings)
-        warnings.warn(message, UserWarning, stacklevel=4)
+        warn_unconverged(f"{method} did not converge. " + " ".join(solution.warnings))
     summary = solution.posterior.summary(settings.level)
     if "se" in summary:  # raw records have had their errors estimated
         model = model.with_rows(model.rows.with_columns(se=summary["se"]), model.design)

@@ -1,5 +1,6 @@
 """Independent tasks, run here, on local cores or on a Dask cluster, with one progress bar."""
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from ebayes.data.errors import InputError, check_count
 
 T = TypeVar("T")
 _MOST_TASKS = 200  # more items than this travel in batches
+_MOST_ON_WINDOWS = 61  # processes that a pool can wait for there
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,8 @@ class Workers:
         elif self.jobs == 1 or len(items) <= 1:
             yield from map(task, items)
         else:
-            pool = ProcessPoolExecutor(min(self.jobs, len(items)), get_context("spawn"))
+            most = _MOST_ON_WINDOWS if sys.platform == "win32" else self.jobs
+            pool = ProcessPoolExecutor(min(self.jobs, len(items), most), get_context("spawn"))
             try:
                 yield from pool.map(task, items)
             except BrokenExecutor:

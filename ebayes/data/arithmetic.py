@@ -1,13 +1,16 @@
-"""The value of a tree. Only the operators and the functions listed here can be applied."""
+"""The value of a tree, as R would give it. Only what is listed here can be applied."""
 
 import operator
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ebayes.data.errors import InputError, counted, unknown
+from ebayes.data.kinds import Kind, as_numbers, as_times, misfit
+from ebayes.data.labels import factorized, label_texts, positions
+from ebayes.data.missing import MISSING
 from ebayes.data.syntax import (
     COMPARISONS,
     Call,
@@ -22,10 +25,23 @@ from ebayes.data.syntax import (
 )
 
 _OF_ONE = ("abs", "sqrt", "exp", "log", "log1p", "log2", "log10", "sin", "cos", "arcsin")
-_OF_TWO = ("minimum", "maximum", "isin")
-FUNCTIONS: dict[str, Any] = {name: getattr(np, name) for name in (*_OF_ONE, *_OF_TWO)}
-_UNARY: dict[str, Any] = {"+": operator.pos, "-": operator.neg, "~": operator.invert}
-_BINARY: dict[str, Any] = {
+FUNCTIONS: dict[str, Any] = {
+    **{name: getattr(np, name) for name in (*_OF_ONE, "minimum", "maximum", "isin")},
+    "pmin": np.minimum,
+    "pmax": np.maximum,
+}
+_INSTEAD = {
+    "ifelse": "(test) * yes + (!test) * no",
+    "as.numeric": "I(1 * x)",
+    "relevel": "C(x, levels=[...]), with the reference first",
+    "ns": "cr(x, df=4)",
+    "asin": "arcsin(x)",
+    "min": "pmin(x, y)",
+    "max": "pmax(x, y)",
+}
+"""R's functions that are spelled in another way here."""
+UNARY: dict[str, Any] = {"+": operator.pos, "-": operator.neg, "~": operator.invert}
+BINARY: dict[str, Any] = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
@@ -48,20 +64,33 @@ FAILURES = (TypeError, ValueError, ArithmeticError, LookupError, NotImplementedE
 def check_calls(tree: Node, place: str, functions: Collection[str] = FUNCTIONS) -> None:
     for call in (node for node in walk(tree) if isinstance(node, Call)):
         if (name := call.function.removeprefix("np.")) in FUNCTIONS:
-            count = 2 if name in _OF_TWO else 1
+            count = 1 if name in _OF_ONE else 2
             if call.keywords or len(call.arguments) != count:  # NumPy would write into one more
+                other = " For another base, write log(x) / log(base)." if name == "log" else ""
                 raise InputError(
-                    f"{place}: {name} takes {counted(count, 'value')}. Check {written(call)}."
+                    f"{place}: {name} takes {counted(count, 'value')}. "
+                    f"Check {written(call)}.{other}"
                 )
+        elif name in _INSTEAD:
+            raise InputError(f"{place}: no function called {name!r}. Write {_INSTEAD[name]}.")
         elif call.function not in functions:
             raise unknown("function", call.function, functions, place)
 
 
 class Evaluator:
-    """`column` gives a column's values by its name."""
+    """`column` and `kind` give a column's values and its type. `calls` are further functions."""
 
-    def __init__(self, column: Callable[[str], Any], place: str) -> None:
-        self.column, self.place = column, place
+    def __init__(
+        self,
+        column: Callable[[str], Any],
+        kind: Callable[[str], Kind],
+        place: str,
+        calls: Mapping[str, Callable[[Call], Any]] | None = None,
+        three_valued: bool = False,
+    ) -> None:
+        """If it is `three_valued`, a comparison with a missing value is missing, and not false."""
+        self.column, self.kind, self.place = column, kind, place
+        self.calls, self.three_valued = calls or {}, three_valued
 
     def result(self, tree: Node) -> Any:
         try:
@@ -74,8 +103,7 @@ class Evaluator:
 
     def cannot_compute(self, tree: Node) -> InputError:
         return InputError(
-            f"{self.place}: cannot compute {written(tree)!r}. Check that its columns hold numbers, "
-            "and put each comparison in brackets."
+            f"{self.place}: cannot compute {written(tree)!r}. Check that its columns hold numbers."
         )
 
     def value(self, node: Node) -> Any:
@@ -86,50 +114,153 @@ class Evaluator:
                 return value
             case Items(items):
                 return [self.value(item) for item in items]
-            case Unary(sign, operand):
-                return _UNARY[sign](self.numbers(operand))
-            case Chain():
-                return self._chain(node)
-        return self.call(node)
-
-    def call(self, node: Call) -> Any:
-        name = node.function.removeprefix("np.")
-        return FUNCTIONS[name](*map(self.value if name == "isin" else self.numbers, node.arguments))
+            case Unary():
+                return self.unary(node)
+            case Chain(signs=signs):
+                return self.compared(node) if signs[0] in COMPARISONS else self.chain(node)
+        if node.function in self.calls:
+            return self.calls[node.function](node)
+        if (name := node.function.removeprefix("np.")) == "isin":
+            return _is_among(*map(self.value, node.arguments))
+        return FUNCTIONS[name](*map(self.numbers, node.arguments))
 
     def numbers(self, node: Node) -> Any:
-        """Never text or a list, which multiplication would repeat until memory is full."""
+        """In 64 bits, with true as one. Never text or a list, which a product would repeat."""
+        if isinstance(node, Call) and node.function == "I":
+            return self.numbers(node.arguments[0])
         value = self.value(node)
+        if isinstance(node, Column) and value.dtype.kind not in "fiub":
+            return self.converted(node.name, as_numbers)
         if isinstance(value, str | list):
             raise self.cannot_compute(node)
-        if _is_text(value) and _is_text(value.infer_objects()):
-            text = value.dropna()
-            row = pd.to_numeric(text.astype(object), errors="coerce").isna().to_numpy().argmax()
-            raise InputError(
-                f"{self.place}: column {written(node).strip('`')!r} holds text, such as "
-                f"{str(text.iloc[row])!r} in row {text.index[row]}, where a number is needed. Name "
-                "another column, or correct that one."
-            )
-        return value
+        if isinstance(value, pd.Series | pd.arrays.BooleanArray) and pd.isna(value).any():
+            return value.to_numpy(dtype=float, na_value=np.nan)
+        values = np.asarray(value)
+        is_whole = values.dtype.kind in "iub" and values.dtype != np.uint64
+        return values.astype(np.int64 if is_whole else float, copy=False)
 
-    def _chain(self, node: Chain) -> Any:
-        if node.signs[0] in COMPARISONS:
-            left, right = node.operands
-            to_number = any(
-                isinstance(getattr(side, "value", ""), int | float) for side in (left, right)
+    def converted(self, name: str, reading: Callable[[Any, Kind], Any]) -> Any:
+        """A column of another type as numbers. Only a mark for a missing value becomes NaN."""
+        values, kind = self.column(name), self.kind(name)
+        found = reading(values, kind)
+        unread = values[np.isnan(found)].dropna()
+        if odd := [(r, v) for r, v in unread.items() if str(v).strip().lower() not in MISSING]:
+            if kind.role not in ("date", "duration"):
+                raise holds_text(self.place, name, *odd[0])
+            row, value = next((o for o in odd if "first" in misfit(o[1], kind)), odd[0])
+            raise InputError(
+                f"{self.place}: {str(value)!r} in row {row} of column {name!r} "
+                f"{misfit(value, kind)}. Write dates as in 2024-03-31, or C({name}) for categories."
             )
-            side = self.numbers if to_number and node.signs[0] not in ("==", "!=") else self.value
-            return _BINARY[node.signs[0]](side(left), side(right))
-        joins_text = set(node.signs) == {"+"} and all(
-            isinstance(part, Column) and _is_text(self.value(part)) for part in node.operands
-        )
-        operands = map(self.value if joins_text else self.numbers, node.operands)
+        return found
+
+    def truths(self, node: Node) -> Any:
+        if isinstance(node, Chain) and node.signs[0] in (*COMPARISONS, "&", "|"):
+            return self.value(node)
+        values = self.numbers(node)
+        return self._unless_missing(values != 0, values)
+
+    def _unless_missing(self, found: Any, *operands: Any) -> Any:
+        missing = np.any(np.broadcast_arrays(*map(pd.isna, operands), np.zeros_like(found)), axis=0)
+        if self.three_valued and np.ndim(found) == 1 and missing.any():
+            return pd.arrays.BooleanArray(np.asarray(found), missing)
+        return found
+
+    def unary(self, node: Unary) -> Any:
+        operand = self.truths if node.sign == "~" else self.numbers
+        return UNARY[node.sign](operand(node.operand))
+
+    def chain(self, node: Chain) -> Any:
+        if self.joins_text(node):
+            texts = [self.value(part).astype(object) for part in node.operands]
+            return sum(texts[1:], texts[0])
+        is_logic = node.signs[0] in ("&", "|")
+        operands = map(self.truths if is_logic else self.numbers, node.operands)
         total = next(operands)
         for sign, operand in zip(node.signs, operands, strict=True):
-            if sign == "**" and np.ndim(total) == np.ndim(operand) == 0:
-                total = np.float64(total)  # a power of Python's integers has no bound on its size
-            total = _BINARY[sign](total, operand)
+            total = BINARY[sign](total, operand) if is_logic else _applied(sign, total, operand)
         return total
 
+    def joins_text(self, node: Chain) -> bool:
+        """As state + county does. Numbers that are written as text could also be meant to add."""
+        names = [part.name for part in node.operands if isinstance(part, Column)]
+        if set(node.signs) != {"+"} or len(names) < len(node.operands):
+            return False
+        if any(pd.api.types.infer_dtype(np.asarray(self.column(n))) != "string" for n in names):
+            return False
+        texts = (self.column(name).dropna().astype(str) for name in names)
+        if all(text.str.fullmatch(r"-?(0|[1-9][0-9]*)(\.[0-9]*)?").all() for text in texts):
+            raise InputError(
+                f"{self.place}: the columns of {written(node)} hold numbers as text, which could "
+                f"be added or joined. To add them, start with 1 * {written(node.operands[0])}."
+            )
+        return True
 
-def _is_text(value: Any) -> bool:
-    return isinstance(value, pd.Series) and value.dtype.kind in "OU"
+    def compared(self, node: Chain) -> Any:
+        sign, values = node.signs[0], [self.value(side) for side in node.operands]
+        texts = [*map(is_text, values)]
+        if (sides := self._on_a_scale_of_time(node)) is not None:
+            found = BINARY[sign](*sides)
+        elif any(texts) and sign in ("==", "!="):
+            found = _are_alike(*values) == (sign == "==")
+        elif all(texts):  # in the order of the alphabet
+            found = BINARY[sign](*(np.asarray(value, str) for value in values))
+        else:
+            found = BINARY[sign](*map(self.numbers, node.operands))
+        return self._unless_missing(found, *values)
+
+    def _on_a_scale_of_time(self, node: Chain) -> list[Any] | None:
+        """Both sides of date > '2024-03-31' or visit >= 'V2', if it is such a comparison."""
+        kinds = [self.kind(side.name) for side in node.operands if isinstance(side, Column)]
+        ranks = node.signs[0] not in ("==", "!=")
+        scales = [k for k in kinds if k.role in ("date", "duration") or (k.order and ranks)]
+        if not scales or scales[0].calendar == "ambiguous":
+            return None
+        sides = []
+        for side in node.operands:
+            if isinstance(side, Constant) and isinstance(side.value, str):
+                sides.append(as_times(pd.Series([side.value]), scales[0])[0])
+                if np.isnan(sides[-1]):
+                    problem = misfit(side.value, scales[0])
+                    raise InputError(
+                        f"{self.place}: {side.value!r} {problem}. Check {written(node)}."
+                    )
+            elif isinstance(side, Column) and self.kind(side.name) in scales:
+                sides.append(self.converted(side.name, as_times))
+            else:
+                sides.append(self.numbers(side))
+        return sides
+
+
+def _applied(sign: str, left: Any, right: Any) -> Any:
+    """In floats, which never wrap around. Whole numbers stay so, since they may name categories."""
+    if {left.ndim, right.ndim} == {1, 2}:  # a column goes with each of a basis's
+        left, right = (side.reshape(len(side), -1) for side in (left, right))
+    found = np.asarray(BINARY[sign](left.astype(float, copy=False), right))
+    were_whole = sign != "/" and left.dtype.kind == right.dtype.kind == "i"
+    if were_whole and np.all((found == found.round()) & (np.abs(found) < 2**53)):
+        return found.astype(np.int64)
+    return found
+
+
+def _is_among(values: Any, choices: Any) -> Any:
+    codes, labels = factorized(values if np.ndim(values) else np.array([values]))
+    listed = choices if np.ndim(choices) else [choices]
+    return np.r_[positions(listed, labels) >= 0, False][codes].reshape(np.shape(values))
+
+
+def _are_alike(left: Any, right: Any) -> Any:
+    if not (np.ndim(left) and np.ndim(right)):
+        return _is_among(*sorted((left, right), key=np.ndim, reverse=True))
+    return np.asarray(label_texts(left) == label_texts(right)) & np.asarray(pd.notna(left))
+
+
+def is_text(value: Any) -> bool:
+    return isinstance(value, str) or (isinstance(value, pd.Series) and value.dtype.kind in "OU")
+
+
+def holds_text(place: str, column: str, row: Any, value: Any) -> InputError:
+    return InputError(
+        f"{place}: column {column!r} holds text, such as {str(value)!r} in row {row}, where a "
+        "number is needed. Name another column, or correct that one."
+    )

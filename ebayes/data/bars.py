@@ -6,6 +6,7 @@ Those in space and time are written as calls: spatial(area), ar1(t | g), rw1(t),
 import re
 from typing import NamedTuple
 
+from ebayes.data import limits
 from ebayes.data.errors import InputError
 from ebayes.data.tokens import QUOTED
 
@@ -52,6 +53,8 @@ def split_bars(formula: str) -> tuple[str, list[Bar]]:
                 "'~ x + (1 | school)', '(x | school)' or '(1 | school/class)'."
             )
         factors = tuple(name.strip().strip("`") for name in names[::2])
+        cure = "Nest fewer of them."
+        limits.check("`mean=`", len(factors), limits.NESTING, "levels of nesting", cure)
         ends = [i + 1 for i, mark in enumerate(names[1::2]) if mark == "/"] + [len(factors)]
         bars += [Bar(sides[0].strip(), factors[:end], sides[1] == "|") for end in ends]
     return (f"{left}~ {' '.join(['1', *plain])}" if bars else formula), bars

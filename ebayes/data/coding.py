@@ -44,8 +44,10 @@ def _column(factor: Factor, field: int) -> Any:
     return factor.contrasts[factor.codes, field - 1]  # numbered from one
 
 
-def products_of(outline: Outline, factors: Mapping[str, Factor]) -> tuple[Product, ...]:
-    stand_ins = {alias: _stand_in(factor) for alias, factor in factors.items()}
+def products_of(
+    outline: Outline, factors: Mapping[str, Factor], full_rank: bool
+) -> tuple[Product, ...]:
+    stand_ins = {alias: _stand_in(factor, full_rank) for alias, factor in factors.items()}
     spec = outline.terms.get_model_matrix(
         pd.DataFrame(index=[0]), stand_ins, na_action="ignore"
     ).model_spec
@@ -56,7 +58,7 @@ def products_of(outline: Outline, factors: Mapping[str, Factor]) -> tuple[Produc
     )
 
 
-def _stand_in(factor: Factor) -> Any:
+def _stand_in(factor: Factor, full_rank: bool) -> Any:
     from formulaic import FactorValues
     from formulaic.transforms import C
 
@@ -65,7 +67,7 @@ def _stand_in(factor: Factor) -> Any:
         return C(first, factor.contrasts, spans_intercept=factor.spans_intercept)
     if isinstance(factor, Basis):
         columns = dict.fromkeys(range(len(factor.fields)), np.ones(1))
-        spans = factor.spans_intercept
+        spans = factor.spans_intercept or (factor.sums_to_one and full_rank)
         return FactorValues(columns, kind="numerical", spans_intercept=spans, drop_field=0)
     return np.ones(1)
 

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ebayes.data.aliasing import DEPENDENT
 from ebayes.data.bars import split_bars
 from ebayes.data.clock import Clock
 from ebayes.data.errors import counted
@@ -15,11 +16,10 @@ from ebayes.data.grouping import Grouping, read_groupings
 from ebayes.data.rows import Rows
 from ebayes.data.structures import Periods
 from ebayes.numerics.arrays import ALL, PRODUCT_ROWS, Array, Mask, Selection, blocks
+from ebayes.numerics.grams import WIDE
 
 Recipe: TypeAlias = Callable[[Rows], tuple[Array, Array]]
 """Gives the offset and the model matrix of any rows. A 0-d offset serves every unit."""
-
-_DEPENDENT = 1e-10
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Design:
     constant: bool = False  # the basis is one column of ones
     levels: tuple[Grouping, ...] = ()
     """The grouping terms, whose effects are added to that mean."""
+    notes: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:
@@ -104,11 +105,21 @@ def formula_design(
         return Design(zero, matrix, np.ones((1, 1)), terms.names, recipe, True, levels)
     used = matrix if informative.all() else matrix[informative]
     to_coef = orthonormalizer(used, names, rows, "mean")
+    if len(names) >= WIDE and not rows.earlier:
+        to_coef = _keeping_zeros(used, names, rows)
     # The matrix is a copy, and may be overwritten. The kernels read it by columns.
     basis = np.require(matrix, requirements=["F", "W"])
     for at in blocks(len(basis), budget=PRODUCT_ROWS):
         basis[at] = (to_coef.T @ basis[at].T).T
-    return Design(zero, basis, to_coef, names, recipe, levels=levels)
+    return Design(zero, basis, to_coef, names, recipe, levels=levels, notes=terms.notes)
+
+
+def _keeping_zeros(matrix: Array, names: tuple[str, ...], rows: Rows) -> Array:
+    """The indicators of categories are orthogonal already. Put first, they keep their zeros."""
+    order = np.argsort(np.count_nonzero(matrix, axis=0), kind="stable")
+    to_coef = np.empty((len(names),) * 2)
+    to_coef[order] = orthonormalizer(matrix[:, order], tuple(names[j] for j in order), rows, "mean")
+    return to_coef
 
 
 def _is_spanned(values: Array, matrix: Array) -> bool:
@@ -146,7 +157,7 @@ def orthonormalizer(matrix: Array, names: tuple[str, ...], rows: Rows, argument:
         return np.asarray(np.linalg.inv(np.linalg.cholesky(gram).T), dtype=float)
     triangle = np.linalg.qr(matrix, mode="r") / np.sqrt(count)  # slower, but keeps every digit
     length = np.linalg.norm(triangle, axis=0)
-    dependent = np.abs(np.diag(triangle)) <= _DEPENDENT * length
+    dependent = np.abs(np.diag(triangle)) <= DEPENDENT * length
     if dependent.any():
         j = int(dependent.argmax())
         if length[j] == 0:

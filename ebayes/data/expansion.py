@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-_OPERATORS = {":": "@", "%in%": "@"}
+_OPERATORS = {":": "@"}
 _HUGE = 1e6
 
 

@@ -3,42 +3,18 @@
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
-from functools import lru_cache, partial
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ebayes.data.arithmetic import FUNCTIONS, Evaluator, check_calls
+from ebayes.data.earlier import EarlierEvaluator
 from ebayes.data.errors import InputError, unknown
+from ebayes.data.kinds import kind_of
 from ebayes.data.parser import parse_expression
 from ebayes.data.syntax import COMPARISONS, Chain, Node, columns_in, walk
-
-MISSING = frozenset(
-    [
-        "",
-        "na",
-        "n/a",
-        "#n/a",
-        "n.a.",
-        "n.a",
-        "<na>",
-        "nan",
-        "null",
-        "none",
-        "missing",
-        "\\n",
-        ".",
-        "..",
-        "...",
-        "-",
-        "--",
-        "—",
-        "?",
-    ]
-)
-"""The usual spellings of a missing number, in lower case."""
-CENSORED = r"(?i)[<>≤≥]=? ?[-+]?[0-9.,]|(under|over|(less|fewer|more) than) [0-9]"
 
 
 def column_named(name: str, columns: Any) -> str | None:
@@ -64,13 +40,15 @@ def check(
             raise unknown("column", name, columns, place)
 
 
-def parse(text: str, columns: Collection[str], place: str) -> Node:
-    check(tree := parse_expression(text, place), columns, place)
+def parse(text: str, columns: Collection[str], place: str, earlier: bool = False) -> Node:
+    check(tree := parse_expression(text, place, earlier), columns, place)
     return tree
 
 
-def evaluate(text: str, frame: pd.DataFrame, place: str) -> "pd.Series[Any]":
-    """A column of `frame` by name, or an expression in its columns."""
+def evaluate(
+    text: str, frame: pd.DataFrame, place: str, earlier: bool = False, three_valued: bool = False
+) -> "pd.Series[Any]":
+    """A column of `frame` by name, or an expression in its columns. `Evaluator` has the options."""
     if (own := column_named(text, frame.columns)) is not None:
         return frame[own]
     if re.fullmatch(r"[\w .]*", text) and not is_number(text):
@@ -78,20 +56,23 @@ def evaluate(text: str, frame: pd.DataFrame, place: str) -> "pd.Series[Any]":
     if is_near_a_name(text, frame.columns):
         error = unknown("column", text, frame.columns, place)
         raise InputError(f"{error} If you mean a number, write it with a decimal point.")
-    tree = parse(text, frame.columns, place)
+    tree = parse(text, frame.columns, place, earlier)
     computes = any(isinstance(n, Chain) and n.signs[0] not in COMPARISONS for n in walk(tree))
-    evaluator = Evaluator(partial(_plain_column, frame, computes), place)
-    result = np.asarray(evaluator.result(tree))
-    if result.shape not in ((), (len(frame),)):
+
+    def column(name: str) -> "pd.Series[Any]":
+        values = frame[column_named(name, frame.columns)]
+        return (
+            values.astype(float) if earlier and computes and values.dtype.kind in "iu" else values
+        )
+
+    evaluator = (EarlierEvaluator if earlier else Evaluator)(
+        column, cache(lambda name: kind_of(column(name))), place, three_valued=three_valued
+    )
+    result = evaluator.result(tree)
+    if isinstance(result, list) or np.shape(result) not in ((), (len(frame),)):
         raise evaluator.cannot_compute(tree)
-    return pd.Series(np.broadcast_to(result, len(frame)), index=frame.index)
-
-
-def _plain_column(frame: pd.DataFrame, computes: bool, name: str) -> Any:
-    """Integers wrap around under arithmetic; floats do not."""
-    values = frame[column_named(name, frame.columns)].to_numpy()
-    if values.dtype.kind == "O":
-        return pd.Series(values, frame.index)
+    values = pd.Series(result if np.ndim(result) else np.full(len(frame), result))
+    values = values.set_axis(frame.index)
     return values.astype(float) if computes and values.dtype.kind in "iu" else values
 
 

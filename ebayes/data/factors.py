@@ -1,23 +1,29 @@
 """The factors of a formula, each as the columns that it brings: numbers, categories or a basis."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ebayes.data import arithmetic
-from ebayes.data.arithmetic import FAILURES, Evaluator
+from ebayes.data.arithmetic import Evaluator, is_text
+from ebayes.data.earlier import EarlierEvaluator
 from ebayes.data.errors import InputError, listing
+from ebayes.data.kinds import Kind, as_numbers
+from ebayes.data.labels import factorized, label_text
 from ebayes.data.rows import Rows
 from ebayes.data.syntax import Call, Column, Node, columns_in, written
 from ebayes.data.wilkinson import check_size
-from ebayes.numerics.arrays import Array, Positions
+from ebayes.numerics.arrays import Array, Mask, Positions
 
 _BOUNDS = ("lower_bound", "upper_bound")
 OPTIONS = {
     "C": ("contrasts", "levels", "spans_intercept"),
+    "factor": ("levels",),
+    "as.factor": (),
     "I": (),
     "center": (),
     "scale": ("center", "scale", "ddof"),
@@ -38,6 +44,11 @@ class Basis:
     matrix: Array
     fields: tuple[Any, ...]
     spans_intercept: bool = False
+    sums_to_one: bool = False
+    """As an unconstrained natural spline does, which therefore spans the intercept too."""
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return self.matrix
 
 
 @dataclass(frozen=True)
@@ -50,69 +61,79 @@ class Categories:
 
 
 Factor: TypeAlias = Array | Basis | Categories
-Learned: TypeAlias = dict[Node, Any]
-"""For each call its centre, knots and the like, and for each factor of categories their levels."""
 
 
-class Factors(Evaluator):
+@dataclass(frozen=True)
+class Learned:
+    """What a formula keeps of its first table."""
+
+    earlier: bool = False
+    kinds: dict[str, Kind] = field(default_factory=dict)
+    levels: dict[Node, "pd.Index[Any]"] = field(default_factory=dict)
+    states: dict[Node, dict[str, Any]] = field(default_factory=dict)
+    """Each call's centre, scale or knots."""
+
+
+class Factors:
     """Those of some rows. It adds to `learned`, unless the rows are `new` to a fitted formula."""
 
     def __init__(self, rows: Rows, argument: str, learned: Learned, new: bool) -> None:
-        super().__init__(self._covariate, rows.about(argument))
         self.rows, self.argument, self.learned, self.new = rows, argument, learned, new
+        self.place = rows.about(argument)
+        self.evaluator = (EarlierEvaluator if learned.earlier else Evaluator)(
+            cache(self._covariate), self._kind, self.place, dict.fromkeys(OPTIONS, self._call)
+        )
 
     def _covariate(self, name: str) -> "pd.Series[Any]":
         values = self.rows.series(self.argument, name)
+        self._refuse_missing(name, values.isna().to_numpy())
+        return values.astype(object) if isinstance(values.dtype, pd.StringDtype) else values
+
+    def _refuse_missing(self, name: str, missing: Mask) -> None:
         self.rows.refuse(
-            values.isna().to_numpy(),
+            missing,
             lambda _: f"the covariate {name!r} is missing",
             f"Fill it in, or take it out of `{self.argument}=`.",
         )
-        if isinstance(values.dtype, pd.CategoricalDtype):
-            return values.cat.remove_unused_categories()
-        return values.astype(object) if values.dtype.kind in "OU" else values
+
+    def _kind(self, name: str) -> Kind:
+        if name not in self.learned.kinds:
+            self.learned.kinds[name] = self.rows.kind(name)
+        return self.learned.kinds[name]
 
     def factor(self, node: Node) -> Factor:
-        value = self.result(node)
+        for name in columns_in(node):
+            self._kind(name)
+        value, inner = self.evaluator.result(node), bare(node)
         if isinstance(value, Basis | Categories):
             return value
+        if isinstance(inner, Column) and self._kind(inner.name).role != "category":
+            numbers: Array = self.evaluator.converted(inner.name, as_numbers)
+            self._refuse_missing(inner.name, np.isnan(numbers))
+            return numbers
+        if isinstance(value, list | str):
+            raise self.evaluator.cannot_compute(node)
         if np.ndim(value) == 2:
             return Basis(np.asarray(value, float), tuple(range(value.shape[1])))
-        if isinstance(value, list | str):
-            raise self.cannot_compute(node)
-        value = value if np.ndim(value) else np.full(len(self.rows), value)
-        if value.dtype.kind in "OU" or isinstance(self.learned.get(node), pd.Index):
+        if isinstance(inner, Column) or is_text(value) or node in self.learned.levels:
             return self._categories(node, value, None)
-        try:
-            return np.asarray(value if value.dtype.kind != "M" else "", float)
-        except FAILURES:
-            raise self.cannot_compute(node) from None
+        return np.broadcast_to(np.asarray(value, float), len(self.rows))
 
-    def numbers(self, node: Node) -> Any:
-        value = super().numbers(node)
-        if isinstance(value, Categories):
-            raise self.cannot_compute(node)
-        return value.matrix if isinstance(value, Basis) else value
-
-    def call(self, node: Call) -> Any:
-        if node.function not in OPTIONS:
-            return super().call(node)
-        options = self._options(node)
+    def _call(self, node: Call) -> Any:
+        options, first = self._options(node), node.arguments[0]
         if node.function == "I":
-            return self.value(node.arguments[0])
-        if node.function == "C":
-            found = self._categories(
-                node, self.value(node.arguments[0]), options.pop("levels", None)
-            )
-            if "contrasts" in options:
-                options["contrasts"] = np.array(options["contrasts"], float, ndmin=2)
-                if options["contrasts"].shape[:-1] != (len(found.levels),):
-                    raise InputError(
-                        f"{self.place}: the contrasts of {written(node)} need a row for each of "
-                        f"its {len(found.levels)} categories. For their order, give levels=[...]."
-                    )
-            return replace(found, **options)
-        return self._transformed(node, np.asarray(self.numbers(node.arguments[0])), options)
+            return self.evaluator.value(first)
+        if node.function in LEARNING:
+            return self._transformed(node, np.asarray(self.evaluator.numbers(first)), options)
+        found = self._categories(node, self.evaluator.value(first), options.pop("levels", None))
+        if "contrasts" in options:
+            options["contrasts"] = np.array(options["contrasts"], float, ndmin=2)
+            if options["contrasts"].shape[:-1] != (len(found.levels),):
+                raise InputError(
+                    f"{self.place}: the contrasts of {written(node)} need a row for each of its "
+                    f"{len(found.levels)} categories. For their order, give levels=[...]."
+                )
+        return replace(found, **options)
 
     def _options(self, node: Call) -> dict[str, Any]:
         names = OPTIONS[node.function]
@@ -124,24 +145,28 @@ class Factors(Evaluator):
             raise InputError(
                 f"{self.place}: {node.function} takes one column{more}. Check {written(node)}."
             )
-        return {name: _plain(self.value(option)) for name, option in options.items()}
+        return {name: _plain(self.evaluator.value(option)) for name, option in options.items()}
 
     def _categories(self, node: Node, values: Any, levels: Any) -> Categories:
-        if node not in self.learned and not self.new:
-            levels = pd.Categorical(values).categories if levels is None else levels
-            self.learned[node] = pd.Index(levels)
-        if node not in self.learned:
-            raise InputError(
-                f"{self.place}: {name_of(node)} held numbers in the fit. Give numbers."
-            )
-        known, values = self.learned[node], pd.Index(np.asarray(values))
-        codes = known.get_indexer(values)
+        values = pd.Series(values if np.ndim(values) else np.full(len(self.rows), values))
+        if node not in self.learned.levels:
+            self.learned.levels[node] = self._levels(values) if levels is None else pd.Index(levels)
+        known = self.learned.levels[node]
+        codes = self.rows.among(known, values, f"category of {name_of(node)}")
         self.rows.refuse(
             codes < 0,
-            lambda i: f"{name_of(node)} has no category {str(values[i])!r}",
-            f"New units can only have categories that the fit has seen: {listing(known)}.",
+            lambda i: f"{name_of(node)} has no category {label_text(values.iloc[i])!r}",
+            f"New units can only have categories that the fit has seen: {listing(known)}."
+            if self.new
+            else "Add it to its levels.",
         )
         return Categories(codes, known)
+
+    def _levels(self, values: "pd.Series[Any]") -> "pd.Index[Any]":
+        """In their own order if they have one, and otherwise sorted."""
+        if not (self.learned.earlier or isinstance(values.dtype, pd.CategoricalDtype)):
+            values = pd.Series(factorized(values)[1])
+        return pd.Categorical(values).remove_unused_categories().categories
 
     def _transformed(self, node: Call, x: Array, options: dict[str, Any]) -> Array | Basis:
         from formulaic.transforms import TRANSFORMS
@@ -150,7 +175,8 @@ class Factors(Evaluator):
             sizes = (options.get(name, 0) for name in ("df", "degree"))
             check_size(self.place, sum(sizes) + np.size(options.get("knots", ())), len(x))
         # New rows may be read in several threads at once, so they work on a copy.
-        state = dict(self.learned[node]) if self.new else self.learned.setdefault(node, {})
+        state = self.learned.states.setdefault(node, {})
+        state = dict(state) if self.new else state
         try:
             result = TRANSFORMS[node.function](x, **options, _state=state)
         except Exception as error:  # formulaic has errors of its own for splines
@@ -162,7 +188,8 @@ class Factors(Evaluator):
             ) from None
         if isinstance(result, dict):  # a spline's columns, by their numbers
             whole = bool(options.get("include_intercept"))
-            return Basis(np.column_stack([*result.values()]), tuple(result), whole)
+            is_free = node.function == "cr" and options.get("constraints") is None
+            return Basis(np.column_stack([*result.values()]), tuple(result), whole, is_free)
         matrix = np.array(result, float)
         if node.function == "poly" and not options.get("raw"):
             return Basis(matrix, tuple(range(1, matrix.shape[1] + 1)))
@@ -170,7 +197,14 @@ class Factors(Evaluator):
 
 
 def _plain(option: Any) -> Any:
-    return option.item() if isinstance(option, np.generic) else option
+    return option.item() if isinstance(option, np.generic | np.ndarray) else option
+
+
+def bare(node: Node) -> Node:
+    """Without any I() around it."""
+    while isinstance(node, Call) and node.function == "I" and node.arguments:
+        node = node.arguments[0]
+    return node
 
 
 def name_of(node: Node) -> str:

@@ -1,17 +1,19 @@
 """Model matrices from formulas such as "~ x + C(region)"."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ebayes.data import expressions
+from ebayes.data.aliasing import Aliased, find_aliased
 from ebayes.data.bars import split_bars
 from ebayes.data.coding import Product, products_of
 from ebayes.data.errors import InputError, unknown
-from ebayes.data.factors import FUNCTIONS, Factor, Factors, Learned, width_of
+from ebayes.data.factors import FUNCTIONS, Factor, Factors, Learned, bare, name_of, width_of
 from ebayes.data.rows import Rows
 from ebayes.data.syntax import Column, Node, columns_in
 from ebayes.data.wilkinson import Outline, check_size, outline_of
@@ -24,8 +26,9 @@ class Terms:
 
     products: tuple[Product, ...] = (Product("Intercept", ()),)
     factors: Mapping[str, Node] = field(default_factory=dict)
-    learned: Learned = field(default_factory=dict)
+    learned: Learned = field(default_factory=Learned)
     argument: str = "mean"
+    aliased: Aliased | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -34,6 +37,10 @@ class Terms:
     @property
     def columns(self) -> tuple[str, ...]:
         return columns_in(*self.factors.values())
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return () if self.aliased is None else (self.aliased.note(self.argument),)
 
     @property
     def is_intercept(self) -> bool:
@@ -50,7 +57,11 @@ class Terms:
                 )
         reader = Factors(rows, self.argument, self.learned, new=True)
         factors = {alias: reader.factor(node) for alias, node in self.factors.items()}
-        return _matrix(self, factors, rows)
+        matrix = _matrix(self.products, factors, rows, self.argument)
+        if self.aliased is not None:
+            others = _matrix(self.aliased.products, factors, rows, self.argument)
+            self.aliased.refuse_empty_cells(matrix, others, rows)
+        return matrix
 
 
 INTERCEPT = Terms()
@@ -64,54 +75,78 @@ def has_levels(mean: Any) -> bool:
     return is_formula(mean) and bool(split_bars(mean)[1])
 
 
+def factors_of(formula: str | None, rows: Rows, argument: str = "mean") -> list[Node]:
+    """Those of a formula and of its slopes."""
+    if formula is None:
+        return []
+    plain, bars = split_bars(formula)
+    parts = (plain, *(f"~ {bar.slopes}" for bar in bars))
+    outlines = (_checked(part, rows, argument) for part in parts if part.replace(" ", "") != "~1")
+    return [node for outline in outlines for node in outline.factors.values()]
+
+
+def times_of(formula: str | None) -> list[str]:
+    return [bar.along for bar in split_bars(formula or "")[1] if bar.kind not in ("", "spatial")]
+
+
 def columns_of(
     formula: str | None, rows: Rows, labels: bool = True, argument: str = "mean"
 ) -> tuple[str, ...]:
     """The columns that a formula reads, with or without those that only label its groups."""
-    if formula is None or formula.replace(" ", "") == "~1":
-        return ()
-    plain, bars = split_bars(formula)
-    formulas = [plain, *(f"~ {bar.slopes}" for bar in bars)]
-    outlines = (_checked(own, rows, argument) for own in formulas)
-    found = [name for outline in outlines for name in columns_in(*outline.factors.values())]
-    times = [bar.along for bar in bars if bar.kind not in ("", "spatial")]
-    groups = [name for bar in bars for name in bar.factors or (bar.along,)]
-    for name in (*groups, *times) if labels else ():
+    found = [*columns_in(*factors_of(formula, rows, argument))]
+    groups = [name for bar in split_bars(formula or "")[1] for name in bar.factors or (bar.along,)]
+    for name in (*groups, *times_of(formula)) if labels else ():
         if expressions.column_named(name, rows.frame) is None:
             raise unknown("column", name, rows.frame.columns, rows.about("mean"))
         found.append(name)
     return tuple(dict.fromkeys(found))
 
 
-def build_terms(formula: str, rows: Rows, argument: str = "mean") -> tuple[Terms, Array]:
+def with_kinds(rows: Rows, mean: str | None, spread: Any = None) -> Rows:
+    """With the types of the formulas' columns decided, for every part of the table alike."""
+    names = [*columns_of(mean, rows, labels=False)]
+    names += [name for name in times_of(mean) if expressions.column_named(name, rows.frame)]
+    names += columns_of(spread if is_formula(spread) else None, rows, False, "spread")
+    return replace(rows, kinds={name: rows.kind(name) for name in names})
+
+
+def build_terms(
+    formula: str, rows: Rows, argument: str = "mean", full_rank: bool = True
+) -> tuple[Terms, Array]:
+    """The slopes of a grouping term have a prior, and so need not be of `full_rank`."""
     if formula.replace(" ", "") == "~1":
         return INTERCEPT, INTERCEPT.matrix(rows)
-    outline, place = _checked(formula, rows, argument), rows.about(argument)
-    reader, factors, widths = Factors(rows, argument, {}, new=False), {}, {}
+    outline, learned = _checked(formula, rows, argument), Learned(rows.earlier)
+    reader, factors, widths = Factors(rows, argument, learned, new=False), {}, {}
     for alias, node in outline.factors.items():
+        if isinstance(inner := bare(node), Column):
+            _refuse_stray_text(rows, inner.name)
         factors[alias] = reader.factor(node)
         widths[alias] = width_of(factors[alias])
-        check_size(place, outline.size(widths), len(rows))
-    terms = Terms(products_of(outline, factors), outline.factors, reader.learned, argument)
-    return terms, _matrix(terms, factors, rows)
+        check_size(f"{rows.about(argument)}, {name_of(node)}", outline.size(widths), len(rows))
+    products = products_of(outline, factors, full_rank)
+    matrix, aliased = _matrix(products, factors, rows, argument), None
+    if full_rank and (aliased := find_aliased(products, factors, matrix)):
+        kept = [product not in aliased.products for product in products]
+        products, matrix = tuple(compress(products, kept)), np.asfortranarray(matrix[:, kept])
+    return Terms(products, outline.factors, learned, argument, aliased), matrix
 
 
 def _checked(formula: str, rows: Rows, argument: str) -> Outline:
     place = rows.about(argument)
-    outline = outline_of(formula, place)
+    outline = outline_of(formula, place, rows.earlier)
     for node in outline.factors.values():
         if isinstance(node, Column) and rows.frame.columns.empty:
             raise InputError(f"{place} needs the column {node.name!r}. Pass it in `data=`.")
         expressions.check(node, rows.frame.columns, place, FUNCTIONS)
-        if isinstance(node, Column):
-            _refuse_stray_text(rows, node.name)
     return outline
 
 
 def _refuse_stray_text(rows: Rows, column: str) -> None:
     """One mistyped number would otherwise turn a covariate into categories."""
     values = rows.series("mean", column)
-    if values.dtype.kind == "O" and not isinstance(values.dtype, pd.CategoricalDtype):
+    is_text = values.dtype.kind == "O" and not isinstance(values.dtype, pd.CategoricalDtype)
+    if is_text and not rows.earlier and rows.kind(column).role == "category":
         codes, distinct = pd.factorize(values, use_na_sentinel=False)
         numeric = pd.to_numeric(pd.Series(distinct), errors="coerce").notna().to_numpy()[codes]
         if numeric.mean() > 0.5:
@@ -122,15 +157,17 @@ def _refuse_stray_text(rows: Rows, column: str) -> None:
             )
 
 
-def _matrix(terms: Terms, factors: Mapping[str, Factor], rows: Rows) -> Array:
-    matrix = np.empty((len(rows), len(terms.products)), order="F")
+def _matrix(
+    products: tuple[Product, ...], factors: Mapping[str, Factor], rows: Rows, argument: str
+) -> Array:
+    matrix = np.empty((len(rows), len(products)), order="F")
     with np.errstate(all="ignore"):
-        for column, product in zip(matrix.T, terms.products, strict=True):
+        for column, product in zip(matrix.T, products, strict=True):
             product.fill(column, factors)
     bad = ~np.isfinite(matrix)
     rows.refuse(
         np.asarray(bad.any(axis=1)),
-        lambda i: f"the term {terms.names[bad[i].argmax()]} is not finite",
-        f"Correct the value, or change `{terms.argument}=`.",
+        lambda i: f"the term {products[bad[i].argmax()].name} is not finite",
+        f"Correct the value, or change `{argument}=`.",
     )
     return matrix

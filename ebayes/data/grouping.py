@@ -12,6 +12,7 @@ from ebayes.data.bars import Bar
 from ebayes.data.errors import unknown
 from ebayes.data.expressions import column_named
 from ebayes.data.formula import INTERCEPT, Terms, build_terms
+from ebayes.data.labels import factorized, positions
 from ebayes.data.rows import Rows
 from ebayes.data.structures import Areas, Periods, read_periods
 from ebayes.numerics.arrays import Array, Positions
@@ -33,40 +34,69 @@ class Grouping:
     """What ties its groups together, if they are areas or periods."""
     series: "Grouping | None" = None
     """For periods within groups, those groups."""
+    parts: "tuple[pd.Index[Any], ...]" = ()
+    """The fitted labels of each of the `factors`."""
 
     @property
     def names(self) -> list[str]:
         return [name for terms in self.terms for name in terms.names]
 
     def for_rows(self, rows: Rows) -> "Grouping":
-        """The known groups keep their positions, and new ones follow. Labels match as text too."""
+        """The known groups keep their positions, and new ones follow."""
         if self.structure is not None:
             return _placed(self, rows, self.series and self.series.for_rows(rows))
-        codes, labels = group_codes(rows, self.factors)
-        at = self.labels.get_indexer(labels) if labels.dtype == self.labels.dtype else None
-        if at is None and (text := self.labels.astype(str)).is_unique:
-            at = text.get_indexer(labels.astype(str))
-        at = self.labels.astype(object).get_indexer(labels.astype(object)) if at is None else at
-        fresh = labels[at < 0]
-        at[at < 0] = len(self.labels) + np.arange(len(fresh))
+        known = self.parts if len(self.factors) > 1 else (self.labels,)
+        parts = [_among(rows, *own) for own in zip(self.factors, known, strict=True)]
+        codes, labels = _combined(parts)
+        if len(self.factors) > 1:
+            at = positions(self.labels, labels)
+            fresh = labels[at < 0]
+            at[at < 0] = len(self.labels) + np.arange(len(fresh))
+            codes, labels = at[codes], self.labels.append(fresh) if len(fresh) else self.labels
         values = np.hstack([terms.matrix(rows) for terms in self.terms])
-        labels = self.labels.append(fresh) if len(fresh) else self.labels
-        return replace(self, labels=labels, codes=at[codes], values=values)
+        return replace(self, labels=labels, codes=codes, values=values)
 
 
-def group_codes(rows: Rows, factors: tuple[str, ...]) -> tuple[Positions, "pd.Index[Any]"]:
-    """Each row's group, and the groups' labels in order of first appearance."""
-    parts = []
-    for name in factors:
-        if column_named(name, rows.frame) is None:
-            raise unknown("column", name, rows.frame.columns, rows.about("mean"))
-        codes, labels = pd.factorize(rows.series("mean", name))
-        rows.refuse(
-            codes < 0,
-            lambda _, name=name: f"the label in {name!r}, which groups the rows, is missing",  # type: ignore[misc]
-            "Fill it in, or give such rows a label of their own.",
-        )
-        parts.append((codes, pd.Index(np.asarray(labels))))
+Coded = tuple[Positions, "pd.Index[Any]"]
+"""Each row's position among some labels, and those."""
+
+
+def _labels_in(rows: Rows, name: str) -> "pd.Series[Any]":
+    if column_named(name, rows.frame) is None:
+        raise unknown("column", name, rows.frame.columns, rows.about("mean"))
+    values = rows.series("mean", name)
+    rows.refuse(
+        values.isna().to_numpy(),
+        lambda _: f"the label in {name!r}, which groups the rows, is missing",
+        "Fill it in, or give such rows a label of their own.",
+    )
+    return values
+
+
+def _coded(rows: Rows, name: str) -> Coded:
+    """The labels are in order of first appearance."""
+    if not rows.earlier:
+        return factorized(_labels_in(rows, name))
+    codes, labels = pd.factorize(_labels_in(rows, name))  # which kept 7 apart from "7"
+    return codes, pd.Index(np.asarray(labels))
+
+
+def _among(rows: Rows, name: str, known: "pd.Index[Any]") -> Coded:
+    """Any new labels follow the `known`."""
+    values = _labels_in(rows, name)
+    codes = rows.among(known, values, f"group of {name}")
+    if not (is_new := codes < 0).any():
+        return codes, known
+    more, fresh = factorized(values[is_new])
+    codes[is_new] = len(known) + more
+    return codes, known.append(fresh)
+
+
+def group_codes(rows: Rows, factors: tuple[str, ...]) -> Coded:
+    return _combined([_coded(rows, name) for name in factors])
+
+
+def _combined(parts: list[Coded]) -> Coded:
     if len(parts) == 1:
         return parts[0]
     codes = crossed([codes for codes, _ in parts])
@@ -97,13 +127,16 @@ def read_groupings(
     found = []
     for key in dict.fromkeys(bar.key for bar in bars if not bar.kind):
         own = [bar for bar in bars if bar.key == key]
-        terms, matrices = zip(*(build_terms(f"~ {bar.slopes}", rows) for bar in own), strict=True)
+        slopes = (build_terms(f"~ {bar.slopes}", rows, full_rank=False) for bar in own)
+        terms, matrices = zip(*slopes, strict=True)
         ends, blocks = np.cumsum([0, *(len(part.names) for part in terms)]).tolist(), []
         for bar, whole in zip(own, map(range, ends, ends[1:]), strict=False):
             blocks += [whole] if bar.correlated else [range(c, c + 1) for c in whole]
-        codes, labels = group_codes(rows, own[0].factors)
+        parts = [_coded(rows, name) for name in own[0].factors]
+        (codes, labels), values = _combined(parts), np.hstack(matrices)
+        known = tuple(labels for _, labels in parts)
         grouping = Grouping(
-            key, own[0].factors, labels, codes, terms, np.hstack(matrices), (*blocks,)
+            key, own[0].factors, labels, codes, terms, values, (*blocks,), parts=known
         )
         names = grouping.names
         if not all(part.names for part in terms) or len(set(names)) < len(names):
@@ -145,9 +178,10 @@ def _placed(level: Grouping, rows: Rows, series: Grouping | None) -> Grouping:
     if isinstance(structure, Areas):
         labels = structure.labels
     else:
-        labels = structure.clock.labels(structure.steps)
+        labels = structure.clock.labels(np.nan_to_num(structure.steps))
         if series is not None:
-            labels = series.labels.astype(str)[structure.series] + ":" + labels.astype(str)
+            times = labels.astype(str).where(structure.shown, "other periods")
+            labels = series.labels.astype(str)[structure.series] + ":" + times
     values = np.ones((len(rows), 1))
     return replace(
         level, labels=labels, codes=codes, values=values, structure=structure, series=series

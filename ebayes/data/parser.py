@@ -19,17 +19,24 @@ from ebayes.data.syntax import (
 )
 from ebayes.data.tokens import END, Token, tokens_of
 
-_TRUTHS = {"True": True, "False": False}
+_TRUTHS = {"True": True, "False": False, "TRUE": True, "FALSE": False}
+# In R a comparison binds more tightly than & and |, so that x > 1 & y > 1 needs no brackets.
+_NOT_RANK = 3
+_RANKS = PYTHON_RANKS | {"|": 1, "&": 2, **dict.fromkeys(COMPARISONS, 4)}
+_RANKS |= {"%in%": 7, "%%": 7, "%/%": 7, "^": PYTHON_RANKS["**"]}
+_SYNONYMS = {"^": "**", "%%": "%", "%/%": "//"}
 _LONGEST_WHOLE = 20  # digits; a longer number is kept as a float
 
 
 class Parser:
     """Reads from the left. A formula takes its own operators, and asks here for each factor."""
 
-    def __init__(self, text: str, place: str) -> None:
+    def __init__(self, text: str, place: str, earlier: bool = False) -> None:
+        """`earlier` is for a fit in format 1 or 2, whose operators ranked as Python's do."""
+        self.earlier = earlier
         self.text, self.place = text, place
         self.tokens, self.position, self.depth = tokens_of(text, place), 0, 0
-        self.ranks = PYTHON_RANKS
+        self.ranks = PYTHON_RANKS if earlier else _RANKS
 
     def peek(self, ahead: int = 0) -> Token:
         return self.tokens[min(self.position + ahead, len(self.tokens) - 1)]
@@ -59,17 +66,22 @@ class Parser:
     @contextmanager
     def nested(self) -> Iterator[None]:
         self.depth += 1
-        cure = "Use fewer brackets, or work out a part of it as a column."
-        limits.check(self.place, self.depth, limits.NESTING, "levels of nesting", cure)
+        self._check_depth(self.depth)
         yield
         self.depth -= 1
+
+    def _check_depth(self, depth: int) -> None:
+        cure = "Use fewer brackets, or work out a part of it as a column."
+        limits.check(self.place, depth, limits.NESTING, "levels of nesting", cure)
 
     def expression(self, above: int = 0) -> Node:
         """As far as the first operator whose rank is not `above` that."""
         with self.nested():
-            node = self._operand()
+            node, wrapped = self._operand(), 0
             while (rank := self._next_rank()) > above:
                 node = self._chain(node, rank)
+                wrapped += 1
+                self._check_depth(self.depth + wrapped)
         return node
 
     def _next_rank(self) -> int:
@@ -83,7 +95,11 @@ class Parser:
                     f"{self.place}: {self.text!r} compares three things at once. Put each "
                     "comparison in brackets, as in (1 < x) & (x < 5)."
                 )
-            signs.append(self.take().text)
+            sign = self.take().text
+            if sign == "%in%":
+                left = Chain(tuple(operands), tuple(signs)) if signs else operands[0]
+                return Call("isin", (left, self.expression(rank)))
+            signs.append(_SYNONYMS.get(sign, sign))
             # Powers group from the right, and take a sign there: 2 ** -x ** 2.
             operands.append(self.expression(UNARY_RANK if signs[-1] == "**" else rank))
         return Chain(tuple(operands), tuple(signs))
@@ -92,6 +108,9 @@ class Parser:
         token = self.peek()
         if token.kind == "name" and token.text in _TRUTHS:
             return Constant(_TRUTHS[self.take().text])
+        if token == Token("name", "c") and self.peek(1).is_sign("("):
+            self.position += 2
+            return Items(self._items(")"), "[]")
         if token.kind in ("name", "column"):
             return self.column_or_call()
         if token.kind == "text":
@@ -102,6 +121,8 @@ class Parser:
             return Constant(int(digits) if is_whole else float(digits))
         if token.is_sign("+", "-", "~"):
             return Unary(self.take().text, self.expression(UNARY_RANK))
+        if self.accept("!"):
+            return Unary("~", self.expression(_NOT_RANK))
         if self.accept("["):
             return Items(self._items("]"), "[]")
         self.expect("(")
@@ -135,8 +156,8 @@ class Parser:
         return Call(token.text, tuple(arguments), tuple(keywords.items()))
 
 
-def parse_expression(text: str, place: str) -> Node:
-    parser = Parser(text, place)
+def parse_expression(text: str, place: str, earlier: bool = False) -> Node:
+    parser = Parser(text, place, earlier)
     tree = parser.expression()
     if parser.peek() != END:
         raise parser.unreadable()

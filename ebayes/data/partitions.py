@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ebayes.data.errors import InputError
-from ebayes.data.rows import names_columns
+from ebayes.data.frames import names_columns
 
 
 def is_partitioned(data: Any) -> bool:
     is_folder = isinstance(data, str | PathLike) and Path(data).is_dir()
-    return is_folder or hasattr(data, "npartitions")
+    return is_folder or hasattr(type(data), "npartitions")
 
 
 def need_dask(what: str) -> Any:
@@ -27,7 +27,7 @@ def need_dask(what: str) -> Any:
 
 def as_partitions(data: Any) -> Any:
     """A Dask DataFrame."""
-    if hasattr(data, "npartitions"):
+    if hasattr(type(data), "npartitions"):
         return data
     dd = need_dask(f"{data}: a folder")
     try:

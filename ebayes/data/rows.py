@@ -1,8 +1,9 @@
 """The user's input as checked, aligned columns that know where each row came from."""
 
-import re
+import warnings
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
@@ -10,7 +11,12 @@ import numpy as np
 import pandas as pd
 
 from ebayes.data import expressions
+from ebayes.data.alignment import all_in_order, in_order, index_of, is_numbering, order_by_label
 from ebayes.data.errors import InputError, counted, listing, unknown
+from ebayes.data.frames import as_array, as_frame
+from ebayes.data.kinds import Kind, as_numbers, earlier_kind, kind_of
+from ebayes.data.labels import factorized, label_text, near_misses, positions
+from ebayes.data.missing import MISSING, cure_for_words
 from ebayes.numerics.arrays import Array, Mask, Positions
 
 
@@ -32,6 +38,12 @@ class Rows:
     categories: "pd.Index[Any] | None" = None
     notes: tuple[str, ...] = ()
     """What was noticed in reading them."""
+    kinds: Mapping[str, Kind] = field(default_factory=dict)
+    """The types of the formulas' columns, as the fitted table decided them."""
+    earlier: bool = False
+    """Whether the fit was made in format 1 or 2, and so reads its formulas as it did then."""
+    index: "pd.Index[Any] | None" = None
+    """Without a table, that of the Series that the rows came from."""
 
     @property
     def width(self) -> int:
@@ -63,6 +75,7 @@ class Rows:
             labels=self.labels[positions],
             columns={name: values[positions] for name, values in self.columns.items()},
             groups=None,
+            index=None,
             part_of=(len(self), positions)
             if self.part_of is None
             else (self.part_of[0], self.part_of[1][positions]),
@@ -102,7 +115,27 @@ class Rows:
         labels = self.labels[chosen]
         return listing(labels if self.categories is None else labels.unique(), most=5)
 
-    def series(self, argument: str, value: Any) -> "pd.Series[Any]":
+    def kind(self, column: str) -> Kind:
+        if column in self.kinds:
+            return self.kinds[column]
+        return (earlier_kind if self.earlier else kind_of)(self.series("mean", column))
+
+    def among(self, known: Any, labels: Any, what: str) -> Positions:
+        """The position of each row's label among the `known`, or -1. A near miss is refused."""
+        codes, distinct = pd.factorize(labels)
+        at = positions(known, distinct)
+        near = near_misses(known, distinct[at < 0])
+        self.refuse(
+            np.asarray(distinct.isin(list(near)))[codes],
+            lambda i: (
+                f"{label_text(distinct[codes[i]])!r} is no {what} in the fit, but "
+                f"{label_text(near[distinct[codes[i]]])!r} is"
+            ),
+            "Spell it as the fit does; or if it is a new one, give it a label that is unlike that.",
+        )
+        return at[codes]
+
+    def series(self, argument: str, value: Any, three_valued: bool = False) -> "pd.Series[Any]":
         """An argument's values: a column, an expression, an array, or one value for all rows."""
         if isinstance(value, str):
             if self.frame.columns.empty:
@@ -110,8 +143,9 @@ class Rows:
                     f"`{argument}=` names the column {value!r}, but there is no table. "
                     "Pass `data=`, or give the values themselves."
                 )
-            return expressions.evaluate(value, self.frame, self.about(argument))
-        values = _as_array(argument, value)
+            place = self.about(argument)
+            return expressions.evaluate(value, self.frame, place, self.earlier, three_valued)
+        values = as_array(argument, _matched(self, argument, value))
         if values.ndim == 0:
             values = np.broadcast_to(values, len(self))
         elif self.part_of is not None and len(values) == self.part_of[0]:
@@ -125,35 +159,23 @@ class Rows:
 
     def numbers(self, argument: str, value: Any, copy: bool = True) -> Array:
         """As `series`, in floats, with NaN for a missing value."""
-        values = self.series(argument, value)
+        values = self.series(argument, value, three_valued=True)
+        if values.dtype.kind == "m":
+            return as_numbers(values, Kind("duration"))
         if values.dtype.kind not in "fiub":
             raw = values
             values = pd.to_numeric(raw.astype(object), errors="coerce")
             what = f"column {value!r}" if isinstance(value, str) else f"`{argument}=`"
             words = raw.astype(str)
-            odd = values.isna() & raw.notna() & ~words.str.lower().isin(expressions.MISSING)
+            odd = values.isna() & raw.notna() & ~words.str.lower().isin(MISSING)
             self.refuse(
                 odd.to_numpy(),
                 lambda i: f"{what} holds {raw.iloc[i]!r}, which is not a number",
-                self._cure(words[odd].unique()[:1000]),
+                cure_for_words(words[odd].unique()[:1000], in_file=bool(self.source)),
             )
         if isinstance(values.dtype, np.dtype):
             return np.array(values.to_numpy(), dtype=float, copy=copy or None)
         return values.to_numpy(dtype=float, na_value=np.nan)
-
-    def _cure(self, words: Any) -> str:
-        bounds = [word for word in words if re.match(expressions.CENSORED, word)]
-        marks = [word for word in words if word not in bounds]
-        cure = "Write numbers as in 1234.5, and leave a missing value empty."
-        if self.source and marks:
-            cure += f" If values are withheld, list the marks in `missing=`: {listing(marks, 8)}."
-        if bounds:
-            cure += (
-                f" {bounds[0]!r} is censored, not missing: it says that the value is beyond a "
-                "bound, and leaving such units out biases the prior. Put in a plausible value"
-                + (", or list it in `missing=` if you accept that bias." if self.source else ".")
-            )
-        return cure
 
     def finite(self, argument: str, value: Any) -> Array:
         values = self.numbers(argument, value)
@@ -166,6 +188,10 @@ class Rows:
 
     def condition(self, argument: str, value: Any) -> Mask:
         values = self.series(argument, value)
+        if values.dtype.kind != "b" and isinstance(value, str):
+            # As a condition, a sum or product of truths is "or" or "and".
+            with suppress(InputError):
+                values = replace(self, earlier=True).series(argument, value)
         if values.dtype.kind != "b":
             raise InputError(
                 f"{self.about(argument)} must be true or false for each row. Write a comparison, "
@@ -177,6 +203,7 @@ class Rows:
         """As `series`, for labels, which may not be missing."""
         if isinstance(value, list | tuple):
             value = pd.Index(value, tupleize_cols=False).to_numpy()
+        value = _matched(self, argument, value)
         text = isinstance(getattr(value, "dtype", None), pd.StringDtype) and len(value) == len(self)
         keys = pd.Index(value if text else self.series(argument, value).to_numpy(copy=True)).rename(
             None
@@ -186,13 +213,41 @@ class Rows:
         self.refuse(
             np.asarray(keys.isna()), lambda _: f"`{argument}=` is empty", "Give every row a label."
         )
-        return keys
+        if keys.dtype != object or keys.inferred_type == "string" or self.earlier:
+            return keys
+        codes, labels = factorized(keys)
+        return keys if len(labels) == keys.nunique() else labels[codes]
+
+
+def labellings(rows: Rows) -> "list[pd.Index[Any]]":
+    """The labels by which a Series may know the rows."""
+    table = rows.frame.index if rows.index is None else rows.index
+    return [table, rows.labels] if rows.named else [table]
+
+
+def _matched(rows: Rows, argument: str, value: Any) -> Any:
+    """A Series in the order of the rows. One that only numbers them does as `to_frame` does."""
+    if (index := index_of(value)) is None or len(index) != len(rows):
+        return value
+    known = labellings(rows)
+    if not is_numbering(index):
+        value, notes = in_order(value, [*known, pd.RangeIndex(len(rows))], argument)
+    elif is_numbering(known[0]) or order_by_label(index, known[0]) is None:
+        notes = []
+    else:
+        notes = [
+            f"`{argument}=` is paired with the rows by position, although their index has its "
+            "numbers in another order. To match by those, reindex it first."
+        ]
+    for note in notes:
+        warnings.warn(note, UserWarning, stacklevel=5)
+    return value.array if isinstance(value, pd.Series) else value
 
 
 def read_rows(data: Any, unit: Any, by: Any, arguments: Mapping[str, Any]) -> Rows:
     """Check and align a model's arguments; those that are None are left out."""
     given = {name: value for name, value in arguments.items() if value is not None}
-    rows = label_rows(data, unit, by, given)
+    rows, given = aligned_rows(data, unit, by, given)
     ours = isinstance(data, Mapping)  # `as_frame` has already copied its columns
     columns = {
         name: rows.numbers(name, value, copy=not (ours and isinstance(value, str)))
@@ -201,21 +256,47 @@ def read_rows(data: Any, unit: Any, by: Any, arguments: Mapping[str, Any]) -> Ro
     return replace(rows, columns=columns)
 
 
+def aligned_rows(
+    data: Any, unit: Any, by: Any, given: Mapping[str, Any]
+) -> tuple[Rows, dict[str, Any]]:
+    """Labelled rows, and the `given` values in their order."""
+    rows = label_rows(data, None, None, {**given, "unit": unit, "by": by})
+    known = [] if data is None and rows.index is None else labellings(rows)[:1]
+    for index in (
+        own for value in (unit, by, *given.values()) if (own := index_of(value)) is not None
+    ):
+        if index.name is not None and index.name in rows.frame:  # as an xarray's coordinate is
+            known.append(pd.Index(rows.frame[index.name]))
+    notes: list[str] = []
+    if unit is not None:
+        if not known and (of_units := index_of(unit)) is not None:
+            known = [of_units]
+        unit, notes = in_order(unit, known, "unit")
+        rows = replace(rows, labels=rows.keys("unit", unit), named=True)
+        known.append(rows.labels)
+    values, more = all_in_order({**given, "by": by}, known)
+    by = values.pop("by")
+    groups = None if by is None else rows.keys("by", by)
+    return replace(rows, groups=groups, notes=(*notes, *more)), values
+
+
 def label_rows(data: Any, unit: Any, by: Any, arguments: Mapping[str, Any]) -> Rows:
     if data is None:
-        arrays = (_as_array(n, v) for n, v in {**arguments, "unit": unit, "by": by}.items())
+        arrays = (as_array(n, v) for n, v in (*arguments.items(), ("unit", unit), ("by", by)))
         frame = pd.DataFrame(index=range(next((len(a) for a in arrays if a.ndim), 1)))
         first = next(iter(arguments.values()), None)
         index = first.index if isinstance(first, pd.Series) else frame.index
+        given = index_of(first)
     else:
-        frame = as_frame(data)
+        frame, given = as_frame(data), None
         index = frame.index
     source = str(frame.attrs.get("source", ""))
     if source:  # a file's index holds its line numbers
         index = pd.RangeIndex(1, len(frame) + 1)
     elif not index.is_unique or index.nlevels > 1:
         index = pd.RangeIndex(len(frame))
-    rows = Rows(frame, index, {}, source=source, named=not index.equals(frame.index) and not source)
+    named = not index.equals(frame.index) and not source
+    rows = Rows(frame, index, {}, source=source, named=named, index=given)
     if not len(rows):
         raise rows.error("There are no units. Give at least one row of data.")
     if unit is not None:
@@ -246,58 +327,3 @@ def refuse_duplicates(rows: Rows) -> None:
         lambda i: f"this label is also that of row {rows.frame.index[list(codes).index(codes[i])]}",
         "Give each unit one row and its own label, or leave out `unit=`.",
     )
-
-
-def names_columns(value: Any) -> bool:
-    """Whether an argument is a column's name, or a list of such."""
-    if isinstance(value, list | tuple):
-        return bool(value) and all(map(names_columns, value))
-    return isinstance(value, str)
-
-
-def is_table(data: Any) -> bool:
-    return hasattr(data, "columns") or isinstance(data, Mapping)
-
-
-def as_frame(data: Any) -> pd.DataFrame:
-    if hasattr(data, "data_vars"):  # an xarray Dataset
-        return pd.DataFrame(data.to_dataframe().reset_index())
-    if not is_table(data):
-        raise InputError(
-            f"`data=` is a {type(data).__name__}. Give a pandas or Polars DataFrame, "
-            "or a dict of columns."
-        )
-    if isinstance(data, pd.DataFrame):
-        frame = data.copy(deep=False)
-    else:
-        columns = (
-            data if isinstance(data, Mapping) else {c: data[c].to_numpy() for c in data.columns}
-        )
-        try:
-            frame = pd.DataFrame(dict(columns))
-        except ValueError as error:
-            raise InputError(f"`data=`: {error}. Give columns of one length.") from None
-    if not frame.columns.is_unique:
-        twice = frame.columns[frame.columns.duplicated()][0]
-        raise InputError(f"`data=` has two columns called {twice!r}. Rename one of them.")
-    return frame
-
-
-def _as_array(argument: str, value: Any) -> Any:
-    try:
-        values = (
-            np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else np.asarray(value)
-        )
-    except ValueError:
-        values = None
-    if values is None or values.ndim > 1:
-        raise InputError(f"`{argument}=` is not one-dimensional. Give one value for each unit.")
-    return values
-
-
-def is_summary(data: Any) -> bool:
-    """Whether a table is one of `summarize`, in which each error has its own degrees of freedom."""
-    if not isinstance(data, pd.DataFrame) or not {"se", "n", "flagged", "df"} <= set(data.columns):
-        return False
-    df, n = (pd.to_numeric(data[name], errors="coerce") for name in ("df", "n"))
-    return not (df >= n).any()  # a pooled error has more

@@ -8,9 +8,21 @@ import numpy as np
 import pandas as pd
 
 from ebayes.data import limits
+from ebayes.data.alignment import (
+    Indexes,
+    all_in_order,
+    in_order,
+    is_numbering,
+    is_xarray,
+    order_by_label,
+    order_of,
+    square_in_order,
+)
 from ebayes.data.errors import InputError, counted, listing
 from ebayes.data.expressions import column_named
-from ebayes.data.rows import Rows, as_frame, label_rows, names_columns
+from ebayes.data.frames import as_frame, names_columns
+from ebayes.data.labels import positions
+from ebayes.data.rows import Rows, aligned_rows, label_rows, labellings
 from ebayes.numerics.arrays import Array
 
 if TYPE_CHECKING:
@@ -28,21 +40,23 @@ def read_cells(
     """`values` starts with the observations. New units must have the `known` categories."""
     given = {name: value for name, value in values.items() if value is not None}
     first = next(iter(given.values()), None)
-    if hasattr(data, "data_vars") and isinstance(first, str):
+    if hasattr(type(data), "data_vars") and isinstance(first, str):
         given = {k: data.get(v, v) if isinstance(v, str) else v for k, v in given.items()}
         first = next(iter(given.values()))
         dimension = _dimensions(first, unit, category)[0]
         per_unit = [name for name, v in data.variables.items() if v.dims == (dimension,)]
         data = {name: data[name].to_numpy() for name in per_unit}
-    if first is not None and hasattr(first, "dims"):
+    axes: tuple[Any, Any] = (None, None)
+    if first is not None and is_xarray(first):
         dims = _dimensions(first, unit, category)
         given = {name: _aligned(name, value, first, dims) for name, value in given.items()}
+        axes = first.indexes.get(dims[0]), first.indexes.get(dims[1])
         unit = first[dims[0]].to_numpy() if unit is None or isinstance(unit, str) else unit
         category = (
             first[dims[1]].to_numpy() if category is None or np.isscalar(category) else category
         )
     elif isinstance(first, pd.DataFrame):
-        given = {name: _like_frame(value, first) for name, value in given.items()}
+        axes = first.index, first.columns
         category = first.columns if category is None else category
         unit = first.index if unit is None and first.index.is_unique else unit
     elif isinstance(category, str) and (
@@ -58,7 +72,9 @@ def read_cells(
         )
     elif category is None and names_columns(first) and known is None:
         category = list(first or ())
-    return _wide(data, unit, by, None if isinstance(category, str) else category, given, known)
+    return _wide(
+        data, unit, by, None if isinstance(category, str) else category, given, known, axes
+    )
 
 
 def _dimensions(array: "xr.DataArray", unit: Any, category: Any) -> tuple[Any, Any]:
@@ -73,13 +89,22 @@ def _dimensions(array: "xr.DataArray", unit: Any, category: Any) -> tuple[Any, A
 
 def _aligned(name: str, value: Any, first: "xr.DataArray", dims: tuple[Any, Any]) -> Any:
     """An xarray argument in the order of the observations, matched by its labels."""
-    if not hasattr(value, "dims"):
+    if not is_xarray(value):
         return value
     others = [dimension for dimension in value.dims if dimension not in dims]
     wanted = {d: first[d].to_numpy() for d in dims if d in value.indexes and d in first.indexes}
     wanted |= {d: first[dims[1]].to_numpy() for d in others if d in value.indexes}
     try:
-        return value.sel(wanted).broadcast_like(first).transpose(*dims, *others).to_numpy()
+        places = {d: positions(value.indexes[d], labels) for d, labels in wanted.items()}
+        if any(at.min() < 0 or not value.indexes[d].is_unique for d, at in places.items()):
+            raise KeyError
+        return (
+            value.isel(places)
+            .assign_coords(wanted)
+            .broadcast_like(first)
+            .transpose(*dims, *others)
+            .to_numpy()
+        )
     except (KeyError, ValueError, pd.errors.InvalidIndexError):
         raise InputError(
             f"The labels of `{name}=` do not match the observations'. Give each unit and each "
@@ -87,13 +112,38 @@ def _aligned(name: str, value: Any, first: "xr.DataArray", dims: tuple[Any, Any]
         ) from None
 
 
-def _like_frame(value: Any, first: pd.DataFrame) -> Any:
-    if isinstance(value, pd.DataFrame):
-        for axis in (0, 1):
-            own, wanted = value.axes[axis], first.axes[axis]
-            if own.is_unique and len(own) == len(wanted) and own.isin(wanted).all():
-                value = value.reindex(wanted, axis=axis)
-    return value
+def _data_in_order(data: Any, index: Any, unit: Any) -> tuple[Any, list[str]]:
+    """The table of covariates, in the order of the observations' `index`."""
+    if data is None or index is None:
+        return data, []
+    frame = as_frame(data)
+    for name in (name for name in (index.name, unit) if isinstance(name, str) and name in frame):
+        if (at := order_by_label(pd.Index(frame[name]), index)) is not None:
+            return frame.iloc[at], []
+    if not isinstance(data, pd.DataFrame):
+        return data, []
+    order, notes = order_of(frame.index, [index], "The index of `data=`")
+    return frame.iloc[order], notes
+
+
+def _matrix_in_order(
+    name: str, value: Any, units: Indexes, categories: Indexes
+) -> tuple[Any, list[str]]:
+    """A table by unit and category; a covariance for all units; or a value for each category."""
+    if name == "cov":
+        return square_in_order(value, categories, name)
+    if is_xarray(value) and value.ndim == 2:
+        value = value.to_pandas()
+        if any(order_by_label(value.index, own) is not None for own in categories):
+            fits = any(order_by_label(value.columns, own) is not None for own in categories)
+            value = value if fits else value.T
+    if not isinstance(value, pd.DataFrame):
+        return in_order(value, categories, name)
+    down, notes = order_of(value.index, units, f"The index of `{name}=`")
+    if is_numbering(value.columns):
+        return value.iloc[down], notes
+    across, more = order_of(value.columns, categories, f"The header of `{name}=`", "the categories")
+    return value.iloc[down, across], notes + more
 
 
 def _wide(
@@ -103,10 +153,22 @@ def _wide(
     category: Any,
     given: Mapping[str, Any],
     known: "pd.Index[Any] | None",
+    axes: tuple[Any, Any],
 ) -> Rows:
+    """`axes` are the labels that the observations have for their units and categories, or None."""
+    data, notes = _data_in_order(data, axes[0], unit)
     arrays = {name: _matrix(name, v) for name, v in given.items() if not names_columns(v)}
     first = next(iter(arrays.values()), np.zeros(()))
-    units = label_rows(data, unit, by, {"y": np.empty(len(first))} if first.ndim > 1 else {})
+    if axes[0] is not None:
+        layout, more = all_in_order({"unit": unit, "by": by}, axes[:1])
+        (unit, by), notes = layout.values(), notes + more
+    units = aligned_rows(data, unit, by, {"y": np.empty(len(first))} if first.ndim > 1 else {})[0]
+    notes += units.notes
+    down = labellings(units) if axes[0] is None else [axes[0], *labellings(units)]
+    across = [pd.Index(own) for own in (axes[1], category, known) if own is not None]
+    for name in arrays:
+        value, more = _matrix_in_order(name, given[name], down, across)
+        arrays[name], notes = _matrix(name, value), notes + more
     arrays = {k: arrays[k] if k in arrays else _columns(units, k, v) for k, v in given.items()}
     first = next(iter(arrays.values()), np.zeros(()))
     if known is None and first.ndim != 2:
@@ -131,7 +193,7 @@ def _wide(
                 f"categories. Give it the shape {shape}."
             ) from None
         columns[name] = values[..., order].reshape(-1, width) if name == "cov" else values.ravel()
-    cells = units.take(np.arange(size).repeat(width))
+    cells = replace(units.take(np.arange(size).repeat(width)), notes=tuple(notes))
     groups = None if units.groups is None else units.groups.repeat(width)
     return replace(
         cells, columns=columns, groups=groups, part_of=None, categories=categories[order]
@@ -139,7 +201,7 @@ def _wide(
 
 
 def _positions(known: "pd.Index[Any]", categories: "pd.Index[Any]") -> Any:
-    order = categories.get_indexer(known)
+    order = positions(categories, known)
     if len(categories) != len(known) or order.min() < 0:
         raise InputError(f"New units need the fit's categories. Give: {listing(known)}.")
     return order
@@ -177,10 +239,12 @@ def _long(
 ) -> Rows:
     if unit is None:
         raise InputError("Long-form rows need `unit=`, to say which rows belong together.")
-    rows = label_rows(data, unit, by, {})
+    per_row = {name: value for name, value in given.items() if name != "cov"}
+    rows, per_row = aligned_rows(data, unit, by, per_row)
+    given = {**given, **per_row}
     keys = rows.keys("category", category)
     categories = _checked(keys.unique(), rows) if known is None else known
-    column, width = categories.get_indexer(keys), len(categories)
+    column, width = rows.among(categories, keys, "category"), len(categories)
     rows.refuse(
         column < 0,
         lambda i: f"the fit has no category {keys[i]}",

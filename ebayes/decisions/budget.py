@@ -10,6 +10,7 @@ from ebayes.core.progress import shows
 from ebayes.core.result import Fit, check_fit, label_columns
 from ebayes.core.tables import annotated
 from ebayes.data.errors import InputError, check_positive, counted
+from ebayes.data.labels import joint_codes, positions
 from ebayes.data.rows import Rows, label_rows
 from ebayes.decisions.solver import SECONDS, best_plans
 from ebayes.numerics.arrays import Positions
@@ -83,8 +84,7 @@ def _positions(fit: Fit, rows: Rows) -> Positions:
         wanted["category"] = rows.keys("treatments", "category")
     if known.duplicated(list(wanted)).any():
         wanted["group"] = rows.keys("treatments", "group")
-    keys = (known[list(wanted)], pd.DataFrame(wanted))
-    own, other = (pd.MultiIndex.from_frame(table.astype(str)) for table in keys)
-    at = own.get_indexer(other)
+    rows.among(known["unit"], rows.labels, "unit")  # which names a near miss
+    at = positions(*joint_codes(known[list(wanted)], pd.DataFrame(wanted)))
     rows.refuse(at < 0, lambda _: "the fit has no such unit", "Use the labels of the fitted table.")
     return at

@@ -12,7 +12,9 @@ from ebayes.core.reading import new_rows
 from ebayes.core.result import Fit, label_columns
 from ebayes.core.tables import Scores
 from ebayes.data.errors import InputError, check_choice, counted, generator, listing
-from ebayes.data.rows import is_table, label_rows
+from ebayes.data.frames import is_table
+from ebayes.data.labels import joint_codes, label_text, near_misses
+from ebayes.data.rows import label_rows
 from ebayes.evaluation.forecasts import carried_forward, forecast, has_time
 from ebayes.fitting.by_name import read_methods, run
 from ebayes.numerics.arrays import Array, Seed
@@ -65,8 +67,14 @@ def backtest(
     """
     model, rng = source.model if isinstance(source, Fit) else source, generator(seed)
     check_model(model, "backtest")
-    if ahead := has_time(model) and (is_table(later) or isinstance(later, Model)):
-        scored = model.with_known_rows(new_rows(model, later, {})) if is_table(later) else later
+    ahead = has_time(model) and (is_table(later) or isinstance(later, Model))
+    if is_table(later):
+        rows = new_rows(model, later, {})
+        if model.rows.named and not (rows.named or ahead):
+            raise rows.error("The later table has no labels. Give it the same column of units.")
+        later = model.with_known_rows(rows)
+    if ahead:
+        scored = later
         raw, outcome = carried_forward(model, scored), scored.observed
         weight = np.ones(len(raw)) if scored.size is None else scored.size
         unmatched = label_columns(scored.rows)[scored.informative & np.isnan(raw)]
@@ -79,7 +87,14 @@ def backtest(
         fits |= {name: run(model, own, rng) for name, own in read_methods(model, methods).items()}
     used = scored.informative & ~np.isnan(outcome + raw)
     if not used.any():
-        raise InputError("No unit has data in both periods. Check that their labels are the same.")
+        raise InputError(
+            " ".join(
+                [
+                    "No unit has data in both periods. Check that their labels are the same.",
+                    *_near_misses(unmatched),
+                ]
+            )
+        )
     estimates = {"raw": raw} | {
         name: forecast(own, scored) if ahead else own.internal["estimate"]
         for name, own in fits.items()
@@ -98,24 +113,29 @@ def backtest(
     goal = np.linspace(0, weight[used].sum(), 21)[1:]
     curves = {k: _policy(v[used], outcome[used], weight[used], goal) for k, v in estimates.items()}
     notes = [f"{name} did not converge." for name, found in fits.items() if not found.converged]
+    notes += later.rows.notes if isinstance(later, Model) else ()
     for period, part in unmatched.groupby("period"):
         notes.append(
             f"Left out, with data in the {period} period only: {counted(len(part), 'unit')} "
             f"({listing(part['unit'].unique(), 5)})."
         )
+    notes += _near_misses(unmatched)
     where = "" if scale is None else f", on the {scale} scale"
     summary = f"Squared errors of {counted(int(used.sum()), 'unit')} in the later period{where}."
     summary += " They are forecast, and raw is the last value carried forward." * ahead
     return Backtest(table, summary, tuple(notes), pd.DataFrame({"goal": goal, **curves}), unmatched)
 
 
+def _near_misses(unmatched: pd.DataFrame) -> list[str]:
+    units = (unmatched["unit"][unmatched["period"] == period] for period in ("earlier", "later"))
+    near = near_misses(*units).items()
+    pairs = [f"{old!r} and {new!r}" for new, old in near if label_text(new) != label_text(old)]
+    note = f"{listing(pairs, 3)} are taken as different units. If they are one, spell them alike."
+    return [note] if pairs else []
+
+
 def _later(model: Model, later: Any, size: Any) -> pd.DataFrame:
     """Labels, later values and their sizes."""
-    if is_table(later):
-        rows = new_rows(model, later, {})
-        if not rows.named and model.rows.named:
-            raise rows.error("The later table has no labels. Give it the same column of units.")
-        later = model.with_known_rows(rows)
     if isinstance(later, Model):
         values = np.where(later.informative, later.observed, np.nan)
         return label_columns(later.rows).assign(
@@ -141,10 +161,10 @@ def _matched(model: Model, later: pd.DataFrame) -> tuple[Array, Array, pd.DataFr
     keys = [key for key in ("unit", "category") if key in earlier and key in later]
     if "group" in earlier and "group" in later and earlier.duplicated(keys).any():
         keys.append("group")
-    own, other = (pd.MultiIndex.from_frame(t[keys].astype(str)) for t in (earlier, later))
-    for labels in (own, other):
-        if not labels.is_unique:
-            twice = labels[labels.duplicated()][0][0]
+    own, other = map(pd.Index, joint_codes(earlier[keys], later[keys]))
+    for codes, table in ((own, earlier), (other, later)):
+        if not codes.is_unique:
+            twice = table["unit"][codes.duplicated()].iloc[0]
             raise InputError(f"Two units are called {twice}. Give each its own label.")
     values = later[["value", "size"]].set_axis(other).reindex(own).to_numpy(dtype=float)
     lost = earlier[model.informative & np.isnan(values[:, 0])].assign(period="earlier")

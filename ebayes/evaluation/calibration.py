@@ -67,7 +67,8 @@ def calibrate(
     twin = twin_of(model, fixed)
     built = twin.build("exact" if exact else "marginal", for_sampler=True)
     variables = [*built.free_RVs, *built.deterministics]
-    draws = pm.draw(variables, runs, random_seed=rng, mode="FAST_COMPILE")
+    with compat.in_double_precision():
+        draws = pm.draw(variables, runs, random_seed=rng, mode="FAST_COMPILE")
     raw = {variable.name: values for variable, values in zip(variables, draws, strict=True)}
     # The exact twin has tails of its own near 0 and 1, so its true values must come from it.
     priors, truths = twin.priors(raw), raw["theta"] if exact else [None] * runs

@@ -6,6 +6,7 @@ import pandas as pd
 from ebayes.core.model import Model
 from ebayes.core.result import Fit
 from ebayes.data.grouping import crossed
+from ebayes.data.labels import joint_codes
 from ebayes.data.structures import Periods
 from ebayes.numerics.arrays import Array
 
@@ -24,7 +25,8 @@ def carried_forward(model: Model, later: Model) -> Array:
     """For each later row, the last raw value of the rows in all the same groups; or NaN."""
     keys = [np.zeros(len(model) + len(later), np.intp)]
     if model.rows.groups is not None and later.rows.groups is not None:
-        keys.append(model.rows.groups.append(later.rows.groups).astype(str).factorize()[0])
+        groups = (pd.DataFrame({"group": own.rows.groups}) for own in (model, later))
+        keys.append(np.concatenate(joint_codes(*groups)))
     clocks = [
         own.structure.clock for own in model.design.levels if isinstance(own.structure, Periods)
     ]

@@ -1,11 +1,11 @@
 """Any method by its name, sampling included, for work that fits many times."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from ebayes.core.model import Model
 from ebayes.core.posterior import Hierarchical
+from ebayes.core.quiet import reporting_convergence
 from ebayes.core.result import Fit
 from ebayes.data.errors import InputError, check_choice
 from ebayes.fitting.fit import fit
@@ -19,8 +19,7 @@ _FORMS = {"pymc": "marginal", "pymc-exact": "exact"}
 def run(model: Model, options: Mapping[str, Any], seed: Seed = None) -> Fit:
     """`options` are the arguments of `fit`; with the method `pymc`, those of `sample`."""
     given = {"seed": seed, **options}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\S+ did not converge")  # the callers count these
+    with reporting_convergence():
         if given.get("method") not in _FORMS:
             return fit(model, **given)
         from ebayes.fitting.sample import sample  # which takes a while to load

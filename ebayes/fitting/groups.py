@@ -98,7 +98,10 @@ def _attempt(item: tuple[Callable[[Model, Seed], Any], Model, Rows | None, int])
     """A solution, or the reason why there is none."""
     solve, model, rows, seed = item
     try:
-        return solve(model if rows is None else model.with_rows(rows), seed)
+        if rows is None:
+            return solve(model, seed)
+        solution = solve(group := model.with_rows(rows), seed)
+        return replace(solution, warnings=(*solution.warnings, *group.design.notes))
     except _FAILURES as error:
         return error
 

@@ -131,15 +131,19 @@ def sample_imported(
     compat.load()
     import nutpie
 
+    from ebayes.bayes import programs
     from ebayes.marginals.imported.program import Program
 
     program = Program(source)
     parameters = list(program.parameters(program.start))
     names = list(dict.fromkeys([*parameters, *(own.name for own in program.latent), source.units]))
     if "nutpie" not in source.compiled:
-        source.compiled["nutpie"] = nutpie.compile_pymc_model(
-            graph, var_names=names, freeze_model=False
-        )
+        with compat.compiling():
+            if all(own.dtype == "float64" for own in graph.value_vars):
+                compiled = nutpie.compile_pymc_model(graph, var_names=names, freeze_model=False)
+            else:  # nutpie's own compiler takes only double precision
+                compiled = programs.through_c(graph)
+        source.compiled["nutpie"] = compiled
     step("Sampling")
     options = {"seed": int(rng.integers(1 << 32)), "progress_bar": False, "save_warmup": False}
     trace = nutpie.sample(source.compiled["nutpie"], **plan, **options)

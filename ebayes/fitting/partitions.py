@@ -14,6 +14,7 @@ import pandas as pd
 from ebayes.core.method import Solution
 from ebayes.core.model import Model
 from ebayes.core.priors import Priors
+from ebayes.core.reading import formula_notes
 from ebayes.core.result import Fit, Internal, frozen
 from ebayes.core.workers import Workers
 from ebayes.data.errors import InputError, counted, generator
@@ -65,6 +66,7 @@ def fit_partitions(model: Model, planner: Planner, seed: Seed, workers: Workers)
     )
     if "sd" in source.arguments:
         cautions += ("On partitions the errors from `sd=` are taken as known, and are not shrunk.",)
+    cautions = tuple(dict.fromkeys((*formula_notes(sample), *cautions)))
     warnings = (*solution.warnings, *plan.notes, *cautions, *[note] * (blank > 0))
     head = _head(whole, plan, replace(solution, posterior=pooled.posterior, warnings=warnings))
     return PartitionedFit.of(head, parts, plan.model.prior, source)

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import compress
+from itertools import combinations, compress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -22,7 +22,8 @@ from ebayes.core.workers import Workers
 from ebayes.data import limits
 from ebayes.data.design import Design, orthonormalizer, terms_alone
 from ebayes.data.errors import InputError
-from ebayes.data.formula import build_terms, has_levels, is_formula
+from ebayes.data.expressions import folded
+from ebayes.data.formula import build_terms, has_levels, is_formula, with_kinds
 from ebayes.data.partitions import Partitions
 from ebayes.numerics.arrays import Array, Positions
 
@@ -134,6 +135,7 @@ def stand_in(family: Any, source: Partitions, passes: Passes, size: int) -> Mode
     model.reusable = {**model.reusable, **({"unit": unit} if isinstance(unit, str) else {})}
     if formula.replace(" ", "") in ("", "~1"):
         return model
+    model = model.with_rows(with_kinds(model.rows, formula), model.design)
     model.formula, (terms, matrix) = formula, build_terms(formula, model.rows)
     identity = np.eye(len(terms.names))
     plain = Design(np.zeros(()), matrix, identity, terms.names, partial(terms_alone, terms))
@@ -142,15 +144,20 @@ def stand_in(family: Any, source: Partitions, passes: Passes, size: int) -> Mode
     stacked = np.vstack(triangles)
     to_coef = orthonormalizer(stacked, terms.names, model.rows, "mean")
     to_coef = to_coef * np.sqrt(sum(counts) / len(stacked))
-    return model.with_design(replace(plain, basis=matrix @ to_coef, to_coef=to_coef))
+    design = replace(plain, basis=matrix @ to_coef, to_coef=to_coef, notes=terms.notes)
+    return model.with_design(design)
 
 
 def _sampled(formula: str, step: int, part: pd.DataFrame) -> pd.DataFrame:
     chosen = np.arange(len(part)) % step == 0
-    for name in part.columns:
-        if str(name).casefold() in formula.casefold():
-            few = part[name].nunique() <= limits.FORMULA_COLUMNS
-            chosen |= few and (part.groupby(name, observed=True).cumcount() < 5).to_numpy()
+    named = (name for name in part.columns if folded(str(name)) in folded(formula))
+    few = [name for name in named if part[name].nunique() <= limits.FORMULA_COLUMNS]
+    for name in few:
+        chosen |= (part.groupby(name, observed=True).cumcount() < 5).to_numpy()
+    if re.search(r"[:*/^]|%in%", formula):  # or a rare cell of an interaction would look empty
+        for names in (own for order in (2, 3) for own in combinations(few, order)):
+            firsts = ~part.duplicated(list(names)).to_numpy()
+            chosen |= firsts & (firsts.sum() <= 2 * limits.FORMULA_COLUMNS)
     return part.iloc[np.flatnonzero(chosen)]
 
 

@@ -78,9 +78,8 @@ class Scattered(Wrapped):
         columns = GroupedPosterior(rows, {}, self.inner, []).for_rows(rows).summary(level)
         assert rows.groups is not None
         assert self.pieces.homes is not None
-        homes = {str(name): home for name, home in self.pieces.homes.items()}
-        codes, names = pd.factorize(rows.groups)
-        home = np.array([self.pieces.homes.get(g, homes.get(str(g), -1)) for g in names])[codes]
+        homes = self.pieces.homes
+        home = np.r_[[*homes.values()], -1][rows.among([*homes], rows.groups, "group")]
         places = {int(k): np.flatnonzero(home == k) for k in np.unique(home[home >= 0])}
         tasks = [
             deferred(

@@ -8,7 +8,9 @@ from typing import Any
 from ebayes.core.method import Method, Settings, Solution
 from ebayes.core.model import Model, known_spread
 from ebayes.core.workers import SERIAL, Workers
+from ebayes.data.alignment import in_order
 from ebayes.data.errors import InputError, check_choice
+from ebayes.data.rows import labellings
 from ebayes.fitting.bootstrap import Solve, bootstrapped
 from ebayes.fitting.groups import solve_by_group
 from ebayes.fitting.options import checked
@@ -17,6 +19,7 @@ from ebayes.marginals.registry import for_method, join, pairing
 from ebayes.numerics.arrays import Seed
 from ebayes.posteriors.reconciled import reconciled
 from ebayes.priors.conjugate import NormalPrior
+from ebayes.stein.targets import Target
 
 _SHARED = ("level", "interval", "hyperprior")
 
@@ -54,6 +57,7 @@ def make_plan(
     prior = f" with the prior {model.prior.name}" * (not model.prior.conjugate)
     prior += " with `spread=`" * (model.likelihood.options.get("spread") is not None)
     model = for_method(model, check_choice(f"method for {model.name}{prior}", name, methods))
+    given, unmatched = _in_order(given, model)
     options = {key: value for key, value in given.items() if key not in _SHARED}
     for option in options:
         _check_option(option, name, methods)
@@ -83,8 +87,26 @@ def make_plan(
     )
     solve = partial(_reconciled, solve, level, may_cap)
     plain = methods[name] if interval in ("adjusted", "plug-in") else None
-    notes = (unused,) if unused else ()
+    notes = (*unmatched, unused) if unused else tuple(unmatched)
     return Plan(model, name, settings, solve, {**given, "interval": interval}, notes, plain)
+
+
+def _in_order(given: Mapping[str, Any], model: Model) -> tuple[dict[str, Any], list[str]]:
+    """With each Series as an array in the rows' order, as groups and saved fits need it."""
+    notes: list[str] = []
+
+    def matched(argument: str, value: Any) -> Any:
+        if isinstance(value, Target):
+            return Target(**matched(argument, vars(value)))
+        if isinstance(value, Mapping):
+            return {key: matched(argument, part) for key, part in value.items()}
+        if isinstance(value, list | tuple) and any(isinstance(v, Target | Mapping) for v in value):
+            return [matched(argument, part) for part in value]
+        found, more = in_order(value, labellings(model.rows), argument)
+        notes.extend(more)
+        return found
+
+    return {key: v if key in _SHARED else matched(key, v) for key, v in given.items()}, notes
 
 
 def _solve(

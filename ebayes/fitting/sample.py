@@ -109,7 +109,8 @@ def _run(
 ) -> Run:
     step("Compiling the model")
     twin = twin_of(model, settings.hyperprior)
-    compiled = twin.compiled(form)
+    with compat.in_double_precision():
+        compiled = twin.compiled(form)
     import nutpie
 
     step("Sampling the prior's parameters")

@@ -38,7 +38,7 @@ def to_pymc(model: Model, form: str = "marginal", *, hyperprior: Any = "default"
 
     from ebayes.bayes.styles import Textbook
 
-    with pm.Model(model=None) as whole:
+    with compat.in_double_precision(), pm.Model(model=None) as whole:
         for name, at in split(model.rows).items():
             try:
                 with pm.Model(name=prefix_of(name)):

@@ -11,11 +11,13 @@ import pandas as pd
 from ebayes.core.model import Model
 from ebayes.core.reading import add_notes, new_rows
 from ebayes.data import expressions
-from ebayes.data.bars import split_bars
 from ebayes.data.errors import InputError, check_switch, listing
-from ebayes.data.formula import columns_of, is_formula
+from ebayes.data.formula import columns_of, is_formula, times_of
+from ebayes.data.frames import names_columns
+from ebayes.data.labels import positions
 from ebayes.data.partitions import as_partitions, without_rows
-from ebayes.data.rows import Rows, is_summary, names_columns
+from ebayes.data.rows import Rows
+from ebayes.data.summary import is_summary
 from ebayes.io.sources import as_text as as_written
 from ebayes.io.tables import Table
 from ebayes.likelihoods.errors import check_correlated
@@ -105,8 +107,13 @@ def as_arguments(given: Mapping[str, Any], columns: Any) -> dict[str, Any]:
 def build(
     given: Mapping[str, Any], table: Table, covariance: Callable[[], tuple[Table, float]]
 ) -> Model:
-    given = with_defaults(given, table.frame)
+    asked, given = given, with_defaults(given, table.frame)
     frame, notes = _on_one_scale(given, table, given.get("per"))
+    if "df" in given and "df" not in asked:
+        notes.append(
+            f"The errors share a scale that was estimated on {given['df']:g} degrees of freedom, "
+            "as column 'df' says. Give `df=` to say so, or as inf for known errors."
+        )
     family: Any = family_of(given, frame.attrs["source"], frame.columns)
     arguments = as_arguments(given, frame.columns)
     named = {key: arguments[key] for key in ("unit", "by") if isinstance(arguments.get(key), str)}
@@ -138,7 +145,7 @@ def _labels_only(given: Mapping[str, Any], frame: pd.DataFrame) -> set[str]:
     """The columns that only name a formula's groups, and so stay as they were typed."""
     rows, mean = _for_formulas(frame), given.get("mean")
     formula = mean if is_formula(mean) else None
-    times = {bar.along for bar in split_bars(formula or "")[1] if bar.kind != "spatial"}
+    times = set(times_of(formula))
     return set(columns_of(formula, rows)) - set(columns_of(formula, rows, labels=False)) - times
 
 
@@ -223,15 +230,20 @@ def new_units(model: Model, given: Mapping[str, Any], table: Table) -> Rows:
     arguments = as_arguments(given, table.frame.columns)
     frame = _on_one_scale(keys_of(model) | dict(given), table, model.per)[0]
     for name in columns_of(model.formula, model.rows):  # what were categories stay so
-        if model.rows.series("mean", name).dtype.kind == "O" and table.find(name) in frame:
+        kind = model.rows.kinds.get(name)
+        is_text = model.rows.series("mean", name).dtype.kind == "O"
+        if is_text and (kind is None or kind.role == "category") and table.find(name) in frame:
             frame = frame.assign(**{table.find(name): table.labels(name)})
     known = {"unit": None, "by": model.rows.groups, "category": model.rows.categories}
     reusable = {**model.reusable, "category": model.likelihood.options.get("category")}
     for key, own in known.items():
         column = arguments.get(key, reusable.get(key))
         if isinstance(column, str) and table.find(column) in table.cells:
-            same = {} if own is None else {str(label): label for label in own.unique().tolist()}
-            labels = [same.get(text, text) for text in table.labels(column)]
+            labels = list(table.labels(column))
+            if own is not None:
+                fitted = own.unique().tolist()
+                at = positions(fitted, labels).tolist()
+                labels = [fitted[j] if j >= 0 else text for j, text in zip(at, labels, strict=True)]
             if key == "category":
                 frame = frame.assign(**{table.find(column): labels})
             else:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ebayes.data.errors import InputError, listing
-from ebayes.data.expressions import CENSORED, MISSING
+from ebayes.data.missing import CENSORED, MISSING
 from ebayes.io import numbers, sources
 from ebayes.io.grid import Grid
 from ebayes.io.numbers import Form, Reading
@@ -107,6 +107,8 @@ def _may_be(column: Column, roles: Roles) -> bool:
 
     if roles.is_slope(column.title) or roles.plays(column.title, roles.named):
         return True
+    if column.reading.has(Form.FLAG)[column.reading.numbers].all() and column.reading.numbers.any():
+        return False  # as the classes 5 b and 5 c
     codes = column.reading.has(Form.CODE)
     if codes.any():  # a typed number is one however long, unless it is only carried along
         padded = pc.any(pc.starts_with(column.text.filter(codes), "0")).as_py()
@@ -186,6 +188,8 @@ def _notes(column: Column, values: Array, missing: list[str]) -> list[str]:
         found.append("is in percent, and is read as shares: 5% is 0.05.")
     if (marked := reading.has(Form.FOOTNOTE)).any():
         found.append(f"has footnote signs, as in {column.first(marked)}, which are passed over.")
+    if (flagged := reading.has(Form.FLAG)).any():
+        found.append(f"has flags, as in {column.first(flagged)}, which are passed over.")
     if (minus := reading.has(Form.BRACKETS) & (values < 0)).any():
         found.append(f"has numbers in brackets, as {column.first(minus)}, read as negative.")
     if missing:

@@ -35,7 +35,7 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> tuple[str, lis
             line = raw.count(b"\n", 0, raw.index(b"\0")) + 1
             raise InputError(f"{name}, row {line} holds a NUL character. Delete it.")
         if min(even, odd) > max(even, odd) / 10:
-            raise InputError(f"{name} is not a table. Give CSV, xlsx, Parquet or JSON.")
+            raise InputError(f"{name} is not a table. Give CSV, xlsx, Parquet, Stata or JSON.")
         encoding = "utf-16-be" if even > odd else "utf-16-le"
     try:
         try:

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from ebayes.data.errors import InputError, counted, listing
-from ebayes.data.expressions import MISSING
+from ebayes.data.missing import MISSING
 from ebayes.io.grid import Grid
 from ebayes.io.numbers import is_number
 from ebayes.io.roles import Roles

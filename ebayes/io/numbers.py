@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ebayes.data.expressions import MISSING
+from ebayes.data.missing import MISSING
 from ebayes.numerics.arrays import Array, Mask
 
 _WIDE = {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x41)}  # East Asian digits and signs
@@ -18,6 +18,8 @@ _SIGNS = str.maketrans(
 _FOOTNOTE = re.compile(
     r"(?<=[0-9%)]) ?(?:[*†‡§¶ᵃ-ᶻ]|(?<![ x×]10)(?<!^10)[⁰¹²³⁴-⁹]|\[\w{1,2}\]|\([a-zA-Z]\))+$"
 )
+# Eurostat's flags, such as e for estimated; and Statistics Canada's. "bn" is a billion.
+_FLAG = re.compile(r"(?<=[0-9%:]) +(?!bn$)(?:[bcdefinprsuz]{1,4}|[EFPRU])$")
 _NUMBER = re.compile(
     r"(?P<sign>[+-]?) ?[$€£¥]? ?(?P<late>-?)(?P<body>[.,]?[0-9][0-9., ]*?)"
     r"(?P<power>[eE][+-]?[0-9]{1,3})? ?(?P<percent>%?) ?[$€£¥]?"
@@ -33,7 +35,7 @@ _FORMS = {
 # These are for Arrow, which settles most cells without a call to Python for each.
 _PLAIN = r"^-?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]{1,3})?$"
 _THOUSANDS = r"^-?[1-9][0-9]{0,2}\.[0-9]{3}$"
-_WORTH_A_LOOK = r"(?i)^[^\pL\pN]{0,4}(?:[0-9０-９]|inf|∞)|^[^\pL\pN]{1,3}$"
+_WORTH_A_LOOK = r"(?i)^[^\pL\pN]{0,4}(?:[0-9０-９]|inf|∞)|^[^\pL\pN]{1,3}$|^: "
 _CODE = r"^(0[0-9]+|\+[0-9 ]{7,}|[0-9]{16,})$"
 _LONGEST = 400  # characters of a number
 
@@ -46,6 +48,7 @@ class Form(IntFlag):
     CODE = 16  # a leading zero or plus, or more digits than a number keeps
     TYPED = 32  # a number in the file itself, whatever its text
     SHOWN_AS_PERCENT = 64
+    FLAG = 128
 
 
 @dataclass(frozen=True)
@@ -106,11 +109,15 @@ def read(text: Any, forms: Any, missing: Collection[str] = ()) -> Reading:
         point[rest], comma[rest] = found[:, 0], found[:, 1]
         forms[rest] |= found[:, 2].astype(forms.dtype)
     # A number that stands for a missing one does so however it is written: -99 and -99.0.
-    codes = [value for word in missing for value in _cell(word)[:2] if not np.isnan(value)]
+    codes = codes_in(missing)
     absent = absent | np.isin(point, codes) | np.isin(comma, codes)
     point[absent] = comma[absent] = np.nan
     forms[absent] = Form.MISSING
     return Reading({".": point, ",": comma}, forms)
+
+
+def codes_in(missing: Collection[str]) -> list[float]:
+    return [value for word in missing for value in _cell(word)[:2] if not np.isnan(value)]
 
 
 def is_number(text: str) -> bool:
@@ -120,12 +127,14 @@ def is_number(text: str) -> bool:
 
 def _cell(text: str) -> tuple[float, float, int]:
     text, form = text.translate(_SIGNS).strip(), 0
+    if flag := _FLAG.search(text[:_LONGEST]):
+        text, form = text[: flag.start()], Form.FLAG
     if text.lower() in MISSING or len(text) > _LONGEST:
         return np.nan, np.nan, Form.MISSING * (len(text) <= _LONGEST)
     if infinite := _INFINITE.fullmatch(text):
         return float(f"{infinite[1]}inf"), float(f"{infinite[1]}inf"), 0
     if note := _FOOTNOTE.search(text):
-        text, form = text[: note.start()], Form.FOOTNOTE
+        text, form = text[: note.start()], form | Form.FOOTNOTE
     if inside := re.fullmatch(r"([$€£¥]?) ?\(([^-+]*(?:[eE][+-].*)?)\)(%?)", text):
         text, form = "-" + inside[1] + inside[2].strip() + inside[3], form | Form.BRACKETS
     elif re.fullmatch(r"[0-9.,]*[.,][0-9]+-", text):  # as ledgers write it; 85- may be an age

@@ -34,7 +34,7 @@ class Roles:
 
     def is_slope(self, column: str) -> bool:
         """Whether a formula names it, other than as categories."""
-        return is_named_in(re.sub(r"\bC\([^()]*\)", "", self.formulas), column)
+        return is_named_in(re.sub(r"\b(C|factor)\([^()]*\)", "", self.formulas), column)
 
     def plays(self, column: str, keys: Iterable[str]) -> bool:
         values = (self.named.get(key) for key in keys)

@@ -3,6 +3,7 @@
 import hashlib
 import io
 import json
+import mmap
 import sys
 from contextlib import AbstractContextManager, nullcontext
 from os import PathLike
@@ -18,11 +19,12 @@ from ebayes.core.progress import shows
 from ebayes.core.result import Fit, Internal, frozen
 from ebayes.data.errors import InputError
 from ebayes.fitting.pieces import PartitionedFit
-from ebayes.io import draws, format_1, saved_parts, states
+from ebayes.io import draws, format_1, format_2, saved_parts, states
+from ebayes.io.heaps import check_heaps
 from ebayes.io.packing import as_arrays, unpack
 from ebayes.marginals.registry import join
 
-FORMAT = 2
+FORMAT = 3
 _PLAIN = ("method", "log_marginal", "boundary", "converged", "warnings", "level", "interval")
 
 
@@ -90,8 +92,10 @@ def load(path: str | PathLike[str]) -> Fit:
         raise InputError(f"{path}: there is no such file. Check the path.")
     try:
         if saved_parts.holds_a_fit(path):
-            head = saved_parts.head_of(path)
+            check_heaps(head := saved_parts.head_of(path))
             return saved_parts.load(_read(io.BytesIO(head), len(head), path), path)
+        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as whole:
+            check_heaps(whole)
         return _read(path, path.stat().st_size, path)
     except InputError:
         raise
@@ -103,7 +107,10 @@ def load(path: str | PathLike[str]) -> Fit:
 
 def _read(source: Any, size: int, path: Path) -> Fit:
     import h5netcdf
+    import h5py
 
+    with h5py.File(source, "r") as plain:  # h5netcdf cannot close a file that fails as it opens
+        dict(plain.attrs)
     with h5netcdf.File(source, "r") as file:
         version, digest = int(file.attrs["ebayes_format"]), file.attrs.get("sha256")
         if version > FORMAT:
@@ -125,6 +132,8 @@ def _read(source: Any, size: int, path: Path) -> Fit:
     if version == 1:
         normal = content["model"]["family"].endswith("Normal")
         content["posterior"] = format_1.upgraded(content["posterior"], normal)
+    if version <= 2:
+        content = format_2.upgraded(content)
     model, options = states.restore_model(content["model"]), content["options"]
     posterior = states.restore_posterior(content["posterior"], join(model), options.get("target"))
     return Fit(

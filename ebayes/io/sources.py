@@ -26,6 +26,11 @@ from ebayes.io.numbers import Form, is_number
 
 TEXT: Any = pd.Series(["text"]).dtype
 """The type that the installed pandas gives to text."""
+_PACKINGS: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,  # the digit is its level
+    rb"\xfd7zXZ": lzma.open,
+}
 _SPLIT = "Split it, or save it as a folder of Parquet files."
 
 
@@ -62,8 +67,7 @@ def _read_stream(stream: Any, name: str) -> bytes:
 
 def unpacked(raw: bytes, name: str, member: str | int | None) -> bytes:
     """What is in a gzip, bzip2, xz or zip file. Anything else, workbooks too, is left as it is."""
-    kinds: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
-    opener = next((kind for mark, kind in kinds.items() if raw.startswith(mark)), None)
+    opener = next((kind for mark, kind in _PACKINGS.items() if re.match(mark, raw)), None)
     try:
         if opener is not None:
             size = 0
@@ -83,7 +87,9 @@ def _from_archive(archive: zipfile.ZipFile, name: str, member: str | int | None)
     files = [n for n in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", n)]
     if {"[Content_Types].xml", "mimetype"} & set(files):
         return None
-    tables = [n for n in files if re.search(r"(?i)\.(csv|tsv|xlsx|parquet|jsonl?)$", n)] or files
+    tables = [
+        n for n in files if re.search(r"(?i)\.(csv|tsv|xlsx|parquet|dta|jsonl?)$", n)
+    ] or files
     if member is not None and len(files) > 1:
         tables = [check_choice("file", member, files, name)]
     if len(tables) != 1:
@@ -144,8 +150,11 @@ def workbook(raw: bytes, name: str, sheet: str | int | None) -> tuple[Grid, list
 
 
 def _shown(cell: Any) -> int:
-    form = _form(cell.value)
-    return form and form | Form.SHOWN_AS_PERCENT * ("%" in cell.number_format)
+    if not (form := _form(cell.value)):
+        return form
+    # A sign that is quoted or escaped, as in 0.0"%", is only printed. Excel multiplies by no 100.
+    active = re.sub(r'"[^"]*"|[\\_*].|\[[^\]]*\]', "", cell.number_format)
+    return form | Form.SHOWN_AS_PERCENT * ("%" in active)
 
 
 def _sheet(book: Any, name: str, sheet: str | int | None) -> tuple[str, list[str]]:
@@ -199,12 +208,18 @@ def parquet(raw: bytes, name: str) -> pd.DataFrame:
         raise
     except (pa.ArrowException, OSError, ValueError, KeyError, TypeError):
         raise InputError(f"{name} is a damaged Parquet file. Write it again.") from None
+    names = list(frame.index.names)
+    for position, level in enumerate(names):
+        if level in frame:  # the index was kept as a column too
+            is_copy = frame.index.get_level_values(position).equals(pd.Index(frame[level]))
+            names[position] = None if is_copy else f"{level}_index"
+    frame = frame.rename_axis(names)
     frame = frame.reset_index(drop=not any(frame.index.names))
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1)).rename(columns=str)
 
 
 def untyped(frame: pd.DataFrame) -> tuple[Grid, list[str]]:
-    """The columns of a Parquet file that hold text, or numbers that pandas has no type for."""
+    """The columns of a typed file that hold text, or numbers that pandas has no type for."""
     titles = [title for title, dtype in frame.dtypes.items() if pd.api.types.is_string_dtype(dtype)]
     values = [frame[title].tolist() for title in titles]
     grid = Grid.of_columns([[*map(as_text, own)] for own in values], len(frame))

@@ -6,7 +6,7 @@ with the basis that they refer to.
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from ebayes.core.model import Model, subset
 from ebayes.core.posterior import Hierarchical
 from ebayes.core.priors import Prior, Priors, TrendPriors
 from ebayes.data.errors import InputError
+from ebayes.data.kinds import Kind
 from ebayes.data.rows import Rows, split
 from ebayes.io import format_1
 from ebayes.io.format_1 import EarlierLimits
@@ -77,7 +78,8 @@ def model_state(model: Model) -> dict[str, Any]:
     return {
         "family": model.name,
         "prior": model.prior.name,
-        "rows": {name: getattr(model.rows, name) for name in _ROWS},
+        "rows": {name: getattr(model.rows, name) for name in (*_ROWS, "earlier")},
+        "kinds": {name: asdict(kind) for name, kind in model.rows.kinds.items()},
         "settings": {
             "formula": model.formula,
             "columns": model.reusable,
@@ -92,7 +94,10 @@ def restore_model(state: Mapping[str, Any]) -> Model:
     kind, options = _named(Likelihood, state["family"]), dict(state["settings"])
     formula, columns = options.pop("formula"), options.pop("columns")
     prior = prior_named(kind, state["prior"])
-    return described(Model(kind(Rows(**state["rows"]), options), prior, None, formula, columns))
+    kinds = {name: Kind(**fields) for name, fields in state["kinds"].items()}
+    return described(
+        Model(kind(Rows(**state["rows"], kinds=kinds), options), prior, None, formula, columns)
+    )
 
 
 def prior_named(kind: type[Likelihood], name: str) -> Prior[Any]:

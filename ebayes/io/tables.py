@@ -16,7 +16,7 @@ from ebayes.core.progress import shows
 from ebayes.data.errors import InputError, check_choice, check_count, counted, listing, unknown
 from ebayes.data.expressions import column_named
 from ebayes.fitting.options import READING
-from ebayes.io import columns, delimited, layout, sources
+from ebayes.io import columns, delimited, layout, numbers, sources, stata
 from ebayes.io.grid import Grid
 from ebayes.io.roles import Roles
 from ebayes.io.totals import find as find_totals
@@ -63,7 +63,7 @@ def read_table(
     totals: str | None = None,
     missing: str | Iterable[str] = (),
 ) -> pd.DataFrame:
-    """A text, xlsx, Parquet or JSON file as a table, packed or not; `-` is standard input.
+    """A text, xlsx, Parquet, Stata or JSON file as a table, packed or not; `-` is standard input.
 
     Its form is detected. Where that is truly unclear, the error names the option that settles it.
     The index holds the file's row numbers, so that later errors can point to them.
@@ -105,7 +105,11 @@ def read(path: Path, roles: Roles, name: str | None = None, **options: Any) -> T
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or a protected workbook. Save it as xlsx or CSV.")
     if (raw.startswith(b"PAR1") and raw.endswith(b"PAR1")) or path.suffix == ".parquet":
-        own = sources.parquet(raw, name)
+        own = _without_codes(sources.parquet(raw, name), options["missing"], roles)
+        grid, titles = sources.untyped(own)
+    elif stata.is_stata(raw):
+        own, notes = stata.read(raw, name, roles)
+        own = _without_codes(own, options["missing"], roles)
         grid, titles = sources.untyped(own)
     elif raw.startswith(b"PK\x03\x04"):
         grid, notes = sources.workbook(raw, name, options.get("sheet"))
@@ -143,6 +147,15 @@ def _checked(options: dict[str, Any]) -> dict[str, Any]:
         "decimal": decimal,
         "missing": [sources.as_text(word) for word in words if word is not None],
     }
+
+
+def _without_codes(frame: pd.DataFrame, missing: list[str], roles: Roles) -> pd.DataFrame:
+    """`missing=` for the columns that a file has typed as numbers or categories."""
+    codes = numbers.codes_in(missing)
+    for title in frame.select_dtypes(["number", "category"]).columns if missing else ():
+        if roles.in_use(title) and (absent := frame[title].isin([*codes, *missing])).any():
+            frame[title] = frame[title].mask(absent)
+    return frame
 
 
 def _distinct(

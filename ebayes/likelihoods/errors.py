@@ -129,10 +129,8 @@ def check_correlated(units: int, place: str) -> None:
 
 
 def read_covariance(cov: Any, rows: Rows) -> Array:
-    """A k × k covariance. A table labelled with the units is put in their order."""
+    """A k × k covariance, in the order of the units."""
     check_correlated(len(rows), rows.about("cov"))
-    if hasattr(cov, "loc") and set(cov.index) == set(cov.columns) == set(rows.labels):
-        cov = cov.loc[rows.labels, rows.labels]
     try:
         matrix = np.array(cov, dtype=float)
     except (TypeError, ValueError):

@@ -48,11 +48,12 @@ def blocks_of(field: Field) -> list[Block]:
     order, alike = np.argsort(field.pieces, kind="stable"), dict[Any, list[Positions]]()
     for at in np.split(order, np.cumsum(np.bincount(field.pieces))[:-1]):
         own = square[at][:, at].sorted_indices()
-        alike.setdefault((len(at), own.indices.tobytes(), own.data.tobytes()), []).append(at)
+        key = len(at), own.indices.tobytes(), own.data.tobytes(), bound[at].data.tobytes()
+        alike.setdefault(key, []).append(at)
     found, count = [], 0
     for at, *others in alike.values():
         tied = bound[at][:, np.unique(bound[at].indices)].toarray().T
-        if len(at) > _DENSE and len(tied) < 2:
+        if len(at) > _DENSE and len(tied) < 2 and (tied == tied[:, :1]).all():
             basis = _wavelets(square[at][:, at], constant=not len(tied))
         else:
             free, own = null_space(tied) if len(tied) else np.eye(len(at)), steps[:, at]

@@ -17,6 +17,7 @@ from scipy.linalg import blas, lapack
 
 from ebayes.numerics.arrays import Array, Positions
 from ebayes.numerics.compiling import compiled, inlined
+from ebayes.numerics.grams import WIDE, sparse_if_wide, weighted_grams
 from ebayes.numerics.tall import Index
 
 
@@ -30,7 +31,13 @@ class Pattern:
         """
         self.starts, self.rows = _symbolic(index, size, sparse, size - dense, most)
         self.size, self.head = size, len(self.starts) - 1
-        self.signs = np.ones(self.head)
+        self.signs, self.shared = np.ones(self.head), dense
+
+    def wide_end(self, index: Index) -> int:
+        """How many last columns all these rows have in common, if BLAS should take them."""
+        count = self.shared
+        is_wide = WIDE <= count <= index.shape[1] and len(index) > 0
+        return count if is_wide and (index[:, -count] == self.size - count).all() else 0
 
     def slots(self, first: Index, second: Index) -> Positions:
         """Where entries are stored: the head's, and then the tail's square."""
@@ -55,7 +62,11 @@ class Factor:
         whole = np.zeros(len(pattern.rows) + (width := pattern.size - pattern.head) ** 2)
         self.sparse, tail = whole[: len(pattern.rows)], whole[len(pattern.rows) :]
         tail = tail.reshape(width, width)
-        _assemble(*self.parts, self.sparse, tail, index, values, weight, ridged)
+        wide = pattern.wide_end(index)
+        _assemble(*self.parts, self.sparse, tail, index, values, weight, ridged, wide)
+        if wide:
+            block = weighted_grams(sparse_if_wide(values[:, -wide:]), weight[None])[0]
+            tail[-wide:, -wide:] += np.triu(block)
         if entries is not None:
             np.add.at(whole, *entries)
         self.definite = _eliminate(*self.parts, self.sparse, tail, pattern.signs)
@@ -103,18 +114,23 @@ class Factor:
             dense[:, kept:] = 0
         dense = np.ascontiguousarray(dense)
         sparse = _takahashi(*self.parts, self.sparse, dense, self.pattern.signs)
-        return Inverse(self.parts, sparse, dense)
+        return Inverse(self.pattern, sparse, dense)
 
 
 @dataclass(frozen=True)
 class Inverse:
-    parts: tuple[Positions, Index]
+    pattern: Pattern
     sparse: Array
     dense: Array
 
     def times(self, index: Index, values: Array) -> Array:
         """For each row t, H⁻¹t in that row's own columns."""
-        return _local(*self.parts, self.sparse, self.dense, index, values)
+        pattern, wide = self.pattern, self.pattern.wide_end(index)
+        found = _local(pattern.starts, pattern.rows, self.sparse, self.dense, index, values, wide)
+        if wide:
+            upper = np.triu(self.dense[-wide:, -wide:])
+            found[:, -wide:] += sparse_if_wide(values[:, -wide:]) @ (upper + np.triu(upper, 1).T)
+        return found
 
     def at(self, slots: Positions) -> Array:
         found, early = np.empty(len(slots)), slots < len(self.sparse)
@@ -199,7 +215,9 @@ def _assemble(
     values: Array,
     weight: Array,
     ridged: int,
+    wide: int,
 ) -> None:
+    """All but the products among the last `wide` columns."""
     head, width = len(starts) - 1, index.shape[1]
     for j in range(ridged):
         if j < head:
@@ -207,7 +225,7 @@ def _assemble(
         else:
             tail[j - head, j - head] = 1
     for i in range(len(index)):
-        for a in range(width):
+        for a in range(width - wide):
             j, own = index[i, a], weight[i] * values[i, a]
             if j >= head:
                 for b in range(a, width):
@@ -244,11 +262,18 @@ def _eliminate(starts: Positions, rows: Index, sparse: Array, tail: Array, signs
 
 @inlined
 def _product(
-    starts: Positions, rows: Index, sparse: Array, dense: Array, own: Index, x: Array, out: Array
+    starts: Positions,
+    rows: Index,
+    sparse: Array,
+    dense: Array,
+    own: Index,
+    x: Array,
+    out: Array,
+    wide: int,
 ) -> None:
-    """Adds H⁻¹[own, own]·x."""
+    """Adds H⁻¹[own, own]·x, without the block of the last `wide` columns."""
     head = len(starts) - 1
-    for a in range(len(own)):
+    for a in range(len(own) - wide):
         j, total = own[a], 0.0
         at = starts[min(j, head)]
         out[a] += (sparse[at] if j < head else dense[j - head, j - head]) * x[a]
@@ -269,7 +294,7 @@ def _takahashi(starts: Positions, rows: Index, factor: Array, dense: Array, sign
     sparse = np.zeros(len(factor))
     for j in range(len(starts) - 2, -1, -1):
         start, below = starts[j], slice(starts[j] + 1, starts[j + 1])
-        _product(starts, rows, sparse, dense, rows[below], factor[below], sparse[below])
+        _product(starts, rows, sparse, dense, rows[below], factor[below], sparse[below], 0)
         total = signs[j] / factor[start]
         for a in range(start + 1, starts[j + 1]):
             sparse[a] /= -factor[start]
@@ -280,11 +305,17 @@ def _takahashi(starts: Positions, rows: Index, factor: Array, dense: Array, sign
 
 @compiled
 def _local(
-    starts: Positions, rows: Index, sparse: Array, dense: Array, index: Index, values: Array
+    starts: Positions,
+    rows: Index,
+    sparse: Array,
+    dense: Array,
+    index: Index,
+    values: Array,
+    wide: int,
 ) -> Array:
     found = np.zeros(values.shape)
     for i in range(len(index)):
-        _product(starts, rows, sparse, dense, index[i], values[i], found[i])
+        _product(starts, rows, sparse, dense, index[i], values[i], found[i], wide)
     return found
 
 
@@ -342,11 +373,11 @@ def all_sparse(
     It becomes the entries of H⁻¹, and x becomes H⁻¹x. Gives log|H|, and `Inverse.times`.
     """
     (starts, rows, signs), none = pattern, np.zeros((0, 0))
-    _assemble(starts, rows, sparse, none, index, values, weight, 0)
+    _assemble(starts, rows, sparse, none, index, values, weight, 0, 0)
     if not _eliminate(starts, rows, sparse, none, signs):
         return np.inf, 0 * values
     _forward(starts, rows, sparse, x, signs)
     _backward(starts, rows, sparse, x)
     log_det = 2 * np.log(sparse[starts[:-1]]).sum()
     sparse[:] = _takahashi(starts, rows, sparse, none, signs)
-    return log_det, _local(starts, rows, sparse, none, index, values)
+    return log_det, _local(starts, rows, sparse, none, index, values, 0)

@@ -7,6 +7,7 @@ import numba
 import numpy as np
 
 from ebayes.numerics.arrays import Array
+from ebayes.numerics.kernel_cache import keep_on_disk
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -15,10 +16,8 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "cont
 
 
 def compiled(function: F) -> F:
-    try:
-        kernel: F = numba.njit(function, cache=True, **_OPTIONS)
-    except RuntimeError:  # there is no folder in which to keep the result
-        kernel = numba.njit(function, **_OPTIONS)
+    kernel: F = numba.njit(function, **_OPTIONS)
+    keep_on_disk(kernel, function)
     return kernel
 
 

@@ -9,7 +9,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from ebayes.numerics import tall
-from ebayes.numerics.arrays import Array, Mask, Positions
+from ebayes.numerics.arrays import Array, Positions
 from ebayes.numerics.constrained import NO_CONSTRAINTS, ConstrainedFactor, Constraints, Elimination
 
 EDGE = 5e-7
@@ -165,32 +165,3 @@ def autoregression(series: Positions, times: Array, lowest: float) -> Autoregres
     before[order[1:][follows]] = order[:-1][follows]
     index = np.column_stack([before, np.arange(len(times))]).astype(np.int32)
     return Autoregression(len(times), index, (times - times[before])[:, None], lowest=lowest)
-
-
-def random_walk(order: int, series: Positions, times: Array, bound: Mask) -> Field:
-    """Of the first or second order, at any spacing (Lindgren and Rue 2008).
-
-    Every series has the same times among those that are `bound`. There it sums to zero, has no
-    trend if it is of the second order, and has variances whose geometric mean is one.
-    """
-    own = np.unique(times[bound])
-    one = _unscaled_walk(order, np.zeros(len(own), int), own, np.ones(len(own), bool))
-    scale = np.exp(np.log(np.maximum(one.variances, 1e-300)).mean())
-    return _unscaled_walk(order, series, times, bound).scaled(np.full(len(times), scale))
-
-
-def _unscaled_walk(order: int, series: Positions, times: Array, bound: Mask) -> Field:
-    runs = np.lib.stride_tricks.sliding_window_view(np.lexsort((times, series)), order + 1)
-    index = runs[series[runs[:, 0]] == series[runs[:, -1]]].astype(np.int32)
-    gaps = np.diff(times[index], axis=1)
-    if order == 1:
-        values = np.array([-1, 1]) / np.sqrt(gaps)
-    else:
-        values = (
-            (1 / gaps) @ np.array([[1, -1, 0], [0, -1, 1]]) / np.sqrt(gaps.mean(axis=1))[:, None]
-        )
-    at = np.flatnonzero(bound)
-    weights = [np.ones(len(at)), (times[at] - times[at].mean()) / times[at].std()][:order]
-    rows = np.concatenate([series[at] * order + power for power in range(order)])
-    tied = Constraints(rows, np.tile(at, order), np.concatenate(weights), np.full(len(rows), order))
-    return Field(len(times), index, values, tied)

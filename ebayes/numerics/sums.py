@@ -12,6 +12,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ebayes.numerics.arrays import Array, blocks
+from ebayes.numerics.grams import WIDE, sparse_if_wide, weighted_grams
 
 _BAND = 2.5  # the widest band of log D
 _FEW = 64  # up to this many units are their own nodes
@@ -75,6 +76,11 @@ def _band(variance: Array, columns: list[Array], low: float, high: float) -> Sum
         return Sums(variance, np.ones(len(z)), z[:, :, None] * z[:, None, :])
     middle, half = (low + high) / 2, max((high - low) / 2, 1e-6)
     terms = 2 + int(-np.log(_ACCURACY) / np.arcsinh(np.pi / half))
+    if len(columns) > WIDE:
+        nodes = chebyshev.chebpts1(terms)
+        shares = _shares(nodes, (np.log(variance) - middle) / half)
+        products = weighted_grams(sparse_if_wide(np.array(columns).T), shares)
+        return Sums(np.exp(middle + half * nodes), shares.sum(axis=1), products)
     pairs = _pairs(len(columns))
     moments = np.zeros((terms, len(pairs) + 1))
     step = int(np.clip((1 << 20) // len(pairs), 64, 4096))
@@ -111,11 +117,16 @@ def _fewer(sums: Sums) -> Sums:
         middle, half = (logs[at].max() + logs[at].min()) / 2, np.ptp(logs[at]) / 2
         terms = 2 + int(-np.log(_ACCURACY) / np.arcsinh(np.pi / max(half, 1e-6)))
         nodes = chebyshev.chebpts1(terms)
-        points = (nodes, (logs[at] - middle) / max(half, 1e-6))
-        shares = np.linalg.solve(*(chebyshev.chebvander(t, terms - 1).T for t in points))
+        shares = _shares(nodes, (logs[at] - middle) / max(half, 1e-6))
         products = np.tensordot(shares, sums.products[at], 1)
         parts.append(Sums(np.exp(middle + half * nodes), shares @ sums.count[at], products))
     return joined(parts)
+
+
+def _shares(nodes: Array, points: Array) -> Array:
+    """Nodes × points: Lagrange's polynomials, which share each point out among the nodes."""
+    at_nodes, at_points = (chebyshev.chebvander(t, len(nodes) - 1).T for t in (nodes, points))
+    return np.asarray(np.linalg.solve(at_nodes, at_points), float)
 
 
 def _pairs(size: int) -> list[tuple[int, int]]:

@@ -82,12 +82,11 @@ class GroupedPosterior(Hierarchical):
     def for_rows(self, rows: Rows) -> "GroupedPosterior":
         if rows.groups is None:
             raise rows.error("The fit has a prior for each group. Give `by=` for these units too.")
-        # A saved fit may hold a label as text only, and a file's labels are text.
-        as_text = {str(name): name for name in self.own}
-        codes, names = rows.groups.factorize()
-        if any(name not in self.own and str(name) in as_text for name in names):
-            own = [name if name in self.own else as_text.get(str(name), name) for name in names]
-            rows = replace(rows, groups=pd.Index(own, tupleize_cols=False)[codes])
+        known = [*self.own]
+        if not rows.groups.isin(known).all():  # they may be the fit's, as another type
+            at = rows.among(known, rows.groups, "group").tolist()
+            named = [known[j] if j >= 0 else g for j, g in zip(at, rows.groups, strict=True)]
+            rows = replace(rows, groups=pd.Index(named, tupleize_cols=False))
         parts, stacks = [], dict[Together, dict[int, Positions]]()
         for name, at in split(rows).items():
             if isinstance(part := self.own.get(name), Member):

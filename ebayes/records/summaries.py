@@ -20,7 +20,8 @@ from ebayes.data.errors import (
 )
 from ebayes.data.expressions import need_column
 from ebayes.data.labels import spelled_alike
-from ebayes.data.rows import Rows, is_summary, label_rows
+from ebayes.data.rows import Rows, label_rows
+from ebayes.data.summary import is_summary
 from ebayes.numerics.arrays import Array, Seed
 from ebayes.records.catalogue import SELF_CONSISTENT, STATISTICS, Entry, Records, of_function
 from ebayes.records.errors import RESAMPLING

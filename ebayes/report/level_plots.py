@@ -9,6 +9,7 @@ from ebayes.core.result import Fit, check_fit
 from ebayes.data.errors import InputError, check_choice, check_count
 from ebayes.data.formula import columns_of
 from ebayes.data.grouping import Grouping, first_rows
+from ebayes.data.kinds import as_numbers
 from ebayes.posteriors.reconciled import at_level
 from ebayes.report import style
 
@@ -65,7 +66,12 @@ def plot_lines(
     level, model = _grouping(fit, of), fit.model
     if (along := covariate(fit, level) if along is None else along) is None:
         raise InputError(f"No covariate varies within {level.key}. Name one in `along=`.")
-    x, (y, se) = model.rows.finite("along", along), model.likelihood.on_link_scale()
+    rows, (y, se) = model.rows, model.likelihood.on_link_scale()
+    if isinstance(along, str) and along in rows.kinds and rows.kind(along).role == "date":
+        x = as_numbers(rows.series("along", along), rows.kind(along))
+        x, along = x - x.min(), f"Days since the first {along}"
+    else:
+        x = rows.finite("along", along)
     pooled, shrunken = np.empty(len(model)), model.likelihood.link(fit.internal.posterior.center())
     for at, marginal, prior in fit.internal.posterior.plug_in():
         pooled[at] = marginal.model.design.predictor(prior.coef)[0]
@@ -115,9 +121,10 @@ def covariate(fit: Fit, level: Grouping) -> str | None:
     rows, first = fit.model.rows, first_rows(level.codes)[level.codes]
     slopes = [name for terms in level.terms for name in terms.columns]
     for name in (*slopes, *columns_of(fit.model.formula, rows, labels=False)):
-        values = rows.series("mean", name).to_numpy()
-        if values.dtype.kind in "fiub" and (values != values[first]).any():
-            return name
+        if (kind := rows.kind(name)).role != "category":
+            values = as_numbers(rows.series("mean", name), kind)
+            if (values != values[first]).any():
+                return name
     return None
 
 

@@ -147,7 +147,7 @@ def plot_time(
     assert isinstance(periods, Periods)
     own, times = (
         _averages(fit, of, level.codes, len(level.labels)),
-        periods.clock.times(periods.steps),
+        periods.clock.times(np.nan_to_num(periods.steps)),
     )
     raw, estimate, (low, high) = map(
         own.fit.model.to_reported, (own.raw, own.estimate, own.limits())
@@ -158,7 +158,7 @@ def plot_time(
     )
     chosen, ax = style.spaced(heights, check_count("most", most, 1)), style.axes(ax)
     for number, series in enumerate(chosen):
-        at, color = np.flatnonzero(periods.series == series), style.color(number)
+        at, color = np.flatnonzero((periods.series == series) & periods.shown), style.color(number)
         name = (
             fit.method if level.series is None else style.literal(level.series.labels[series], 16)
         )
@@ -172,6 +172,12 @@ def plot_time(
     ax.plot([], [], "x", color=style.GREY, markersize=3.5, label="raw")
     if periods.clock.unit:
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))  # type: ignore[no-untyped-call]
+    elif periods.clock.kind.order:
+        ticks = np.unique(periods.steps[periods.shown])
+        ticks = ticks[:: 1 + len(ticks) // 13]
+        ax.set_xticks(
+            periods.clock.times(ticks), [*map(style.literal, periods.clock.labels(ticks))]
+        )
     elif times.dtype.kind == "i":
         ax.xaxis.set(major_locator=ticker.MaxNLocator(integer=True), major_formatter="{x:.0f}")
     some = f" ({len(chosen)} of {len(heights):,} series, evenly spaced)" * (

@@ -4,7 +4,6 @@ import base64
 import gzip
 import io
 import re
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ import pandas as pd
 from ebayes.core import display
 from ebayes.core.files import write_text
 from ebayes.core.progress import shows
+from ebayes.core.quiet import ignoring
 from ebayes.evaluation.comparison import Comparison, judged, reference
 from ebayes.evaluation.components import variance_components
 from ebayes.report import description
@@ -166,8 +166,7 @@ def _image(draw: Callable[..., Any]) -> str:
     figure, buffer = Figure((5.6, 4.0), layout="constrained"), io.BytesIO()
     # The browser sets the text, so it does not matter which letters Matplotlib's font lacks.
     settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "ebayes", "text.usetex": False}
-    with matplotlib.rc_context(settings), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with matplotlib.rc_context(settings), ignoring("Glyph .* missing"):
         draw(ax=figure.subplots())
         figure.savefig(buffer, format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -1,6 +1,5 @@
 """What the plots have in common."""
 
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,6 +9,7 @@ import pandas as pd
 
 from ebayes.core.display import printable
 from ebayes.core.files import replacing
+from ebayes.core.quiet import ignoring
 from ebayes.data.errors import InputError, check_choice
 from ebayes.data.rows import Rows
 from ebayes.numerics.arrays import Array, Mask, Positions
@@ -113,6 +113,5 @@ def save(draw: Callable[..., Any], path: Path) -> None:
     import matplotlib
 
     matplotlib.use("Agg")
-    with warnings.catch_warnings(), replacing(path) as draft:
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with ignoring("Glyph .* missing"), replacing(path) as draft:
         draw().figure.savefig(draft, format=picture_kind(path), dpi=150)

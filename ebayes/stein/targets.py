@@ -15,6 +15,7 @@ import pandas as pd
 from ebayes.data.design import Design, orthonormalizer
 from ebayes.data.errors import InputError, check_choice, check_switch
 from ebayes.data.formula import Terms, build_terms, is_formula
+from ebayes.data.labels import positions
 from ebayes.data.rows import Rows
 from ebayes.numerics.arrays import Array, Mask
 
@@ -124,7 +125,9 @@ def build_target(
         columns = slice(start, start := start + width)
         used = inside & informative
         instruments[:, columns] = _instruments(target, matrix[:, columns], rows, used, scale, weigh)
-    return Design(offset, matrix @ to_coef, to_coef, tuple(names), recipe), instruments
+    notes = tuple(note for block in blocks if block.terms for note in block.terms.notes)
+    design = Design(offset, matrix @ to_coef, to_coef, tuple(names), recipe, notes=notes)
+    return design, instruments
 
 
 def _matrices(
@@ -185,8 +188,12 @@ def _finite_se(rows: Rows, inside: Mask, scale: Scale) -> Array:
 
 
 def _members(targets: Sequence[Target], blocks: list[_Block], rows: Rows) -> list[Mask]:
-    owner, keys = _owners(targets, rows), [_keys(target, rows) for target in targets]
-    return [(owner == block.index) & (keys[block.index] == block.group) for block in blocks]
+    owner, members = _owners(targets, rows), []
+    for index, target in enumerate(targets):
+        groups = [block.group for block in blocks if block.index == index]
+        at = positions(groups, _keys(target, rows))
+        members += [(owner == index) & (at == number) for number in range(len(groups))]
+    return members
 
 
 def _keys(target: Target, rows: Rows) -> "pd.Index[Any]":

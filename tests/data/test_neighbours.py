@@ -163,3 +163,149 @@ def test_a_plot_over_time_has_the_intervals_as_its_band():
     assert_allclose(ax.lines[0].get_ydata(), column(fit))
     band = ax.collections[0].get_paths()[0].vertices[:, 1]
     assert_allclose(np.unique(band), np.unique([column(fit, "lower"), column(fit, "upper")]))
+
+
+NUMBERED = TABLE.assign(area=range(101, 113))
+CODES = {101 + i: [101 + int(j) for j in np.flatnonzero(row)] for i, row in enumerate(TOUCH)}
+SQUARE = pd.DataFrame(TOUCH, NUMBERED.area.to_numpy(), NUMBERED.area.to_numpy())
+EVERY = SQUARE.stack().rename_axis(["from", "to"])
+
+
+def census(lists):
+    """Each area is named once, above its neighbours, and is among them."""
+    return "".join(
+        (f'"Area {area}, XX"\t{area:05}' if at == 0 else "\t")
+        + f'\t"Area {other}, XX"\t{other:05}\n'
+        for area, others in lists.items()
+        for at, other in enumerate(others)
+    )
+
+
+LAYOUTS = {
+    "r.csv": SQUARE.set_axis([f"V{j}" for j in range(1, 13)], axis=1).to_csv(),
+    "r_names.csv": SQUARE.iloc[:, ::-1].add_prefix("X").to_csv(),
+    "every.csv": EVERY.rename("touches").to_csv(),
+    "truths.csv": (EVERY > 0).rename("adjacent").to_csv(),
+    "census.txt": census({area: sorted([area, *own]) for area, own in CODES.items()}),
+    "census_apart.txt": census(CODES),
+    "lists.csv": "area,neighbors\n"
+    + "".join(f"{k},{';'.join(map(str, v))}\n" for k, v in CODES.items()),
+    "ragged.csv": pd.DataFrame({k: pd.Series(v) for k, v in CODES.items()})
+    .T.add_prefix("n")
+    .to_csv(),
+    "map.gwt": "0 12 map area\n" + "".join(f"{k} {n}    1\n" for k, v in CODES.items() for n in v),
+    "from_0.graph": "12\n"
+    + "".join(
+        f"{k - 101} {len(v)} {' '.join(str(n - 101) for n in v)}\n" for k, v in CODES.items()
+    ),
+    "from_1.adj": "12\n"
+    + "".join(
+        f"{k - 100} {len(v)} {' '.join(str(n - 100) for n in v)}\n" for k, v in CODES.items()
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_layouts_as_people_have_them(name, tmp_path):
+    (tmp_path / name).write_text(LAYOUTS[name])
+    fit = fitted(tmp_path / name, NUMBERED)
+    assert_allclose(column(fit), EXPECTED, rtol=1e-6)
+    assert ("not to touch" in " ".join(fit.warnings)) == (name in ("every.csv", "truths.csv"))
+
+
+def test_merged_cells(tmp_path):
+    pairs = [(area, other) for area, others in LISTS.items() for other in others]
+    table = pd.DataFrame(pairs, columns=["area", "neighbors"]).assign(km=3.5)
+    table.set_index(["area", "neighbors"]).to_excel(tmp_path / "map.xlsx", merge_cells=True)
+    for given in (tmp_path / "map.xlsx", pd.read_excel(tmp_path / "map.xlsx"), table):
+        assert_allclose(column(fitted(given)), EXPECTED, rtol=1e-6)
+
+
+def test_a_table_that_could_mean_something_else_says_so():
+    with refused("lists every pair"):
+        fitted(EVERY.rename("km").reset_index().assign(km=np.arange(144) + 1.5), NUMBERED)
+    flagged = fitted(PAIRS.assign(by_road=PAIRS.index % 2))
+    assert_allclose(column(flagged), EXPECTED, rtol=1e-6)
+    assert "whatever is in 'by_road'" in " ".join(flagged.warnings)
+    with refused("index of `neighbours=`", "lacks"):
+        fitted(pd.DataFrame(TOUCH, ["z", *NAMES[1:]], NAMES))
+
+
+def test_an_island_of_a_gwt_file_is_known_by_its_count(tmp_path):
+    (tmp_path / "map.gwt").write_text(LAYOUTS["map.gwt"].replace("0 12", "0 13"))
+    table = pd.concat([NUMBERED, pd.DataFrame({"area": [113], "cases": [9]})], ignore_index=True)
+    assert_allclose(
+        column(fitted(tmp_path / "map.gwt", table)), column(fitted(CODES | {113: []}, table))
+    )
+
+
+def test_the_weights_of_a_graph_get_their_warning():
+    plain = libpysal.weights.W(LISTS)
+    plain.transform = "r"
+    for graph in (plain, libpysal.graph.Graph.from_dicts(LISTS).transform("r")):
+        assert "weights of `neighbours=` are not used" in " ".join(fitted(graph).warnings)
+
+
+def collection(geometries, names=NAMES):
+    features = [
+        {"type": "Feature", "properties": name and {"name": name, "tags": [1]}, "geometry": own}
+        for name, own in zip(names, geometries, strict=True)
+    ]
+    return {"type": "FeatureCollection", "features": features}
+
+
+def polygon(corners):
+    return {"type": "Polygon", "coordinates": [np.asarray(corners).tolist()]}
+
+
+RINGS = [shapely.get_coordinates(square) for square in SQUARES]
+POINT = {"type": "Point", "coordinates": [0, 0]}
+
+
+def gathered(*geometries):
+    return {"type": "GeometryCollection", "geometries": geometries}
+
+
+@pytest.mark.parametrize(
+    "chart",
+    [
+        collection([polygon(np.c_[ring, np.ones((5, j % 3))]) for j, ring in enumerate(RINGS)]),
+        collection([gathered(POINT, gathered(polygon(ring))) for ring in RINGS]),
+        collection(
+            [*map(polygon, RINGS), None, POINT, polygon(RINGS[0] + 9)], [*NAMES, "x", "y", None]
+        ),
+        collection(
+            [
+                polygon((r - r[:4].mean(axis=0)) * (1 - 1e-9) + r[:4].mean(axis=0) + 4e6)
+                for r in RINGS
+            ]
+        ),
+        collection(
+            [
+                polygon(((r - r[:4].mean(axis=0)) * 0.99999 + r[:4].mean(axis=0)).round(5))
+                for r in RINGS
+            ]
+        ),
+        collection([polygon(r + np.array([178 - 360 * (r[:, 0].min() >= 2), 0])) for r in RINGS]),
+    ],
+    ids=["heights", "collections", "other features", "last digit", "five decimals", "date line"],
+)
+def test_any_geojson(chart):
+    assert_allclose(column(fitted(chart)), EXPECTED, rtol=1e-6)
+
+
+def test_a_real_gap_stays_one():
+    rings = [ring + np.array([0.01 * (ring[:, 0].min() >= 2), 0]) for ring in RINGS]
+    assert "2 separate parts" in " ".join(fitted(collection(map(polygon, rings))).warnings)
+
+
+def test_pairs_and_nesting_have_limits(monkeypatch):
+    deep = polygon(RINGS[0])
+    for _ in range(60):
+        deep = gathered(deep)
+    with refused("levels of nesting"):
+        fitted(collection([deep] * 12))
+    monkeypatch.setattr("ebayes.data.limits.NEIGHBOUR_PAIRS", 20)
+    for given in (PAIRS, LISTS, TOUCH, SHAPES):
+        with refused("pairs, and the limit is 20"):
+            fitted(given)

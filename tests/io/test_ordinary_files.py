@@ -230,7 +230,7 @@ def test_near_units_are_named():
 
 def test_withheld_cells(file):
     said = refusal("suppressed.csv", CASES)
-    assert "--missing: Suppressed, Not Available, [x], :." in said
+    assert "--missing: Suppressed, Not Available, [x]." in said
     assert "'<5' is censored" in said
     words = "Suppressed,Not Available,[x],:"
     assert "row 10: column 'cases' holds '<5'" in refusal(

@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 
 import h5netcdf
 import numpy as np
@@ -10,7 +12,7 @@ import ebayes as eb
 from ebayes.bayes import compat
 from ebayes.data import design
 from ebayes.io.saved import FORMAT
-from tests.io import saved_structures
+from tests.io import saved_formulas, saved_structures
 from tests.io.saved_fits import FITS, FOLDER, NEW, SAMPLED, SIMULATED, answers
 from tests.support import command, command_json, refused, sampling
 
@@ -49,6 +51,15 @@ def test_maps_panels_and_partitions_of_every_release_still_open(path):
     assert_allclose(saved_structures.answers(eb.load(path)), expected, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.parametrize("name", [*saved_formulas.FORMULAS, "covariance"])
+def test_an_earlier_formula_predicts_what_it_did_even_when_saved_again(name):
+    path = saved_formulas.FOLDER / f"{name}.nc"
+    expected = json.loads(path.with_suffix(".json").read_text())
+    eb.load(path).save("again.nc")
+    for fit in (eb.load(path), eb.load("again.nc")):
+        assert_allclose(saved_formulas.answers(fit), expected, rtol=1e-6, atol=1e-9)
+
+
 def test_the_current_format_has_a_file_of_each_kind():
     assert {path.stem for path in FOLDER.glob(f"format-{FORMAT}/*.nc")} == {*FITS, *SAMPLED}
     assert {path.stem for path in saved_structures.FOLDER.glob("*.fit")} == {
@@ -78,6 +89,28 @@ def test_a_damaged_file_is_refused(folder):
         (folder / "bad.nc").write_bytes(content)
         with refused("bad.nc is damaged"):
             eb.load("bad.nc")
+
+
+SWEEP = """
+import faulthandler, pathlib, sys, ebayes as eb
+whole, good = pathlib.Path(sys.argv[1]).read_bytes(), eb.load(sys.argv[1]).to_frame()
+refusals = 0
+for at in range(0, len(whole), 512):
+    pathlib.Path("bad.nc").write_bytes(whole[:at] + bytes(len(whole[at:][:512])) + whole[at + 512:])
+    faulthandler.dump_traceback_later(60, exit=True)  # a loop inside HDF5 heeds nothing else
+    try:
+        assert eb.load("bad.nc").to_frame().equals(good)
+    except eb.InputError as error:
+        refusals += "is damaged" in str(error)
+print(refusals)
+"""
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*/formula.nc")), ids=lambda p: p.parent.name)
+def test_a_zeroed_sector_is_refused_or_harmless_wherever_it_is(path):
+    done = subprocess.run([sys.executable, "-c", SWEEP, path], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert int(done.stdout) > 20
 
 
 def test_commands_take_a_saved_fit():

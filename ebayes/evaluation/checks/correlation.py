@@ -14,6 +14,7 @@ from scipy.special import ndtr
 from ebayes.core.model import Model
 from ebayes.data.formula import columns_of
 from ebayes.data.grouping import crossed, first_rows
+from ebayes.data.kinds import as_numbers
 from ebayes.data.neighbours import areas_of
 from ebayes.data.structures import Areas, Periods
 from ebayes.evaluation.checks.parts import Check, Part, by_p_value
@@ -71,7 +72,8 @@ def _panel(model: Model) -> tuple[Positions, Any, str]:
             times = np.unique(own.steps, return_inverse=True)[1][level.codes]
             return times, groups[0] if groups else None, own.clock.column
     for name in columns_of(model.formula, model.rows, labels=False) if groups else ():
-        if (values := model.rows.series("mean", name)).dtype.kind in "fiu":
+        if (kind := model.rows.kind(name)).role != "category":
+            values = as_numbers(model.rows.series("mean", name), kind)
             times, codes = np.unique(values, return_inverse=True)[1], groups[0].codes
             once = crossed([codes, times]).max() + 1 == len(times)
             if once and times.max() > 1 and (codes.max() + 1) * (times.max() + 1) < 2 * len(times):

@@ -18,6 +18,7 @@ from ebayes.marginals.conjugate_counts.interpolant import Interpolant, interpola
 from ebayes.marginals.conjugate_counts.profile import LARGEST_SPREAD, CountProfile, Evaluate, Tally
 from ebayes.marginals.scalar import integrate
 from ebayes.numerics.arrays import ALL, Array, blocks
+from ebayes.numerics.grams import WIDE, in_batches
 from ebayes.numerics.quadrature import spread_grid
 from ebayes.numerics.search import ladder, peaks
 
@@ -99,21 +100,29 @@ class Evidence:
         table = self.table if of is None else of
         totals = self.elsewhere if self.elsewhere and of is None else self.totals_of(table)
         if len(table.count) > _LARGE:
-            table = self._samples[0] if of is None else table.samples(_LARGE // 2)[0]
+            table = (
+                self._samples[0] if of is None else table.samples(max(_LARGE // 2, self._least))[0]
+            )
         level = self.counts.link(np.array(self.pair.pooled_rate))
         start = level * (table.weight @ table.basis) / table.weight.sum()
         return CountProfile(table, totals, self.pair.pseudo_data, start, jeffreys, hyperprior)
+
+    @property
+    def _least(self) -> int:
+        """A sample needs some rows of each of many categories."""
+        size = self.design.size
+        return min(10 * size, len(self.table.count) // 2) if size >= WIDE else 0
 
     @cached_property
     def _sample_sizes(self) -> list[int]:
         units = float(self.table.weight.sum())
         most = min(units, 30 * len(self.counts.rows)) if self.elsewhere else len(self.table.count)
-        return sample_sizes(most)
+        return sample_sizes(most, self._least)
 
     @cached_property
     def _samples(self) -> list[Tally]:
         """One for `profile_with`, and then those of the interpolant."""
-        return self.table.samples(_LARGE // 2, *self._sample_sizes)
+        return self.table.samples(max(_LARGE // 2, self._least), *self._sample_sizes)
 
     @cached_property
     def jeffreys_profile(self) -> CountProfile | Interpolant:
@@ -203,8 +212,12 @@ def _spreads(
     log_prior: Callable[[Array], Array],
     points: int,
 ) -> tuple[Array, Array]:
+    def log_density(spread: Array) -> Array:
+        parts = in_batches(spread, evidence.design.size)
+        return np.concatenate([profile.at(part).integrated for part in parts]) + log_prior(spread)
+
     return spread_grid(
-        lambda spread: profile.at(spread).integrated + log_prior(spread),
+        log_density,
         low=0.1 * evidence.smallest_spread / np.sqrt(np.count_nonzero(evidence.counts.informative)),
         high=LARGEST_SPREAD,
         points=points,

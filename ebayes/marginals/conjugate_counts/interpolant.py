@@ -18,9 +18,10 @@ _FIRST, _GROWTH = 300, 32  # the size of the first sample, and the most that the
 _DEPTH = 25.0  # a window holds all that is this close to the peak, in log-likelihood
 
 
-def sample_sizes(rows: float) -> list[int]:
-    steps = int(np.ceil(np.log(max(rows / _FIRST, 2)) / np.log(_GROWTH)))
-    return [int(size) for size in np.geomspace(_FIRST, rows, steps + 1)[:-1]]
+def sample_sizes(rows: float, least: int) -> list[int]:
+    first = max(_FIRST, least)
+    steps = int(np.ceil(np.log(max(rows / first, 2)) / np.log(_GROWTH)))
+    return [int(size) for size in np.geomspace(first, rows, steps + 1)[:-1]]
 
 
 @dataclass(frozen=True)
@@ -53,16 +54,17 @@ class Interpolant:
         slopes = np.append(chebyshev.chebder(self.values), 0)
         return np.column_stack([self.values, slopes, np.eye(terms, count) @ fitted])
 
-    def at(self, spread: Array) -> Slices:
+    def at(self, spread: Array, covariance: bool = True) -> Slices:
         (low, high), size = self.window, self.nodes.coef.shape[1]
         t = (2 * np.log1p(spread / self.floor) - low - high) / (high - low)
         inside = np.clip(t, -1, 1)
-        found = np.cos(np.arccos(inside)[:, None] * np.arange(len(self.values))) @ self._series
+        series = self._series if covariance else self._series[:, : 3 + size]
+        found = np.cos(np.arccos(inside)[:, None] * np.arange(len(self.values))) @ series
         return Slices(
             found[:, 0] + found[:, 2] - np.abs(found[:, 1] * (t - inside)),
             found[:, 1] * 2 / (high - low) / (spread + self.floor),
             found[:, 3 : 3 + size],
-            found[:, 3 + size :].reshape(len(spread), size, size),
+            found[:, 3 + size :].reshape(len(spread), size, size if covariance else 0),
         )
 
     def is_accurate(self) -> bool:
@@ -137,7 +139,7 @@ def interpolated(levels: list[tuple[CountProfile, float]], floor: float) -> Inte
             close = 2e-2 if not last else 2e-3 if count <= 4 else 1e-5
             found = _through_nodes(profile, floor, (low, high), count, outline, close)
             u = np.linspace(low, high, 401)
-            value, _, coef, _ = found.at(floor * np.expm1(u))
+            value, _, coef, _ = found.at(floor * np.expm1(u), covariance=False)
             outline, near = Outline(u, value, coef), value > value.max() - _DEPTH * thinning
             below, above = near[0] and low > 0, near[-1] and high < end
             if below or above:

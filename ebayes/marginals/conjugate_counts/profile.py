@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import NamedTuple, TypeAlias
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ebayes.core.hyperprior import Hyperprior
-from ebayes.numerics.arrays import Array, Selection, blocks, threaded
+from ebayes.numerics.arrays import ALL, Array, Selection, blocks, threaded
+from ebayes.numerics.grams import definite_inverses, sparse_if_wide, weighted_grams
 
 LARGEST_SPREAD = 1e6
 FAINT = 1e-10  # the weight of pseudo-data that only keeps a maximum finite
@@ -41,6 +43,11 @@ class Tally:
     basis: Array
     weight: Array
 
+    @cached_property
+    def columns(self) -> Any:
+        """The basis, as a sparse matrix if that pays."""
+        return sparse_if_wide(self.basis)
+
     def take(self, chosen: Selection) -> "Tally":
         return Tally(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
@@ -68,19 +75,20 @@ class Tally:
         """The log-likelihood, its slope in the spread, and its gradient and curvature in `coef`."""
 
         def total(part: slice) -> Totals:
-            rows = self.take(part)
-            predictor = coef @ rows.basis.T
+            rows = self if part == ALL else self.take(part)
+            predictor = np.ascontiguousarray(coef @ rows.columns.T)
             predictor += rows.offset
             np.clip(predictor, -150, 150, out=predictor)
             terms = kernel(rows.count, rows.size, predictor, spread[:, None])
-            weighted = rows.basis.T * rows.weight
             return (
                 np.einsum("ji,i->j", terms.value, rows.weight),
                 np.einsum("ji,i->j", terms.slope, rows.weight),
-                terms.score @ weighted.T,
-                (terms.curvature[:, None, :] * weighted) @ rows.basis,
+                (terms.score * rows.weight) @ rows.columns,
+                weighted_grams(rows.columns, terms.curvature * rows.weight),
             )
 
+        if self.columns is not self.basis:
+            return total(ALL)
         return added(
             threaded(total, blocks(len(self.count), budget=max(2048, (1 << 16) // len(coef))))
         )
@@ -89,6 +97,15 @@ class Tally:
 def added(parts: list[Totals]) -> Totals:
     value, slope, gradient, hessian = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
     return value, slope, gradient, hessian
+
+
+def _covariances(hessian: Array) -> Array:
+    if (definite := definite_inverses(hessian)) is not None:
+        return definite[0]
+    values, vectors = np.linalg.eigh(hessian)
+    # Away from the peak the curvature may have the wrong sign.
+    values = np.maximum(np.abs(values), 1e-15 * np.abs(values).sum(axis=1, keepdims=True))
+    return np.asarray(vectors / np.maximum(values, 1e-200)[:, None, :] @ vectors.swapaxes(1, 2))
 
 
 class Slices(NamedTuple):
@@ -155,13 +172,10 @@ class CountProfile:
         noise = 1e-14 * float(self.table.weight @ (self.table.count + 1)) * 20
         length = np.ones(len(spread))
         for _ in range(200):
-            values, vectors = np.linalg.eigh(hessian)
-            # Away from the peak the curvature may have the wrong sign.
-            values = np.maximum(np.abs(values), 1e-15 * np.abs(values).sum(axis=1, keepdims=True))
-            coef_cov = vectors / np.maximum(values, 1e-200)[:, None, :] @ vectors.swapaxes(1, 2)
+            coef_cov = _covariances(hessian)
             step = np.einsum("jpq,jq->jp", coef_cov, gradient)
             gain = np.einsum("jp,jp->j", step, gradient)
-            reach = np.abs(step @ self.table.basis.T).max(axis=1)
+            reach = np.abs(step @ self.table.columns.T).max(axis=1)
             open_ = np.flatnonzero((gain > 1e-16) & (length > 1e-6) & (reach >= close))
             if not len(open_):
                 break
@@ -186,11 +200,10 @@ class CountProfile:
 
     def half_events(self, coef: Array) -> tuple[Array, Array, Array]:
         """The value, gradient and curvature of the pseudo-data at full weight."""
-        basis = self.table.basis
+        basis = self.table.columns
         terms = self.pseudo_data(np.clip(self.table.offset + coef @ basis.T, -150, 150))
-        weighted = basis.T * self._leverage
-        curvature = (terms.curvature[:, None, :] * weighted) @ basis
-        return terms.value @ self._leverage, terms.score @ weighted.T, curvature
+        curvature = weighted_grams(basis, terms.curvature * self._leverage)
+        return terms.value @ self._leverage, (terms.score * self._leverage) @ basis, curvature
 
     def evaluate(self, spread: Array, coef: Array) -> Totals:
         value, slope, gradient, hessian = self.totals(spread, coef)

@@ -16,6 +16,7 @@ from pymc.distributions.distribution import support_point
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace
 
+from ebayes.bayes import compat
 from ebayes.core.imported import Source
 from ebayes.data.errors import InputError, listing
 from ebayes.marginals.imported import roles
@@ -29,7 +30,9 @@ class Program:
         self.source, self.graph, graph = source, source.graph, source.graph
         self.hyper = [graph[name] for name in source.hyper]
         self.latent = [own for own in graph.free_RVs if own.name not in source.hyper]
-        self.h, self.u, point = pt.dvector("h"), pt.dvector("u"), graph.initial_point(0)
+        self.h, self.u = pt.dvector("h"), pt.dvector("u")
+        with compat.compiling():
+            point = graph.initial_point(0)
         self.pieces: dict[Any, Any] = {}
         self.places: dict[str, Positions] = {}
         """Where each variable is in its vector."""
@@ -53,7 +56,8 @@ class Program:
         return list(clone_replace(list(outputs), self.pieces))
 
     def _compile(self, inputs: list[Any], outputs: Any, **options: Any) -> Any:
-        function = pm.compile(inputs, outputs, on_unused_input="ignore", **options)
+        with compat.compiling():
+            function = pm.compile(inputs, outputs, on_unused_input="ignore", **options)
         function.trust_input = True
         return function
 
@@ -140,7 +144,7 @@ class Program:
             if (transform := self.graph.rvs_to_transforms[own]) is not None:
                 value = clone_replace(transform.forward(value, *own.owner.inputs), known)
             found.append(np.ravel(value.eval(**_PLAIN)))
-        return np.concatenate(found)
+        return np.concatenate(found, dtype=float)
 
     def transform_names(self) -> list[str]:
         """That of each entry of `h`; empty where it has none."""
@@ -173,7 +177,8 @@ def replicates(
         "on_unused_input": "ignore",
     }
     options |= _PLAIN if len(at) < 500 else {}
-    function = pm.compile(list(inputs.values()), outputs, **options)
+    with compat.compiling():
+        function = pm.compile(list(inputs.values()), outputs, **options)
     given = [draws[own.name].to_numpy().reshape(-1, *draws[own.name].shape[2:]) for own in inputs]
     picks = rng.integers(len(given[0]), size=count)
     rows = (function(*(values[j] for values in given)) for j in picks)

@@ -53,7 +53,8 @@ def from_pymc(
     if not graph.observed_RVs:
         raise InputError("The model has no observed data. Give some variable `observed=`.")
     roles.refuse_discrete(graph)
-    shapes, notes = roles.shapes(graph), []
+    with compat.compiling():
+        shapes, notes = roles.shapes(graph), []
     if units is not None:
         check_choice("unobserved variable", units, shapes, "`units=`")
     if hyper is None:

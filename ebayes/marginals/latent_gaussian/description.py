@@ -153,7 +153,8 @@ def _named(
     three, levels = np.vstack([np.maximum(variances.diagonal(), 0), ends]), dict[str, Any]()
     for level, own in zip(system.levels, system.columns, strict=True):
         sds = (dict(zip(level.names, row, strict=True)) for row in np.sqrt(three[:, own]).tolist())
-        levels[level.key] = {"groups": len(level.labels)}
+        tied = level.structure
+        levels[level.key] = {"groups": int(tied.shown.sum()) if tied else len(level.labels)}
         levels[level.key] |= {f"sd{side}": sd for side, sd in zip(sides, sds, strict=True)}
         if any(len(block) > 1 for block in level.blocks):
             matrices = (np.array(m[own, own]) for m in (correlation(variances), *bounds))

@@ -137,7 +137,8 @@ class Mode:
         spread += pull[:, None] * self.latent[self.index]
         phi += (work.rest / self.phi - work.spare) / self.phi / 2 if work.spare else 0
         width = system.width
-        root = tall.crossed_with(work.values, spread)[:width, :width]
+        sides = (np.ascontiguousarray(side[:, :width]) for side in (work.values, spread))
+        root = tall.crossed_with(*sides)
         coef = np.einsum("i,ip->p", pull, work.values[:, width:])
         return Slopes(root, float(phi), coef), shift
 

@@ -108,7 +108,8 @@ class LatentPosterior(Hierarchical):
             spread = self.marginal.under(adjusted_prior(self.marginal, self.point))
         for term, level in enumerate(system.levels):
             sizes = np.bincount(level.codes[self.start :], minlength=len(level.labels))
-            shown = np.flatnonzero(sizes + (level.structure is not None and not self.start))
+            whole = level.structure is not None and not self.start and level.structure.shown
+            shown = np.flatnonzero(sizes + whole)
             cells = (shown[:, None] * len(level.names) + np.arange(len(level.names))).ravel()
             estimate, own = (
                 GroupEffects(own, term, cells) for own in (self._estimates, self._errors)
@@ -120,7 +121,7 @@ class LatentPosterior(Hierarchical):
             posterior: Hierarchical = EffectsPosterior(marginal, point, priors, estimate.mean, own)
             if self.priors.effects is not None and not self.start:
                 draws = effects_by_level(self.marginal.model.design, self.priors.effects)[level.key]
-                posterior = DrawnPosterior(posterior, draws.reshape(len(draws), -1))
+                posterior = DrawnPosterior(posterior, draws[:, shown].reshape(len(draws), -1))
             first = first_rows(level.codes[self.start :], len(sizes))[shown]
             found[level.key] = Level(marginal.model, posterior, sizes[shown], first)
         return found

@@ -10,6 +10,7 @@ from ebayes.core.priors import Priors
 from ebayes.marginals.normal_normal.profile import NormalProfile
 from ebayes.marginals.scalar import integrate
 from ebayes.numerics.arrays import Array
+from ebayes.numerics.grams import in_batches
 from ebayes.numerics.quadrature import spread_grid
 
 # Flat in A is improper with few units. It fades out at this multiple of the data's variance.
@@ -32,9 +33,13 @@ def _posterior(profile: NormalProfile, hyperprior: Hyperprior | None, flat: bool
     def nodes(excess: Array) -> tuple[Priors, Array]:
         return _nodes(profile, hyperprior, flat, excess)
 
+    def log_density(excess: Array) -> Array:
+        parts = (nodes(part)[1] for part in in_batches(excess, profile.p))
+        return np.asarray(np.logaddexp.reduce(np.vstack([*parts]), axis=1))
+
     smallest = profile.floor or profile.smallest
     spread, log_width = spread_grid(
-        lambda excess: np.logaddexp.reduce(nodes(excess)[1], axis=1),
+        log_density,
         low=1e-3 * smallest / np.sqrt(profile.k),
         high=(100 * FADE if flat else 1e14) * profile.data_variance,
         points=24 if flat else 120,

@@ -13,6 +13,7 @@ from scipy.special import gammaln
 from ebayes.likelihoods.ties import NEGLIGIBLE, negligible_ties
 from ebayes.numerics.arrays import PRODUCT_ROWS, Array, blocks
 from ebayes.numerics.densities import log_normal
+from ebayes.numerics.grams import WIDE, definite_inverses, in_batches
 from ebayes.numerics.search import ladder, peaks, root, smooth_root
 from ebayes.numerics.sums import MANY, Sums, compress_residuals, joined
 
@@ -41,8 +42,15 @@ class Regression:
         if gram.shape[1] > 1:
             size = np.sqrt(np.einsum("jpp->jp", gram))
             outer = size[:, :, None] * size[:, None, :]
-            self.inverse = np.linalg.inv(gram / outer) / outer
-            self.log_det_gram = np.linalg.slogdet(gram / outer)[1] + 2 * np.log(size).sum(axis=1)
+            unit = gram / outer
+            inverse, log_det = definite_inverses(unit) or (
+                np.linalg.inv(unit),
+                np.linalg.slogdet(unit)[1],
+            )
+            self.inverse, self.log_det_gram = (
+                inverse / outer,
+                log_det + 2 * np.log(size).sum(axis=1),
+            )
         else:
             self.inverse, self.log_det_gram = 1 / gram, np.log(gram).sum(axis=(1, 2))
         self.coef: Array = np.einsum("jpq,...jq->...jp", self.inverse, moment)
@@ -106,12 +114,14 @@ class NormalProfile:
         # X′WX unless it is already diagonal. So fit once at A = 0, and work relative to that.
         self._axes: Array = np.eye(self.p)
         self._origin: Array = np.zeros(self.p)
+        # Turning a wide basis would fill in its zeros, so that waits for uneven weights.
+        self._turned = self.p > 1 and (self.p < WIDE or largest > 1e6 * smallest)
         if self.p:
             # Among very many units of like weight, some of them place that fit well enough.
             alike = self.p == 1 and self.k >= MANY and largest < 1e4 * smallest
             some = slice(None, None, 512 if alike and basis[::512].any() else 1)
             gram, moment = _normal_equations(x[some], variance[some], basis[some])
-            if self.p > 1:
+            if self._turned:
                 self._axes = np.linalg.eigh(gram)[1]
                 basis = (self._axes.T @ basis.T).T
                 gram, moment = _normal_equations(x, variance, basis)
@@ -186,6 +196,8 @@ class NormalProfile:
 
     def coefficients(self, fit: Regression) -> tuple[Array, Array]:
         """The estimate of b and its covariance at σ² = 1, in the design's basis."""
+        if not self._turned:
+            return self._origin + fit.coef, fit.inverse
         return (self._origin + fit.coef) @ self._axes.T, self._axes @ fit.inverse @ self._axes.T
 
     def coef_at(self, spread: float) -> Array:
@@ -210,6 +222,9 @@ class NormalProfile:
 
     def curve(self, spread: Array, restricted: bool) -> tuple[Array, Array]:
         """The profile log-likelihood and its slope."""
+        if len(parts := in_batches(spread, self.p)) > 1:
+            values, slopes = zip(*(self.curve(part, restricted) for part in parts), strict=True)
+            return np.concatenate(values), np.concatenate(slopes)
         fit = self.regression(spread)
         scale = self.scale(fit, restricted)
         return self.log_density(fit, scale, restricted), fit.slope(scale, restricted)

@@ -141,7 +141,8 @@ def james_stein(
     diagnostics = {"factor": factor, "units": k, "residual_df": t, "distance": q}
     diagnostics |= {} if errors.df is None else {"error_df": errors.df}
     diagnostics["improvement_percent"] = improvement
-    return replace(solution, diagnostics=diagnostics)
+    notes = () if target is None else design.notes
+    return replace(solution, diagnostics=diagnostics, warnings=(*solution.warnings, *notes))
 
 
 def with_target(marginal: NormalNormal, target: Any) -> tuple[NormalNormal, Array]:
