@@ -43,6 +43,8 @@ accuracy: $(VENV)/.has-base
 	$(BIN)/python -m benchmarks.interval_coverage
 	$(BIN)/python -m benchmarks.level_coverage
 	$(BIN)/python -m benchmarks.map_coverage
+	$(BIN)/python -m benchmarks.variance_coverage
+	$(BIN)/python -m benchmarks.risk_claims
 	$(BIN)/python -m benchmarks.full_bayes
 	$(BIN)/python -m benchmarks.vector_methods
 	$(BIN)/python -m benchmarks.prior_shapes

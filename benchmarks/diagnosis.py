@@ -89,6 +89,12 @@ def single_trials(rng, k):
     return eb.Binomial(passed.astype(int), 1, data={"g": group}, mean="~ (1 | g)")
 
 
+def sparse_events(rng, k):
+    group = np.arange(k) // 4
+    events = rng.logistic(rng.normal(-2, 1, k)[group]) > 0
+    return eb.Binomial(events.astype(int), 1, data={"g": group}, mean="~ (1 | g)")
+
+
 TRUE = {
     "estimates": estimates(normal),
     "estimates, all alike": estimates(lambda rng, k, se: np.zeros(k)),
@@ -103,6 +109,7 @@ TRUE = {
     "records in groups": records,
     "counts in groups": nested_counts,
     "single trials in groups": single_trials,
+    "sparse events in groups of 4": sparse_events,
 }
 FAULTS = {
     "true values rise with the error": (

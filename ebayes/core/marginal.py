@@ -1,7 +1,7 @@
 """What a likelihood and a prior provide together."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Generic
+from typing import Any, Generic
 
 import numpy as np
 
@@ -19,8 +19,10 @@ class Marginal(ABC, Generic[P]):
     The defaults are for units that are independent given the prior.
     """
 
-    exact_probabilities: ClassVar[bool] = False
+    exact_probabilities = False
     """Whether `probability_above` has a closed form."""
+    grid_size = 48
+    """How many variances a curve takes to cross the likelihood."""
 
     def __init__(self, model: Model) -> None:
         self.model = model

@@ -78,6 +78,14 @@ class Hierarchical(Posterior):
         """Those of its grouping terms, if it has any."""
         return {}
 
+    def joint(self, alone: Marginal[Any]) -> Marginal[Any]:
+        """The marginal on which risks rest. `alone` takes the units' prior mean as known."""
+        return alone
+
+    def for_checks(self) -> PlugIn:
+        """As `plug_in`, with the data that checks of the model are to look at."""
+        return self.plug_in()
+
     def limits(self, summary: Mapping[str, Array], level: float) -> tuple[Array, Array]:
         """The limits to report, if not the quantiles in its `summary`."""
         return summary["lower"], summary["upper"]

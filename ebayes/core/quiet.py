@@ -24,7 +24,7 @@ def ignoring(message: str = "", category: type[Warning] = Warning) -> Iterator[N
         yield
     finally:
         # Another library may have swapped the list for a copy in the meantime.
-        lists = [filters] if warnings.filters is filters else [filters, warnings.filters]
+        lists: list[Any] = [filters] if warnings.filters is filters else [filters, warnings.filters]
         for current in lists:
             if any(other is entry for other in current):
                 current.remove(entry)

@@ -13,6 +13,7 @@ from ebayes.numerics.arrays import Array, Positions
 
 _DIGITS = {"years and months": "%Y%m", "years, months and days": "%Y%m%d"}
 """Times that were given so are labelled so."""
+_FINEST = 1000  # steps in the mean gap
 
 
 @dataclass(frozen=True)
@@ -25,12 +26,14 @@ class Clock:
     regular: bool
     """Whether every time is a whole number of steps."""
     kind: Kind
+    grain: float = 0.0
+    """If the fitted times held rounding error, the steps are rounded to multiples of this."""
 
     def steps(self, rows: Rows) -> Array:
         values = _in_unit(_times(rows, self.column, self.kind), self.unit)
         steps = (values - self.origin) / self.step
         if not self.regular:
-            return steps
+            return self.grain * np.round(steps / self.grain) if self.grain else steps
         rows.refuse(
             np.abs(steps - steps.round()) > 1e-2,
             lambda _: f"the time in {self.column!r} falls between the fit's periods",
@@ -66,7 +69,13 @@ def read_clock(rows: Rows, column: str, series: Positions) -> Clock:
     values = _times(rows, column, kind := rows.kind(column))
     unit = ("month" if _are_months(values) else "day") if kind.is_dated else ""
     values = _in_unit(values, unit)
-    distinct, order = np.unique(values), np.lexsort((values, series))
+    distinct, codes = np.unique(values, return_inverse=True)
+    # Times that differ only by rounding error, as 0.3 and 3 × 0.1 do, are one time.
+    error = 0.0 if rows.earlier else max(1e-14 * np.abs(distinct).max(), 1e-11 * np.ptp(distinct))
+    is_new = np.r_[True, np.diff(distinct) > error]
+    distinct = distinct[is_new]
+    values = distinct[np.cumsum(is_new) - 1][codes]
+    order = np.lexsort((values, series))
     gaps = np.diff(values[order])[np.diff(series[order]) == 0]
     if not (gaps > 0).any():
         raise rows.error(
@@ -80,7 +89,10 @@ def read_clock(rows: Rows, column: str, series: Positions) -> Clock:
         whole = np.abs(steps - steps.round()).max() < 1e-3
         if whole and typical < 3.01 * step and span / step <= 50 * len(distinct):
             return Clock(column, unit, distinct[0], float(f"{step:.12g}"), True, kind)
-    return Clock(column, unit, distinct[0], typical, False, kind)
+    # Among readings that nearly tie, ρ for the median gap would be too near 1 to be resolved.
+    step = typical if rows.earlier else max(typical, float(gaps[gaps > 0].mean()) / _FINEST)
+    grain = 0.0 if is_new.all() else 2.0 ** np.ceil(np.log2(100 * error / step))
+    return Clock(column, unit, distinct[0], step, False, kind, grain)
 
 
 def _times(rows: Rows, column: str, kind: Kind) -> Array:

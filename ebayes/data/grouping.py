@@ -186,3 +186,9 @@ def _placed(level: Grouping, rows: Rows, series: Grouping | None) -> Grouping:
     return replace(
         level, labels=labels, codes=codes, values=values, structure=structure, series=series
     )
+
+
+def is_nested(inner: Grouping, outer: Grouping) -> bool:
+    """Whether all the rows of each inner group are in one outer group."""
+    first = first_rows(inner.codes, len(inner.labels))[inner.codes]
+    return bool(np.array_equal(outer.codes[first], outer.codes))

@@ -1,5 +1,6 @@
 """Which units are past a threshold, and how high next period's values may go by chance."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,6 +15,7 @@ from ebayes.core.tables import annotated
 from ebayes.data.errors import InputError, check_share, check_switch, counted, generator
 from ebayes.decisions import partitioned
 from ebayes.fitting.pieces import PartitionedFit
+from ebayes.fitting.spikes import spike_at
 from ebayes.numerics.arrays import Seed, blocks
 from ebayes.posteriors.reconciled import at_level
 
@@ -49,7 +51,8 @@ def threshold(
             raise InputError("`value=` holds values. For partitioned data, name a column.")
         table, count, expected = partitioned.flagged(fit, partial(_chances, value), side, rate)
         return _described(table, below, count, expected)
-    table = _chances(value, at_level(fit, of))
+    level = at_level(fit, of)
+    table = _chances(value, level)
     wrong = 1 - table[side].to_numpy()
     order = np.argsort(wrong, kind="stable")
     share = np.cumsum(wrong[order]) / np.arange(1, len(order) + 1)
@@ -57,7 +60,24 @@ def threshold(
     flagged = np.zeros(len(order), bool)
     flagged[order[:count]] = True
     expected = float(share[count - 1]) if count else 0.0
-    return _described(table.assign(flagged=flagged), below, count, expected)
+    notes = _spike_notes(level, value, table) if count else []
+    return _described(table.assign(flagged=flagged), below, count, expected, notes)
+
+
+def _spike_notes(fit: Fit, value: Any, table: pd.DataFrame) -> list[str]:
+    """A unit that is exactly at the threshold is a false alarm, which the prior may rule out."""
+    if (1 - table["p_above"] - table["p_below"]).max() > 1e-3:
+        return []
+    model = fit.model
+    point = model.from_reported(model.rows, "value", model.rows.finite("value", value))
+    if model.imported or (spike := spike_at(model, point)) is None:
+        return []
+    return [
+        f"About {spike.share:.0%} of the true values may be exactly at the threshold, where this "
+        "prior has no mass, so the false alarms may be several times as many as stated. For "
+        f"estimates without grouping terms, give `prior=` {spike.prior}, with the threshold as "
+        "`mean=`."
+    ]
 
 
 def _chances(value: Any, fit: Fit) -> pd.DataFrame:
@@ -67,12 +87,14 @@ def _chances(value: Any, fit: Fit) -> pd.DataFrame:
     return fit.to_frame().assign(p_above=above, p_below=under, lfsr=1 - np.maximum(above, under))
 
 
-def _described(table: pd.DataFrame, below: bool, count: int, expected: float) -> pd.DataFrame:
+def _described(
+    table: pd.DataFrame, below: bool, count: int, expected: float, notes: Sequence[str] = ()
+) -> pd.DataFrame:
     summary = (
         f"Flagged as {'below' if below else 'above'} the threshold: {counted(count, 'unit')}, of "
         f"which {expected:.1%} are expected to be false alarms."
     )
-    return annotated(table, summary, false_alarm_share=expected)
+    return annotated(table, summary, notes, false_alarm_share=expected)
 
 
 @shows("Setting the limits")

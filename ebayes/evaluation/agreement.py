@@ -7,7 +7,7 @@ import numpy as np
 from ebayes.core.marginal import share_error
 from ebayes.core.result import Fit
 from ebayes.evaluation import verdict
-from ebayes.numerics.arrays import Array, blocks
+from ebayes.numerics.arrays import Array, Mask, blocks
 
 
 def gaps_in_sds(eb: Fit, full: Fit) -> Array:
@@ -15,11 +15,16 @@ def gaps_in_sds(eb: Fit, full: Fit) -> Array:
     return (eb.internal["estimate"] - full.internal["estimate"]) / np.where(sd > 0, sd, np.inf)
 
 
+def _has_data(fit: Fit) -> Mask:
+    """A group whose raw effect is infinite has data too."""
+    return fit.model.informative | np.isinf(fit.model.observed) | fit.model.imported
+
+
 def agreement_of(eb: Fit, plug_in: Fit, full: Fit, exact: Fit | None) -> dict[str, Any]:
     def width(result: Fit) -> float:
         return float((result.internal["upper"] - result.internal["lower"])[used].sum())
 
-    used, gaps = eb.model.informative | eb.model.imported, np.abs(gaps_in_sds(eb, full))
+    used, gaps = _has_data(eb), np.abs(gaps_in_sds(eb, full))
     if width(full) == 0:
         raise eb.model.rows.error("Every error is zero, so there is nothing to shrink or compare.")
     found = {
@@ -45,7 +50,7 @@ def _interval_agreement(eb: Fit, full: Fit) -> dict[str, Any]:
     Estimates are set against zero (ratios against one) and against their prior mean; counts only
     against the latter. The figures are for the one on which the two fits differ more.
     """
-    model, used = eb.model, (eb.model.informative | eb.model.imported) & (full.internal["sd"] > 0)
+    model, used = eb.model, _has_data(eb) & (full.internal["sd"] > 0)
     ours, theirs = (
         np.array([f.internal["lower"], f.internal["upper"]])[:, used] for f in (eb, full)
     )
@@ -70,7 +75,7 @@ def _interval_agreement(eb: Fit, full: Fit) -> dict[str, Any]:
 
 
 def risk_of(eb: Fit, full: Fit, stein: Fit | None, rng: np.random.Generator) -> dict[str, Any]:
-    """Empty for a model from PyMC that has no raw values."""
+    """Empty if there are no raw values, as in some models from PyMC."""
     if not len(units := np.flatnonzero(eb.model.informative)):
         return {}
     mean, sd = full.internal["estimate"][units], full.internal["sd"][units]
@@ -83,6 +88,9 @@ def risk_of(eb: Fit, full: Fit, stein: Fit | None, rng: np.random.Generator) -> 
     risk = {f"{name}_risk": float(loss.sum() / total) for name, loss in losses.items()}
     noisy = losses["raw"] > 0
     risk["median_gain"] = float(1 - np.median(losses["eb"][noisy] / losses["raw"][noisy]))
+
+    if infinite := int(np.isinf(eb.model.observed).sum()):
+        risk["infinite_raw"] = infinite
 
     count, wins = int(np.clip(5_000_000 // len(units), 200, 40_000)), 0.0
     for part in blocks(count, len(units), 1 << 21):

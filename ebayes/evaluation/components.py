@@ -23,7 +23,8 @@ def variance_components(fit: Fit) -> pd.DataFrame:
     -------
     `level`, `term` and `groups`; `sd` with its limits `lower` and `upper`, on the scale of the
     link; and `share`, the whole level's part of the variance in an average row. For a beta or gamma
-    prior, the rows' `sd` is 1/√concentration or 1/√shape.
+    prior, the rows' `sd` is 1/√concentration or 1/√shape. Trials that have no spread of their own
+    share the whole with their noise on the latent scale, whose variance is π²/3.
     """
     check_fit(fit, "variance_components")
     if not fit.model.design.levels:
@@ -35,7 +36,7 @@ def variance_components(fit: Fit) -> pd.DataFrame:
 
 
 def _table(prior: Mapping[str, Any], model: Model) -> pd.DataFrame:
-    rows, sides, share = [], ("", "_lower", "_upper"), shares(prior, model)
+    rows, sides, share = [], ("", "_lower", "_upper"), shares(prior, model, latent=True)
     for key in (level.key for level in model.design.levels):
         own = prior["levels"][key]
         for term in own["sd"]:

@@ -4,14 +4,17 @@ import numpy as np
 import pandas as pd
 
 from ebayes.core.display import printable
+from ebayes.core.model import Model
 from ebayes.core.progress import shows
 from ebayes.core.result import Fit, check_fit
 from ebayes.core.tables import annotated
-from ebayes.data.errors import counted, generator
+from ebayes.data.errors import InputError, counted, generator
 from ebayes.evaluation.checks import fitting, imported, outliers
 from ebayes.evaluation.checks.parts import Check, Part, parts_of
-from ebayes.evaluation.checks.pit import left_out
-from ebayes.numerics.arrays import Seed
+from ebayes.evaluation.checks.pit import LeftOut, left_out
+from ebayes.fitting.by_name import run
+from ebayes.marginals.registry import priors_for
+from ebayes.numerics.arrays import Positions, Seed
 from ebayes.posteriors.reconciled import at_level
 
 
@@ -58,24 +61,29 @@ def model_checks(
     from ebayes.evaluation.checks import (  # SciPy's tests take a while to load
         correlation,
         distribution,
+        shape,
     )
 
     model, found = fit.model, left_out(parts, rng)
     if found is None:
         return [], ["There are too few units to check the model."]
-    checks = [
-        *correlation.in_space_and_time(model, parts, rng),
-        *distribution.dependence(model, found),
-        *distribution.zeros(model, found),
-        *outliers.suspects(fit, parts, found),
-    ]
+    checks = correlation.in_space_and_time(model, parts, rng)
+    of_rows, dependence = shape.shape(fit, found), distribution.dependence(model, found)
+    # A prior of the wrong shape misfits precise units most, which looks like a dependence.
+    if of_rows and of_rows.cure and not all(check.ok for check in dependence):
+        cured = _under_prior(model, of_rows.cure, found.at, rng)
+        dependence = dependence if cured is None else distribution.dependence(model, cured)
+    checks += [*dependence, *distribution.zeros(model, found)]
+    comes_first = of_rows is not None and of_rows.is_cause and not model.design.levels
+    checks += [of_rows.check] if of_rows and comes_first else []
+    checks += outliers.suspects(fit, parts, found)
     for key in (own.key for own in model.design.levels if own.structure is None):
         level, name = at_level(fit, key), printable(key)
         own = parts_of(level)
         if (effects := left_out(own, rng)) is not None:
             checks += outliers.suspects(level, own, effects, name)
-            checks += distribution.shape(model, effects, name)
-    checks += distribution.shape(model, found)
+            checks += [of_level.check] if (of_level := shape.shape(fit, effects, name)) else []
+    checks += [of_rows.check] if of_rows and not comes_first else []
     checks += [distribution.dispersion(model, found), distribution.calibration(found)]
     have, notes = int(model.informative.sum()), []
     if len(found.at) < have:
@@ -83,6 +91,18 @@ def model_checks(
     elif have < 30:
         notes.append(f"With {counted(have, 'row')}, the checks can find only gross faults.")
     return checks, notes
+
+
+def _under_prior(
+    model: Model, name: str, at: Positions, rng: np.random.Generator
+) -> LeftOut | None:
+    """The same rows' PIT values under another shape of prior."""
+    prior = next(prior for prior in priors_for(type(model.likelihood)) if prior.name == name)
+    try:
+        rows = model if model.grouped or len(at) == len(model) else model.take(np.sort(at))
+        return left_out(parts_of(run(rows.with_prior(prior), {}, 0)), rng)
+    except InputError:
+        return None
 
 
 def as_table(checks: list[Check], notes: list[str]) -> pd.DataFrame:

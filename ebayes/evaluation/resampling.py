@@ -1,6 +1,6 @@
 """The jackknife and the bootstrap, turned on a fitted prior."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import Any
 
@@ -15,10 +15,13 @@ from ebayes.core.tables import annotated
 from ebayes.core.workers import Workers, seeds
 from ebayes.data.errors import InputError, check_choice, check_count, counted, generator, listing
 from ebayes.data.rows import split
+from ebayes.evaluation.independent import outermost
 from ebayes.fitting.bootstrap import resampled
 from ebayes.fitting.by_name import run
-from ebayes.numerics.arrays import Seed
+from ebayes.numerics.arrays import Mask, Positions, Seed
 from ebayes.posteriors.grouped import posterior_of
+
+_RESAMPLES = 200
 
 
 @shows("Refitting")
@@ -36,10 +39,17 @@ def influence(
     check_fit(fit, "influence")
     workers, rng, tables, notes = Workers(jobs, client, progress), generator(seed), [], []
     labels, width = label_columns(fit.model.rows), fit.model.rows.width
-    for at, model, values in _own_priors(fit).values():
-        refits = _without_each(fit, model, rng, workers).reindex(columns=list(values))
+    for group, (at, model, values) in _own_priors(fit).items():
+        refits = _without_each(fit, model, _each_unit(model), rng, workers).reindex(
+            columns=list(values)
+        )
         change = refits - pd.Series(values)
-        error = _jackknife_errors(change, model)
+        if model.design.levels:
+            error = _errors(fit, group, model, "jackknife", _RESAMPLES, rng, workers)[0].reindex(
+                list(values)
+            )
+        else:
+            error = _jackknife_variance(change[_has_data(model)]) ** 0.5
         scaled = (change.abs() / error.where(error > 0, np.inf)).max(axis=1)
         tables.append(change.assign(influence=scaled).set_axis(at[::width]))
     found = pd.concat(tables).reindex(range(0, len(labels), width))
@@ -61,32 +71,35 @@ def prior_errors(
     fit: Fit,
     error: str = "jackknife",
     *,
-    resamples: int = 200,
+    resamples: int = _RESAMPLES,
     seed: Seed = None,
     jobs: int = 1,
     client: Any = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Each parameter of the prior, with its `jackknife` or parametric `bootstrap` error."""
+    """Each parameter of the prior, with its `jackknife` or parametric `bootstrap` error.
+
+    With grouping terms the jackknife leaves out whole groups, of the outermost factor. The
+    variances of crossed factors are added, which errs on the large side. A map or a single series
+    has no independent groups, and gets the bootstrap.
+    """
     check_fit(fit, "prior_errors")
     check_choice("error", error, ("jackknife", "bootstrap"))
     workers, rng, tables, lost = Workers(jobs, client, progress), generator(seed), [], 0
     for group, (_, model, values) in _own_priors(fit).items():
-        if error == "jackknife":
-            found = _without_each(fit, model, rng, workers).reindex(columns=list(values))
-            se = _jackknife_errors(found, model)
-        else:
-            ((_, fitted, prior),) = posterior_of(fit.internal.posterior, group).plug_in()
-            task = partial(_of_resample, model, fitted, prior, _options(fit))
-            items = seeds(rng, check_count("resamples", resamples, 10))
-            found = pd.DataFrame(workers.map(task, items, "Resampling"), columns=list(values))
-            se = found.std()
-        lost += int(found.isna().all(axis=1).sum())
+        se, failures = _errors(fit, group, model, error, resamples, rng, workers)
+        se, lost = se.reindex(list(values)), lost + failures
         table = pd.DataFrame(
             {"parameter": list(values), "estimate": values.values(), "se": se.array}
         )
         tables.append(table if group is None else table.assign(group=group))
     notes = [f"{counted(lost, 'refit')} failed, and the errors rest on the others."] * (lost > 0)
+    if error == "jackknife" and outermost(fit.model) is None:
+        error = "bootstrap"
+        notes.append(
+            "A map or a series ties all the rows together, so the jackknife has no groups to leave "
+            "out. These errors are the bootstrap's."
+        )
     if fit.boundary:
         notes.append(
             "The prior is at its boundary, where errors mislead. Read its interval instead."
@@ -116,17 +129,62 @@ def _options(fit: Fit) -> dict[str, Any]:
     return {**fit.internal.options, "interval": "plug-in"}
 
 
+def _errors(
+    fit: Fit,
+    group: Hashable,
+    model: Model,
+    error: str,
+    resamples: int,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> "tuple[pd.Series[float], int]":
+    """Those of one prior, and how many refits failed."""
+    groupings = outermost(model)
+    if error == "bootstrap" or groupings is None:
+        ((_, fitted, prior),) = posterior_of(fit.internal.posterior, group).plug_in()
+        task = partial(_of_resample, model, fitted, prior, _options(fit))
+        items = seeds(rng, check_count("resamples", resamples, 10))
+        refits = pd.DataFrame(workers.map(task, items, "Resampling"))
+        return refits.std(), int(refits.isna().all(axis=1).sum())
+    if groupings:
+        used = np.flatnonzero(model.informative)
+        ways = [
+            [used[at] for at in pd.Series(used).groupby(grouping.codes[used]).indices.values()]
+            for grouping in groupings
+        ]
+        tables = [_without_each(fit, model, sets, rng, workers) for sets in ways]
+    else:
+        tables = [_without_each(fit, model, _each_unit(model), rng, workers)[_has_data(model)]]
+    for grouping, table in zip(groupings, tables, strict=False):
+        if table.count().max() < 2 or table.empty:
+            raise InputError(
+                f"The prior cannot be fitted with one {grouping.key} fewer. Use the bootstrap."
+            )
+    variance = pd.concat([*map(_jackknife_variance, tables)], axis=1).sum(axis=1, skipna=False)
+    return variance**0.5, sum(int(table.isna().all(axis=1).sum()) for table in tables)
+
+
+def _each_unit(model: Model) -> list[Positions]:
+    return list(np.arange(len(model) // model.rows.width)[:, None])
+
+
+def _has_data(model: Model) -> Mask:
+    return np.asarray(model.informative.reshape(-1, model.rows.width).any(axis=1))
+
+
 def _without_each(
-    fit: Fit, model: Model, rng: np.random.Generator, workers: Workers
+    fit: Fit, model: Model, sets: list[Positions], rng: np.random.Generator, workers: Workers
 ) -> pd.DataFrame:
-    items = list(enumerate(seeds(rng, len(model) // model.rows.width)))
+    items = list(zip(sets, seeds(rng, len(sets)), strict=True))
     return pd.DataFrame(workers.map(partial(_without, model, _options(fit)), items, "Refitting"))
 
 
-def _without(model: Model, options: Mapping[str, Any], item: tuple[int, int]) -> dict[str, float]:
+def _without(
+    model: Model, options: Mapping[str, Any], item: tuple[Positions, int]
+) -> dict[str, float]:
+    units, seed = item
     try:
-        found = run(without_units(model, np.array([item[0]])), options, item[1])
-        return _named(model, found.prior)
+        return _named(model, run(without_units(model, units), options, seed).prior)
     except InputError:
         return {}
 
@@ -135,12 +193,14 @@ def _of_resample(
     model: Model, fitted: Marginal[Any], prior: Any, options: Any, seed: int
 ) -> dict[str, float]:
     rng = np.random.default_rng(seed)
-    return _named(model, run(resampled(model, fitted, prior, rng), options, rng).prior)
+    try:
+        return _named(model, run(resampled(model, fitted, prior, rng), options, rng).prior)
+    except InputError:  # as when a resample of rare events has none
+        return {}
 
 
-def _jackknife_errors(values: pd.DataFrame, model: Model) -> "pd.Series[float]":
-    used = values[model.informative.reshape(len(values), -1).any(axis=1)]
-    return ((used.count() - 1) * used.var(ddof=0)) ** 0.5
+def _jackknife_variance(refits: pd.DataFrame) -> "pd.Series[float]":
+    return (refits.count() - 1) * refits.var(ddof=0)
 
 
 def _named(model: Model, prior: Mapping[str, Any]) -> dict[str, float]:

@@ -1,10 +1,11 @@
 """Risks and probabilities given the data, as in Efron and Morris (1975, section 3).
 
 The data, the prior mean and the estimates are held fixed. Only the variance of the true values
-about that mean is varied.
+about that mean is varied. With grouping terms, the mean is not held but integrated out.
 """
 
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,6 +21,8 @@ from ebayes.core.progress import shows
 from ebayes.core.result import Fit
 from ebayes.data.errors import InputError, generator, read_amounts, unknown
 from ebayes.data.rows import split
+from ebayes.evaluation.checks.parts import ungrouped
+from ebayes.fitting.by_name import run
 from ebayes.marginals.registry import join, priors_for
 from ebayes.numerics.arrays import Array, Positions, Seed
 from ebayes.posteriors.grouped import posterior_of
@@ -34,25 +37,42 @@ class Conditional:
     """Units that share a prior, with its mean fixed at the fitted one."""
 
     marginal: Marginal[Priors]
+    alone: Marginal[Priors]
+    """The same, without any dependence between the units."""
     center: Array
     estimate: Array
     fitted: Priors
+    shape: Priors
+    """The prior that is stretched to each variance."""
 
     @classmethod
     def of(cls, fit: Fit, at: Positions, center: Array, group: Hashable) -> "Conditional":
         need_raw_values(fit.model, "A risk at a given variance")
-        ((_, _, fitted),) = posterior_of(fit.internal.posterior, group).plug_in()
+        posterior = posterior_of(fit.internal.posterior, group)
+        ((_, fitted_marginal, fitted),) = posterior.plug_in()
         model = fit.model.with_known_mean(center, at)
         if isinstance(model.prior, NoSpread):  # the question is what if the rows did have one
             model = model.with_prior(priors_for(type(model.likelihood))[0])
-        return cls(join(model), center[at], fit.internal["estimate"][at], fitted)
+        marginal, shape = posterior.joint(alone := join(model)), fitted
+        if fit.method == "brier-zacks":
+            # Under its own covariance, which collapses, its estimates would seem to have no error.
+            with suppress(InputError):
+                default = run(ungrouped(model), {}, 0).internal.posterior
+                shape = default.hyperposterior().average()
+        # Units are ordered about their mean without any effects.
+        center = center[at] if marginal is alone else fitted_marginal.population(fitted).mean[0]
+        return cls(marginal, alone, center, fit.internal["estimate"][at], fitted, shape)
 
     @property
     def model(self) -> Model:
         return self.marginal.model
 
+    def marginal_at(self, variance: float) -> Marginal[Priors]:
+        """Units of infinite variance say nothing of their mean, which must then be held."""
+        return self.alone if np.isinf(variance) else self.marginal
+
     def priors(self, variance: Array) -> Priors:
-        return self.marginal.rescaled(self.fitted, variance / self.model.variance_stretch)
+        return self.marginal.rescaled(self.shape, variance / self.model.variance_stretch)
 
     def variance_of(self, spread: Array) -> Array:
         """Every variance here is in the users' own terms."""
@@ -76,11 +96,12 @@ class Conditional:
         scatter, typical = (value * model.variance_stretch for value in (scatter, typical))
         high = min(1e6 * (scatter + typical), 0.999 * self.largest)
         low = min(typical, high / 100) * min(0.01, 0.1 / np.sqrt(used.sum()))
+        size = self.marginal.grid_size
         for _ in range(8):
-            grid = np.geomspace(low, high, 48)
+            grid = np.geomspace(low, high, size)
             value = self.marginal.log_marginal(self.priors(grid))
             first, last = np.flatnonzero(value > value.max() - _DEPTH)[[0, -1]]
-            if last - first >= 36:
+            if last - first >= 0.75 * size:
                 break
             low, high = grid[max(first - 1, 0)], grid[min(last + 1, len(grid) - 1)]
         return grid, value
@@ -88,7 +109,7 @@ class Conditional:
     def default_variances(self) -> Array:
         """The plausible range, widened where the likelihood is narrow."""
         grid, value = self.plausible
-        wide = grid[value.argmax()] * np.geomspace(1 / 8, 8, 25)
+        wide = grid[value.argmax()] * np.geomspace(1 / 8, 8, len(grid) // 2 + 1)
         wide = wide[((wide < grid[0]) & (value[0] < value.max() - 1)) | (wide > grid[-1])]
         return np.union1d(grid, wide[wide < self.largest])
 
@@ -112,10 +133,11 @@ class Conditional:
         priors, rows = self.priors(variance), []
         for j in range(len(variance)):
             prior = priors.take(slice(j, j + 1))
-            dist = self.marginal.conditional(prior)[0]
+            marginal = self.marginal_at(variance[j])
+            dist = marginal.conditional(prior)[0]
             mean, floor = dist.mean[0, used], dist.var[0, used].sum()
             risks = [np.sum((e[used] - mean) ** 2) for e in (self.estimate, dist.mean[0], raw)]
-            chance, error = self.marginal.probability_above(prior, weights, bounds, rng)
+            chance, error = marginal.probability_above(prior, weights, bounds, rng)
             # Ties count a half: nothing moved, or at zero variance there is no order to find.
             tied = ~weights.any(axis=1) | np.array([False, variance[j] == 0])
             chance, error = np.where(tied, 0.5, chance), np.where(tied, 0, error)
@@ -152,6 +174,11 @@ def contests(estimate: Array, raw: Array, center: Array, used: Any) -> tuple[Arr
 def conditionals(fit: Fit) -> dict[Hashable, Conditional]:
     """One for each group that has any data."""
     need_raw_values(fit.model, "A risk curve")
+    if not fit.model.informative.any():
+        raise InputError(
+            "No group has a finite raw effect, so there is nothing to set the estimates against. "
+            "Leave out `of=` for the risks of the rows."
+        )
     center, model = fit.internal.posterior.center(), fit.model
     groups = split(model.rows).items()
     return {
@@ -169,7 +196,8 @@ def risk_curves(fit: Fit, at: Any = None, *, of: str | None = None, seed: Seed =
         Variances of the true values about the prior mean; zero and infinity are allowed. The
         default covers the range that the data leave plausible.
     of
-        A grouping term of the mean, whose groups then take the place of the rows.
+        A grouping term of the mean, whose groups then take the place of the rows. Those without a
+        finite raw effect, such as a group with no events, are left out of the sums.
     seed
         For counts, whose probabilities are simulated.
 
@@ -180,7 +208,8 @@ def risk_curves(fit: Fit, at: Any = None, *, of: str | None = None, seed: Seed =
     Σse². `p_closer` is the chance that the fit is closer to the truth than the raw values are,
     and `p_better_order` that it correlates better with it. `likelihood` has unit area in log
     variance. Counts also get their prior's own parameter and the probabilities' errors. For vectors
-    the fitted covariance is scaled by `multiple`, and `variance` is the mean of its diagonal.
+    the fitted covariance is scaled by `multiple`, and `variance` is the mean of its diagonal;
+    for `brier-zacks`, the covariance has the shape that the default fit finds.
     """
     fit = at_level(fit, of)
     variance, rng = None if at is None else read_amounts("at", at), generator(seed)
@@ -216,12 +245,16 @@ def probability_exceeds(
         return float(np.mean([np.sign(d[:, 0] - d[:, 1]).mean() for d in draws]) + 1) / 2
     groups = fit.model.rows.groups
     group = None if groups is None else groups[pair[0]]
-    whole = Conditional.of(fit, np.arange(len(fit.model)), fit.internal.posterior.center(), group)
-    priors, weights = whole.priors(read_amounts("at", at)), np.zeros((2, len(fit.model)))
-    weights[:, pair] = [[1, -1], [-1, 1]]
+    units = np.arange(len(fit.model))
+    if groups is not None and groups[pair[1]] == group:
+        units = units[groups == group]
+    whole = Conditional.of(fit, units, fit.internal.posterior.center(), group)
+    variances = read_amounts("at", at)
+    priors, weights = whole.priors(variances), np.zeros((2, len(units)))
+    weights[:, np.searchsorted(units, pair)] = [[1, -1], [-1, 1]]
     found = []
-    for j in range(len(priors)):
-        above = whole.marginal.probability_above(priors.take(np.r_[j]), weights, np.zeros(2), rng)
+    for j, marginal in enumerate(map(whole.marginal_at, variances)):
+        above = marginal.probability_above(priors.take(np.r_[j]), weights, np.zeros(2), rng)
         found.append(float(1 + above[0][0] - above[0][1]) / 2)  # a tie counts a half
     return np.array(found) if np.ndim(at) else found[0]
 

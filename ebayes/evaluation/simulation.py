@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, TypeAlias
 
@@ -82,7 +82,8 @@ def simulate(
     at
         Variances to stretch the prior to, each simulated in turn, as in `risk_curves`.
     of
-        A grouping term, whose effects are then scored. The raw ones are those without pooling.
+        A grouping term, whose effects are then scored. The raw ones are those without pooling,
+        and each run leaves out the groups whose raw effect is infinite.
     interval_runs
         Closed-form rules get intervals in so many runs. The rest are vectorised, and far faster.
     top
@@ -111,7 +112,7 @@ def simulate(
             "`of=` needs grouping terms, and no `by=`, `truth=` or `at=`. Leave it out."
         )
     scored = at_level(source, of).model if isinstance(source, Fit) else model
-    count, rng = int(scored.informative.sum()), generator(seed)
+    count, rng = int(np.sum(scored.informative | np.isinf(scored.observed))), generator(seed)
     top = max(1, count // 10) if top is None else check_count("top", top, 1, count)
     chosen, level = read_methods(model, methods), check_share("level", level, 0.95)
     settings = {None: _fixed(model, truth)} if truth is not None else _priors(source, at)
@@ -129,7 +130,7 @@ def simulate(
         start = {} if variance is None else {"variance": variance}
         for name, own in found.items():
             rows.append(start | {"method": name} | _summarize(own, found["raw"]))
-            units.append(_unit_risks(scored, own, runs).assign(**start, method=name))
+            units.append(_unit_risks(scored, own).assign(**start, method=name))
             if own.unconverged:
                 notes.append(
                     f"{name} did not converge in {own.unconverged:,} runs, which are kept."
@@ -173,7 +174,7 @@ class _Score:
     squares: Array
     """Of deviations. Each has one entry for each of _MEASURES, then one for the risk less raw's."""
     unit_sums: Array
-    """Of each unit's squared errors, and of their squares."""
+    """Of each unit's runs, of its squared errors, and of their squares."""
     unconverged: int
 
     def __add__(self, other: "_Score") -> "_Score":
@@ -259,25 +260,35 @@ def _block_of_effects(plan: _Plan, count: int, intervals: bool, seed: int) -> di
     effects = draw_effects(model.design, priors, rng)
     data = model.likelihood.simulate(marginal.draw_rows(priors, effects, rng), rng)
     truth = effects_by_level(model.design, effects)[str(plan.of)].reshape(count, -1)
-    order, found = rng.random(truth.shape), dict[str, _Score]()
-    for name, options in plan.methods.items():
-        own = {"level": plan.level, **options}
-        fits = [at_level(run(model.with_data(y), own, rng), plan.of) for y in data]
-        used = fits[0].model.informative
-        if not found:
-            raw, se = np.array([[f.model.observed, f.model.se] for f in fits]).swapaxes(0, 1)[
-                ..., used
-            ]
-            ends = raw + np.multiply.outer([-1, 1], ndtri((1 + plan.level) / 2) * se)
-            found["raw"] = _score(truth[:, used], raw, raw, ends, order[:, used], plan.top, 0)
-        columns = np.array(
-            [[f.internal[c][used] for f in fits] for c in ("estimate", "lower", "upper")]
-        )
-        failed = sum(not f.converged for f in fits)
-        found[name] = _score(
-            truth[:, used], raw, columns[0], columns[1:], order[:, used], plan.top, failed
-        )
-    return found
+    order, z = rng.random(truth.shape), ndtri((1 + plan.level) / 2)
+
+    def score(run_number: int, level: Fit, columns: Array, unconverged: bool) -> _Score:
+        """Of the groups that have a finite raw effect in this run."""
+        used, here = level.model.informative, np.s_[run_number : run_number + 1]
+        columns, raw = columns[:, None, used], level.model.observed[None, used]
+        top = min(plan.top, int(used.sum()))
+        if not top:
+            none = np.zeros(len(_MEASURES) + 1)
+            return _Score(none, none, none, np.zeros((3, len(used))), unconverged)
+        ranked = truth[here, used], raw, columns[0], columns[1:], order[here, used]
+        scored, sums = _score(*ranked, top, unconverged), np.zeros((3, len(used)))
+        sums[:, used] = scored.unit_sums
+        return replace(scored, unit_sums=sums)
+
+    runs = []
+    for number, y in enumerate(data):
+        scores: dict[str, _Score] = {}
+        for name, options in plan.methods.items():
+            level = at_level(
+                run(model.with_data(y), {"level": plan.level, **options}, rng), plan.of
+            )
+            if not scores:
+                raw = level.model.observed + np.outer([0, -z, z], level.model.se)
+                scores["raw"] = score(number, level, raw, False)
+            columns = np.array([level.internal[c] for c in ("estimate", "lower", "upper")])
+            scores[name] = score(number, level, columns, not level.converged)
+        runs.append(scores)
+    return _added(runs)
 
 
 def _score(
@@ -300,7 +311,8 @@ def _score(
     count = np.sum(~np.isnan(measures), axis=1)
     mean = np.nansum(measures, axis=1) / np.maximum(count, 1)
     squares = np.nansum((measures - mean[:, None]) ** 2, axis=1)
-    return _Score(count, mean, squares, np.array([loss.sum(0), (loss**2).sum(0)]), unconverged)
+    unit_sums = np.array([np.full(loss.shape[1], len(loss)), loss.sum(0), (loss**2).sum(0)])
+    return _Score(count, mean, squares, unit_sums, unconverged)
 
 
 def _summarize(own: _Score, raw: _Score) -> dict[str, float]:
@@ -316,7 +328,12 @@ def _summarize(own: _Score, raw: _Score) -> dict[str, float]:
     return found
 
 
-def _unit_risks(model: Model, score: _Score, runs: int) -> pd.DataFrame:
-    mean, square = score.unit_sums / runs
-    error = np.sqrt(np.maximum(square - mean**2, 0) / (runs - 1))
-    return label_columns(model.rows)[model.informative].assign(risk=mean, risk_se=error)
+def _unit_risks(model: Model, score: _Score) -> pd.DataFrame:
+    labels = label_columns(model.rows)
+    if len(labels) > score.unit_sums.shape[1]:
+        labels = labels[model.informative]
+    is_scored = score.unit_sums[0] > 1
+    runs, total, squares = score.unit_sums[:, is_scored]
+    mean = total / runs
+    error = np.sqrt(np.maximum(squares / runs - mean**2, 0) / (runs - 1))
+    return pd.DataFrame(labels[is_scored].assign(risk=mean, risk_se=error))

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ebayes.core.result import Fit
+from ebayes.data.errors import counted
 from ebayes.evaluation.checks.parts import Check
 from ebayes.priors.levels import NoSpread
 
@@ -91,8 +92,14 @@ def _of_levels(eb: Fit, agreement: Mapping[str, Any], risk: Mapping[str, Any]) -
         )
     elif agreement["use"] == "full" and eb.converged:
         choice += f" That is for {worst}."
-    gains = [_benefit(own, f"Shrinking {key}") for key, own in risk["levels"].items()]
-    gains += [] if isinstance(eb.model.prior, NoSpread) else [_benefit(risk, "Shrinking the rows")]
+    gains = [
+        _benefit(own, f"Shrinking {key}", "effect") for key, own in risk["levels"].items() if own
+    ]
+    gains += (
+        []
+        if isinstance(eb.model.prior, NoSpread)
+        else [_benefit(risk, "Shrinking the rows", "row")]
+    )
     narrowest = min(parts.values(), key=lambda own: own["plug_in_width_ratio"])
     return " ".join([choice, *gains, _intervals(narrowest)])
 
@@ -139,11 +146,14 @@ def _choice(eb: Fit, agreement: Mapping[str, Any]) -> str:
     )
 
 
-def _benefit(risk: Mapping[str, Any], subject: str = "Shrinking") -> str:
+def _benefit(risk: Mapping[str, Any], subject: str = "Shrinking", unit: str = "unit") -> str:
     p, saving = risk["p_closer"], 1 - risk["eb_risk"] / risk["raw_risk"]
     gain = risk.get("median_gain", saving)
+    aside = ""
+    if count := risk.get("infinite_raw"):
+        aside = f" That leaves out {counted(count, 'raw effect')} of infinite size."
     if max(abs(saving), abs(gain)) < SMALL_SAVING:
-        return f"{subject} changes the expected squared error by less than 2%."
+        return f"{subject} changes the expected squared error by less than 2%.{aside}"
     chance = "over 99%" if p > 0.99 else "under 1%" if p < 0.01 else f"{p:.0%}"
     opening = "helps" if p >= SURE else "probably helps" if p >= LIKELY else "may not help"
     verbs = ["cuts" if value >= 0 else "raises" for value in (saving, gain)]
@@ -151,7 +161,7 @@ def _benefit(risk: Mapping[str, Any], subject: str = "Shrinking") -> str:
     return (
         f"{subject} {opening if saving > 0 else 'may not help'}: it {verbs[0]} the expected "
         f"squared error by {_percent(saving)} in total and {typical}by {_percent(gain)} for the "
-        f"median unit, and the chance that it beats the raw values is {chance}."
+        f"median {unit}, and the chance that it beats the raw values is {chance}.{aside}"
     )
 
 

@@ -166,14 +166,17 @@ def _latent_state(posterior: Any) -> dict[str, Any] | None:
     """These are known by their priors, since importing their classes would load Numba."""
     if isinstance(getattr(posterior, "point", None), LevelPriors):
         priors = {"belief": state_of(posterior.priors), "point": state_of(posterior.point)}
-        return {"kind": "levels", "basis": posterior.marginal.model.design.to_coef, **priors}
+        basis, nodes = posterior.marginal.model.design.to_coef, posterior.marginal.nodes
+        return {"kind": "levels", "basis": basis, "nodes": nodes, **priors}
     return None
 
 
 def restore_posterior(state: Mapping[str, Any], marginal: Any, target: Any) -> Hierarchical:
     if state["kind"] == "levels":
+        from ebayes.marginals.latent_gaussian.marginal import LatentGaussian
         from ebayes.marginals.latent_gaussian.posterior import LatentPosterior
 
+        marginal = LatentGaussian(marginal.model, nodes=state.get("nodes"))
         return LatentPosterior(
             _in_basis(marginal, state), _restore(state["belief"]), _restore(state["point"])
         )

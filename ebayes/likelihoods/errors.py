@@ -99,8 +99,11 @@ class CorrelatedErrors(Errors):
 def read_estimates(rows: Rows) -> tuple[Array, Array]:
     """As given, and without those that are set aside."""
     y = rows.columns["y"]
-    rows.refuse(np.isinf(y), lambda _: "the estimate is infinite", "Correct it, or leave it empty.")
-    return y, np.where(rows.columns["faint"] > 0, np.nan, y) if "faint" in rows.columns else y
+    kept = np.where(rows.columns["faint"] > 0, np.nan, y) if "faint" in rows.columns else y
+    rows.refuse(
+        np.isinf(kept), lambda _: "the estimate is infinite", "Correct it, or leave it empty."
+    )
+    return y, kept
 
 
 def read_variances(rows: Rows) -> tuple[Array, Array]:

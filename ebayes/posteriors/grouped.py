@@ -119,6 +119,13 @@ class GroupedPosterior(Hierarchical):
             for inside, marginal, prior in part.plug_in()
         ]
 
+    def for_checks(self) -> PlugIn:
+        return [
+            (at[inside], marginal, prior)
+            for at, part in self.parts
+            for inside, marginal, prior in part.for_checks()
+        ]
+
     def levels(self) -> dict[str, Level]:
         found = [(at, part.levels()) for at, part in self.parts]
         return {

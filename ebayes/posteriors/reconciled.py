@@ -12,6 +12,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from ebayes.core.likelihood import Likelihood
+from ebayes.core.marginal import Marginal
 from ebayes.core.method import Solution
 from ebayes.core.model import Model
 from ebayes.core.posterior import Hierarchical, Level, PlugIn, Settled, settled
@@ -45,6 +46,12 @@ class Wrapped(Hierarchical):
 
     def levels(self) -> dict[str, Level]:
         return self.inner.levels()
+
+    def joint(self, alone: Marginal[Any]) -> Marginal[Any]:
+        return self.inner.joint(alone)
+
+    def for_checks(self) -> PlugIn:
+        return self.inner.for_checks()
 
     def center(self) -> Array:
         return self.inner.center()

@@ -11,6 +11,8 @@ from ebayes.core.model import Model
 from ebayes.core.priors import Prior, Priors
 from ebayes.numerics.arrays import Array
 
+_LOGISTIC_VARIANCE = np.pi**2 / 3
+
 
 @dataclass(frozen=True, kw_only=True)
 class LevelPriors(Priors):
@@ -76,10 +78,11 @@ class LevelPriors(Priors):
         )
 
 
-def shares(prior: Mapping[str, Any], model: Model) -> dict[str | None, float]:
+def shares(prior: Mapping[str, Any], model: Model, latent: bool = False) -> dict[str | None, float]:
     """Each level's part of the variance in an average row, and under None the rows' own.
 
-    All are on the scale of the link. A beta prior's is taken at the pooled proportion.
+    All are on the scale of the link. A beta prior's is taken at the pooled proportion. With
+    `latent`, trials that have no spread of their own have their logistic noise in its place.
     """
     found: dict[str | None, float] = {}
     for level in model.design.levels:
@@ -94,7 +97,10 @@ def shares(prior: Mapping[str, Any], model: Model) -> dict[str | None, float]:
         used = model.informative
         mean = (model.observed[used] @ model.size[used] + 0.5) / (model.size[used].sum() + 1)
         found[None] = float(polygamma(1, prior["concentration"] * np.r_[mean, 1 - mean]).sum())
-    return {key: part / (sum(found.values()) or 1) for key, part in found.items()}
+    total = sum(found.values())
+    if latent and model.support[1] == 1 and isinstance(model.prior, NoSpread):
+        total += _LOGISTIC_VARIANCE
+    return {key: part / (total or 1) for key, part in found.items()}
 
 
 class NoSpread(Prior[Priors]):

@@ -8,9 +8,10 @@ from ebayes.bayes import compat
 from ebayes.core.result import Fit, check_fit
 from ebayes.data.errors import InputError, check_choice, counted, generator
 from ebayes.evaluation.checks import imported
-from ebayes.evaluation.checks.parts import ALARM, parts_of
+from ebayes.evaluation.checks.parts import ALARM, checked_values, parts_of
 from ebayes.evaluation.checks.pit import left_out
 from ebayes.numerics.arrays import Array, Seed
+from ebayes.posteriors.reconciled import at_level
 from ebayes.report import chains, style
 from ebayes.report.vector_plots import plot_search
 
@@ -45,6 +46,7 @@ def plot_check(
     show: str = "loo-pit",
     parameter: Any = None,
     *,
+    of: str | None = None,
     ax: "Axes | None" = None,
     seed: Seed = 0,
 ) -> "Axes":
@@ -57,8 +59,15 @@ def plot_check(
         `divergences`, or `prior`, which sets it against the posterior.
     parameter
         As for `plot_trace`; for `divergences`, one or a pair.
+    of
+        A grouping term, whose effects then take the place of the rows in the first two.
     """
     check_fit(fit)
+    if of is not None and show in OF_CHAINS:
+        raise InputError(
+            "The chains are the whole fit's. Leave out `of=`, and name a `parameter=`."
+        )
+    fit = at_level(fit, of)
     if check_choice("check to plot", show, (*OF_DATA, *OF_CHAINS)) in OF_DATA:
         pit, limit, raw = _predictions(fit, generator(seed))
         ax = _pit(fit, pit, limit, ax) if show == "loo-pit" else _predictive(fit, raw, ax)
@@ -78,7 +87,7 @@ def _predictions(fit: Fit, rng: np.random.Generator) -> tuple[Array, float, Arra
         return pit[0], np.quantile(imported.distance_from_uniform(pit), 1 - ALARM), sets[:41]
     if (found := left_out(parts_of(fit), rng)) is None:
         raise InputError("There are too few units to check the model. Add units.")
-    raw = np.vstack([fit.model.observed[found.at], found.replicates])
+    raw = np.vstack([checked_values(fit)[found.at], found.replicates])
     return found.pit, float(kstwo.isf(ALARM, len(found.pit))), raw
 
 

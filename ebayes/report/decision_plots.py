@@ -37,13 +37,21 @@ def plot_funnel(
     """Raw values against their precision, within normal limits at the fit's level.
 
     The inner limits hold if units do not differ at all, and the outer ones if they differ as the
-    prior says. Where the prior means differ, each value is shown less its own.
+    prior says. Where the prior means differ, each value is shown less its own. Any groups' effects
+    stay in the values, and their variance is in the outer limits.
     """
     fit = at_level(fit, of)
     refuse_imported(fit.model, "plot_funnel")
-    model, center, spread = fit.model, fit.internal.posterior.center(), np.empty(len(fit.model))
+    model, center, spread = (
+        fit.model,
+        fit.internal.posterior.center().copy(),
+        np.empty(len(fit.model)),
+    )
     for at, part, prior in fit.internal.posterior.plug_in():
-        spread[at] = part.population(prior).var[0] * model.stretch**2
+        before = part.population(prior)
+        spread[at] = before.var[0] * model.stretch**2
+        if model.design.levels:
+            center[at] = before.mean[0]
     with np.errstate(divide="ignore"):
         precision = 1 / (model.likelihood.noise_sd(center) * model.stretch)
     observed, center = model.observed * model.stretch, center * model.stretch
@@ -66,7 +74,7 @@ def plot_funnel(
     ax.plot(
         precision[at], values[at], "o", color=style.BLUE, markersize=4 if len(at) < 300 else 1.5
     )
-    score = np.nan_to_num(np.abs(observed - center) / np.sqrt(spread + precision**-2) * used)
+    score = np.where(used, np.abs(observed - center) / np.sqrt(spread + precision**-2), 0)
     places = np.column_stack([precision / np.ptp(ax.get_xlim()), values / np.ptp(ax.get_ylim())])
     named: list[int] = []
     for i in np.argsort(-score)[: min(6, np.sum(score > z))]:
@@ -75,7 +83,11 @@ def plot_funnel(
         named.append(i)
         name = style.literal(model.rows.name(i), 16)
         ax.annotate(name, (precision[i], values[i]), (4, 3), textcoords="offset points", size=8)
-    ax.set_xlabel("Precision, 1 / standard error" + style.shown(len(at), int(used.sum())))
+    ax.set_xlabel(
+        "Precision, 1 / standard error"
+        + style.shown(len(at), int(used.sum()))
+        + style.infinite(observed)
+    )
     ax.set_ylabel("Raw value" + " (log)" * model.log + ", less its prior mean" * (middle is None))
     style.legend(ax)
     return ax

@@ -7,18 +7,23 @@ from scipy.special import ndtri
 
 from ebayes.core.result import Fit, check_fit, new_unit
 from ebayes.data.errors import InputError, check_count
+from ebayes.posteriors.reconciled import at_level
 from ebayes.report import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def plot_forest(fit: Fit, *, ax: "Axes | None" = None, most: int = 40) -> "Axes":
+def plot_forest(
+    fit: Fit, *, of: str | None = None, ax: "Axes | None" = None, most: int = 40
+) -> "Axes":
     """Each study's raw and shrunken intervals, in input order.
 
     Under a fitted constant mean, a diamond gives that mean, and a bar a new study's true value.
+    With `of`, the studies are the groups of that grouping term.
     """
     check_fit(fit, "plot_forest")
+    fit = at_level(fit, of)
     model, z = fit.model, ndtri((1 + fit.level) / 2)
     if model.size is not None or model.rows.width > 1:
         raise InputError("plot_forest is for estimates with errors. Use plot_intervals.")

@@ -89,13 +89,12 @@ def measures(comparison: Comparison) -> list[tuple[str, str]]:
         gaps = "mean {exact_mean_gap_sd:.2f}, largest {exact_max_gap_sd:.2f}".format(**agreement)
         extra.append(("Gap from there to the exact model", gaps))
     for key, own in agreement.get("levels", {}).items():
-        figures = (
-            "gap mean {mean_gap_sd:.2f}, largest {max_gap_sd:.2f}; "
-            "width {adjusted_width_ratio:.2f}; P(EB closer) {p_closer:.3f}"
-        )
-        extra.append(
-            (f"Effects of {display.printable(key)}", figures.format(**own, **risk["levels"][key]))
-        )
+        figures = "gap mean {mean_gap_sd:.2f}, largest {max_gap_sd:.2f}; "
+        figures += "width {adjusted_width_ratio:.2f}"
+        if of_level := risk["levels"][key]:
+            figures += "; cut in the median effect's error {median_gain:z.1%}"
+            figures += "; P(EB closer) {p_closer:.3f}"
+        extra.append((f"Effects of {display.printable(key)}", figures.format(**own, **of_level)))
     if comparison.shape is not None:
         rows = comparison.shape[["model", "difference"]].to_numpy()
         extra.append(
@@ -124,12 +123,14 @@ def measures(comparison: Comparison) -> list[tuple[str, str]]:
     ]
     if not risk:
         return found
+    whose, unit = (", for the rows", "row") if "levels" in risk else ("", "unit")
+    errors = ", ".join(f"{k} {v:.2f}" for k, v in risks.items())
     return [
         *found,
-        ("Expected squared error / Σse²", ", ".join(f"{k} {v:.2f}" for k, v in risks.items())),
-        ("Cut in the median unit's error", f"{risk['median_gain']:z.1%}"),
+        (f"Expected squared error / Σse²{whose}", errors),
+        (f"Cut in the median {unit}'s error", f"{risk['median_gain']:z.1%}"),
         (
-            "P(EB closer than raw)",
+            f"P(EB closer than raw){whose}",
             f"{risk['p_closer']:.3f} (simulation error {risk['p_closer_se']:.4f})",
         ),
     ]

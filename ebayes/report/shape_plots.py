@@ -8,9 +8,11 @@ import numpy as np
 
 from ebayes.core.result import Fit, check_fit
 from ebayes.data.errors import check_choice, generator
+from ebayes.evaluation.checks.parts import checked_values
 from ebayes.evaluation.comparison import Comparison, judged
 from ebayes.marginals.registry import priors_for
 from ebayes.numerics.arrays import Array, Seed
+from ebayes.posteriors.reconciled import at_level
 from ebayes.report import style
 
 if TYPE_CHECKING:
@@ -21,17 +23,23 @@ def plot_priors(
     source: Fit | Mapping[str, Fit] | Comparison,
     show: str = "marginal",
     *,
+    of: str | None = None,
     ax: "Axes | None" = None,
     seed: Seed = 0,
 ) -> "Axes":
     """The `marginal` density that each fit gives raw values, over the data; or each `prior`.
 
     A comparison shows the conjugate prior, the model's own and the two that predict best.
+    With `of`, the units are the groups of that grouping term.
     """
     fits = _fits(source)
+    if of is not None:
+        names = fits if isinstance(source, Mapping) else [f"the prior of {of}"]
+        fits = {name: at_level(fit, of) for name, fit in zip(names, fits.values(), strict=False)}
     check_choice("kind of curve", show, ("marginal", "prior"))
-    model, rng, ax = next(iter(fits.values())).model, generator(seed), style.axes(ax)
-    raw = model.observed[model.informative] * model.stretch
+    first, rng, ax = next(iter(fits.values())), generator(seed), style.axes(ax)
+    model, raw = first.model, checked_values(first)
+    raw = raw[~np.isnan(raw)] * model.stretch
     low, high = np.quantile(raw, [0.0005, 0.9995], method="nearest")
     margin = 0.05 * (high - low) or 1.0
     edges = np.linspace(
@@ -85,7 +93,7 @@ def _fits(source: Fit | Mapping[str, Fit] | Comparison) -> Mapping[str, Fit]:
 def _simulated(fit: Fit, rng: np.random.Generator) -> tuple[Array, Array]:
     """True values from the fitted prior, and raw values from those."""
     truths, raws, runs = [], [], 1 + 300_000 // len(fit.model)
-    for _, marginal, prior in fit.internal.posterior.plug_in():
+    for _, marginal, prior in fit.internal.posterior.for_checks():
         model, many, used = marginal.model, prior.sample(runs, rng), marginal.model.informative
         truth = marginal.draw_population(many, rng)
         data = model.likelihood.simulate(truth, rng, many.scale)[:, used]

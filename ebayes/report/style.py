@@ -90,6 +90,12 @@ def spaced(values: Array, most: int) -> Positions:
     return order[np.linspace(0, len(order) - 1, min(most, len(order))).round().astype(np.intp)]
 
 
+def infinite(raw: Array) -> str:
+    """For an axis, a word on the raw values that cannot be drawn."""
+    count = int(np.isinf(raw).sum())
+    return f"; {count:,} infinite, not shown" if count else ""
+
+
 def shown(count: int, total: int) -> str:
     return "" if count == total else f" ({count} of {total:,} units, evenly spaced)"
 

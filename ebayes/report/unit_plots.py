@@ -40,7 +40,11 @@ def plot_shrinkage(
     ax.set_yticks([0, 1], [fit.method, "raw"])
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
-    ax.set_xlabel("Value" + style.shown(len(at), int(model.informative.sum())))
+    ax.set_xlabel(
+        "Value"
+        + style.shown(len(at), int(model.informative.sum()))
+        + style.infinite(model.observed)
+    )
     return ax
 
 
@@ -94,13 +98,14 @@ def plot_residuals(
     """A normal Q-Q plot of the standardised residuals, over a band from the fitted model.
 
     The band holds 95% of data sets simulated from that model, point by point. For small counts
-    it is bent, as their residuals should be.
+    it is bent, as their residuals should be. With grouping terms each row is set against its own
+    groups' other rows, and `of` shows the groups' effects instead.
     """
     fit = at_level(fit, of)
     refuse_imported(fit.model, "plot_residuals")
-    ax, count = style.axes(ax), int(fit.model.informative.sum())
-    runs = int(np.clip(4_000_000 // count, 40, 400))
+    runs = int(np.clip(4_000_000 // len(fit.model), 40, 400))
     rows, residuals = _residuals(fit, runs, generator(seed))
+    ax, count = style.axes(ax), len(rows)
     rows, residuals = rows[residuals[0].argsort()], np.sort(residuals, axis=1)
     expected = ndtri((np.arange(count) + 0.5) / count)
     at = np.arange(count)
@@ -123,9 +128,8 @@ def plot_residuals(
 def _residuals(fit: Fit, runs: int, rng: np.random.Generator) -> tuple[Positions, Array]:
     """The rows that have them; and those of the data, above those of simulated data."""
     rows, found = [], []
-    for at, marginal, prior in fit.internal.posterior.plug_in():
-        model, many = marginal.model, prior.sample(runs, rng)
-        simulated = model.likelihood.simulate(marginal.draw_population(many, rng), rng, many.scale)
+    for at, marginal, prior in fit.internal.posterior.for_checks():
+        model, simulated = marginal.model, marginal.replicate(prior.sample(runs, rng), rng)
         data = np.vstack([model.likelihood.y, simulated])
         found.append(marginal.standardize(data, prior)[:, model.informative])
         rows.append(at[model.informative])

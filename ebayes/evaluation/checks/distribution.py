@@ -7,11 +7,9 @@ from scipy.special import ndtr, ndtri
 from ebayes.core.model import Model
 from ebayes.evaluation.checks.parts import Check, by_p_value
 from ebayes.evaluation.checks.pit import LeftOut, normal_scores
-from ebayes.marginals.registry import priors_for
+from ebayes.evaluation.checks.shape import LEAST_ROWS, offered
 from ebayes.numerics.arrays import Array
 from ebayes.priors.levels import NoSpread
-
-LEAST_ROWS = 8
 
 
 def dependence(model: Model, found: LeftOut) -> list[Check]:
@@ -65,7 +63,7 @@ def _correlation(first: Array, second: Array) -> tuple[float, float]:
 def zeros(model: Model, found: LeftOut) -> list[Check]:
     if model.size is None:
         return []
-    observed, expected, variance = found.zeros
+    (observed, expected, variance), can_be_free = found.zeros, offered(model, ["npmle"])
     # In square roots, since a small number of zeros is skewed.
     gap = 2 * (np.sqrt(observed) - np.sqrt(expected + 0.5))
     return [
@@ -74,30 +72,9 @@ def zeros(model: Model, found: LeftOut) -> list[Check]:
             ndtr(-gap * np.sqrt((expected + 0.5) / (variance + 0.5))),
             f"{observed:,.0f} counts are zero where the fit expects {expected:,.1f}. Leave out "
             "units that could have no events, or that did not report."
-            + _priors(model, "npmle", " If the zeros are real, give `prior=` {}."),
+            + (" If the zeros are real, give `prior=` npmle." if can_be_free else ""),
         )
     ]
-
-
-def shape(model: Model, found: LeftOut, of: str = "") -> list[Check]:
-    """`of` names the grouping whose effects the units are."""
-    z = ndtri(found.pit)
-    if len(z) < LEAST_ROWS:
-        return []
-    skewness, kurtosis = float(stats.skew(z)), float(stats.kurtosis(z))
-    if kurtosis > 2 * abs(skewness):
-        fault, better = "have heavier tails than the model allows", "student-t npmle"
-    else:
-        fault = "are skewed" if 2 * abs(skewness) > -kurtosis else "are flat or fall into clusters"
-        better = "npmle"
-    name, subject = "prior", "true values"
-    if of or isinstance(model.prior, NoSpread):
-        name = subject = f"effects of {of}" if of else "residuals"
-    advice = (
-        f"The {subject} {fault}. Look for a covariate or a grouping that `mean=` lacks."
-        + _priors(model, better, " Failing that, give `prior=` {}.")
-    )
-    return [by_p_value(f"shape of the {name}", stats.shapiro(z[:5000]).pvalue, advice)]
 
 
 def dispersion(model: Model, found: LeftOut) -> Check:
@@ -127,13 +104,3 @@ def calibration(found: LeftOut) -> Check:
         f"intervals, and {np.mean(z * z.mean() > 0):.0%} lie {side} their medians. Mend any other "
         "check that fails first; then try other formulas in `mean=` with cross-validation.",
     )
-
-
-def _priors(model: Model, wanted: str, sentence: str) -> str:
-    """Naming those that the model could take in place of its own, if there are any."""
-    options = model.likelihood.options
-    if model.design.levels or any(options.get(key) is not None for key in ("cov", "df", "spread")):
-        return ""
-    offered = {prior.name for prior in priors_for(type(model.likelihood))} - {model.prior.name}
-    names = [name for name in wanted.split() if name in offered]
-    return sentence.format(" or ".join(names)) if names else ""

@@ -1,5 +1,6 @@
 """The few most suspect units, each judged by a fit without it."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -36,10 +37,10 @@ def suspects(fit: Fit, parts: list[Part], found: LeftOut, of: str = "") -> list[
         own = part.marginal.standardize(part.model.likelihood.y[None], part.prior)[0]
         score[part.at] = np.where(part.model.informative, np.abs(np.nan_to_num(own)), 0)
     rows = {*np.argsort(-score)[:_SUSPECTS], found.at[found.pull.argmax()]}
-    limit = -ndtri(ALARM / 2 / np.count_nonzero(model.informative))
+    limit = -ndtri(ALARM / 2 / sum(part.model.informative.sum() for part in parts))
     owners = ((row, next((part for part in parts if row in part.at), None)) for row in sorted(rows))
     judged = [
-        _judge(p, np.flatnonzero(p.at == row)[0], limit) for row, p in owners if p is not None
+        _judge(p, np.flatnonzero(p.at == row)[0], limit, of) for row, p in owners if p is not None
     ]
     if not (known := [own for own in judged if own is not None]):
         return []
@@ -53,7 +54,7 @@ def suspects(fit: Fit, parts: list[Part], found: LeftOut, of: str = "") -> list[
             f"most outlying {of or 'unit'} (z-score)",
             max(own.surprise for own in known),
             not wild,
-            f"The others make the data of {names} very unlikely. {cure}." if wild else "",
+            f"The others make {names} very unlikely. {cure}." if wild else "",
             len(wild) == 1 and bool(ndtr(-wild[0].surprise) >= ndtr(-limit) / 10),
         )
     ]
@@ -68,7 +69,7 @@ def suspects(fit: Fit, parts: list[Part], found: LeftOut, of: str = "") -> list[
     return [*checks, Check("most influential unit (sds)", top.move, ok, "" if ok else advice)]
 
 
-def _judge(part: Part, row: int, limit: float) -> _Suspect | None:
+def _judge(part: Part, row: int, limit: float, of: str) -> _Suspect | None:
     model, width = part.model, part.model.rows.width
     cells = np.arange(width) + row - row % width
     data = model.likelihood.y.copy()
@@ -81,12 +82,20 @@ def _judge(part: Part, row: int, limit: float) -> _Suspect | None:
     others, sd = rest.informative & (without.internal["sd"] > 0), without.internal["sd"]
     moves = np.abs(part.reference.internal["estimate"] - without.internal["estimate"])[others]
     move = float(np.median(moves / sd[others])) if others.any() else 0.0
-    name = printable(model.rows.name(row))
+    name = _name(part, row, of)
     if (groups := part.fit.model.rows.groups) is not None:
         name += f" in {printable(groups[part.at[row]])}"
     # By chance alone, one unit in k moves the mean by z/√k of its sd.
     allowed = max(_LARGE_MOVE, 4 / np.sqrt(max(model.spare_units(), 1)))
     return _Suspect(name, _surprise(part, without, row, limit), move, allowed)
+
+
+def _name(part: Part, row: int, of: str) -> str:
+    """As in "county Aitkin", "row 239" or "row 239 (Boston)"."""
+    rows, row = part.fit.model.rows, part.at[row]
+    if of:
+        return f"{of} {printable(rows.name(row))}"
+    return printable(replace(rows, source="").place(row))
 
 
 def _identified(used: Mask, part: Part) -> bool:

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model
 from ebayes.core.priors import Priors
@@ -12,7 +14,7 @@ from ebayes.core.result import Fit
 from ebayes.data.errors import InputError
 from ebayes.fitting.by_name import run
 from ebayes.marginals.registry import pairing
-from ebayes.numerics.arrays import Positions
+from ebayes.numerics.arrays import Array, Positions
 from ebayes.posteriors.grouped import posterior_of
 
 ALARM = 0.01
@@ -85,8 +87,17 @@ def parts_of(fit: Fit) -> list[Part]:
     """A model from PyMC has none, and is checked as a whole."""
     if fit.model.imported:
         return []
-    found = (Part(fit, *own) for own in fit.internal.posterior.plug_in())
+    found = (Part(fit, *own) for own in fit.internal.posterior.for_checks())
     return [part for part in found if part.model.informative.any()]
+
+
+def checked_values(fit: Fit) -> Array:
+    """The raw values that the checks look at; NaN for a unit without one."""
+    values = np.where(fit.model.informative, fit.model.observed, np.nan)
+    for part in parts_of(fit):
+        if part.model.size is None and fit.model.size is None:
+            values[part.at] = np.where(part.model.informative, part.model.observed, np.nan)
+    return values
 
 
 def refit(model: Model, options: Mapping[str, Any]) -> Fit | None:

@@ -9,7 +9,7 @@ from ebayes.marginals.latent_gaussian.laplace import Mode
 from ebayes.marginals.latent_gaussian.rows import RecordRows, Update, about
 from ebayes.marginals.latent_gaussian.system import System
 from ebayes.numerics import tall
-from ebayes.numerics.arrays import ALL, PRODUCT_ROWS, Array, Selection, blocks, threaded
+from ebayes.numerics.arrays import ALL, PRODUCT_ROWS, Array, Positions, Selection, blocks, threaded
 from ebayes.posteriors.linked import at_scores
 from ebayes.priors.levels import LevelPriors
 
@@ -43,6 +43,13 @@ class Approximation:
         """That of linear functions of the latent vector, at known variances."""
         t = tall.times(values, self.system.widened(self.mode.root)[columns, columns].copy())
         return np.asarray(np.einsum("ia,ia->i", self.mode.inverse(self.count).times(index, t), t))
+
+    def variance_of_sums(self, weights: Array) -> Array:
+        """The same, for a column of weights on the whole latent vector."""
+        standard = self.system.times(self.mode.root.T, weights)
+        return np.asarray(
+            np.einsum("am,am->m", standard, self.mode.factor.solve(standard, self.count))
+        )
 
     @cached_property
     def predictor(self) -> tuple[Array, Array]:
@@ -108,3 +115,39 @@ class Approximation:
             score += np.sqrt(found.own[units]) * rng.standard_normal(score.shape)
         score /= np.sqrt(np.maximum(self.row_variance[units], 1e-300))
         return at_scores(self.distribution[units], score)
+
+
+class GroupEffects:
+    """Some of one grouping's effects under one prior, in the user's units, group by group."""
+
+    def __init__(self, whole: Approximation, term: int, cells: Positions) -> None:
+        self.whole, self.term, self.cells, system = whole, term, cells, whole.system
+        self.mean, self.moves = self._own(whole.mean)[:, 0], self._own(whole.moves)
+        self.columns, self._level = system.columns[term], system.levels[term]
+
+    def _own(self, latent: Array) -> Array:
+        system, own = self.whole.system, self.whole.system.columns[self.term]
+        if not latent.size:
+            return np.zeros((len(self.cells), 0))
+        found = system.whiten[own, own] @ system.by_group(latent, self.term)
+        return np.asarray(found.reshape(-1, latent.shape[1])[self.cells])
+
+    @cached_property
+    def variance(self) -> Array:
+        """At known variances."""
+        system, own = self.whole.system, self.columns
+        group, term = np.divmod(self.cells, width := own.stop - own.start)
+        index = system.effects[self.term].start + group[:, None] * width + np.arange(width)
+        values = system.whiten[own, own][term]
+        return np.maximum(self.whole.variance(index.astype(np.int32), values, own), 0)
+
+    def learnt(self) -> Array:
+        """The share of each effect's prior variance that the data have resolved."""
+        root = (self.whole.system.whiten @ self.whole.mode.root)[self.columns]
+        before, tied = (root**2).sum(axis=1)[self.cells % len(root)], self._level.structure
+        before *= 1 if tied is None else np.maximum(tied.field.variances[self.cells], 1e-300)
+        return np.asarray(1 - self.variance / before)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        moved = self.moves @ rng.standard_normal((self.moves.shape[1], count))
+        return (self.mean[:, None] + self._own(self.whole.noise(count, rng)) + moved).T

@@ -69,6 +69,24 @@ def check_levels(model: Model) -> None:
                 raise rows.error(f"{term} has the same groups as that for {other.key}. Drop one.")
 
 
+def check_finite_variances(model: Model) -> None:
+    """If no group has both outcomes, the likelihood rises for ever with their variance."""
+    if model.size is None or model.support[1] != 1:
+        return
+    used = model.informative
+    successes, trials = model.likelihood.y[used], model.size[used]
+    for level in model.design.levels:
+        if level.structure is not None or "Intercept" not in level.names:
+            continue
+        events, total = (np.bincount(level.codes[used], part) for part in (successes, trials))
+        if total.max() > 1 and np.all((events == 0) | (events == total)):
+            raise model.rows.error(
+                f"Each group of {level.key} has only successes or only failures, so their variance "
+                "has no finite estimate. The outcome belongs to the whole group: give each group "
+                "one row, and drop the term."
+            )
+
+
 def _check_apart(model: Model, codes: Positions, term: str) -> None:
     sizes, design = np.bincount(codes), model.design
     if (groups := np.count_nonzero(sizes)) <= design.size:

@@ -3,83 +3,50 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtri, expit, logit, ndtri
+from scipy.special import ndtri
 
 from ebayes.core.method import Settings
 from ebayes.core.posterior import settled
 from ebayes.data.errors import listing
 from ebayes.data.structures import Periods
-from ebayes.marginals.latent_gaussian.approximation import Approximation
-from ebayes.marginals.latent_gaussian.laplace import Mode
+from ebayes.marginals.latent_gaussian.curvature import errors_at
+from ebayes.marginals.latent_gaussian.limits import hyperparameter_limits, variance_errors
 from ebayes.marginals.latent_gaussian.marginal import LatentGaussian
-from ebayes.marginals.latent_gaussian.posterior import GroupEffects
+from ebayes.marginals.latent_gaussian.objective import Trial
+from ebayes.marginals.latent_gaussian.posterior import Adjusted
 from ebayes.numerics.arrays import Array, Mask
 from ebayes.priors.conjugate import correlation
 from ebayes.priors.levels import LevelPriors, shares
 
 
 def describe(
-    marginal: LatentGaussian,
-    point: LevelPriors,
-    adjusted: LevelPriors,
-    mode: Mode,
-    settings: Settings,
+    marginal: LatentGaussian, point: LevelPriors, peak: Trial, wide: Adjusted, settings: Settings
 ) -> dict[str, Any]:
-    """The intervals take their widths from the curvature at the `adjusted` peak."""
-    design, system, own = marginal.model.design, marginal.system, marginal.under(adjusted)
-    assert adjusted.errors is not None
-    assert adjusted.coef_cov is not None
-    coef, cov = point.coef[0], np.linalg.inv(mode.coef_information()).astype(float)
+    design, system = marginal.model.design, marginal.system
+    coef, cov = point.coef[0], np.linalg.inv(peak.mode.coef_information()).astype(float)
+    if not system.rows.linear:  # where the estimates of β and of the variances are correlated
+        errors = wide.errors if peak is wide.peak else errors_at(peak)
+        cov = errors.coef_cov + errors.coef @ errors.coef.T
     found, z = design.described(coef, cov), ndtri((1 + settings.level) / 2)
     if settings.adjusted:
-        moves = own.moves[system.count :]
-        coef, cov = own.mean[system.count :, 0], adjusted.coef_cov[0] + moves @ moves.T
+        coef = marginal.under(wide.prior).mean[system.count :, 0]
+        cov = wide.errors.coef_cov + wide.errors.coef @ wide.errors.coef.T
     middle, se = (np.array([*part.values()]) for part in design.described(coef, cov).values())
-    limits = settled(
+    of_coef = settled(
         design.to_coef @ point.coef[0], middle - z * se, middle + z * se, None, (-np.inf, np.inf)
     )
-
-    variances, wide, errors = point.variances[0], adjusted.variances[0], adjusted.errors[0]
-    sd = np.sqrt(np.einsum("mcc,mcc->c", errors, errors))
-    # As with equal errors, each variance plus a noise is taken as a multiple of χ².
-    df = np.maximum(_degrees_of_freedom(own), 1)
-    moves = np.einsum("mcc->mc", errors)
-    if adjusted.rho_errors is not None:  # doubt about ρ stretches a variance, and is no such noise
-        moves = moves - adjusted.rho_errors[0] @ np.linalg.lstsq(adjusted.rho_errors[0], moves)[0]
-    noise = np.maximum(np.linalg.norm(moves, axis=0) * np.sqrt(df / 2) - wide.diagonal(), 0)
-    if marginal.records and not system.ties.fields:  # a field can stand in for the noise
-        noise[-1] = 0
-    df = np.maximum(
-        np.minimum(df, 2 * ((wide.diagonal() + noise) / np.maximum(sd, 1e-300)) ** 2 + 2), 1
+    limits = hyperparameter_limits(marginal, point, peak, wide, settings)
+    phi_se = float(np.linalg.norm(variance_errors(wide)[:, -1]))
+    found = _named(
+        marginal,
+        found,
+        np.array(of_coef),
+        point.variances[0],
+        limits.variances,
+        limits.correlations,
+        phi_se,
     )
-    tails = np.array([[1 - settings.level], [1 + settings.level]]) / 2
-    # A field and the rows' own spread trade places, so that either is often fitted far too small.
-    centers = np.array([variances.diagonal()] * 2)
-    if system.ties.fields:
-        centers[1] = np.maximum(centers[1], wide.diagonal())
-    ends = np.maximum((centers + noise) * df / chdtri(df, tails) - noise, 0)
-
-    # Correlations are normal on Fisher's scale.
-    slopes = [np.arctanh(0.999999 * correlation(wide + 1e-4 * error)) for error in errors]
-    angle = np.arctanh(0.999999 * correlation(wide))
-    reach = z * np.sqrt(np.sum((np.array(slopes) - angle) ** 2, axis=0)) / 1e-4
-    related = correlation(variances)
-    bounds = (
-        np.minimum(np.tanh(angle - reach), related),
-        np.maximum(np.tanh(angle + reach), related),
-    )
-    found = _named(marginal, found, np.array(limits), variances, ends, np.array(bounds), sd[-1])
-    return _with_ties(marginal, found, _rho_limits(system.ties.lowest, point, adjusted, z))
-
-
-def _rho_limits(lowest: Array, point: LevelPriors, adjusted: LevelPriors, z: float) -> Array:
-    """Each ρ and its limits. Its place in its range is normal on the logit scale."""
-    if adjusted.rho_errors is None:
-        return np.empty((3, 0))
-    rho, place = point.rhos[0], (adjusted.rhos[0] - lowest) / (1 - lowest)
-    reach = z * np.linalg.norm(adjusted.rho_errors[0], axis=0) / (1 - lowest) / place / (1 - place)
-    low, high = lowest + (1 - lowest) * expit(logit(place) + np.array([-reach, reach]))
-    return np.array([rho, np.minimum(low, rho), np.maximum(high, rho)])
+    return _with_ties(marginal, found, np.vstack([point.rhos, limits.rho]))
 
 
 def _with_ties(marginal: LatentGaussian, found: dict[str, Any], rho: Array) -> dict[str, Any]:
@@ -118,23 +85,6 @@ def describe_draws(marginal: LatentGaussian, priors: LevelPriors, level: float) 
     )
     rho = np.vstack([whole.rhos, np.quantile(priors.rhos, tails, axis=0)])
     return _with_ties(marginal, found, rho)
-
-
-def _degrees_of_freedom(own: Approximation) -> Array:
-    """Satterthwaite's, from the share of each effect's variance that the data have resolved."""
-    system, found = own.system, []
-    for term, level in enumerate(system.levels[: len(system.levels) - len(system.ties.fields)]):
-        width = len(level.names)
-        learnt = GroupEffects(own, term, np.arange(len(level.labels) * width)).learnt()
-        learnt = learnt.reshape(-1, width)
-        found += list(learnt.sum(axis=0) ** 2 / np.maximum((learnt**2).sum(axis=0), 1e-300) - 1)
-    if system.ties.fields:  # their effective numbers of effects
-        precision, inverse = own.mode.precision, own.mode.inverse(own.count)
-        left = precision.by_field(inverse.at_pairs() * precision.entries)
-        found += [
-            f.rank - part.sum() for (_, f), part in zip(system.ties.fields, left, strict=True)
-        ]
-    return np.array([*found, system.rows.used.sum() - (system.size - system.count)])
 
 
 def _named(

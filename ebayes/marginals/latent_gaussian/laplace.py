@@ -65,6 +65,8 @@ class Mode:
         self._climb()
         spare, rest = system.work.spare, system.work.rest
         value = self.height + (self.precision.log_det - self.factor.log_det(self.counted)) / 2
+        self.remainder = system.work.rows.remainder(self.eta, phi)
+        value += self.remainder.value
         value += log_normal(rest / phi, spare * np.log(phi), spare) if spare else 0
         self.value = value + (self._quadrature[0] if nodes > 1 else 0) if self.settled else -np.inf
 
@@ -128,7 +130,8 @@ class Mode:
         spread *= -weight[:, None]
         phi, shift, pull = slope.sum() - (leverage * by_weight).sum() / 2, 0 * self.latent, score
         if not system.rows.linear:
-            skew = self.gathered(lean := -leverage * third / 2)
+            lean = self.remainder.in_eta - leverage * third / 2
+            skew, phi = self.gathered(lean), phi + self.remainder.in_phi
             skew[system.count :] += 0 if push is None else push
             shift = self.factor.solve(skew[:, None], moving)[:, 0]
             moved = tall.applied(self.index, self.t, shift[:, None])[:, 0]

@@ -16,13 +16,14 @@ from ebayes.data.grouping import Grouping
 from ebayes.marginals.latent_gaussian.approximation import Approximation
 from ebayes.marginals.latent_gaussian.checks import check_levels, plain_fit
 from ebayes.marginals.latent_gaussian.laplace import Mode
+from ebayes.marginals.latent_gaussian.objective import Objective, Trial
 from ebayes.marginals.latent_gaussian.rows import (
     EstimateRows,
     RecordRows,
     RowModel,
     row_model,
 )
-from ebayes.marginals.latent_gaussian.search import Objective, Trial, climb
+from ebayes.marginals.latent_gaussian.search import climb
 from ebayes.marginals.latent_gaussian.system import System
 from ebayes.marginals.link_normal import integrated
 from ebayes.numerics.arrays import (
@@ -37,9 +38,14 @@ from ebayes.priors.levels import LevelPriors
 
 
 class LatentGaussian(Marginal[LevelPriors]):
-    """Only the rows that are `used` bear on the effects; by default, all that have data."""
+    """Only the rows that are `used` bear on the effects; by default, all that have data.
 
-    def __init__(self, model: Model, used: Mask | None = None) -> None:
+    For counts, one of `nodes` means Laplace's method throughout. With None, quadrature serves
+    wherever it can.
+    """
+
+    def __init__(self, model: Model, used: Mask | None = None, nodes: int | None = None) -> None:
+        self.nodes, self.group_nodes = nodes, nodes or default_nodes(model)
         self.model, self.rows = model, row_model(model, model.informative if used is None else used)
         self.records, self.known = isinstance(self.rows, RecordRows), dict[bytes, Approximation]()
         model.rows.refuse(
@@ -53,7 +59,10 @@ class LatentGaussian(Marginal[LevelPriors]):
         scale = (
             plain_fit(self.model, self.rows)[1] if self.rows.linear and self.rows.used.any() else 1
         )
-        return System(self.model.design, self.rows, scale)
+        return System(self.model.design, self.rows, scale, laplace=self.nodes == 1)
+
+    def on(self, model: Model, used: Mask | None = None) -> "LatentGaussian":
+        return LatentGaussian(model, used, self.nodes)
 
     def under(self, prior: LevelPriors, found: Mode | None = None) -> Approximation:
         """For one prior, whose mode may have been `found` already. The last few are kept."""
@@ -64,20 +73,10 @@ class LatentGaussian(Marginal[LevelPriors]):
             prior.errors,
             np.array(prior.coef_cov is None),
         )
-        key, system = b"".join(own.tobytes() for own in parts if own is not None), self.system
+        key = b"".join(own.tobytes() for own in parts if own is not None)
         if key not in self.known:
-            if found is None:
-                vectors, roots = system.axes(
-                    system.unwhiten @ prior.variances[0] @ system.unwhiten.T
-                )
-                start, free = (
-                    np.r_[np.zeros(system.count), prior.coef[0]],
-                    prior.coef_cov is not None,
-                )
-                phi, nodes = float(prior.variances[0, -1, -1]), default_nodes(system)
-                found = Mode(system, vectors * roots, phi, start, free, free, nodes, prior.rhos[0])
-            recent = dict(list(self.known.items())[-2:])
-            self.known = recent | {key: Approximation(system, prior, found)}
+            mode, recent = found or mode_under(self, prior), dict(list(self.known.items())[-2:])
+            self.known = recent | {key: Approximation(self.system, prior, mode)}
         return self.known.get(key) or self.under(prior)
 
     def population(self, priors: LevelPriors) -> Distribution:
@@ -85,8 +84,7 @@ class LatentGaussian(Marginal[LevelPriors]):
         values = np.hstack([np.empty((len(model), 0)), *map(_as_spread, design.levels)])
         eta = design.predictor(priors.coef) + np.zeros(len(model))
         variance = np.einsum("ia,jab,ib->ji", values, priors.cov, values, optimize=True)
-        blank = model.with_data(np.full(len(model), np.nan))
-        rows = row_model(blank, blank.informative)
+        rows = _blank_rows(model)
         found = list(map(rows.update, eta, variance, priors.variances[:, -1, -1]))
         center, own, pull, _ = np.array(found).swapaxes(0, 1)
         return rows.distribution(center, own + pull**2 * variance)
@@ -137,10 +135,17 @@ class LatentGaussian(Marginal[LevelPriors]):
         return self.rows.before(eta, priors.spread[:, None], rng)
 
     def standardize(self, data: Array, prior: LevelPriors) -> Array:
-        if prior.scale is None:
+        """With grouping terms, each row is taken given the others, as `replicate` draws it."""
+        if not self.model.design.levels:
             return super().standardize(data, prior)
-        dist = self.population(prior)
-        return np.asarray((data - dist.mean[0]) / np.sqrt(dist.var[0] + prior.scale[0]))
+        model, posterior = self.model, self.under(prior)
+        (eta, variance), blank = posterior.left_out, _blank_rows(model)
+        update = blank.update(eta, variance, posterior.mode.phi)
+        truth = blank.distribution(update.center, update.own + update.pull**2 * variance)
+        noise = model.likelihood.noise_sd(truth.mean) ** 2 if prior.scale is None else prior.scale
+        raw = data if model.size is None else data / np.where(model.informative, model.size, np.nan)
+        sd = np.sqrt(truth.var + noise)
+        return np.asarray((raw - truth.mean) / np.where(sd > 0, sd, np.inf))
 
     def rescaled(self, prior: LevelPriors, variance: Array) -> LevelPriors:
         variances = np.minimum(variance, 100)[:, None, None]  # on the link scale, that is no prior
@@ -170,17 +175,36 @@ class LatentGaussian(Marginal[LevelPriors]):
         return found
 
 
+def mode_under(marginal: LatentGaussian, prior: LevelPriors, near: Array | None = None) -> Mode:
+    """`near` is a column of whitened effects and coefficients, from which to search."""
+    system, variances, is_free = marginal.system, prior.variances[0], prior.coef_cov is not None
+    vectors, roots = system.axes(system.unwhiten @ variances @ system.unwhiten.T)
+    start, phi = np.r_[np.zeros(system.count), prior.coef[0]], float(variances[-1, -1])
+    if near is not None and not system.ties.fields:  # clipping would break a field's constraints
+        standard = system.times(np.linalg.pinv(vectors * roots), near)[:, 0]
+        start = np.r_[standard[: system.count].clip(-5, 5), standard[system.count :]]
+    kind = is_free, is_free, marginal.group_nodes
+    return Mode(system, vectors * roots, phi, start, *kind, prior.rhos[0])
+
+
 def starting(system: System, coef: Array) -> tuple[Array, Array]:
     """Variances that share out the data's own, and a latent vector."""
     share = 1 / max(len(system.blocks), 1) if system.rows.linear else 0.3
     return np.eye(system.width + 1) * share, np.r_[np.zeros(system.count), coef]
 
 
-def default_nodes(system: System) -> int:
+def default_nodes(model: Model) -> int:
     """Quadrature serves counts with one grouping that has one or two terms."""
-    if system.rows.linear or len(system.levels) != 1 or system.ties.fields:
+    levels = model.design.levels
+    if model.size is None or len(levels) != 1 or levels[0].structure is not None:
         return 1
-    return {1: 25, 2: 9}.get(system.width, 1)
+    return {1: 25, 2: 9}.get(len(levels[0].names), 1)
+
+
+def _blank_rows(model: Model) -> RowModel:
+    """The rows before their data."""
+    blank = model.with_data(np.full(len(model), np.nan))
+    return row_model(blank, blank.informative)
 
 
 def _as_spread(level: Grouping) -> Array:

@@ -10,7 +10,12 @@ from ebayes.core.method import Settings, Solution
 from ebayes.core.model import Model
 from ebayes.data.design import fixed_design
 from ebayes.data.errors import InputError, check_count, listing
-from ebayes.marginals.latent_gaussian.checks import check_levels, plain_fit, reuse_notes
+from ebayes.marginals.latent_gaussian.checks import (
+    check_finite_variances,
+    check_levels,
+    plain_fit,
+    reuse_notes,
+)
 from ebayes.marginals.latent_gaussian.description import boundary_notes, describe, describe_draws
 from ebayes.marginals.latent_gaussian.laplace import Mode
 from ebayes.marginals.latent_gaussian.marginal import (
@@ -19,8 +24,9 @@ from ebayes.marginals.latent_gaussian.marginal import (
     predictors,
     starting,
 )
-from ebayes.marginals.latent_gaussian.posterior import LatentPosterior, adjusted_prior
-from ebayes.marginals.latent_gaussian.search import Objective, Trial, climb
+from ebayes.marginals.latent_gaussian.objective import Objective, Trial
+from ebayes.marginals.latent_gaussian.peaks import highest_peak
+from ebayes.marginals.latent_gaussian.posterior import LatentPosterior, adjusted
 from ebayes.marginals.latent_gaussian.system import System
 from ebayes.numerics import tall
 from ebayes.numerics.arrays import Array, Mask, blocks
@@ -51,11 +57,14 @@ def _fit(marginal: LatentGaussian, settings: Settings, name: str, nodes: int | N
     model = marginal.model
     model.need_units(name, 2)
     check_levels(model)
-    system, coef = marginal.system, plain_fit(model, marginal.rows)[0]
-    objective = Objective(system, name != "ml", _nodes(system, nodes), name == "adm")
+    coef = plain_fit(model, marginal.rows)[0]
+    check_finite_variances(model)
+    marginal = LatentGaussian(model, marginal.rows.used, _nodes(model, nodes))
+    system = marginal.system
+    objective = Objective(system, name != "ml", marginal.group_nodes, name == "adm")
     enough = float(np.clip(1e-14 * len(model) ** 2, 1e-10, 1e-4))  # at most 0.014 standard errors
     try:
-        peak, steps, converged = climb(objective, *starting(system, coef), enough)
+        peak, steps, converged = highest_peak(objective, *starting(system, coef), enough)
     except np.linalg.LinAlgError:
         raise model.rows.error(_TOO_FAR_APART) from None
     mode, vanished = peak.mode, peak.vanished()
@@ -69,8 +78,8 @@ def _fit(marginal: LatentGaussian, settings: Settings, name: str, nodes: int | N
     point = LevelPriors.of(coef[None], variances[None], marginal.records, rho[None])
     marginal.under(point, mode if system.rows.linear or name == "ml" else None)
     log_marginal = float(marginal.log_marginal(point)[0])
-    adjusted = adjusted_prior(marginal, point, peak)
-    posterior = LatentPosterior(marginal, adjusted if settings.adjusted else point, point)
+    wide = adjusted(marginal, point, peak)
+    posterior = LatentPosterior(marginal, wide.prior if settings.adjusted else point, point)
 
     notes, diagnostics = boundary_notes(marginal, vanished, rho), dict[str, Any](iterations=steps)
     notes += _few_groups_notes(model)
@@ -80,13 +89,15 @@ def _fit(marginal: LatentGaussian, settings: Settings, name: str, nodes: int | N
     if not system.rows.linear and system.levels:
         diagnostics["nodes"] = objective.nodes
         if objective.nodes == 1 and system.columns[0].stop <= 4:
-            diagnostics["laplace_error_se"] = error = _laplace_error(marginal.under(adjusted).mode)
-            notes += _laplace_notes(system, error)
-    if not converged:
-        notes += ("The search for the variances did not settle. Drop a slope, or use full Bayes.",)
+            diagnostics["laplace_error_se"] = error = _laplace_error(wide.peak.mode)
+            notes += _laplace_notes(model, error)
+    if _has_run_off(peak):
+        notes, converged = (_RUN_OFF, *notes), False
+    elif not converged:
+        notes += (_unsettled_note(peak),)
     return Solution(
         posterior,
-        describe(marginal, point, adjusted, mode, settings),
+        describe(marginal, point, peak, wide, settings),
         log_marginal,
         boundary=bool(vanished.any() or (np.abs(rho) == 1).any()),
         converged=converged,
@@ -108,17 +119,47 @@ _TOO_FAR_APART = (
 )
 
 
-def _nodes(system: System, nodes: int | None) -> int:
-    if nodes is None:
-        return default_nodes(system)
-    if check_count("nodes", nodes, 1, 100) > 1 and not system.rows.linear and system.levels:
-        if len(system.levels) > 1 or system.ties.fields or nodes < 5 or nodes**system.width > 5000:
-            raise InputError(
-                "Quadrature needs one plain grouping factor, at least 5 `nodes=`, and at most "
-                "5,000 over all its terms. Give 1 for Laplace's method, or sample."
+_RUN_OFF = (
+    "The variances have run off towards infinity: with their effects, the groups predict almost "
+    "every count exactly. Simplify `mean=`, or sample with a `hyperprior=` that bounds the sds."
+)
+
+
+def _unsettled_note(peak: Trial) -> str:
+    system = peak.objective.system
+    for term, rho in zip(system.ties.serial, peak.rho, strict=True):
+        if rho > 0.99:
+            return (
+                f"The autocorrelation of {system.levels[term].key} runs to 1, where its sd has no "
+                "finite estimate: the effects move as a random walk. Write rw1 for ar1."
             )
-        return nodes
-    return 1
+    return "The search for the variances did not settle. Drop a slope, or use full Bayes."
+
+
+def _has_run_off(peak: Trial) -> bool:
+    """Whether counts have an sd of over 10 on the link scale, and next to no noise left."""
+    rows = peak.objective.system.rows
+    if rows.linear or peak.roots.max() < 10:
+        return False
+    return bool(np.median(peak.mode.rows.curvature[rows.used]) < 0.02)
+
+
+def _nodes(model: Model, nodes: int | None) -> int | None:
+    """None where there is no choice to make, or only the rows are integrated."""
+    levels = model.design.levels
+    if nodes is not None:
+        check_count("nodes", nodes, 1, 100)
+    if model.size is None or (not levels and nodes != 1):
+        return None
+    if nodes is None or nodes == 1:
+        return nodes or default_nodes(model)
+    is_plain = len(levels) == 1 and levels[0].structure is None
+    if not is_plain or nodes < 5 or nodes ** len(levels[0].names) > 5000:
+        raise InputError(
+            "Quadrature needs one plain grouping factor, at least 5 `nodes=`, and at most "
+            "5,000 over all its terms. Give 1 for Laplace's method, or sample."
+        )
+    return nodes
 
 
 def _laplace_error(mode: Mode) -> float:
@@ -147,10 +188,10 @@ def _laplace_error(mode: Mode) -> float:
     return float(np.sqrt(abs(gap @ np.linalg.lstsq(information, gap)[0])))
 
 
-def _laplace_notes(system: System, error: float) -> tuple[str, ...]:
-    cure = "Leave out `nodes=`" if default_nodes(system) > 1 else "Sample instead"
+def _laplace_notes(model: Model, error: float) -> tuple[str, ...]:
+    cure = "Leave out `nodes=`" if default_nodes(model) > 1 else "Sample instead"
     return (
-        f"The groups of {system.levels[0].key} have too few events for Laplace's method: "
+        f"The groups of {model.design.levels[0].key} have too few events for Laplace's method: "
         f"quadrature would move their variance by about {error:.1f} standard errors. {cure}.",
     ) * (error > _MATTERS)
 

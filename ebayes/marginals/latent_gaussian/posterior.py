@@ -1,39 +1,38 @@
-"""The posterior of the rows and of each level's effects, and of new rows among them."""
+"""The posterior of the rows of a model with grouping terms, and of new rows among them."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ebayes.core.distributions import Distribution, Gaussian
 from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model, subset
 from ebayes.core.posterior import Hierarchical, Level, PlugIn
 from ebayes.core.priors import Priors
 from ebayes.data.design import fixed_design
-from ebayes.data.errors import InputError
 from ebayes.data.grouping import Grouping, first_rows
 from ebayes.data.rows import Rows
-from ebayes.likelihoods.vectors import MultiNormalLikelihood
-from ebayes.marginals.latent_gaussian.approximation import Approximation
+from ebayes.marginals.latent_gaussian.approximation import Approximation, GroupEffects
+from ebayes.marginals.latent_gaussian.curvature import Errors, errors_at
+from ebayes.marginals.latent_gaussian.effects import EffectsPosterior, one_level, summary_of
+from ebayes.marginals.latent_gaussian.joint import JointRows
 from ebayes.marginals.latent_gaussian.marginal import (
     LatentGaussian,
-    default_nodes,
     draw_effects,
     effects_by_level,
     predictive,
     predictors,
 )
+from ebayes.marginals.latent_gaussian.objective import Objective, Trial
 from ebayes.marginals.latent_gaussian.rows import row_model
-from ebayes.marginals.latent_gaussian.search import Objective, Trial, adjusted_peak
+from ebayes.marginals.latent_gaussian.search import adjusted_peak
+from ebayes.marginals.latent_gaussian.unpooled import unpooled
 from ebayes.marginals.normal_normal.marginal import of_estimates
-from ebayes.marginals.vector_normal.marginal import VectorNormal
 from ebayes.numerics import tall
 from ebayes.numerics.arrays import ALL, Array, Positions, Selection
 from ebayes.posteriors.drawn import DrawnPosterior
-from ebayes.priors.conjugate import VectorPrior, VectorPriors
 from ebayes.priors.levels import LevelPriors
 
 
@@ -59,7 +58,7 @@ class LatentPosterior(Hierarchical):
         shown, own = slice(self.start, None), self._estimates
         estimate = own.update[0].center if own.rows.linear else own.distribution.mean
         dist, estimate = self._errors.distribution[shown], estimate[shown]
-        found = _columns(dist, estimate, level) | {"shrinkage": own.shrinkage()[shown]}
+        found = summary_of(dist, estimate, level) | {"shrinkage": own.shrinkage()[shown]}
         noise = self.point.scale
         return found if noise is None else found | {"se": np.full(len(estimate), noise[0] ** 0.5)}
 
@@ -79,7 +78,7 @@ class LatentPosterior(Hierarchical):
                 known = fixed_design(design.predictor(point.coef)[0] + np.zeros(len(model)))
                 model = model.with_design(replace(known, levels=design.levels))
                 point = replace(point.definite(), coef=point.coef[:, :0])
-            marginal = LatentGaussian(model)
+            marginal = marginal.on(model)
         return [(np.arange(len(model)), marginal, point)]
 
     def hyperposterior(self) -> Priors:
@@ -99,168 +98,80 @@ class LatentPosterior(Hierarchical):
             if known.structure is not None:
                 fresh |= ~np.isin(level.codes, known.codes[self.marginal.rows.used])
         used = np.r_[self.marginal.rows.used, fresh & new.informative]
-        return replace(self, marginal=LatentGaussian(_joined(model, new), used), start=len(model))
+        return replace(self, marginal=self.marginal.on(_joined(model, new), used), start=len(model))
+
+    def joint(self, alone: Marginal[Any]) -> Marginal[Any]:
+        design = self.marginal.model.design
+        if self.start or not design.levels or len(alone.model) != len(self.marginal.model):
+            return alone
+        model = alone.model
+        if self.marginal.records:  # whose noise is now known
+            model = of_estimates(model.rows, model.design).model
+        return JointRows(alone, self.marginal.on(model.with_design(design)), self.point)
+
+    @cached_property
+    def _off_boundary(self) -> LevelPriors:
+        if self.priors.coef_cov is None and len(self.priors) == 1:  # a plug-in fit
+            return adjusted(self.marginal, self.point).prior
+        return self.priors.summarized()
+
+    def off_boundary(self) -> LevelPriors:
+        return self._off_boundary
 
     def levels(self) -> dict[str, Level]:
-        system, found = self.marginal.system, {}
-        spread = self._errors
-        if self.priors.coef_cov is None and len(self.priors) == 1:  # it may be singular
-            spread = self.marginal.under(adjusted_prior(self.marginal, self.point))
-        for term, level in enumerate(system.levels):
-            sizes = np.bincount(level.codes[self.start :], minlength=len(level.labels))
-            whole = level.structure is not None and not self.start and level.structure.shown
-            shown = np.flatnonzero(sizes + whole)
-            cells = (shown[:, None] * len(level.names) + np.arange(len(level.names))).ravel()
-            estimate, own = (
-                GroupEffects(own, term, cells) for own in (self._estimates, self._errors)
-            )
-            marginal = _one_level(level, shown, *GroupEffects(spread, term, cells).unpooled())
-            point, priors = (
-                _of_term(own, system.columns[term]) for own in (self.point, self.priors)
-            )
-            posterior: Hierarchical = EffectsPosterior(marginal, point, priors, estimate.mean, own)
-            if self.priors.effects is not None and not self.start:
-                draws = effects_by_level(self.marginal.model.design, self.priors.effects)[level.key]
-                posterior = DrawnPosterior(posterior, draws[:, shown].reshape(len(draws), -1))
-            first = first_rows(level.codes[self.start :], len(sizes))[shown]
-            found[level.key] = Level(marginal.model, posterior, sizes[shown], first)
-        return found
+        levels = self.marginal.system.levels
+        return {level.key: self._level(term, level) for term, level in enumerate(levels)}
+
+    def _level(self, term: int, level: Grouping) -> Level:
+        sizes = np.bincount(level.codes[self.start :], minlength=len(level.labels))
+        whole = level.structure is not None and not self.start and level.structure.shown
+        shown, width = np.flatnonzero(sizes + whole), len(level.names)
+        cells = (shown[:, None] * width + np.arange(width)).ravel()
+        raw, se = (values[shown].ravel() for values in unpooled(self._estimates, term))
+        marginal = one_level(level, shown, raw, se)
+        posterior: Hierarchical = EffectsPosterior(
+            marginal,
+            self.marginal,
+            self.point,
+            self.priors,
+            self.off_boundary,
+            GroupEffects(self._estimates, term, cells).mean,
+            GroupEffects(self._errors, term, cells),
+        )
+        if self.priors.effects is not None and not self.start:
+            draws = effects_by_level(self.marginal.model.design, self.priors.effects)[level.key]
+            posterior = DrawnPosterior(posterior, draws[:, shown].reshape(len(draws), -1))
+        first = first_rows(level.codes[self.start :], len(sizes))[shown]
+        return Level(marginal.model, posterior, sizes[shown], first)
 
 
-class GroupEffects:
-    """Some of one grouping's effects under one prior, in the user's units, group by group."""
-
-    def __init__(self, whole: Approximation, term: int, cells: Positions) -> None:
-        self.whole, self.term, self.cells, system = whole, term, cells, whole.system
-        self.mean, self.moves = self._own(whole.mean)[:, 0], self._own(whole.moves)
-        self.columns, self._level = system.columns[term], system.levels[term]
-
-    def _own(self, latent: Array) -> Array:
-        system, own = self.whole.system, self.whole.system.columns[self.term]
-        if not latent.size:
-            return np.zeros((len(self.cells), 0))
-        found = system.whiten[own, own] @ system.by_group(latent, self.term)
-        return np.asarray(found.reshape(-1, latent.shape[1])[self.cells])
-
-    @cached_property
-    def variance(self) -> Array:
-        """At known variances."""
-        system, own = self.whole.system, self.columns
-        group, term = np.divmod(self.cells, width := own.stop - own.start)
-        index = system.effects[self.term].start + group[:, None] * width + np.arange(width)
-        values = system.whiten[own, own][term]
-        return np.maximum(self.whole.variance(index.astype(np.int32), values, own), 0)
-
-    def learnt(self) -> Array:
-        """The share of each effect's prior variance that the data have resolved."""
-        root = (self.whole.system.whiten @ self.whole.mode.root)[self.columns]
-        before, tied = (root**2).sum(axis=1)[self.cells % len(root)], self._level.structure
-        before *= 1 if tied is None else np.maximum(tied.field.variances[self.cells], 1e-300)
-        return np.asarray(1 - self.variance / before)
-
-    def unpooled(self) -> tuple[Array, Array]:
-        """What the data alone say of each effect: its posterior, with its own prior divided out."""
-        if (level := self._level).structure is not None:  # given all the other effects
-            rows = self.whole.rows.at(self.whole.predictor[0], self.whole.mode.phi)
-            score, weight = (
-                np.bincount(level.codes, own, len(level.labels))[self.cells] for own in rows[1:3]
-            )
-            weight = np.where(weight > 0, weight, np.nan)
-            return self.mean + score / weight, np.asarray(weight**-0.5, float)
-        learnt = np.where(self.learnt() > 1e-9, self.learnt(), np.nan)
-        return self.mean / learnt, np.sqrt(self.variance / learnt)
-
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
-        moved = self.moves @ rng.standard_normal((self.moves.shape[1], count))
-        return (self.mean[:, None] + self._own(self.whole.noise(count, rng)) + moved).T
-
-
-@dataclass(frozen=True)
-class EffectsPosterior(Hierarchical):
-    """`marginal` is the one-level model of the unpooled effects, which serves for risks."""
-
-    marginal: Marginal[Any]
-    point: Priors
-    priors: Priors
-    estimate: Array
-    effects: GroupEffects
-
-    @cached_property
-    def _distribution(self) -> Gaussian:
-        own = self.effects
-        return Gaussian(own.mean, own.variance + (own.moves**2).sum(axis=1))
-
-    def summary(self, level: float) -> dict[str, Array]:
-        shrinkage = self.marginal.conditional(self.point)[1][0]
-        return _columns(self._distribution, self.estimate, level) | {"shrinkage": shrinkage}
-
-    def cdf(self, values: Array) -> Array:
-        return self._distribution.cdf(values)
-
-    def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
-        return self.effects.draw(count, rng)[:, units]
-
-    def plug_in(self) -> PlugIn:
-        return [(np.arange(len(self.estimate)), self.marginal, self.point)]
-
-    def hyperposterior(self) -> Priors:
-        return self.priors
-
-    def for_rows(self, rows: Rows) -> Hierarchical:
-        raise InputError("New groups are predicted through their rows. Use the whole fit.")
-
-
-def adjusted_prior(
-    marginal: LatentGaussian, point: LevelPriors, near: Trial | None = None
-) -> LevelPriors:
+class Adjusted(NamedTuple):
     """What the default intervals rest on: the adjusted peak, with its errors."""
-    system, nodes = marginal.system, default_nodes(marginal.system)
+
+    peak: Trial
+    errors: Errors
+    prior: LevelPriors
+
+
+def adjusted(marginal: LatentGaussian, point: LevelPriors, near: Trial | None = None) -> Adjusted:
+    system = marginal.system
     if near is None:
         variances = system.unwhiten @ point.variances[0] @ system.unwhiten.T
         latent = marginal.under(point).mode.latent
         near = Trial(Objective(system, True), variances, latent, point.rhos[0])
-    peak = near if near.objective.adjusted else adjusted_peak(system, near, nodes).trial
-    size = np.sqrt(np.diag(information := peak.model[2]))
-    values, vectors = np.linalg.eigh(information / np.outer(size, size))
-    root = vectors / size[:, None] / np.sqrt(np.maximum(np.abs(values), 1e-9))
-    root, serial = np.split(root, [len(system.directions)])
-    errors = system.whiten @ np.tensordot(root.T, system.directions, 1) @ system.whiten.T
-    variances, coef = (
-        system.whiten @ peak.variances @ system.whiten.T,
-        peak.mode.latent[system.count :],
+    peak = near if near.objective.adjusted else adjusted_peak(system, near, marginal.group_nodes)[0]
+    errors = errors_at(peak)
+    whitened = np.tensordot(errors.variances.T, system.directions, 1)
+    variances = system.whiten @ peak.variances @ system.whiten.T
+    coef = peak.mode.latent[system.count :]
+    prior = replace(
+        LevelPriors.of(coef[None], variances[None], marginal.records, peak.rho[None]),
+        coef_cov=errors.coef_cov[None],
+        errors=(system.whiten @ whitened @ system.whiten.T)[None],
+        rho_errors=errors.rho.T[None] if len(errors.rho) else None,
     )
-    coef_cov = np.linalg.inv(peak.mode.coef_information()).astype(float)
-    prior = LevelPriors.of(coef[None], variances[None], marginal.records, peak.rho[None])
-    rho_errors = serial.T[None] if len(serial) else None
-    prior = replace(prior, coef_cov=coef_cov[None], errors=errors[None], rho_errors=rho_errors)
-    marginal.under(prior, peak.mode if peak.mode.nodes == nodes else None)
-    return prior
-
-
-def _columns(dist: Distribution, estimate: Array, level: float) -> dict[str, Array]:
-    sd = np.sqrt(dist.var + (dist.mean - estimate) ** 2)
-    lower, upper = (dist.quantile((1 + side * level) / 2) for side in (-1, 1))
-    return {"estimate": estimate, "sd": sd, "lower": lower, "upper": upper}
-
-
-def _one_level(level: Grouping, shown: Positions, raw: Array, se: Array) -> Marginal[Any]:
-    width, design = len(level.names), fixed_design(np.zeros(len(raw)))
-    frame, labels = pd.DataFrame(index=range(len(raw))), level.labels[shown].repeat(width)
-    rows = Rows(frame, labels, {"y": raw, "se": se}, named=True)
-    if width == 1:
-        return of_estimates(rows, design)
-    likelihood = MultiNormalLikelihood(replace(rows, categories=pd.Index(level.names)), {})
-    return VectorNormal(Model(likelihood, VectorPrior(), design))
-
-
-def _of_term(priors: LevelPriors, own: slice) -> Priors:
-    """Each term's unpooled effects were found apart, so they go with its variance alone."""
-    cov, none = priors.cov[:, own, own] * np.eye(own.stop - own.start), np.empty((len(priors), 0))
-    return (
-        Priors(priors.weight, none, cov[:, 0, 0])
-        if cov.shape[1] == 1
-        else VectorPriors.of(none, cov)
-    )
+    marginal.under(prior, peak.mode)
+    return Adjusted(peak, errors, prior)
 
 
 def _joined(first: Model, second: Model) -> Model:
@@ -308,5 +219,5 @@ def held_out(marginal: Any, prior: Any, y: Array, sets: list[Positions]) -> Arra
     for number, rows in enumerate(sets):
         used = marginal.rows.used.copy()
         used[rows] = whole.informative[rows]
-        found[number] = LatentGaussian(whole, used).log_marginal(prior)[0]
+        found[number] = marginal.on(whole, used).log_marginal(prior)[0]
     return found - float(marginal.log_marginal(prior)[0])

@@ -36,6 +36,14 @@ class Update(NamedTuple):
     shrinkage: Array
 
 
+class Remainder(NamedTuple):
+    """A part of the rows' log density that has no say in where the mode is, with its slopes."""
+
+    value: float
+    in_eta: Array | float
+    in_phi: float
+
+
 class RowModel(ABC):
     """Rows that are not `used` say nothing about the effects."""
 
@@ -77,6 +85,13 @@ class RowModel(ABC):
 
     def distribution(self, center: Array, variance: Array) -> Distribution:
         return Gaussian(center, variance)
+
+    def by_laplace(self) -> "RowModel":
+        """The same rows, with Laplace's method in place of any quadrature."""
+        return self
+
+    def remainder(self, eta: Array, phi: float) -> Remainder:
+        return Remainder(0.0, 0.0, 0.0)
 
 
 def about(phi: float, unit: float) -> tuple[float, float]:
@@ -240,6 +255,49 @@ class LinkNormalRows(CountRows):
         mean, scatter = (share * theta).sum(axis=0), (share * (link - center) ** 2).sum(axis=0)
         shrinkage = np.where(phi > 1e-12, np.minimum(scatter / np.maximum(phi, 1e-12), 1), 1)
         return self.distribution(mean, (share * (theta - mean) ** 2).sum(axis=0)), shrinkage
+
+    def by_laplace(self) -> RowModel:
+        return LaplaceRows(self.counts, self.used)
+
+
+class LaplaceRows(LinkNormalRows):
+    """Each row's own effect is put at its mode, as it would be in a term with a group for each row.
+
+    There the score s, the curvature w and its slope t are the count's own, and k = 1/(1 + φw). The
+    row's part of ½·log|H| is the remainder.
+    """
+
+    _last: tuple[Array, float, tuple[Array, ...]] | None = None
+
+    def _at_mode(self, eta: Array, phi: float) -> tuple[Array, ...]:
+        """The log density with that of the row's effect; s, w, t and k."""
+        if (last := self._last) is not None and last[0] is eta and last[1] == phi:
+            return last[2]
+        effect = self.used * phi * (self.rough[0] - eta) / (phi + self.rough[1] ** 2)
+        for _ in range(200):
+            value, s, w = (part * self.used for part in self.exact(eta + effect))
+            step = (phi * s - effect) / (1 + phi * w)
+            if not np.abs(step).max() > 1e-13 * (1 + np.abs(eta).max()):
+                break
+            effect = effect + np.clip(step, -1, 1)
+        s = s - w * step  # which keeps its digits in a precise row
+        t = w * (1 - 2 * self.binary * self.counts.inverse_link(eta + effect))
+        parts = value - phi * s**2 / 2, s, w, t, 1 / (1 + phi * w)
+        self._last = eta, phi, parts
+        return parts
+
+    def at(self, eta: Array, phi: float) -> Derivatives:
+        value, s, w, _, k = self._at_mode(eta, phi)
+        return Derivatives(value, s, w * k, s**2 / 2)
+
+    def changes(self, eta: Array, phi: float) -> tuple[Array, Array, Array]:
+        _, s, w, t, k = self._at_mode(eta, phi)
+        return t * k**3, -w * s * k, t * s * k**3 - (w * k) ** 2
+
+    def remainder(self, eta: Array, phi: float) -> Remainder:
+        _, s, w, t, k = self._at_mode(eta, phi)
+        in_eta = -phi * t * k**2 / 2
+        return Remainder(np.log(k).sum() / 2, in_eta, np.sum(in_eta * s - w * k / 2))
 
 
 def row_model(model: Model, used: Mask) -> RowModel:

@@ -23,8 +23,8 @@ class System:
     `whiten`·S·`whiten`′, where S has a last row and column for the rows' own variance φ.
     """
 
-    def __init__(self, design: Design, rows: RowModel, scale: float) -> None:
-        """`scale` is a large variance of η."""
+    def __init__(self, design: Design, rows: RowModel, scale: float, laplace: bool = False) -> None:
+        """`scale` is a large variance of η. With `laplace`, no row is integrated by quadrature."""
         self.levels, self.rows, self.offset = design.levels, rows, design.offset
         widths = [len(level.names) for level in self.levels]
         columns = np.cumsum([0, *widths]).tolist()
@@ -47,7 +47,11 @@ class System:
             self.index[:, own] = (at.start + level.codes * width)[:, None] + np.arange(width)
             self.values[:, own] = level.values @ self.whiten[own, own]
         self.unwhiten = np.asarray(np.linalg.inv(self.whiten), float)
-        self.work = self._condensed() or Work(self.index, self.values, rows)
+        self.work = self._condensed() or Work(
+            self.index, self.values, rows.by_laplace() if laplace else rows
+        )
+        self.has_noise = isinstance(rows, RecordRows)
+        """Whether φ is the noise of records, and not a spread of true values."""
         self.ties = ties = Ties(self.levels, self.effects)
         if ties.fields:
             own_rows = self.work.index, ties.pairs, ties.constraints
@@ -58,7 +62,7 @@ class System:
             self.pattern = cholesky.Pattern(
                 self.work.index, self.size, first, design.size, MOST_ENTRIES
             )
-        self.least_noise = 1e-5 * (bool(ties.fields) and isinstance(rows, RecordRows))
+        self.least_noise = 1e-5 * (bool(ties.fields) and self.has_noise)
         """A field can follow every record, and the noise's whitened sd then stops here."""
         self.crossed = self.pattern.size - self.pattern.head - design.size
         """So many effects are in the dense part of the factor."""

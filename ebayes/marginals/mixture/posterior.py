@@ -54,21 +54,11 @@ class MixturePosterior(AveragedPosterior):
         kept = np.flatnonzero(weight.max(axis=1) > 1e-13)
         return weight[kept], *self.components.shifted.conditional(parts.priors.take(kept), units)
 
-    def _softened(self, dist: Distribution, factors: Array) -> Distribution:
-        least = self.softening * factors if self.softening else 0
-        return replace(dist, var=np.maximum(dist.var, least))
-
     @cached_property
     def _limits(self) -> Array:
         assert self.level is not None
         found = self.summary(self.level)
         return np.array([found["lower"], found["upper"]])
-
-    def _zone(self, atom: Array, units: Selection) -> tuple[Array, Array]:
-        """The ends of the part that holds an atom: below the limits, between them, or above."""
-        lower, upper = self._limits[:, units]
-        start = np.where(atom < lower, -np.inf, np.where(atom > upper, upper, lower))
-        return start, np.where(atom < lower, lower, np.where(atom > upper, np.inf, upper))
 
     def summary(self, level: float) -> dict[str, Array]:
         model, center = self.model, self.center()
@@ -83,7 +73,7 @@ class MixturePosterior(AveragedPosterior):
             mean = near + (weight * (dist.mean - near)).sum(axis=0)
             estimate = mean if point is None else point[at]
             sd = np.sqrt((weight * (dist.var + (dist.mean - estimate) ** 2)).sum(axis=0))
-            dist = self._softened(dist, factors)
+            dist = _softened(dist, self.softening, factors)
             lower, upper = (quantile(weight, dist, (1 + side * level) / 2) for side in (-1, 1))
             gap = model.observed[at] - center[at]
             with np.errstate(invalid="ignore", divide="ignore"):
@@ -110,17 +100,17 @@ class MixturePosterior(AveragedPosterior):
         for at in self.components.runs(self._thinned[1], ALL):
             (weight, dist, factors), x = self._mixture(at), values[at]
             if self.softening and self.level is not None:
-                start, stop = self._zone(dist.mean, at)
+                start, stop = _zone(self._limits[:, at], dist.mean)
                 gathered = (dist.var == 0) & (start <= x) & (x <= stop)
                 x = np.where(gathered, np.where(x < dist.mean, start, stop), x)
-                dist = self._softened(dist, factors)
+                dist = _softened(dist, self.softening, factors)
             found[at] = (weight * dist.cdf(x)).sum(axis=0)
         return found
 
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
         def softly(dist: Distribution, factors: Array, at: Selection) -> Array:
-            values = self._softened(dist, factors).draw(rng)
-            (start, stop) = self._zone(dist.mean, at)
+            values = _softened(dist, self.softening, factors).draw(rng)
+            (start, stop) = _zone(self._limits[:, at], dist.mean)
             gathered = (dist.var == 0) & (start <= values) & (values <= stop)
             return np.where(gathered, dist.mean, values)
 
@@ -146,6 +136,17 @@ def quantile(weight: Array, dist: Distribution, probability: float) -> Array:
     if len(left):
         found[left] = _searched(weight[:, left], dist[:, left], probability)
     return found
+
+
+def _softened(dist: Distribution, softening: float, factors: Array) -> Distribution:
+    return replace(dist, var=np.maximum(dist.var, softening * factors if softening else 0))
+
+
+def _zone(limits: Array, atom: Array) -> tuple[Array, Array]:
+    """The ends of the part that holds an atom: below the limits, between them, or above."""
+    lower, upper = limits
+    start = np.where(atom < lower, -np.inf, np.where(atom > upper, upper, lower))
+    return start, np.where(atom < lower, lower, np.where(atom > upper, np.inf, upper))
 
 
 def _by_steps(weight: Array, dist: Gaussian, probability: float) -> tuple[Array, Positions]:

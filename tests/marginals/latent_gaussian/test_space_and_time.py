@@ -125,8 +125,9 @@ def test_every_kind_of_row_takes_all_the_terms_and_is_saved(kind, tmp_path):
     sums = areas.estimate[[*range(9)]].sum(), areas.estimate[[9, 10, 11]].sum()
     assert_allclose([*sums, years.estimate.sum(), years.estimate @ range(8)], 0, atol=1e-8)
     shares = eb.variance_components(fit).set_index("level").share
-    assert shares.sum() == pytest.approx(1)
-    assert shares["spatial(area)"] == fit.prior["levels"]["spatial(area)"]["share"]
+    assert (shares.sum() == pytest.approx(1)) == (kind != "single trials")  # which have noise too
+    spatial = fit.prior["levels"]["spatial(area)"]["share"]
+    assert shares["spatial(area)"] / shares.sum() == pytest.approx(spatial)
     fit.save(tmp_path / "fit.nc")
     back, later = eb.load(tmp_path / "fit.nc"), PANEL.head(9).assign(year=2009)
     assert_frame_equal(back.effects["spatial(area)"], fit.effects["spatial(area)"], atol=1e-5)

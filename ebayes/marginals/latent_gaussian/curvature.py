@@ -1,0 +1,103 @@
+"""The observed information at a peak, by differences of the slopes.
+
+The search uses the average information, which is as good for normal data. For sparse counts it
+leaves out how the weights move with the effects, and is too sure.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ebayes.marginals.latent_gaussian.objective import Trial, attempted
+from ebayes.numerics.arrays import Array
+from ebayes.numerics.fields import EDGE
+
+_STEP = 1e-3  # as a share of each variance, of each ρ's room, or of a coefficient's error
+_LEAST = 0.02  # of the average information; less would be the differences' own error
+_MOST_COEFFICIENTS = 20  # each takes a difference; more keep X′V⁻¹X as their own information
+
+
+class Errors(NamedTuple):
+    """Independent errors, one in each column, by their effect on each kind of parameter."""
+
+    variances: Array
+    """In the system's directions."""
+    rho: Array
+    coef: Array
+    """How β follows those two."""
+    coef_cov: Array
+    """That of β if they were known."""
+
+
+def errors_at(peak: Trial) -> Errors:
+    """Variances that have vanished, and a ρ at its end, are taken as known."""
+    system, mode = peak.objective.system, peak.mode
+    count = len(system.directions) + len(peak.rho)
+    average, coef_information = peak.model[2][:count, :count], mode.coef_information()
+    steps = _steps(peak)
+    expected = steps.T @ average @ steps
+    if system.rows.linear:
+        information, follows = expected, mode.sensitivity[0][system.count :] @ steps
+    else:
+        changes = np.array([_change(peak, step, 0.0) for step in steps.T]).reshape(
+            steps.shape[1], count + len(coef_information)
+        )
+        information, follows = -changes[:, :count] @ steps, changes[:, count:].T
+        if not peak.objective.profiled:  # then the second part is of the slope in β, and not of β
+            coef_information = _coef_information(peak, coef_information)
+            crossed, follows = follows, np.linalg.solve(coef_information, follows).astype(float)
+            information -= crossed.T @ follows
+    root = _inverse_root((information + information.T) / 2, expected)
+    variances, rho = np.split(steps @ root, [len(system.directions)])
+    return Errors(variances, rho, follows @ root, np.linalg.inv(coef_information).astype(float))
+
+
+def _steps(peak: Trial) -> Array:
+    """Small changes that keep S positive, one in each column."""
+    system, is_alive = peak.objective.system, ~peak.vanished()
+    directions, root = system.directions, peak.vectors * peak.roots
+    relative = directions[~directions[:, ~is_alive].any(axis=(1, 2))]
+    of_variances = np.einsum("acd,mcd->am", np.tril(directions), root @ relative @ root.T)
+    room, terms = peak.room.min(axis=0), [system.columns[t].start for t in system.ties.serial]
+    of_rho = np.diag(room)[:, is_alive[terms] & (peak.objective.adjusted | (room > 4 * EDGE))]
+    steps = np.zeros(np.add(of_variances.shape, of_rho.shape))
+    steps[: len(directions), : len(relative)] = of_variances
+    steps[len(directions) :, len(relative) :] = of_rho
+    return _STEP * steps
+
+
+def _change(peak: Trial, step: Array, coef_step: Array | float) -> Array:
+    """In the slopes; followed, where β is profiled, by the change in β itself."""
+    system, latent = peak.objective.system, peak.mode.latent.copy()
+    in_variances, in_rho = np.split(step, [len(system.directions)])
+    variances = peak.variances + np.tensordot(in_variances, system.directions, 1)
+    latent[system.count :] += coef_step
+    other = attempted(peak.objective, variances, latent, peak.rho + in_rho)
+    if other is None:
+        raise np.linalg.LinAlgError("the likelihood cannot be found beside its peak")
+    if not peak.objective.profiled:
+        return other.slope - peak.slope
+    after, before = ((t.mode.latent + t.mode.slopes[1])[system.count :] for t in (other, peak))
+    return np.concatenate([other.slope - peak.slope, after - before])
+
+
+def _coef_information(peak: Trial, approximate: Array) -> Array:
+    if not 0 < len(approximate) <= _MOST_COEFFICIENTS:
+        return approximate
+    steps = _STEP * np.linalg.inv(np.linalg.cholesky(approximate))
+    none = np.zeros(len(peak.slope) - len(steps))
+    changes = np.array([_change(peak, none, step)[len(none) :] for step in steps])
+    information = -np.linalg.solve(steps, changes)
+    root = _inverse_root((information + information.T) / 2, approximate)
+    return np.asarray(np.linalg.inv(root @ root.T), float)
+
+
+def _inverse_root(information: Array, expected: Array) -> Array:
+    """R, for which RR′ is the inverse of the information."""
+    size = np.sqrt(np.abs(expected.diagonal()) + 1e-300)
+    values, vectors = np.linalg.eigh(expected / np.outer(size, size))
+    root = vectors / size[:, None] / np.sqrt(np.maximum(np.abs(values), 1e-9))
+    if information is expected or np.allclose(information, expected, 1e-12, 0):
+        return np.asarray(root)
+    ratios, vectors = np.linalg.eigh(root.T @ information @ root)
+    return np.asarray(root @ vectors / np.sqrt(np.maximum(np.abs(ratios), _LEAST)))

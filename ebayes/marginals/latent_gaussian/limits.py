@@ -1,0 +1,169 @@
+"""Intervals for the variances, the correlations and each ρ.
+
+First come limits from the curvature at the adjusted peak. They are exact for a balanced design of
+normal data, and good wherever a quantity is well known. The others are then profiled.
+"""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri, expit, logit, ndtri
+
+from ebayes.core.method import Settings
+from ebayes.marginals.latent_gaussian import profile
+from ebayes.marginals.latent_gaussian.approximation import Approximation, GroupEffects
+from ebayes.marginals.latent_gaussian.marginal import LatentGaussian
+from ebayes.marginals.latent_gaussian.objective import Objective, Trial
+from ebayes.marginals.latent_gaussian.posterior import Adjusted
+from ebayes.marginals.latent_gaussian.search import climb_from
+from ebayes.numerics.arrays import Array
+from ebayes.priors.conjugate import correlation
+from ebayes.priors.levels import LevelPriors
+
+_WELL_KNOWN = 0.12
+"""The standard error of a log variance, or of Fisher's z, up to which it is not profiled."""
+
+
+class Limits(NamedTuple):
+    """Each has the lower limits, and then the upper ones."""
+
+    variances: Array
+    correlations: Array
+    rho: Array
+
+
+def hyperparameter_limits(
+    marginal: LatentGaussian, point: LevelPriors, peak: Trial, wide: Adjusted, settings: Settings
+) -> Limits:
+    """Plug-in fits, which is what every refit is, keep to the curvature."""
+    z = float(ndtri((1 + settings.level) / 2))
+    variances, noise = _chi_square_limits(marginal, point, wide, settings.level)
+    angle, angle_se = _fisher_z(wide.prior)
+    place, place_se = _logit_of_rho(marginal.system.ties.lowest, wide.prior)
+    sides, lowest = np.array([-z, z]), marginal.system.ties.lowest
+    limits = Limits(
+        variances,
+        np.tanh(angle + sides[:, None, None] * angle_se),
+        lowest + (1 - lowest) * expit(place + sides[:, None] * place_se),
+    )
+    if settings.adjusted:
+        _profile(limits, _Profiler(peak, wide.peak, z), wide, noise, angle_se, place_se)
+    estimates = point.variances[0].diagonal(), correlation(point.variances[0]), point.rhos[0]
+    return Limits(
+        *(
+            np.array([np.minimum(ends[0], estimate), np.maximum(ends[1], estimate)])
+            for ends, estimate in zip(limits, estimates, strict=True)
+        )
+    )
+
+
+def variance_errors(wide: Adjusted) -> Array:
+    """A row for each independent error, and a column for each variance."""
+    assert wide.prior.errors is not None
+    return np.asarray(np.einsum("mcc->mc", wide.prior.errors[0]))
+
+
+class _Profiler:
+    """Finds the peak of the restricted likelihood when it is first needed."""
+
+    def __init__(self, fitted: Trial, start: Trial, z: float) -> None:
+        self.start, self.z = start, z
+        self.objective = Objective(start.objective.system, True, start.objective.nodes)
+        self.peak = fitted if fitted.objective == self.objective else None
+
+    def limits(self, quantity: profile.Quantity, guesses: Array) -> list[float]:
+        if self.peak is None:
+            self.peak = climb_from(self.start.under(self.objective), 1e-4).trial
+        return [
+            profile.limit(quantity, self.peak, self.start, float(guess), z)
+            for guess, z in zip(guesses, (-self.z, self.z), strict=True)
+        ]
+
+
+def _profile(
+    limits: Limits,
+    profiler: _Profiler,
+    wide: Adjusted,
+    noise: Array,
+    angle_se: Array,
+    place_se: Array,
+) -> None:
+    """Replaces the limits that the curvature cannot be trusted with."""
+    system, variances = profiler.objective.system, wide.prior.variances[0].diagonal()
+    se = np.linalg.norm(variance_errors(wide), axis=0)
+    if system.ties.fields or not system.rows.linear:
+        for column in np.flatnonzero(se > _WELL_KNOWN * variances).tolist():
+            quantity = profile.variance(system, column, max(noise[column], se[column] / 10))
+            limits.variances[:, column] = profiler.limits(quantity, limits.variances[:, column])
+    # Where a variance may be zero, so may any correlation that goes with it.
+    may_vanish = limits.variances[0] == 0
+    for block in system.blocks:
+        for c, d in combinations(range(block.start, block.stop), 2):
+            ends = limits.correlations[:, c, d]
+            if may_vanish[c] or may_vanish[d]:
+                ends[:] = -1, 1
+            elif angle_se[c, d] > _WELL_KNOWN:
+                ends[:] = profiler.limits(profile.correlation(system, c, d), ends)
+            limits.correlations[:, d, c] = ends
+    for number, term in enumerate(system.ties.serial):
+        ends = limits.rho[:, number]
+        if may_vanish[system.columns[term].start]:
+            ends[:] = system.ties.lowest[number], 1
+        elif place_se[number] > 2 * _WELL_KNOWN:  # the logit is twice Fisher's z
+            ends[:] = profiler.limits(profile.autocorrelation(system, number), ends)
+
+
+def _chi_square_limits(
+    marginal: LatentGaussian, point: LevelPriors, wide: Adjusted, level: float
+) -> tuple[Array, Array]:
+    """The limits, and the noise whose sum with each variance is taken as a multiple of χ²."""
+    fields, prior = marginal.system.ties.fields, wide.prior
+    moves, adjusted = variance_errors(wide), prior.variances[0].diagonal()
+    se = np.linalg.norm(moves, axis=0)
+    df = np.maximum(_degrees_of_freedom(marginal.under(prior)), 1)
+    if prior.rho_errors is not None:  # doubt about ρ stretches a variance, and is no such noise
+        moves = moves - prior.rho_errors[0] @ np.linalg.lstsq(prior.rho_errors[0], moves)[0]
+    noise = np.maximum(np.linalg.norm(moves, axis=0) * np.sqrt(df / 2) - adjusted, 0)
+    if marginal.records and not fields:  # a field can stand in for the noise
+        noise[-1] = 0
+    df = np.maximum(np.minimum(df, 2 * ((adjusted + noise) / np.maximum(se, 1e-300)) ** 2 + 2), 1)
+    tails = np.array([[1 - level], [1 + level]]) / 2
+    # A field and the rows' own spread trade places, so that either is often fitted far too small.
+    centers = np.array([point.variances[0].diagonal()] * 2)
+    if fields:
+        centers[1] = np.maximum(centers[1], adjusted)
+    return np.maximum((centers + noise) * df / chdtri(df, tails) - noise, 0), noise
+
+
+def _degrees_of_freedom(posterior: Approximation) -> Array:
+    """Satterthwaite's, from the share of each effect's variance that the data have resolved."""
+    system, df = posterior.system, []
+    for term, level in enumerate(system.levels[: len(system.levels) - len(system.ties.fields)]):
+        width = len(level.names)
+        learnt = GroupEffects(posterior, term, np.arange(len(level.labels) * width)).learnt()
+        learnt = learnt.reshape(-1, width)
+        df += list(learnt.sum(axis=0) ** 2 / np.maximum((learnt**2).sum(axis=0), 1e-300) - 1)
+    if system.ties.fields:  # their effective numbers of effects
+        precision, inverse = posterior.mode.precision, posterior.mode.inverse(posterior.count)
+        left = precision.by_field(inverse.at_pairs() * precision.entries)
+        df += [f.rank - part.sum() for (_, f), part in zip(system.ties.fields, left, strict=True)]
+    return np.array([*df, system.rows.used.sum() - (system.size - system.count)])
+
+
+def _fisher_z(prior: LevelPriors) -> tuple[Array, Array]:
+    """That of each correlation, and its standard error by the delta method."""
+    assert prior.errors is not None
+    variances, step = prior.variances[0], 1e-4
+    angle = np.arctanh(0.999999 * correlation(variances))
+    moved = [np.arctanh(0.999999 * correlation(variances + step * e)) for e in prior.errors[0]]
+    return angle, np.sqrt(np.sum((np.array(moved) - angle) ** 2, axis=0)) / step
+
+
+def _logit_of_rho(lowest: Array, prior: LevelPriors) -> tuple[Array, Array]:
+    """That of each ρ's place in its range, and its standard error."""
+    if prior.rho_errors is None:
+        return np.empty(0), np.empty(0)
+    place = (prior.rhos[0] - lowest) / (1 - lowest)
+    se = np.linalg.norm(prior.rho_errors[0], axis=0) / (1 - lowest)
+    return logit(place), se / place / (1 - place)

@@ -1,0 +1,106 @@
+"""The likelihood of one variance over its whole range, in closed form, to show other peaks.
+
+With the other effects held at their estimates, and counts taken as normal about theirs, the groups
+are independent. For weights W and group columns z, Woodbury's identity then needs only each group's
+w = z′Wz, a = z′Wr and C = z′WX, where r is the residual that still holds the group's effect.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ebayes.marginals.latent_gaussian.objective import Trial
+from ebayes.marginals.latent_gaussian.rows import EstimateRows
+from ebayes.numerics.arrays import Array, Positions, blocks
+
+_MOST_COEFFICIENTS = 12  # any more are held at their estimates too
+_STEP = 2.0  # the factor between one variance of a scan and the next
+_CONTENDER = 5.0  # in log units: the scan is approximate, so lower maxima are tried as well
+
+
+class _Groups(NamedTuple):
+    w: Array
+    a: Array
+    c: Array
+    gram: Array
+    """X′WX."""
+    pushed: Array
+    """X′Wr."""
+
+
+def other_maxima(peak: Trial) -> Iterator[Array]:
+    """An S at each maximum that a scan along one of the peak's axes finds elsewhere."""
+    for axis, groups in _groups_by_axis(peak):
+        w, now = groups.w[groups.w > 0], peak.roots[axis] ** 2
+        # With much the same precision in every group, the likelihood has one peak.
+        if len(w) < 2 or w.max() < 2 * w.min():
+            continue
+        low = 0.05 / w.max()
+        high = max(2 * np.max((groups.a[groups.w > 0] / w) ** 2), 4 * low, now)
+        count = int(np.clip(np.log(high / low) / np.log(_STEP), 4, 80))
+        grid = np.sort(np.r_[np.geomspace(low, high, count), now])
+        here = int(np.searchsorted(grid, now))
+        value, noise = _scanned(peak, groups, grid, here)
+        padded = np.r_[-np.inf, value, -np.inf]
+        for top in np.flatnonzero((value >= padded[:-2]) & (value >= padded[2:])).tolist():
+            between = value[min(top, here) : max(top, here) + 1]
+            is_apart = between.min() < min(value[top], value[here]) - 1e-9
+            if (is_apart and value[top] > value[here] - _CONTENDER) or value[top] > value[here] + 1:
+                variances = peak.roots**2
+                variances[axis] = grid[top]
+                yield peak.scaled(variances * noise[top])
+
+
+def _groups_by_axis(peak: Trial) -> Iterator[tuple[int, _Groups]]:
+    system, mode = peak.objective.system, peak.mode
+    work, score, weight = system.work, mode.rows.score, np.abs(mode.rows.curvature)
+    x = work.values[:, system.width : system.width + _MOST_COEFFICIENTS]
+    for term, level in enumerate(system.levels):
+        if level.structure is not None:
+            continue
+        columns, effects = system.columns[term], system.effects[term]
+        codes = (work.index[:, columns.start] - effects.start) // len(level.names)
+        standard = mode.latent[effects].reshape(len(level.labels), -1)
+        for within, axis in enumerate(range(columns.start, columns.stop)):
+            z = np.einsum("ia,a->i", work.values[:, columns], peak.vectors[columns, axis])
+            own_part = z * (peak.roots[axis] * standard[:, within])[codes]
+            yield axis, _summed(codes, z, x, weight, score + weight * own_part)
+    rows = work.rows
+    if isinstance(rows, EstimateRows) and rows.has_variance and not system.has_noise:
+        # The rows' own variance is that of groups of one row.
+        weight = rows.curvature(mode.eta, 0.0)
+        z = np.full(len(weight), system.whiten[-1, -1])
+        yield system.width, _summed(np.arange(len(z)), z, x, weight, weight * (rows.y - mode.eta))
+
+
+def _summed(codes: Positions, z: Array, x: Array, weight: Array, weighted: Array) -> _Groups:
+    """`weighted` is Wr."""
+    w, a = np.bincount(codes, weight * z**2), np.bincount(codes, z * weighted)
+    c = np.array([np.bincount(codes, weight * z * column) for column in x.T]).reshape(-1, len(w))
+    gram, pushed = np.einsum("ip,iq->pq", x * weight[:, None], x), np.einsum("i,ip->p", weighted, x)
+    return _Groups(w.astype(float), a.astype(float), c.astype(float), gram, pushed)
+
+
+def _scanned(peak: Trial, groups: _Groups, grid: Array, here: int) -> tuple[Array, Array]:
+    """The log-likelihood at each variance; and for records, the noise over that at `here`."""
+    (w, a, c, gram, pushed), objective = groups, peak.objective
+    log_det, squares = np.empty(len(grid)), np.empty(len(grid))
+    for at in blocks(len(grid), len(w) * (len(c) + 1), 1 << 20):
+        spread = grid[at, None] * w
+        posterior = grid[at, None] / (1 + spread)
+        # GLS for β: X′V⁻¹X and X′V⁻¹r. The ridge keeps rounding from making the first singular.
+        information = gram - (c * posterior[:, None]) @ c.T
+        values, vectors = np.linalg.eigh(information)
+        values = np.maximum(values, 1e-13 * np.trace(gram) + 1e-300)
+        turned = np.einsum("jpq,jp->jq", vectors, pushed - (posterior * a) @ c.T)
+        squares[at] = -posterior @ a**2 - (turned**2 / values).sum(axis=1)
+        log_det[at] = np.log1p(spread).sum(axis=1)
+        log_det[at] += objective.restricted * np.log(values).sum(axis=1)
+    squares -= squares[here]
+    if not objective.system.has_noise:
+        return -(log_det + squares) / 2, np.ones(len(grid))
+    # At a peak the weighted squares equal their degrees of freedom, and the noise scales with them.
+    df = objective.system.rows.used.sum() - objective.restricted * len(c)
+    noise = np.maximum(1 + squares / df, 1e-6)
+    return -(log_det + df * np.log(noise)) / 2, noise
