@@ -15,7 +15,7 @@ from pymc.logprob.transforms import Transform
 from ebayes.numerics import bases
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.densities import log_normal
-from ebayes.numerics.fields import Autoregression, Field
+from ebayes.numerics.fields import Field
 
 
 class Guess(NamedTuple):
@@ -38,7 +38,7 @@ class FieldTransform(Transform):  # type: ignore[misc]
         """Without a `guess` it is centred. `number` puts a named array into the graph."""
         self.field, self.size, self.centered = field, field.rank, guess is None
         blocks = bases.blocks_of(field)
-        self.basis, self.serial = bases.whole_basis(blocks), isinstance(field, Autoregression)
+        self.basis, self.serial = bases.whole_basis(blocks), field.has_rho
         blocks.sort(key=lambda own: not _suits_blas(own))
         few = sum(map(_suits_blas, blocks[:3]))
         self.dense = [

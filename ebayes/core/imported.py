@@ -8,8 +8,8 @@ from ebayes.core.display import printable
 from ebayes.core.likelihood import Likelihood
 from ebayes.core.model import Model
 from ebayes.core.priors import Prior
-from ebayes.data.design import fixed_design
 from ebayes.data.errors import InputError, counted, listing
+from ebayes.terms.design import fixed_design
 
 
 @dataclass(frozen=True)

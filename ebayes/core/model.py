@@ -10,12 +10,12 @@ import numpy as np
 
 from ebayes.core.likelihood import Likelihood, for_new_rows
 from ebayes.core.priors import Prior, Priors, TrendPriors
-from ebayes.data.design import Design, fixed_design, formula_design, known_design
 from ebayes.data.errors import InputError, counted
 from ebayes.data.partitions import Partitions
 from ebayes.data.rows import Rows
 from ebayes.data.spread import SpreadDesign, spread_design
 from ebayes.numerics.arrays import ALL, Array, Positions, Selection
+from ebayes.terms.design import Design, fixed_design, formula_design, known_design
 
 
 class Model:
@@ -51,8 +51,7 @@ class Model:
         scalar = self.rows.categories is None
         self.variance_stretch = self.stretch**2 if prior.conjugate and scalar else 1.0
         if design is None and formula is not None:
-            neighbours = likelihood.options.get("neighbours")
-            design = formula_design(formula, self.rows, self.informative, neighbours)
+            design = formula_design(formula, self.rows, self.informative, likelihood.options)
         known = partial(_known_mean, likelihood.link, self.stretch)
         self.design = design or known_design(known, self.rows)
         if spread is None and isinstance(text := likelihood.options.get("spread"), str):
@@ -244,9 +243,7 @@ def without_units(model: Model, units: Positions) -> Model:
 def subset(model: Model, at: Positions) -> Model:
     """Some of the rows, under the design of all."""
     design = model.design
-    levels = tuple(
-        replace(own, codes=own.codes[at], values=own.values[at]) for own in design.levels
-    )
+    levels = tuple(level.take(at) for level in design.levels)
     offset = design.offset[at] if design.offset.ndim else design.offset
     part = replace(design, offset=offset, basis=design.basis[at], levels=levels)
     return _changed(model, for_new_rows(model.likelihood, model.rows.take(at)), part)

@@ -1,17 +1,18 @@
 """The grouping terms of a formula, in lme4's notation: (1 | g), (x || g), (1 | a/b).
 
-Those in space and time are written as calls: spatial(area), ar1(t | g), rw1(t), rw2(t).
+Other terms are written as calls, such as spatial(area) and ar1(t | g).
 """
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ebayes.data import limits
 from ebayes.data.errors import InputError
 from ebayes.data.tokens import QUOTED
 
 _TOKEN = re.compile(rf"{QUOTED}|\|\||.", re.S)
-_CALL = re.compile(r"(?<![\w.])(spatial|ar1|rw1|rw2)\s*\(")
+CALLS: dict[str, Any] = {}
+"""The class of each term, by its name. Defining a term enters it here."""
 _NAME = re.compile(r"`[^`]+`|[\w. ]+")
 
 
@@ -22,23 +23,29 @@ class Bar(NamedTuple):
     correlated: bool
     kind: str = ""
     """The name of its call, if it is one."""
-    along: str = ""
-    """That call's column of areas or times."""
+    columns: tuple[str, ...] = ()
+    """What that call is on, such as a column of areas or times."""
+
+    @property
+    def along(self) -> str:
+        return self.columns[0] if self.columns else ""
 
     @property
     def key(self) -> str:
         groups = ":".join(self.factors)
-        return f"{self.kind}({self.along}{f' | {groups}' * bool(groups)})" if self.kind else groups
+        if not self.kind:
+            return groups
+        return f"{self.kind}({', '.join(self.columns)}{f' | {groups}' if groups else ''})"
 
 
 def split_bars(formula: str) -> tuple[str, list[Bar]]:
     """The formula without its grouping terms, and those."""
-    if "|" not in formula and not _CALL.search(formula):
+    if "|" not in formula and not _calls().search(formula):
         return formula, []
     (left, _, right), plain, bars = formula.partition("~"), [], []
     parts = _split(right, ("+", "-"))
     for sign, text in zip(["+", *parts[1::2]], map(str.strip, parts[::2]), strict=True):
-        if _CALL.search(_unquoted(text)):
+        if _calls().search(_unquoted(text)):
             bars.append(_structured(sign, text))
             continue
         sides = _split(text[1:-1], ("|", "||")) if text[:1] + text[-1:] == "()" else [text]
@@ -60,19 +67,23 @@ def split_bars(formula: str) -> tuple[str, list[Bar]]:
     return (f"{left}~ {' '.join(['1', *plain])}" if bars else formula), bars
 
 
+def _calls() -> re.Pattern[str]:
+    return re.compile(rf"(?<![\w.])({'|'.join(re.escape(name) for name in CALLS if name)})\s*\(")
+
+
 def _structured(sign: str, text: str) -> Bar:
-    call = _CALL.match(text)
+    call = _calls().match(text)
     sides = _split(text[call.end() : -1], ("|",)) if call and text.endswith(")") else [""]
-    names = [name.strip() for name in (sides[0], *_split(sides[-1], (":",))[::2])]
-    names = names if len(sides) > 1 else names[:1]
-    most = 1 if call and call[1] == "spatial" else 3
-    if not call or sign == "-" or len(sides) > most or not all(map(_NAME.fullmatch, names)):
+    columns = [name.strip() for name in _split(sides[0], (",",))[::2]]
+    factors = [name.strip() for name in _split(sides[-1], (":",))[::2]] if len(sides) > 1 else []
+    is_too_long = len(sides) > 3 or (call and CALLS[call[1]].is_map and len(columns + factors) > 1)
+    if not call or sign == "-" or is_too_long or not all(map(_NAME.fullmatch, columns + factors)):
         raise InputError(
             f"`mean=`: cannot read the term {text!r}. Add each one on its own, with the names of "
             "columns, as in '~ x + spatial(county) + rw1(year) + ar1(year | county)'."
         )
-    along, *factors = (name.strip("`") for name in names)
-    return Bar("1", tuple(factors), True, call[1], along)
+    unquoted = [tuple(name.strip("`") for name in names) for names in (factors, columns)]
+    return Bar("1", unquoted[0], True, call[1], unquoted[1])
 
 
 def _unquoted(text: str) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ebayes.data import expressions
 from ebayes.data.aliasing import Aliased, find_aliased
-from ebayes.data.bars import split_bars
+from ebayes.data.bars import CALLS, split_bars
 from ebayes.data.coding import Product, products_of
 from ebayes.data.errors import InputError, unknown
 from ebayes.data.factors import FUNCTIONS, Factor, Factors, Learned, bare, name_of, width_of
@@ -86,7 +86,9 @@ def factors_of(formula: str | None, rows: Rows, argument: str = "mean") -> list[
 
 
 def times_of(formula: str | None) -> list[str]:
-    return [bar.along for bar in split_bars(formula or "")[1] if bar.kind not in ("", "spatial")]
+    """The columns that terms are called on, other than those of areas."""
+    bars = split_bars(formula or "")[1]
+    return [name for bar in bars if not CALLS[bar.kind].is_map for name in bar.columns]
 
 
 def columns_of(
@@ -94,7 +96,7 @@ def columns_of(
 ) -> tuple[str, ...]:
     """The columns that a formula reads, with or without those that only label its groups."""
     found = [*columns_in(*factors_of(formula, rows, argument))]
-    groups = [name for bar in split_bars(formula or "")[1] for name in bar.factors or (bar.along,)]
+    groups = [name for bar in split_bars(formula or "")[1] for name in bar.factors or bar.columns]
     for name in (*groups, *times_of(formula)) if labels else ():
         if expressions.column_named(name, rows.frame) is None:
             raise unknown("column", name, rows.frame.columns, rows.about("mean"))

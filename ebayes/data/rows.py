@@ -44,6 +44,8 @@ class Rows:
     """Whether the fit was made in format 1 or 2, and so reads its formulas as it did then."""
     index: "pd.Index[Any] | None" = None
     """Without a table, that of the Series that the rows came from."""
+    without_effects: bool = False
+    """Whether these new rows stand for the population, with every group's effect at zero."""
 
     @property
     def width(self) -> int:

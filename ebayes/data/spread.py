@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ebayes.data.bars import split_bars
-from ebayes.data.design import orthonormalizer
+from ebayes.data.basis import orthonormalizer
 from ebayes.data.formula import Terms, build_terms
 from ebayes.data.rows import Rows
 from ebayes.numerics.arrays import Array, Mask

@@ -77,7 +77,7 @@ def model_checks(
     comes_first = of_rows is not None and of_rows.is_cause and not model.design.levels
     checks += [of_rows.check] if of_rows and comes_first else []
     checks += outliers.suspects(fit, parts, found)
-    for key in (own.key for own in model.design.levels if own.structure is None):
+    for key in (own.key for own in model.design.levels if own.is_plain):
         level, name = at_level(fit, key), printable(key)
         own = parts_of(level)
         if (effects := left_out(own, rng)) is not None:

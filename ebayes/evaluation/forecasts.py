@@ -5,14 +5,13 @@ import pandas as pd
 
 from ebayes.core.model import Model
 from ebayes.core.result import Fit
-from ebayes.data.grouping import crossed
+from ebayes.data.codes import crossed
 from ebayes.data.labels import joint_codes
-from ebayes.data.structures import Periods
 from ebayes.numerics.arrays import Array
 
 
 def has_time(model: Model) -> bool:
-    return any(isinstance(level.structure, Periods) for level in model.design.levels)
+    return any(level.term.clock for level in model.design.levels)
 
 
 def forecast(fit: Fit, later: Model) -> Array:
@@ -27,13 +26,11 @@ def carried_forward(model: Model, later: Model) -> Array:
     if model.rows.groups is not None and later.rows.groups is not None:
         groups = (pd.DataFrame({"group": own.rows.groups}) for own in (model, later))
         keys.append(np.concatenate(joint_codes(*groups)))
-    clocks = [
-        own.structure.clock for own in model.design.levels if isinstance(own.structure, Periods)
-    ]
+    clocks = [level.term.clock for level in model.design.levels if level.term.clock]
     for level in model.design.levels:
-        own = level.series or level
-        if not {clock.column for clock in clocks} & set(own.factors):
-            keys.append(np.r_[own.codes, own.for_rows(later.rows).codes])
+        groups = level.series or level
+        if not groups.mix and not {clock.column for clock in clocks} & set(groups.term.factors):
+            keys.append(np.r_[groups.codes, groups.for_rows(later.rows).codes])
     before, after = np.split(crossed(keys), [len(model)])
     size = np.ones(len(model)) if model.size is None else model.size
     table = pd.DataFrame(

@@ -13,9 +13,9 @@ from ebayes.core.result import Fit
 from ebayes.core.tables import annotated
 from ebayes.core.workers import Workers, seeds
 from ebayes.data.errors import InputError, check_count, counted, generator
-from ebayes.data.grouping import group_codes
 from ebayes.fitting.by_name import posterior_of
 from ebayes.numerics.arrays import Array, Positions, Seed
+from ebayes.terms.groups import group_codes
 
 _ONE_AT_A_TIME = 200
 

@@ -20,12 +20,13 @@ from ebayes.core.progress import progress_bar
 from ebayes.core.reading import new_rows, without_faint
 from ebayes.core.workers import Workers
 from ebayes.data import limits
-from ebayes.data.design import Design, orthonormalizer, terms_alone
+from ebayes.data.basis import orthonormalizer
 from ebayes.data.errors import InputError
 from ebayes.data.expressions import folded
 from ebayes.data.formula import build_terms, has_levels, is_formula, with_kinds
 from ebayes.data.partitions import Partitions
 from ebayes.numerics.arrays import Array, Positions
+from ebayes.terms.design import Design, terms_alone
 
 _SAMPLE = 20_000  # rows, from all partitions together
 

@@ -7,7 +7,6 @@ import pandas as pd
 
 from ebayes.core.model import Model
 from ebayes.core.priors import Prior
-from ebayes.data.design import fixed_design
 from ebayes.data.errors import InputError
 from ebayes.data.rows import Rows
 from ebayes.fitting.by_name import run
@@ -15,6 +14,7 @@ from ebayes.likelihoods.normal import NormalLikelihood
 from ebayes.numerics.arrays import Array
 from ebayes.priors.conjugate import NormalPrior
 from ebayes.priors.parametric import PointLaplace, PointNormal, StudentT
+from ebayes.terms.design import fixed_design
 
 _LEAST_UNITS, _MOST_UNITS = 30, 5000
 _CLEARLY = 2.0  # log units, by which one prior must beat another

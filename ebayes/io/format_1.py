@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ebayes.core.distributions import Gaussian
-from ebayes.data.design import Design
 from ebayes.numerics.arrays import Array
 from ebayes.posteriors.reconciled import Wrapped
+from ebayes.terms.design import Design
 
 
 @dataclass(frozen=True)

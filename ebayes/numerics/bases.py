@@ -9,7 +9,7 @@ from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ebayes.numerics.arrays import Array, Positions
-from ebayes.numerics.fields import Autoregression, Field
+from ebayes.numerics.fields import Field
 
 _DENSE = 400  # a larger piece gets wavelets, which are sparse
 
@@ -35,7 +35,7 @@ def root_matrix(field: Field, values: Array) -> csr_array:
 
 def differences(field: Field) -> csr_array:
     """R; or for an autoregression, the steps from each value to the next."""
-    if not isinstance(field, Autoregression):
+    if not field.has_rho:
         return root_matrix(field, field.values)
     return root_matrix(field, (field.values > 0) * np.array([-1.0, 1.0]))
 

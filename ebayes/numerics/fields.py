@@ -3,9 +3,11 @@
 import hashlib
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.linalg import null_space
+from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from ebayes.numerics import tall
@@ -24,6 +26,9 @@ class Field:
     index: tall.Index
     values: Array
     constraints: Constraints = NO_CONSTRAINTS
+    has_rho: ClassVar[bool] = False
+    lowest: float = 0.0
+    """That of any ρ: −1 if the gaps are whole, and otherwise 0."""
 
     @property
     def rank(self) -> int:
@@ -74,8 +79,7 @@ class Autoregression(Field):
     Row i has the value before i, and i. Its `values` are their gap, which is 0 at a series' start.
     """
 
-    lowest: float
-    """That of ρ: −1 if the gaps are whole, and otherwise 0."""
+    has_rho = True
 
     @cached_property
     def variances(self) -> Array:
@@ -136,7 +140,7 @@ class Root:
 
     def log_det(self) -> tuple[float, float]:
         """That of Q, as `ConstrainedFactor` has it, and its slope."""
-        if not isinstance(self.field, Autoregression):
+        if not self.field.has_rho:
             return self.factor.log_det(self.field.size), 0.0
         own = self.values[:, 1]
         return 2 * float(np.log(own).sum()), 2 * float((self.change[:, 1] / own).sum())
@@ -156,6 +160,38 @@ def on_graph(size: int, edges: Positions) -> Field:
     field = Field(size, index, values, Constraints(row, tied, 1.0 * ones, ones))
     return field.scaled(
         np.exp(np.bincount(piece, np.log(field.variances)) / np.bincount(piece))[piece]
+    )
+
+
+def by_rows(matrix: csr_array) -> tuple[tall.Index, Array]:
+    """Each row's columns and entries. A short row repeats its last column, with zeros."""
+    counts, slots = (
+        np.diff(matrix.indptr)[:, None],
+        np.arange(np.diff(matrix.indptr).max(initial=1)),
+    )
+    at = np.maximum(matrix.indptr[:-1, None] + np.minimum(slots, counts - 1), 0)
+    index, values = np.append(matrix.indices, 0)[at], np.append(matrix.data, 0.0)[at]
+    return index.astype(np.int32), np.where(slots < counts, values, 0.0)
+
+
+def penalised(root: csr_array) -> Field:
+    """For any R. In each piece, what R leaves free is held at zero.
+
+    Such a piece has no scale of its own, and gets variances whose geometric mean is one.
+    """
+    field = Field(root.shape[1], *by_rows(root))
+    parts, count, is_intrinsic = [NO_CONSTRAINTS], 0, np.zeros(field.size, bool)
+    for piece in range(field.pieces.max() + 1):
+        at = np.flatnonzero(field.pieces == piece)
+        block = root[:, at]
+        free = null_space(block[np.diff(block.indptr) > 0].toarray()).T if block.nnz else np.eye(1)
+        rows = np.arange(count, count := count + len(free)).repeat(len(at))
+        parts.append(Constraints(rows, np.tile(at, len(free)), free.ravel(), 0 * rows + len(free)))
+        is_intrinsic[at] = len(free) > 0
+    field = replace(field, constraints=Constraints(*map(np.concatenate, zip(*parts, strict=True))))
+    logs = np.log(np.maximum(field.variances, 1e-300)) * is_intrinsic
+    return field.scaled(
+        np.exp(np.bincount(field.pieces, logs) / np.bincount(field.pieces))[field.pieces]
     )
 
 

@@ -27,12 +27,6 @@ _DATA = {
     "MultiBinomial": "successesᵢ ~ Binomial(trialsᵢ, θᵢ), in each category",
 }
 _LINKS = {"Binomial": "logit({})", "Poisson": "log({})", "MultiBinomial": "2 arcsin √{}"}
-_TIES = {
-    "spatial": "each is normal about the mean of its neighbours, and they sum to zero",
-    "ar1": "Normal(0, τ²), with the correlation ρ^gap between times",
-    "rw1": "the steps from one time to the next are normal, and the effects sum to zero",
-    "rw2": "the changes of slope are normal, and the effects have no mean and no trend",
-}
 _PRIORS = {
     "normal": "{link} ~ Normal(ηᵢ, variance), where variance = τ²",
     "beta": "θᵢ ~ Beta(c mᵢ, c (1 − mᵢ)), where logit(mᵢ) = ηᵢ and the concentration c = 1/τ²",
@@ -113,17 +107,7 @@ def equations(model: Model) -> list[str]:
     lines.append(
         "ηᵢ = " + (" + ".join(terms) or "the known mean" + ", on that scale" * (link != "θᵢ"))
     )
-    for level, effect in zip(design.levels, effects, strict=True):
-        if level.structure is not None:
-            count = f"{len(level.labels):,} effects"
-            lines.append(f"{effect}, {count} with a τ of their own: {_TIES[level.structure.kind]}")
-            continue
-        related = any(len(block) > 1 for block in level.blocks)
-        lines.append(
-            f"{effect} ~ Normal(0, τ²) in each of {len(level.labels):,} groups, with a τ of its own"
-            + " for each term" * (len(level.names) > 1)
-            + ", and correlations" * related
-        )
+    lines += [level.term.equation(u) for level, u in zip(design.levels, effects, strict=True)]
     return lines + ["Each group has its own parameters"] * model.grouped
 
 
@@ -162,7 +146,7 @@ def hyperprior(full: Fit) -> list[str]:
         lines.append(f"β ~ {'flat' if own.coef_flat else found}")
     if model.rows.width > 1 or any(len(b) > 1 for v in model.design.levels for b in v.blocks):
         lines.append(f"correlations ~ LKJ({own.lkj:g})")
-    if any(level.structure and level.structure.kind == "ar1" for level in model.design.levels):
+    if any(not level.is_plain and level.term.field.has_rho for level in model.design.levels):
         lines.append(f"ρ ~ Beta({own.lkj:g}, {own.lkj:g}), stretched over its range")
     return lines
 

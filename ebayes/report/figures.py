@@ -142,7 +142,7 @@ def _level_plots(eb: Fit) -> Figures:
             plots.append((f"The effects of {level.key}: {term}", caption, draw))
         if (
             level is eb.model.design.levels[0]
-            and not level.structure
+            and level.is_plain
             and level_plots.covariate(eb, level)
         ):
             caption = (

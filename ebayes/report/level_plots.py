@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from ebayes.core.result import Fit, check_fit
+from ebayes.data.codes import first_rows
 from ebayes.data.errors import InputError, check_choice, check_count
 from ebayes.data.formula import columns_of
-from ebayes.data.grouping import Grouping, first_rows
 from ebayes.data.kinds import as_numbers
 from ebayes.posteriors.reconciled import at_level
 from ebayes.report import style
+from ebayes.terms.placed import Placed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -116,10 +117,10 @@ def plot_lines(
     return ax
 
 
-def covariate(fit: Fit, level: Grouping) -> str | None:
+def covariate(fit: Fit, level: Placed) -> str | None:
     """A column of numbers that varies within the groups."""
     rows, first = fit.model.rows, first_rows(level.codes)[level.codes]
-    slopes = [name for terms in level.terms for name in terms.columns]
+    slopes = [name for terms in level.term.slopes for name in terms.columns]
     for name in (*slopes, *columns_of(fit.model.formula, rows, labels=False)):
         if (kind := rows.kind(name)).role != "category":
             values = as_numbers(rows.series("mean", name), kind)
@@ -128,7 +129,7 @@ def covariate(fit: Fit, level: Grouping) -> str | None:
     return None
 
 
-def _grouping(fit: Fit, of: str | None) -> Grouping:
+def _grouping(fit: Fit, of: str | None) -> Placed:
     check_fit(fit, "This plot")
     if not (levels := {level.key: level for level in fit.model.design.levels}):
         raise InputError("This plot needs grouping terms. Add one such as (1 | group) to `mean=`.")

@@ -9,7 +9,6 @@ from scipy.sparse import csr_array
 from ebayes.core.result import Fit, check_fit
 from ebayes.data.errors import InputError, check_choice, check_count
 from ebayes.data.neighbours import areas_of
-from ebayes.data.structures import Areas, Periods
 from ebayes.numerics.arrays import Array, Positions
 from ebayes.posteriors.reconciled import at_level
 from ebayes.report import style
@@ -60,7 +59,7 @@ def has_outlines(fit: Fit) -> bool:
 
 
 def time_terms(fit: Fit) -> list[str]:
-    return [own.key for own in fit.model.design.levels if isinstance(own.structure, Periods)]
+    return [own.key for own in fit.model.design.levels if own.term.clock]
 
 
 def plot_map(
@@ -79,7 +78,7 @@ def plot_map(
     chart, levels = fit.model.likelihood.options["neighbours"], fit.model.design.levels
     own = _averages(fit, of, areas_of(fit.model.rows, chart), len(chart["labels"]))
     if of is not None:
-        spatial = (level.key for level in levels if isinstance(level.structure, Areas))
+        spatial = (level.key for level in levels if level.term.is_map)
         check_choice("spatial term", of, spatial, "`of=`")
     model, at = own.fit.model, own.overall * (of is None)
     if threshold is not None:
@@ -143,8 +142,8 @@ def plot_time(
         raise InputError("This plot needs a term in time. Add one such as rw1(year) to `mean=`.")
     key = check_choice("term in time", of or keys[0], keys, "`of=`")
     level = next(own for own in fit.model.design.levels if own.key == key)
-    periods = level.structure
-    assert isinstance(periods, Periods)
+    periods = level.term
+    assert periods.clock is not None
     own, times = (
         _averages(fit, of, level.codes, len(level.labels)),
         periods.clock.times(np.nan_to_num(periods.steps)),

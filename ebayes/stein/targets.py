@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ebayes.data.design import Design, orthonormalizer
+from ebayes.data.basis import orthonormalizer
 from ebayes.data.errors import InputError, check_choice, check_switch
 from ebayes.data.formula import Terms, build_terms, is_formula
 from ebayes.data.labels import positions
 from ebayes.data.rows import Rows
 from ebayes.numerics.arrays import Array, Mask
+from ebayes.terms.design import Design
 
 
 @dataclass(frozen=True)

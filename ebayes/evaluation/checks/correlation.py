@@ -12,11 +12,10 @@ from scipy.sparse import csr_array
 from scipy.special import ndtr
 
 from ebayes.core.model import Model
+from ebayes.data.codes import crossed, first_rows
 from ebayes.data.formula import columns_of
-from ebayes.data.grouping import crossed, first_rows
 from ebayes.data.kinds import as_numbers
 from ebayes.data.neighbours import areas_of
-from ebayes.data.structures import Areas, Periods
 from ebayes.evaluation.checks.parts import Check, Part, by_p_value
 from ebayes.numerics.arrays import Array, Positions
 
@@ -28,7 +27,6 @@ def in_space_and_time(model: Model, parts: list[Part], rng: np.random.Generator)
     if chart is None and not column:
         return []
     residuals, found = _residuals(model, parts, rng), []
-    kinds = {own.structure.kind for own in model.design.levels if own.structure is not None}
     if chart is not None:
         areas = areas_of(model.rows, chart)
         cells = pd.DataFrame({"area": areas, "time": times, "cell": crossed([areas, times])})
@@ -40,7 +38,7 @@ def in_space_and_time(model: Model, parts: list[Part], rng: np.random.Generator)
         both = both.merge(cells, left_on=[1, "time"], right_on=["area", "time"])
         z = _moran(residuals, crossed([areas, times]), both[["cell_x", "cell_y"]].to_numpy())
         cure = f"Add spatial({chart['column']}) to `mean=`."
-        if "spatial" in kinds:
+        if any(level.term.is_map for level in model.design.levels):
             cure = "Add a covariate that varies over the map, or let each period have its own fit."
         advice = f"Neighbouring areas are more alike than the model allows. {cure}"
         found += [] if z is None else [by_p_value("spatial correlation", ndtr(-z), advice)]
@@ -66,11 +64,11 @@ def _panel(model: Model) -> tuple[Positions, Any, str]:
     """
     levels = model.design.levels
     groups = [own.series for own in levels if own.series is not None]
-    groups += [own for own in levels if own.structure is None or isinstance(own.structure, Areas)]
+    groups += [own for own in levels if own.is_plain or own.term.is_map]
     for level in levels:
-        if isinstance(own := level.structure, Periods):
-            times = np.unique(own.steps, return_inverse=True)[1][level.codes]
-            return times, groups[0] if groups else None, own.clock.column
+        if (clock := level.term.clock) is not None:
+            times = np.unique(level.term.steps, return_inverse=True)[1][level.codes]
+            return times, groups[0] if groups else None, clock.column
     for name in columns_of(model.formula, model.rows, labels=False) if groups else ():
         if (kind := model.rows.kind(name)).role != "category":
             values = as_numbers(model.rows.series("mean", name), kind)

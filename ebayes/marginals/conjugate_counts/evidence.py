@@ -10,7 +10,6 @@ import pandas as pd
 
 from ebayes.core.hyperprior import Hyperprior
 from ebayes.core.priors import Priors
-from ebayes.data.design import Design
 from ebayes.likelihoods.counts import Counts
 from ebayes.marginals.conjugate_counts.beta_binomial import BetaBinomial
 from ebayes.marginals.conjugate_counts.gamma_poisson import GammaPoisson
@@ -21,6 +20,7 @@ from ebayes.numerics.arrays import ALL, Array, blocks
 from ebayes.numerics.grams import WIDE, in_batches
 from ebayes.numerics.quadrature import spread_grid
 from ebayes.numerics.search import ladder, peaks
+from ebayes.terms.design import Design
 
 Pair: TypeAlias = BetaBinomial | GammaPoisson
 RAREST = 10  # however rare the events, priors are scaled to at most so many wide spreads

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from ebayes.core.priors import Priors
-from ebayes.data.design import Design
 from ebayes.likelihoods.counts import Counts
 from ebayes.marginals.conjugate_counts.profile import Derivatives
 from ebayes.numerics import rising
@@ -13,6 +12,7 @@ from ebayes.numerics.arrays import Array, Mask, Positions, blocks, threaded
 from ebayes.numerics.compiling import compiled, inlined, read_only
 from ebayes.posteriors.quantiles import UNEVEN, WIDENED
 from ebayes.posteriors.skewed import Gamma
+from ebayes.terms.design import Design
 
 _stirling, _stirling_slope = inlined(rising.stirling), inlined(rising.stirling_slope)
 _squares_end, curvature_series = inlined(rising.squares_end), inlined(rising.curvature_series)

@@ -10,7 +10,6 @@ import numpy as np
 from ebayes.core.method import Method, Settings, Solution
 from ebayes.core.model import Model
 from ebayes.core.posterior import Hierarchical, PlugIn
-from ebayes.data.design import known_design
 from ebayes.data.errors import check_choice, counted
 from ebayes.data.rows import Rows
 from ebayes.likelihoods.counts import Counts
@@ -20,6 +19,7 @@ from ebayes.marginals.normal_normal.replicates import shrunk
 from ebayes.numerics.arrays import ALL, Array, Selection
 from ebayes.posteriors.reconciled import Wrapped, reconciled
 from ebayes.stein.transforms import Transform
+from ebayes.terms.design import known_design
 
 _FEW_EVENTS = 5
 

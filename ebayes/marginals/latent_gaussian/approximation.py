@@ -39,9 +39,9 @@ class Approximation:
         own = self.system
         return tall.applied(own.index[units], own.values[units], np.ascontiguousarray(latent))
 
-    def variance(self, index: tall.Index, values: Array, columns: slice = ALL) -> Array:
-        """That of linear functions of the latent vector, at known variances."""
-        t = tall.times(values, self.system.widened(self.mode.root)[columns, columns].copy())
+    def variance(self, index: tall.Index, values: Array, root: Array) -> Array:
+        """That of linear functions of the effects b = root·u, at known variances."""
+        t = tall.times(values, root.copy())
         return np.asarray(np.einsum("ia,ia->i", self.mode.inverse(self.count).times(index, t), t))
 
     def variance_of_sums(self, weights: Array) -> Array:
@@ -56,7 +56,8 @@ class Approximation:
         """The mean and the variance of each row's η, at known variances."""
         system, parts = self.system, list(blocks(len(self.system.index), budget=PRODUCT_ROWS))
         self.mode.inverse(self.count)  # once, before the threads ask for it
-        found = threaded(lambda at: self.variance(system.index[at], system.values[at]), parts)
+        root = system.widened(self.mode.root)
+        found = threaded(lambda at: self.variance(system.index[at], system.values[at], root), parts)
         return system.offset + self.eta(self.mean)[:, 0], np.maximum(np.concatenate(found), 0)
 
     @cached_property
@@ -139,13 +140,16 @@ class GroupEffects:
         group, term = np.divmod(self.cells, width := own.stop - own.start)
         index = system.effects[self.term].start + group[:, None] * width + np.arange(width)
         values = system.whiten[own, own][term]
-        return np.maximum(self.whole.variance(index.astype(np.int32), values, own), 0)
+        return np.maximum(
+            self.whole.variance(index.astype(np.int32), values, self.whole.mode.root[own, own]), 0
+        )
 
     def learnt(self) -> Array:
         """The share of each effect's prior variance that the data have resolved."""
         root = (self.whole.system.whiten @ self.whole.mode.root)[self.columns]
-        before, tied = (root**2).sum(axis=1)[self.cells % len(root)], self._level.structure
-        before *= 1 if tied is None else np.maximum(tied.field.variances[self.cells], 1e-300)
+        before = (root**2).sum(axis=1)[self.cells % len(root)]
+        if not self._level.is_plain:
+            before *= np.maximum(self._level.term.field.variances[self.cells], 1e-300)
         return np.asarray(1 - self.variance / before)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:

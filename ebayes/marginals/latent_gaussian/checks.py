@@ -6,9 +6,9 @@ from itertools import permutations
 import numpy as np
 
 from ebayes.core.model import Model
-from ebayes.data.design import orthonormalizer
+from ebayes.data.basis import orthonormalizer
+from ebayes.data.codes import crossed, first_rows
 from ebayes.data.errors import InputError, listing
-from ebayes.data.grouping import crossed, first_rows
 from ebayes.marginals.conjugate_counts.profile import Derivatives
 from ebayes.marginals.latent_gaussian.rows import CountRows, EstimateRows, RowModel
 from ebayes.numerics.arrays import Array, Positions
@@ -39,7 +39,7 @@ def check_levels(model: Model) -> None:
         sizes, term = np.bincount(codes), f"The term for {level.key} in `mean=`"
         if (groups := np.count_nonzero(sizes)) < 2:
             raise rows.error(f"{term} has one group with data, and so no spread. Drop the term.")
-        if level.structure is not None:  # its ties tell it from other terms, and from the rows
+        if not level.is_plain:  # its ties tell it from other terms, and from the rows
             _check_apart(model, codes, term)
             continue
         if own_spread and sizes.max() == 1:
@@ -76,7 +76,7 @@ def check_finite_variances(model: Model) -> None:
     used = model.informative
     successes, trials = model.likelihood.y[used], model.size[used]
     for level in model.design.levels:
-        if level.structure is not None or "Intercept" not in level.names:
+        if not level.is_plain or "Intercept" not in level.names:
             continue
         events, total = (np.bincount(level.codes[used], part) for part in (successes, trials))
         if total.max() > 1 and np.all((events == 0) | (events == total)):
@@ -100,8 +100,8 @@ def _check_apart(model: Model, codes: Positions, term: str) -> None:
 
 def reuse_notes(model: Model, fitted: Callable[[], Derivatives]) -> tuple[str, ...]:
     """Labels such as 1, 2, 3 in every school, where the residuals cluster by school and label."""
-    for inner, outer in permutations((own for own in model.design.levels if not own.structure), 2):
-        if len(inner.labels) > 50 or len(inner.factors + outer.factors) > 2:
+    for inner, outer in permutations((own for own in model.design.levels if own.is_plain), 2):
+        if len(inner.labels) > 50 or len(inner.term.factors + outer.term.factors) > 2:
             continue
         cell = crossed([outer.codes, inner.codes])
         count, first = cell.max() + 1, first_rows(cell)

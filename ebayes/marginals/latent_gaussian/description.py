@@ -8,7 +8,6 @@ from scipy.special import ndtri
 from ebayes.core.method import Settings
 from ebayes.core.posterior import settled
 from ebayes.data.errors import listing
-from ebayes.data.structures import Periods
 from ebayes.marginals.latent_gaussian.curvature import errors_at
 from ebayes.marginals.latent_gaussian.limits import hyperparameter_limits, variance_errors
 from ebayes.marginals.latent_gaussian.marginal import LatentGaussian
@@ -49,20 +48,15 @@ def describe(
     return _with_ties(marginal, found, np.vstack([point.rhos, limits.rho]))
 
 
-def _with_ties(marginal: LatentGaussian, found: dict[str, Any], rho: Array) -> dict[str, Any]:
-    """With each ρ for one unit of its time, and with the share of the variance that is spatial."""
-    system, sides = marginal.system, ("", "_lower", "_upper")
+def _with_ties(marginal: LatentGaussian, prior: dict[str, Any], rho: Array) -> dict[str, Any]:
+    """With each ρ and its limits, and with the share of the variance that is on a map."""
+    system = marginal.system
     for level, values in zip((system.levels[j] for j in system.ties.serial), rho.T, strict=True):
-        assert isinstance(level.structure, Periods)
-        clock, own = level.structure.clock, found["levels"][level.key]
-        step = 1 if clock.unit and clock.regular else clock.step
-        each = (np.sign(values) * np.abs(values) ** (1 / step)).tolist()
-        own |= {f"rho{side}": value for side, value in zip(sides, each, strict=True)}
-        own |= {} if step == 1 else {"step": float(step), "step_rho": float(values[0])}
+        prior["levels"][level.key] |= level.term.autocorrelation(values)
     for level in system.levels:
-        if level.structure is not None and level.structure.kind == "spatial":
-            found["levels"][level.key]["share"] = shares(found, marginal.model)[level.key]
-    return found
+        if level.term.is_map:
+            prior["levels"][level.key]["share"] = shares(prior, marginal.model)[level.key]
+    return prior
 
 
 def describe_draws(marginal: LatentGaussian, priors: LevelPriors, level: float) -> dict[str, Any]:
@@ -103,8 +97,8 @@ def _named(
     three, levels = np.vstack([np.maximum(variances.diagonal(), 0), ends]), dict[str, Any]()
     for level, own in zip(system.levels, system.columns, strict=True):
         sds = (dict(zip(level.names, row, strict=True)) for row in np.sqrt(three[:, own]).tolist())
-        tied = level.structure
-        levels[level.key] = {"groups": int(tied.shown.sum()) if tied else len(level.labels)}
+        count = len(level.labels) if level.is_plain else int(level.term.shown.sum())
+        levels[level.key] = {"groups": count}
         levels[level.key] |= {f"sd{side}": sd for side, sd in zip(sides, sds, strict=True)}
         if any(len(block) > 1 for block in level.blocks):
             matrices = (np.array(m[own, own]) for m in (correlation(variances), *bounds))

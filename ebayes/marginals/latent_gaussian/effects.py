@@ -13,9 +13,7 @@ from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model
 from ebayes.core.posterior import Hierarchical, PlugIn
 from ebayes.core.priors import Priors
-from ebayes.data.design import fixed_design
 from ebayes.data.errors import InputError
-from ebayes.data.grouping import Grouping
 from ebayes.data.rows import Rows
 from ebayes.likelihoods.vectors import MultiNormalLikelihood
 from ebayes.marginals.latent_gaussian.approximation import Approximation, GroupEffects
@@ -27,6 +25,8 @@ from ebayes.marginals.vector_normal.marginal import VectorNormal
 from ebayes.numerics.arrays import ALL, Array, Positions, Selection
 from ebayes.priors.conjugate import VectorPrior, VectorPriors
 from ebayes.priors.levels import LevelPriors
+from ebayes.terms.design import fixed_design
+from ebayes.terms.placed import Placed
 
 _ENOUGH_EVENTS = 10  # in a group, from which its raw effect is about normal
 
@@ -81,7 +81,7 @@ class EffectsPosterior(Hierarchical):
         """The raw effect of a group with few events is far from normal, so a draw stands in."""
         term, cells = self.effects.term, self.effects.cells
         level, model = self.whole.system.levels[term], self.marginal.model
-        if self.whole.rows.linear or level.structure is not None:
+        if self.whole.rows.linear or not level.is_plain:
             return self.plug_in()
         prior, width = self.off_boundary(), len(level.names)
         fitted = self.whole.under(prior)
@@ -107,7 +107,7 @@ def summary_of(dist: Distribution, estimate: Array, level: float) -> dict[str, A
     return {"estimate": estimate, "sd": sd, "lower": lower, "upper": upper}
 
 
-def one_level(level: Grouping, shown: Positions, raw: Array, se: Array) -> Marginal[Any]:
+def one_level(level: Placed, shown: Positions, raw: Array, se: Array) -> Marginal[Any]:
     """An infinite raw effect is shown as it is, and set aside."""
     width, design = len(level.names), fixed_design(np.zeros(len(raw)))
     frame, labels = pd.DataFrame(index=range(len(raw))), level.labels[shown].repeat(width)

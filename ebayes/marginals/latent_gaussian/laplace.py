@@ -139,9 +139,9 @@ class Mode:
             spread += score[:, None] * shift[self.index]
         spread += pull[:, None] * self.latent[self.index]
         phi += (work.rest / self.phi - work.spare) / self.phi / 2 if work.spare else 0
-        width = system.width
+        width = system.entries
         sides = (np.ascontiguousarray(side[:, :width]) for side in (work.values, spread))
-        root = tall.crossed_with(*sides)
+        root = system.narrowed(tall.crossed_with(*sides))
         coef = np.einsum("i,ip->p", pull, work.values[:, width:])
         return Slopes(root, float(phi), coef), shift
 

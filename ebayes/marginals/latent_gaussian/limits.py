@@ -92,10 +92,12 @@ def _profile(
     """Replaces the limits that the curvature cannot be trusted with."""
     system, variances = profiler.objective.system, wide.prior.variances[0].diagonal()
     se = np.linalg.norm(variance_errors(wide), axis=0)
-    if system.ties.fields or not system.rows.linear:
-        for column in np.flatnonzero(se > _WELL_KNOWN * variances).tolist():
-            quantity = profile.variance(system, column, max(noise[column], se[column] / 10))
-            limits.variances[:, column] = profiler.limits(quantity, limits.variances[:, column])
+    is_irregular = np.full(len(se), bool(system.ties.fields) or not system.rows.linear)
+    for block in system.blocks:  # a faint variance is bounded by those that it is correlated with
+        is_irregular[block] |= (block.stop - block.start > 1) & (noise > variances / 2)[block]
+    for column in np.flatnonzero(is_irregular & (se > _WELL_KNOWN * variances)).tolist():
+        quantity = profile.variance(system, column, max(noise[column], se[column] / 10))
+        limits.variances[:, column] = profiler.limits(quantity, limits.variances[:, column])
     # Where a variance may be zero, so may any correlation that goes with it.
     may_vanish = limits.variances[0] == 0
     for block in system.blocks:

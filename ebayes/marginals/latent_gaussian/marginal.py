@@ -11,8 +11,6 @@ from ebayes.core.distributions import Distribution
 from ebayes.core.hyperprior import Hyperprior, read_hyperprior
 from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model
-from ebayes.data.design import Design
-from ebayes.data.grouping import Grouping
 from ebayes.marginals.latent_gaussian.approximation import Approximation
 from ebayes.marginals.latent_gaussian.checks import check_levels, plain_fit
 from ebayes.marginals.latent_gaussian.laplace import Mode
@@ -35,6 +33,8 @@ from ebayes.numerics.arrays import (
 )
 from ebayes.numerics.densities import NUMPY, log_normal
 from ebayes.priors.levels import LevelPriors
+from ebayes.terms.design import Design
+from ebayes.terms.placed import Placed
 
 
 class LatentGaussian(Marginal[LevelPriors]):
@@ -196,7 +196,7 @@ def starting(system: System, coef: Array) -> tuple[Array, Array]:
 def default_nodes(model: Model) -> int:
     """Quadrature serves counts with one grouping that has one or two terms."""
     levels = model.design.levels
-    if model.size is None or len(levels) != 1 or levels[0].structure is not None:
+    if model.size is None or len(levels) != 1 or not levels[0].is_plain:
         return 1
     return {1: 25, 2: 9}.get(len(levels[0].names), 1)
 
@@ -207,11 +207,11 @@ def _blank_rows(model: Model) -> RowModel:
     return row_model(blank, blank.informative)
 
 
-def _as_spread(level: Grouping) -> Array:
+def _as_spread(level: Placed) -> Array:
     """Its rows' values, times the sd of their standardised effects."""
-    if level.structure is None:
+    if level.is_plain:
         return level.values
-    return np.asarray(level.values * np.sqrt(level.structure.field.variances)[level.codes, None])
+    return np.asarray(level.values * np.sqrt(level.term.field.variances)[level.codes, None])
 
 
 def draw_effects(design: Design, priors: LevelPriors, rng: np.random.Generator) -> Array:
@@ -219,13 +219,13 @@ def draw_effects(design: Design, priors: LevelPriors, rng: np.random.Generator) 
     found, start, rhos = [np.empty((len(priors), 0))], 0, iter(priors.rhos.T)
     for level in design.levels:
         own = slice(start, start := start + len(level.names))
-        if (tied := level.structure) is None:
+        if level.is_plain:
             standard = rng.standard_normal((len(priors), len(level.labels), len(level.names)))
         else:
-            rho = next(rhos) if tied.kind == "ar1" else np.zeros(len(priors))
+            rho = next(rhos) if level.term.field.has_rho else np.zeros(len(priors))
             standard = np.empty((len(priors), len(level.labels), 1))
             for value, count in zip(*np.unique(rho, return_counts=True), strict=True):
-                standard[rho == value, :, 0] = tied.field.at(value).draw(count, rng).T
+                standard[rho == value, :, 0] = level.term.field.at(value).draw(count, rng).T
         found.append(
             (standard @ matrix_root(priors.cov[:, own, own]).swapaxes(1, 2)).reshape(
                 len(priors), -1
@@ -246,8 +246,9 @@ def effects_by_level(design: Design, effects: Array) -> dict[str, Array]:
 def predictors(design: Design, coef: Array, effects: Array) -> Array:
     eta = design.predictor(coef) + np.zeros(len(design.basis))
     for level, own in zip(design.levels, effects_by_level(design, effects).values(), strict=True):
-        for term, values in enumerate(level.values.T):
-            eta += own[:, level.codes, term] * values
+        index, weights = level.entries()
+        for at, weight in zip(index.T, weights.T, strict=True):
+            eta += own.reshape(len(own), -1)[:, at] * weight
     return eta
 
 

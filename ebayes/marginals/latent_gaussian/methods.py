@@ -8,7 +8,6 @@ import numpy as np
 
 from ebayes.core.method import Settings, Solution
 from ebayes.core.model import Model
-from ebayes.data.design import fixed_design
 from ebayes.data.errors import InputError, check_count, listing
 from ebayes.marginals.latent_gaussian.checks import (
     check_finite_variances,
@@ -33,6 +32,9 @@ from ebayes.numerics.arrays import Array, Mask, blocks
 from ebayes.numerics.fields import EDGE
 from ebayes.posteriors.drawn import MOST_UNIT_DRAWS, DrawnPosterior
 from ebayes.priors.levels import LevelPriors
+from ebayes.terms.design import fixed_design
+from ebayes.terms.groups import Groups
+from ebayes.terms.placed import Placed
 
 _MATTERS = 0.5
 """Laplace's error is mentioned if quadrature would move a variance by so many standard errors."""
@@ -88,7 +90,7 @@ def _fit(marginal: LatentGaussian, settings: Settings, name: str, nodes: int | N
     )
     if not system.rows.linear and system.levels:
         diagnostics["nodes"] = objective.nodes
-        if objective.nodes == 1 and system.columns[0].stop <= 4:
+        if objective.nodes == 1 and system.columns[0].stop <= 4 and not system.levels[0].mix:
             diagnostics["laplace_error_se"] = error = _laplace_error(wide.peak.mode)
             notes += _laplace_notes(model, error)
     if _has_run_off(peak):
@@ -153,7 +155,7 @@ def _nodes(model: Model, nodes: int | None) -> int | None:
         return None
     if nodes is None or nodes == 1:
         return nodes or default_nodes(model)
-    is_plain = len(levels) == 1 and levels[0].structure is None
+    is_plain = len(levels) == 1 and levels[0].is_plain
     if not is_plain or nodes < 5 or nodes ** len(levels[0].names) > 5000:
         raise InputError(
             "Quadrature needs one plain grouping factor, at least 5 `nodes=`, and at most "
@@ -172,11 +174,11 @@ def _laplace_error(mode: Mode) -> float:
     at, own = whole.effects[0], whole.columns[0]
     level, latent, kept = whole.levels[0], mode.latent, np.r_[own, whole.width]
     variances = (mode.root @ mode.root.T)[np.ix_(kept, kept)]
-    if level.structure is not None:
+    if not level.is_plain:
         (first, second), entries = whole.ties.pairs.T, mode.precision.entries
         sd = np.asarray(np.bincount(first, entries * (first == second)) ** -0.5, float)
         latent = mode.precision.times(latent) * sd**2
-        level = replace(level, values=sd[level.codes, None], structure=None)
+        level = Placed(Groups(level.key, (), level.labels), level.codes, sd[level.codes, None])
         variances[0, 0] *= np.mean(level.values**2)
     effects = tall.applied(mode.index[:, own].copy(), mode.t[:, own].copy(), latent[:, None])
     design = replace(fixed_design(mode.eta - effects[:, 0]), levels=(level,))

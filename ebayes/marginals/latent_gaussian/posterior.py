@@ -11,8 +11,7 @@ from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model, subset
 from ebayes.core.posterior import Hierarchical, Level, PlugIn
 from ebayes.core.priors import Priors
-from ebayes.data.design import fixed_design
-from ebayes.data.grouping import Grouping, first_rows
+from ebayes.data.codes import first_rows
 from ebayes.data.rows import Rows
 from ebayes.marginals.latent_gaussian.approximation import Approximation, GroupEffects
 from ebayes.marginals.latent_gaussian.curvature import Errors, errors_at
@@ -34,6 +33,8 @@ from ebayes.numerics import tall
 from ebayes.numerics.arrays import ALL, Array, Positions, Selection
 from ebayes.posteriors.drawn import DrawnPosterior
 from ebayes.priors.levels import LevelPriors
+from ebayes.terms.design import fixed_design
+from ebayes.terms.placed import Placed
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ class LatentPosterior(Hierarchical):
         new, fresh = model.for_rows(rows), np.zeros(len(rows), bool)
         for known, level in zip(model.design.levels, new.design.levels, strict=True):
             fresh |= level.codes >= len(known.labels)
-            if known.structure is not None:
+            if not (known.is_plain or known.mix or rows.without_effects):
                 fresh |= ~np.isin(level.codes, known.codes[self.marginal.rows.used])
         used = np.r_[self.marginal.rows.used, fresh & new.informative]
         return replace(self, marginal=self.marginal.on(_joined(model, new), used), start=len(model))
@@ -122,10 +123,10 @@ class LatentPosterior(Hierarchical):
         levels = self.marginal.system.levels
         return {level.key: self._level(term, level) for term, level in enumerate(levels)}
 
-    def _level(self, term: int, level: Grouping) -> Level:
+    def _level(self, term: int, level: Placed) -> Level:
         sizes = np.bincount(level.codes[self.start :], minlength=len(level.labels))
-        whole = level.structure is not None and not self.start and level.structure.shown
-        shown, width = np.flatnonzero(sizes + whole), len(level.names)
+        shown = np.flatnonzero(sizes if self.start else sizes + level.term.shown)
+        width = len(level.names)
         cells = (shown[:, None] * width + np.arange(width)).ravel()
         raw, se = (values[shown].ravel() for values in unpooled(self._estimates, term))
         marginal = one_level(level, shown, raw, se)
@@ -182,10 +183,7 @@ def _joined(first: Model, second: Model) -> Model:
     data = [np.where(own.informative, own.y, np.nan) for own in likelihoods]
     columns = {name: np.concatenate(data), size: np.concatenate(sizes)}
     frame = pd.DataFrame(index=first.rows.frame.index.append(second.rows.frame.index))
-    levels = tuple(
-        replace(b, codes=np.r_[a.codes, b.codes], values=np.vstack([a.values, b.values]))
-        for a, b in zip(one.levels, other.levels, strict=True)
-    )
+    levels = tuple(b.after(a) for a, b in zip(one.levels, other.levels, strict=True))
     offset = np.r_[one.offset, other.offset] if one.offset.ndim else one.offset
     design = replace(one, offset=offset, basis=np.vstack([one.basis, other.basis]), levels=levels)
     return first.with_rows(Rows(frame, pd.RangeIndex(len(frame)), columns), design)

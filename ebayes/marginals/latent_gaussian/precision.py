@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from ebayes.data.grouping import Grouping
 from ebayes.numerics.arrays import Array, Positions
 from ebayes.numerics.constrained import Constraints
-from ebayes.numerics.fields import Autoregression, Field
+from ebayes.numerics.fields import Field
+from ebayes.terms.placed import Placed
 
 
 class Ties:
     """The fields among some groupings, each at its place in the latent vector."""
 
-    def __init__(self, levels: tuple[Grouping, ...], effects: list[slice]) -> None:
+    def __init__(self, levels: tuple[Placed, ...], effects: list[slice]) -> None:
         own = zip(levels, effects, strict=True)
         self.fields: list[tuple[slice, Field]] = [
-            (at, level.structure.field) for level, at in own if level.structure is not None
+            (at, level.term.field) for level, at in own if not level.is_plain
         ]
         self.count = effects[-1].stop if effects else 0
         self.plain = self.fields[0][0].start if self.fields else self.count
@@ -25,7 +25,7 @@ class Ties:
         serial = {
             term: field
             for term, (_, field) in enumerate(self.fields, len(levels) - len(self.fields))
-            if isinstance(field, Autoregression)
+            if field.has_rho
         }
         self.serial = list(serial)
         """The terms that have a ρ."""
@@ -51,10 +51,9 @@ class Precision:
     def __init__(self, ties: Ties, rho: Any) -> None:
         self.ties, self.rho, each = ties, np.asarray(rho, float), iter(rho)
         self.roots = [
-            (at, field.at(next(each) if isinstance(field, Autoregression) else 0))
-            for at, field in ties.fields
+            (at, field.at(next(each) if field.has_rho else 0)) for at, field in ties.fields
         ]
-        self.serial = [own for own in self.roots if isinstance(own[1].field, Autoregression)]
+        self.serial = [own for own in self.roots if own[1].field.has_rho]
 
     @cached_property
     def entries(self) -> Array:
@@ -92,7 +91,7 @@ class Precision:
         """The log marginal likelihood's in each ρ, given the posterior covariance at the pairs."""
         found = []
         for (at, root), own in zip(self.roots, self.by_field(covariance), strict=True):
-            if isinstance(root.field, Autoregression):
+            if root.field.has_rho:
                 pushed = root.times(latent[at, None], slope=True)[:, 0]
                 square = np.einsum("i,i->", latent[at] + 2 * shift[at], pushed)
                 trace = np.einsum("i,i->", own, root.entries(slope=True))

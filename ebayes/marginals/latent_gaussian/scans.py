@@ -55,9 +55,9 @@ def other_maxima(peak: Trial) -> Iterator[Array]:
 def _groups_by_axis(peak: Trial) -> Iterator[tuple[int, _Groups]]:
     system, mode = peak.objective.system, peak.mode
     work, score, weight = system.work, mode.rows.score, np.abs(mode.rows.curvature)
-    x = work.values[:, system.width : system.width + _MOST_COEFFICIENTS]
+    x = work.values[:, system.entries : system.entries + _MOST_COEFFICIENTS]
     for term, level in enumerate(system.levels):
-        if level.structure is not None:
+        if not level.is_plain:
             continue
         columns, effects = system.columns[term], system.effects[term]
         codes = (work.index[:, columns.start] - effects.start) // len(level.names)

@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from ebayes.data import limits
-from ebayes.data.design import Design
+from ebayes.data.codes import crossed, first_rows
 from ebayes.data.errors import listing
-from ebayes.data.grouping import crossed, first_rows
 from ebayes.marginals.latent_gaussian.precision import Precision, Ties
 from ebayes.marginals.latent_gaussian.rows import RecordRows, RowModel
 from ebayes.numerics import cholesky, tall
 from ebayes.numerics.arrays import Array, matrix_root
 from ebayes.numerics.constrained import MOST_ENTRIES, ConstrainedFactor, Elimination
+from ebayes.terms.design import Design
 
 
 class System:
@@ -34,18 +34,28 @@ class System:
         self.whiten = np.eye(self.width + 1) * np.sqrt(scale * rows.unit)
         self.blocks = [slice(self.width, self.width + 1)] * rows.has_variance
         """Those of S that are free."""
-        self.index = np.empty((len(rows.used), self.width + design.size), np.int32)
+        entries = [level.entries() for level in self.levels]
+        self.entries = sum(index.shape[1] for index, _ in entries)
+        """So many of a row's values are on effects. A term may have several for one variance."""
+        self.index = np.empty((len(rows.used), self.entries + design.size), np.int32)
         self.values = np.empty(self.index.shape)
-        self.index[:, self.width :] = np.arange(self.count, self.size)
-        self.values[:, self.width :] = design.basis
-        for level, own, at in zip(self.levels, self.columns, self.effects, strict=True):
+        self.index[:, self.entries :] = np.arange(self.count, self.size)
+        self.values[:, self.entries :] = design.basis
+        self._owners, stop = np.empty(self.entries, int), 0
+        for term, (level, (index, weights)) in enumerate(zip(self.levels, entries, strict=True)):
+            own, slots = self.columns[term], slice(stop, stop := stop + index.shape[1])
             for block in level.blocks:
                 whole = slice(own.start + block.start, own.start + block.stop)
                 self.whiten[whole, whole] = _whitening(level.values[:, block]) * np.sqrt(scale)
                 self.blocks.append(whole)
-            width = len(level.names)
-            self.index[:, own] = (at.start + level.codes * width)[:, None] + np.arange(width)
-            self.values[:, own] = level.values @ self.whiten[own, own]
+            self.index[:, slots] = self.effects[term].start + index
+            whiten = self.whiten[own, own]
+            self.values[:, slots] = weights * whiten if level.mix else weights @ whiten
+            self._owners[slots] = range(own.start, own.stop)
+        # An entry takes its own variance, and none of the others that share it.
+        self._apart = np.not_equal.outer(self._owners, self._owners) | np.eye(
+            self.entries, dtype=bool
+        )
         self.unwhiten = np.asarray(np.linalg.inv(self.whiten), float)
         self.work = self._condensed() or Work(
             self.index, self.values, rows.by_laplace() if laplace else rows
@@ -84,7 +94,10 @@ class System:
         """Records in the same groups count only through their cross-products."""
         if not isinstance(rows := self.rows, RecordRows):
             return None
-        cell, basis = crossed([level.codes for level in self.levels]), self.values[:, self.width :]
+        codes = [
+            c for level in self.levels for c in (level.mix.index.T if level.mix else [level.codes])
+        ]
+        cell, basis = crossed(codes), self.values[:, self.entries :]
         if (cell.max() + 1) * max(4, len(self.values.T) // 2) > len(cell):
             return None
         coef = np.einsum("i,ip->p", rows.y * rows.used, basis) / (count := int(rows.used.sum()))
@@ -92,7 +105,7 @@ class System:
         owner, found, rest = tall.condensed(cell, self.values, residual, rows.used)
         if not rest > 1e-7 * np.einsum("i,i->", found[:, -1], found[:, -1]):
             return None
-        y = found[:, -1] + found[:, self.width : -1] @ coef
+        y = found[:, -1] + found[:, self.entries : -1] @ coef
         few, index = RecordRows(y, np.ones(len(y), bool)), self.index[first_rows(cell)[owner]]
         return Work(index, found[:, :-1].copy(), few, rest, count - len(y))
 
@@ -113,8 +126,15 @@ class System:
     def widened(self, root: Array) -> Array:
         """The matrix that turns rows of `values` into those of T, for effects b = root·u."""
         found = np.eye(len(self.values.T))
-        found[: self.width, : self.width] = root[: self.width, : self.width]
+        found[: self.entries, : self.entries] = root[self._owners][:, self._owners] * self._apart
         return found
+
+    def narrowed(self, slopes: Array) -> Array:
+        """From slopes in the entries of `widened` to those in the root."""
+        if self.entries == self.width:
+            return slopes
+        member = np.eye(self.width)[self._owners]
+        return np.asarray(member.T @ (slopes * self._apart) @ member)
 
     def axes(self, variances: Array) -> tuple[Array, Array]:
         """The eigenvectors of each block of an S, the longest first, and their lengths."""

@@ -22,7 +22,6 @@ from ebayes.bayes.fields import FieldTransform, Guess
 from ebayes.bayes.styles import Style, named
 from ebayes.bayes.twin import Twin, add_data, on_measured
 from ebayes.core.hyperprior import Hyperprior
-from ebayes.data.grouping import Grouping
 from ebayes.likelihoods.counts import Counts, need_whole
 from ebayes.marginals.conjugate_counts.twin import add_counts, formulas
 from ebayes.marginals.latent_gaussian.fast import FastDensity
@@ -33,6 +32,7 @@ from ebayes.numerics import tall
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.correlations import Lkj, split_covariance
 from ebayes.priors.levels import LevelPriors, NoSpread
+from ebayes.terms.placed import Placed
 
 _DENSE = 200  # with more crossed effects than this, LAPACK beats the kernel of `fast`
 
@@ -64,18 +64,17 @@ class LevelsTwin(Twin[LatentGaussian]):
                 tie = style.autocorrelation(f"{name}_rho", float(system.ties.lowest[nth]))
                 rho = pt.set_subtensor(rho[nth], tie)
             if not integrated:
-                zero, codes, dims = (
-                    np.zeros(len(level.names)),
-                    twin[f"{name}_group"],
-                    (group, square[0]),
-                )
-                if level.structure is None:
+                zero, dims = np.zeros(len(level.names)), (group, square[0])
+                if level.is_plain:
                     effects = style.normal(f"{name}_effect", zero, factor, dims, form)
                 else:
                     moves = _transform(self.marginal, term, form, style)
                     effects = style.field(f"{name}_effect", moves, (sd, factor[0, 0], tie), dims)
-                values = twin[f"{name}_values"]
-                mean += sum(effects[:, c][codes] * values[:, c] for c in range(len(zero)))
+                codes, values = twin[f"{name}_group"], twin[f"{name}_values"]
+                if level.mix:
+                    mean += (effects[:, 0][codes] * values).sum(axis=1)
+                else:
+                    mean += sum(effects[:, c][codes] * values[:, c] for c in range(len(zero)))
         if system.rows.has_variance and not self.marginal.records:
             name = self.model.prior.spread_name
             pm.Deterministic(name, sd**2 if name == "variance" else 1 / sd**2)
@@ -114,13 +113,19 @@ class LevelsTwin(Twin[LatentGaussian]):
                 {f"{name}_group": ("unit", level.codes.astype(np.int32))}
             )
             found[f"{name}_values"] = ("unit", term), level.values
+            if level.mix:
+                dims = "unit", f"{name}_entry"
+                found = found.assign_coords({dims[1]: range(level.mix.index.shape[1])})
+                found[f"{name}_group"] = dims, level.mix.index.astype(np.int32)
+                found[f"{name}_values"] = dims, level.mix.weights
         return found.drop_vars("se") if self.marginal.records else found
 
     def compiled(self, form: str) -> Any:
         system = self.marginal.system
         if not system.rows.linear:
             return super().compiled(form)
-        if system.crossed > _DENSE or not isinstance(self.hyperprior.sd_kind, str):
+        suits_kernel = system.crossed <= _DENSE and system.entries == system.width
+        if not suits_kernel or not isinstance(self.hyperprior.sd_kind, str):
             return programs.through_c(self.build(form, for_sampler=True))
         return programs.called_back(*self.functions())
 
@@ -261,7 +266,6 @@ class LevelsTwin(Twin[LatentGaussian]):
 def _transform(marginal: LatentGaussian, term: int, form: str, style: Style) -> FieldTransform:
     system, guess = marginal.system, None
     level, own, serial = system.levels[term], system.columns[term].start, system.ties.serial
-    assert level.structure is not None
     if form != "centered":
         mode = marginal.peak.mode
         latent = system.times(mode.root, mode.latent[:, None])
@@ -276,20 +280,20 @@ def _transform(marginal: LatentGaussian, term: int, form: str, style: Style) -> 
             np.array([np.bincount(level.codes, w, len(level.labels)) for w in weights], float),
         )
     name = f"{_name(level)}_effect"
-    return FieldTransform(level.structure.field, guess, lambda k, v: style.number(f"{name}_{k}", v))
+    return FieldTransform(level.term.field, guess, lambda k, v: style.number(f"{name}_{k}", v))
 
 
-def _name(level: Grouping) -> str:
-    if level.structure is not None:
+def _name(level: Placed) -> str:
+    if not level.is_plain:
         return re.sub(r"\W+", "_", level.key).rstrip("_")
     return re.sub("[/:]", "_", level.key)
 
 
-def _dims(level: Grouping) -> list[str]:
+def _dims(level: Placed) -> list[str]:
     return [f"{_name(level)}_{end}" for end in ("level", "term", "other_term")]
 
 
-def _lkj(level: Grouping, hyperprior: Hyperprior) -> Lkj:
+def _lkj(level: Placed, hyperprior: Hyperprior) -> Lkj:
     return Lkj(level.blocks, hyperprior.lkj)
 
 

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ebayes.data.grouping import is_nested
 from ebayes.marginals.latent_gaussian.approximation import Approximation
 from ebayes.numerics import tall
 from ebayes.numerics.arrays import Array, Positions
@@ -28,7 +27,7 @@ class Unpooled(NamedTuple):
 def unpooled(fitted: Approximation, term: int) -> Unpooled:
     system, phi, rows = fitted.system, fitted.mode.phi, fitted.rows
     level, columns, inner = system.levels[term], system.columns[term], _inner_terms(fitted, term)
-    codes, count, z = level.codes, len(level.labels), system.values[:, columns]
+    codes, count, z = level.codes, len(level.labels), level.values @ system.whiten[columns, columns]
     rest = fitted.mean.copy()
     for other in (term, *inner):
         rest[system.effects[other]] = 0
@@ -72,11 +71,16 @@ def _inner_terms(fitted: Approximation, term: int) -> list[int]:
     """Those whose effects are independent from one of this term's groups to the next."""
     levels, inner = fitted.system.levels, []
     for number, other in enumerate(levels):
-        groups = other if other.structure is None else other.series
-        if number != term and groups is not None and is_nested(groups, levels[term]):
+        groups = other if other.is_plain else other.series
+        if (
+            number != term
+            and groups is not None
+            and not levels[term].mix
+            and groups.is_within(levels[term])
+        ):
             # Of two plain terms on the same groups, such as an intercept and a slope, neither is.
-            are_plain = other.structure is None and levels[term].structure is None
-            if not (are_plain and is_nested(levels[term], groups)):
+            are_plain = other.is_plain and levels[term].is_plain
+            if not (are_plain and levels[term].is_within(groups)):
                 inner.append(number)
     return inner
 

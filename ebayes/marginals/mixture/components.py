@@ -9,12 +9,12 @@ import numpy as np
 
 from ebayes.core.distributions import Distribution
 from ebayes.core.priors import Priors
-from ebayes.data.design import Design
 from ebayes.marginals.scalar import ScalarMarginal
 from ebayes.numerics import simplex
 from ebayes.numerics.arrays import ALL, Array, Positions, Selection, blocks, threaded
 from ebayes.priors.mixture import Distinct, MixturePrior, Mixtures
 from ebayes.priors.parametric import Parametric
+from ebayes.terms.design import Design
 
 SCANNED = 20_000  # with more units than this, searches start on so many
 Lattice: TypeAlias = tuple[Array, Array]

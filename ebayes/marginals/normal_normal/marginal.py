@@ -11,7 +11,6 @@ from ebayes.core.distributions import Distribution, Gaussian
 from ebayes.core.hyperprior import Hyperprior, default_df, read_hyperprior
 from ebayes.core.model import Model, spreads
 from ebayes.core.priors import Priors
-from ebayes.data.design import Design
 from ebayes.data.rows import Rows
 from ebayes.likelihoods.errors import CorrelatedErrors
 from ebayes.likelihoods.normal import NormalLikelihood
@@ -21,6 +20,7 @@ from ebayes.marginals.scalar import ScalarMarginal
 from ebayes.numerics.arrays import ALL, Array, Selection, blocks
 from ebayes.numerics.densities import log_normal
 from ebayes.priors.conjugate import NormalPrior
+from ebayes.terms.design import Design
 
 _TINY = 1e-300
 Given: TypeAlias = Callable[[Rows, Array], Array]

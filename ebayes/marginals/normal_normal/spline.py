@@ -8,7 +8,7 @@ import numpy as np
 from ebayes.core.hyperprior import Hyperprior
 from ebayes.core.method import Settings, Solution
 from ebayes.core.priors import Priors
-from ebayes.data.design import Design, orthonormalizer
+from ebayes.data.basis import orthonormalizer
 from ebayes.data.errors import InputError
 from ebayes.data.rows import Rows
 from ebayes.marginals.normal_normal import rules
@@ -18,6 +18,7 @@ from ebayes.marginals.normal_normal.methods import ZERO_VARIANCE, paule_mandel
 from ebayes.numerics import search
 from ebayes.numerics.arrays import Array
 from ebayes.posteriors.averaged import AveragedPosterior
+from ebayes.terms.design import Design
 
 _MOST_KNOTS = 30
 

@@ -7,16 +7,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ebayes.data.aliasing import DEPENDENT
-from ebayes.data.bars import split_bars
-from ebayes.data.clock import Clock
-from ebayes.data.errors import counted
+from ebayes.data.bars import CALLS, Bar, split_bars
+from ebayes.data.basis import orthonormalizer
 from ebayes.data.formula import Terms, build_terms
-from ebayes.data.grouping import Grouping, read_groupings
 from ebayes.data.rows import Rows
-from ebayes.data.structures import Periods
 from ebayes.numerics.arrays import ALL, PRODUCT_ROWS, Array, Mask, Selection, blocks
 from ebayes.numerics.grams import WIDE
+from ebayes.terms.placed import BaseTerm, Placed
 
 Recipe: TypeAlias = Callable[[Rows], tuple[Array, Array]]
 """Gives the offset and the model matrix of any rows. A 0-d offset serves every unit."""
@@ -36,7 +33,7 @@ class Design:
     names: tuple[str, ...]
     recipe: Recipe | None
     constant: bool = False  # the basis is one column of ones
-    levels: tuple[Grouping, ...] = ()
+    levels: tuple[Placed, ...] = ()
     """The grouping terms, whose effects are added to that mean."""
     notes: tuple[str, ...] = ()
 
@@ -90,17 +87,17 @@ def _offset_alone(offset_of: Callable[[Rows], Array], rows: Rows) -> tuple[Array
 
 
 def formula_design(
-    formula: str, rows: Rows, informative: Mask, neighbours: Mapping[str, Any] | None = None
+    formula: str, rows: Rows, informative: Mask, options: Mapping[str, Any]
 ) -> Design:
+    """Terms find what else they need, such as a map, among the model's `options`."""
     formula, bars = split_bars(formula)
-    (terms, matrix), levels = build_terms(formula, rows), read_groupings(bars, rows, neighbours)
+    (terms, matrix), levels = build_terms(formula, rows), _read_terms(bars, rows, options)
     zero, names, recipe = np.zeros(()), terms.names, partial(terms_alone, terms)
-    for own in (level.structure for level in levels if level.series is None):
-        # A walk of the second order leaves its trend free, so that is fitted as a covariate.
-        if isinstance(own, Periods) and own.kind == "rw2":
-            wider = partial(_with_trend, recipe, own.clock)
-            if not _is_spanned(own.clock.steps(rows)[informative], matrix[informative]):
-                names, recipe, matrix = (*names, own.clock.column), wider, wider(rows)[1]
+    for level in levels:
+        for name, values in level.term.free_columns(rows).items():
+            if not _is_spanned(values[informative], matrix[informative]):
+                recipe = partial(_with_column, recipe, level.term, name)
+                names, matrix = (*names, name), np.column_stack([matrix, values])
     if terms.is_intercept and len(names) == 1:
         return Design(zero, matrix, np.ones((1, 1)), terms.names, recipe, True, levels)
     used = matrix if informative.all() else matrix[informative]
@@ -129,45 +126,23 @@ def _is_spanned(values: Array, matrix: Array) -> bool:
     return bool(np.linalg.norm(left) < 1e-7 * np.linalg.norm(values))
 
 
-def _with_trend(recipe: Recipe, clock: Clock, rows: Rows) -> tuple[Array, Array]:
-    """The time itself; for dates, the periods since the first."""
-    (offset, matrix), steps = recipe(rows), clock.steps(rows)
-    return offset, np.column_stack([matrix, steps if clock.unit else clock.times(steps)])
+def _with_column(recipe: Recipe, term: BaseTerm, name: str, rows: Rows) -> tuple[Array, Array]:
+    offset, matrix = recipe(rows)
+    if rows.without_effects and not term.is_curve and not set(term.factors) <= set(rows.frame):
+        raise rows.error(f"The trend of {term.key} needs its column {name!r}. Pass it in `data=`.")
+    return offset, np.column_stack([matrix, term.free_columns(rows)[name]])
+
+
+def _read_terms(bars: list[Bar], rows: Rows, options: Mapping[str, Any]) -> tuple[Placed, ...]:
+    """Plain ones first, and of those the largest, which is the order of their elimination."""
+    by_key: dict[str, list[Bar]] = {}
+    for bar in sorted(bars, key=lambda bar: bool(bar.kind)):
+        by_key.setdefault(bar.key, []).append(bar)
+    levels = [CALLS[same[0].kind].read(same, rows, options) for same in by_key.values()]
+    return tuple(
+        sorted(levels, key=lambda level: -level.is_plain * len(level.labels) * len(level.names))
+    )
 
 
 def terms_alone(terms: Terms, rows: Rows) -> tuple[Array, Array]:
     return np.zeros(()), terms.matrix(rows)
-
-
-def orthonormalizer(matrix: Array, names: tuple[str, ...], rows: Rows, argument: str) -> Array:
-    """The T that makes `matrix @ T` a basis; refuses columns that depend on each other."""
-    count, size = matrix.shape
-    if count < size:
-        raise rows.error(
-            f"`{argument}=` has {counted(size, 'coefficient')}, but there are only "
-            f"{counted(count, 'unit')} with data. Use fewer terms, or add units."
-        )
-    if not size:
-        return np.empty((0, 0))
-    gram = np.zeros((size, size))
-    for at in blocks(count, budget=PRODUCT_ROWS):
-        gram += matrix[at].T @ matrix[at] / count
-    length = np.sqrt(np.diag(gram))
-    if length.all() and np.linalg.eigvalsh(gram / np.outer(length, length))[0] > 1e-3:
-        return np.asarray(np.linalg.inv(np.linalg.cholesky(gram).T), dtype=float)
-    triangle = np.linalg.qr(matrix, mode="r") / np.sqrt(count)  # slower, but keeps every digit
-    length = np.linalg.norm(triangle, axis=0)
-    dependent = np.abs(np.diag(triangle)) <= DEPENDENT * length
-    if dependent.any():
-        j = int(dependent.argmax())
-        if length[j] == 0:
-            raise rows.error(
-                f"The term {names[j]} of `{argument}=` is zero for every unit with data. "
-                "Drop the term, or merge that category with another."
-            )
-        share = np.linalg.solve(triangle[:j, :j], triangle[:j, j]) * length[:j] / length[j]
-        partners = ", ".join(names[i] for i in np.flatnonzero(np.abs(share) > 1e-6))
-        raise rows.error(
-            f"The term {names[j]} of `{argument}=` is collinear with {partners}. Drop one of them."
-        )
-    return np.asarray(np.linalg.inv(triangle) * np.sign(np.diag(triangle)), dtype=float)

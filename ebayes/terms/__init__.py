@@ -1,0 +1,5 @@
+"""The terms that add effects to a prior mean. Importing one gives formulas its name."""
+
+from ebayes.terms import groups, space, time
+
+__all__ = ["groups", "space", "time"]
