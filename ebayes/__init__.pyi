@@ -1,4 +1,5 @@
 from . import datasets
+from .core.likelihood import Likelihood
 from .core.result import Fit
 from .data.errors import InputError
 from .decisions.budget import allocate
@@ -19,6 +20,8 @@ from .evaluation.targets import rank_targets
 from .fitting.fit import fit
 from .fitting.sample import sample
 from .fitting.twins import to_pymc
+from .formulas import from_formula
+from .inference.coefficients import coefficients
 from .io.saved import load
 from .io.tables import read_table
 from .marginals.imported.reading import from_pymc
@@ -42,6 +45,7 @@ from .report.study_plots import (
 from .report.unit_plots import plot_intervals, plot_residuals, plot_shrinkage
 from .report.vector_plots import plot_correlation, plot_pair
 from .stein.targets import Target
+from .terms.term import Term
 
 __version__: str
 
@@ -51,15 +55,18 @@ __all__ = [
     "Comparison",
     "Fit",
     "InputError",
+    "Likelihood",
     "MultiBinomial",
     "MultiNormal",
     "Normal",
     "Poisson",
     "Simulation",
     "Target",
+    "Term",
     "allocate",
     "backtest",
     "calibrate",
+    "coefficients",
     "compare",
     "contrast",
     "control_limits",
@@ -67,6 +74,7 @@ __all__ = [
     "datasets",
     "diagnose",
     "fit",
+    "from_formula",
     "from_pymc",
     "influence",
     "load",

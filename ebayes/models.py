@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from numbers import Real
 from os import PathLike
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -21,14 +21,14 @@ from ebayes.likelihoods.binomial import BinomialLikelihood
 from ebayes.likelihoods.normal import NormalLikelihood
 from ebayes.likelihoods.poisson import PoissonLikelihood
 from ebayes.likelihoods.vectors import MultiBinomialLikelihood, MultiNormalLikelihood
-from ebayes.marginals.registry import LATENT, join, priors_for
+from ebayes.marginals.registry import join, named_priors
 from ebayes.priors.levels import NoSpread
 
 
 class Described(Model):
     """A model from a user's arguments. A subclass names its likelihood in `kind`."""
 
-    kind: ClassVar[type[Likelihood]]
+    kind: type[Likelihood]
 
     def __init__(
         self,
@@ -58,13 +58,12 @@ class Described(Model):
         if not isinstance(data, Model):
             unasked = prior is None
             if not isinstance(prior, Prior):
-                known = {
-                    own.name: own for own in (*priors_for(self.kind), *LATENT.get(self.kind, ()))
-                }
+                known = named_priors(self.kind)
                 kind = f"prior for {self.kind.name}"
                 prior = known[check_choice(kind, prior or next(iter(known)), known)]
             data = read_model(self.kind, checked(options), prior, data, given)
-            if unasked and data.design.levels and data.support[1] == 1 and data.size.max() <= 1:
+            is_single = data.size is not None and data.support[1] == 1 and data.size.max() <= 1
+            if unasked and data.design.levels and (is_single or data.prior.is_mixture):
                 data = data.with_prior(NoSpread())
             join(data)  # which refuses data that do not go with the prior
         super().__init__(data.likelihood, data.prior, data.design, data.formula, data.reusable)
@@ -368,11 +367,15 @@ FAMILIES: tuple[type[Described], ...] = (Normal, Binomial, Poisson, MultiNormal,
 
 
 def _of_prior(spread: Any, neighbours: Any) -> dict[str, Any]:
+    return _spread(spread) | map_option(neighbours)
+
+
+def map_option(neighbours: Any) -> dict[str, Any]:
     if isinstance(neighbours, str | PathLike):
         from ebayes.io.maps import read_map
 
         neighbours = read_map(Path(neighbours))
-    return _spread(spread) | ({} if neighbours is None else {"neighbours": neighbours})
+    return {} if neighbours is None else {"neighbours": neighbours}
 
 
 def _spread(spread: Any) -> dict[str, Any]:

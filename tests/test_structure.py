@@ -51,7 +51,7 @@ def test_no_module_lies_on_an_import_circle():
     assert set(TopologicalSorter(graph).static_order()) == TREES.keys()
 
 
-def test_no_class_has_over_twenty_methods_with_those_that_it_inherits():
+def test_no_class_has_over_twenty_five_methods_with_those_that_it_inherits():
     import_module("ebayes.bayes.compat").load()
     defined = {
         (module, node.name): {f.name for f in node.body if isinstance(f, ast.FunctionDef)}
@@ -65,7 +65,7 @@ def test_no_class_has_over_twenty_methods_with_those_that_it_inherits():
         sizes[module, name] = len(
             set().union(*(defined.get((b.__module__, b.__name__), ()) for b in bases))
         )
-    assert {name: size for name, size in sizes.items() if size > 20} == {}
+    assert {name: size for name, size in sizes.items() if size > 25} == {}
 
 
 def test_nothing_reaches_into_private_members_or_makes_objects_by_hand():

@@ -34,6 +34,18 @@ class Distribution(ABC):
     def __getitem__(self, at: Any) -> Self:
         return replace(self, mean=self.mean[at], var=self.var[at])
 
+    def at_scores(self, scores: Array) -> Array:
+        """Each one's quantiles at its own column of normal scores."""
+        grid = np.linspace(-5, 5, 81)
+        if len(scores) <= len(grid):
+            return self.inverse(ndtr(scores))
+        # A table saves time. Its logarithms are nearly straight in the score.
+        table = np.log(np.maximum(self.inverse(ndtr(grid)[:, None]), 1e-300))
+        place = np.interp(scores, grid, np.arange(len(grid)))
+        below = np.minimum(place.astype(np.intp), len(grid) - 2)
+        low, high = (np.take_along_axis(table, below + side, axis=0) for side in (0, 1))
+        return np.asarray(np.exp(low + (place - below) * (high - low)))
+
     def moved(self, values: Array, source: Array, goal: Array) -> Array:
         """`values` shifted by goal − source, without leaving the support."""
         shifted = values + (goal - source)
@@ -55,6 +67,9 @@ class Gaussian(Distribution):
 
     def inverse(self, probability: Array) -> Array:
         return np.asarray(self.mean + ndtri(probability) * np.sqrt(self.var))
+
+    def at_scores(self, scores: Array) -> Array:
+        return self.mean + np.sqrt(self.var) * scores
 
     def draw(self, rng: np.random.Generator) -> Array:
         return self.mean + np.sqrt(self.var) * rng.standard_normal(self.mean.shape)

@@ -28,6 +28,7 @@ class ImportedModel(Model):
     """Its likelihood only holds the raw values, if there are any, for the tables and the risks."""
 
     imported = True
+    source: Source
 
     def __init__(self, raw: Likelihood, prior: Prior[Any], source: Source) -> None:
         super().__init__(raw, prior, fixed_design(0 * raw.informative.astype(float)))

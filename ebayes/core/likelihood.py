@@ -3,25 +3,41 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.special import ndtri
 
+from ebayes.core.links import LINKS
+from ebayes.core.named import NOISES
+from ebayes.data.errors import InputError, listing
 from ebayes.data.rows import Rows
 from ebayes.numerics.arrays import Array, Mask, Positions
+from ebayes.numerics.densities import NUMPY
 
 
 class Likelihood(ABC):
     """Checked data, and how they arise from the true values θ.
 
-    Each row has an observation y, the first of `arguments`. If it has a `size` too, its raw value
-    is y/size. If not, its raw value is y, and its sampling variance stands in for the size.
+    For raw records with a noise that is to be fitted, a subclass gives `name`, `support`,
+    `link_name` and `noise`, and the functions `log_density`, `random` and `sampling_variance`.
+    Derivatives and the PyMC twin follow from those.
+
+    Other kinds of data have a `size`, and then a row's raw value is y/size; or a known sampling
+    variance, which stands in for the size. They also give `check`, `noise_sd` and `on_link_scale`.
     """
 
     name: ClassVar[str]
-    arguments: ClassVar[tuple[str, ...]]
-    """The columns that it reads."""
+    arguments: ClassVar[tuple[str, ...]] = ("y", "se")
+    """The columns that it reads; first the observation y."""
+    link_name: ClassVar[str] = ""
+    """`identity`, `log` or `logit`. For another link, give `link` and `inverse_link` instead."""
+    noise: str | None = None
+    """What records' noise is measured by: `sd`, `variance`, `shape` or `precision`."""
+    equation: str = ""
+    """For the report."""
+    is_normal: ClassVar[bool] = False
     alternatives: ClassVar[tuple[str, ...]] = ()
     """Columns that `translate` turns into those."""
     extras: ClassVar[tuple[str, ...]] = ()
@@ -46,38 +62,99 @@ class Likelihood(ABC):
 
     def __init__(self, rows: Rows, options: Mapping[str, Any]) -> None:
         self.rows, self.options, self.y = rows, options, rows.columns[self.arguments[0]]
+        self.dispersion = rows.columns.get("dispersion", np.broadcast_to(1.0, len(rows)))
+        """For records, φ once it has been fitted."""
         self.check(rows)
+        self.noise_parameter = NOISES.get(self.noise or "")
 
-    @abstractmethod
     def check(self, rows: Rows) -> None:
         """Refuse bad data; set `observed`, `se`, `informative` and any `size`."""
+        if self.noise not in NOISES:
+            raise InputError(
+                f"The likelihood {self.name} needs its own `check`, or a `noise` that is one of: "
+                f"{listing(NOISES)}."
+            )
+        (low, high), y = self.support, self.y
+        ends = [
+            f"{word} {end:g}" for word, end in (("above", low), ("below", high)) if np.isfinite(end)
+        ]
+        rows.refuse(
+            (y <= low) | (y >= high),
+            lambda i: f"the value {y[i]:g} is impossible under the {self.name} likelihood",
+            f"Give values that are {' and '.join(ends) or 'finite'}, or choose another family.",
+        )
+        self.observed, self.informative = y, ~np.isnan(y)
+        self.se = rows.columns.get("se", np.ones(len(y)))  # which are not known until the fit
 
-    @staticmethod
-    @abstractmethod
-    def link(theta: Array, /) -> Array:
+    @classmethod
+    def link(cls, theta: Array, /) -> Array:
         """To the scale η on which the prior mean is linear."""
+        return LINKS[cls.link_name].forward(theta)
 
-    @staticmethod
-    @abstractmethod
-    def inverse_link(eta: Array, /) -> Array: ...
+    @classmethod
+    def inverse_link(cls, eta: Array, /) -> Array:
+        return LINKS[cls.link_name].inverse(eta)
 
     @staticmethod
     @abstractmethod
     def log_density(xp: Any, y: Any, size: Any, eta: Any, /) -> Any:
-        """With all its constants. `xp` is NumPy or PyTensor, so that the twin shares this."""
+        """With all its constants. `xp` is NumPy or PyTensor, so that the twin shares this.
+
+        For records, `size` is the parameter that `noise` names.
+        """
 
     @staticmethod
     @abstractmethod
     def random(rng: np.random.Generator, size: Array, theta: Array, /) -> Array:
         """One y for each θ."""
 
-    @abstractmethod
+    @staticmethod
+    def sampling_variance(theta: Array, /) -> Array:
+        """That of a raw value at a size of one; for records, at a `noise` of one."""
+        return np.ones(np.shape(theta))
+
     def noise_sd(self, theta: Array, /) -> Array:
         """The standard error of each raw value, given its true value."""
+        return np.asarray(np.sqrt(self.dispersion * self.sampling_variance(theta)))
 
-    @abstractmethod
     def on_link_scale(self) -> tuple[Array, Array]:
         """Each raw value and its error, roughly, on the scale of η. Grids are laid out by these."""
+        eta, step = self.link(self.observed), 1e-6 * np.fmax(np.abs(self.link(self.observed)), 1)
+        slope = (self.inverse_link(eta + step) - self.inverse_link(eta - step)) / (2 * step)
+        return eta, self.noise_sd(self.observed) / np.abs(slope)
+
+    def filled(self) -> tuple[Array, Array]:
+        """The y and the size of `log_density`. A row without data gets harmless ones."""
+        if (noise := self.noise_parameter) is not None:
+            size = noise.of(self.dispersion)
+            return np.where(self.informative, self.y, self.inverse_link(np.zeros(1))), size
+        size = np.where(self.informative, self.se**2 if self.size is None else self.size, 1)
+        return np.where(self.informative, self.y, self.inverse_link(np.zeros(1))), size
+
+    def observe(self, pm: Any, xp: Any, size: Any, eta: Any, **data: Any) -> None:
+        """Adds `y` to the open model, given PyMC and PyTensor."""
+        kind = type(self)
+
+        def logp(y: Any, size: Any, eta: Any) -> Any:
+            return kind.log_density(xp, y, size, eta)
+
+        def random(sizes: Any, eta: Any, rng: Any = None, size: Any = None) -> Any:
+            sizes, eta, _ = np.broadcast_arrays(sizes, eta, np.empty(() if size is None else size))
+            return kind.random(rng, sizes, kind.inverse_link(eta))
+
+        pm.CustomDist("y", size, eta, logp=logp, random=random, class_name=self.name, **data)
+
+    def tail(self, row: int, theta: Array, upper: bool, phi: float) -> Array | None:
+        """The chance of a value at least so far out as a row's, at each θ; None if unknown."""
+        if (noise := self.noise_parameter) is None or self.is_normal:
+            return None
+        # The density is summed outwards from that value, over steps that grow.
+        middle, se = (part[row] for part in self.on_link_scale())
+        steps = np.expm1(np.linspace(0, 4, 400)) * se * np.sqrt(phi / self.dispersion[row])
+        y = self.inverse_link(middle + (steps if upper else -steps))[:, None]
+        with np.errstate(all="ignore"):
+            density = np.exp(self.log_density(NUMPY, y, noise.of(phi), self.link(theta)))
+        return np.asarray(np.abs(np.trapezoid(np.nan_to_num(density), y, axis=0)))
 
     @classmethod
     def translate(cls, rows: Rows, options: Mapping[str, Any]) -> Rows:
@@ -86,8 +163,22 @@ class Likelihood(ABC):
 
     def simulate(self, truth: Array, rng: np.random.Generator, scale: Array | None = None) -> Array:
         """New observations for each row of true values, and of the variances' `scale`."""
-        size = np.where(self.informative, self.se**2 if self.size is None else self.size, 1)
+        size = self.filled()[1]
+        if scale is not None and (noise := self.noise_parameter) is not None:
+            size = noise.of(scale)[:, None]
         return np.where(self.informative, self.random(rng, size, truth), np.nan)
+
+    @cached_property
+    def fractional(self) -> Mask:
+        """For counts, the rows that are not whole numbers."""
+        return np.zeros(len(self.rows), bool)
+
+    def halved(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The observations and the sizes of a random half of the data."""
+        raise InputError(
+            "Only counts can be split in half. Give successes and trials, counts, or a row for "
+            "each item."
+        )
 
     def faint(self) -> Mask:
         """The rows that say nothing beside the others; see `data.faint`."""

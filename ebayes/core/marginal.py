@@ -21,6 +21,8 @@ class Marginal(ABC, Generic[P]):
 
     exact_probabilities = False
     """Whether `probability_above` has a closed form."""
+    replicates_given_others = False
+    """Whether `replicate` draws each unit given the other units' data."""
     grid_size = 48
     """How many variances a curve takes to cross the likelihood."""
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ebayes.core.likelihood import Likelihood, for_new_rows
-from ebayes.core.priors import Prior, Priors, TrendPriors
+from ebayes.core.named import Named
+from ebayes.core.priors import Prior, Priors
 from ebayes.data.errors import InputError, counted
 from ebayes.data.partitions import Partitions
 from ebayes.data.rows import Rows
@@ -27,6 +28,8 @@ class Model:
 
     imported = False
     """Whether it stands for a user's own PyMC model."""
+    source: Any = None
+    """If so, what is known of that."""
     partitions: Partitions | None = None
     """If the data are not in memory, they are here, and the model has only `name` and `grouped`."""
 
@@ -109,12 +112,15 @@ class Model:
         found, inflation = self.prior.parameters(priors), self.likelihood.inflation
         if priors.scale is None:
             return found
-        records = self.likelihood.options.get("records")
-        return found | (
-            {"noise_sd": priors.scale**0.5}
-            if records
-            else {"error_scale": priors.scale * inflation}
-        )
+        if (noise := self.likelihood.noise_parameter) is not None:
+            return found | {noise.name: noise.of(priors.scale)}
+        return found | {"error_scale": priors.scale * inflation}
+
+    @property
+    def row_parameter(self) -> Named:
+        """The records' noise; or else the spread of the true values."""
+        spread = Named(self.prior.spread_name, self.prior.spread_power)
+        return self.likelihood.noise_parameter or spread
 
     def notes(self) -> tuple[str, ...]:
         """What users should know about the data, whatever the method."""
@@ -182,9 +188,8 @@ class Model:
         groups = self.rows.groups
         each = "" if self.rows.categories is None else f" × {self.rows.width}"
         by = "" if groups is None else f" in {counted(groups.nunique(), 'group')}"
-        prior = f", prior {self.prior.name}" * (
-            not self.prior.conjugate and "records" not in self.likelihood.options
-        )
+        is_implied = self.prior.conjugate or self.likelihood.noise
+        prior = "" if is_implied else f", prior {self.prior.name}"
         spread = self.likelihood.options.get("spread")
         prior += "" if spread is None else f", spread {spread}"
         prior += ", on the log scale" * self.log + (f", per {self.per:,.10g}" if self.per else "")
@@ -212,9 +217,9 @@ def known_spread(model: Model) -> float | None:
 
 def spreads(model: Model, priors: Priors, units: Selection = ALL) -> Array:
     """The spread under each prior; broadcasts to (priors, units)."""
-    if not isinstance(priors, TrendPriors) or (own := model.spread_design) is None:
+    if not priors.trends.size or (own := model.spread_design) is None:
         return priors.spread[:, None]
-    log_ratio = priors.trend / own.scale @ (own.matrix[units] - own.center).T
+    log_ratio = priors.trends / own.scale @ (own.matrix[units] - own.center).T
     with np.errstate(divide="ignore"):
         return np.asarray(np.exp(np.minimum(np.log(priors.spread)[:, None] + log_ratio, 200)))
 

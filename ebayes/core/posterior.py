@@ -53,6 +53,11 @@ PlugIn: TypeAlias = list[tuple[Positions, Marginal[Any], Priors]]
 class Hierarchical(Posterior):
     """A posterior that rests on a fitted prior, which can serve new units and be simulated from."""
 
+    together: Any = None
+    """For one of many groups that were fitted at once, what holds them all."""
+    number: int
+    """Its place among those."""
+
     @abstractmethod
     def plug_in(self) -> PlugIn:
         """Each set of units that shares a prior: their positions, their marginal and that prior."""

@@ -39,6 +39,15 @@ class Priors:
     def __len__(self) -> int:
         return len(self.weight)
 
+    @property
+    def trends(self) -> Array:
+        """The slopes of the log spread, if it has covariates."""
+        return np.empty((len(self), 0))
+
+    def with_spreads(self, spread: Array) -> "Priors":
+        """This one prior's shape at several spreads, about a known mean."""
+        return Priors(np.ones(len(spread)), np.empty((len(spread), 0)), spread)
+
     def equals(self, other: "Priors") -> bool:
         return all(np.array_equal(values, vars(other)[name]) for name, values in vars(self).items())
 
@@ -55,6 +64,10 @@ class Priors:
         fields = vars(self.definite()).items()
         means = {k: np.tensordot(self.weight, v, 1)[None] for k, v in fields if v is not None}
         return replace(self.definite(), **means | {"weight": np.ones(1)})
+
+    def summarized(self) -> Self:
+        """Many candidates as one."""
+        return self.average()
 
     def variances_of_parts(self) -> Array:
         """The squares of all that the hyperprior's sd is for, a row for each candidate."""
@@ -88,6 +101,14 @@ class TrendPriors(Priors):
 
     trend: Array
 
+    @property
+    def trends(self) -> Array:
+        return self.trend
+
+    def with_spreads(self, spread: Array) -> Priors:
+        plain = super().with_spreads(spread)
+        return TrendPriors(**vars(plain), trend=self.trend.repeat(len(spread), 0))
+
 
 P = TypeVar("P", bound=Priors)
 
@@ -113,11 +134,24 @@ class Prior(ABC, Generic[P]):
     name: ClassVar[str]
     spread_name: ClassVar[str] = "variance"
     """The key of `Fit.prior` that says how far units differ."""
+    spread_power: ClassVar[float] = 1
+    """The power of the spread that it is."""
     conjugate: ClassVar[bool] = True
+    is_mixture: ClassVar[bool] = False
+    located: ClassVar[bool] = False
+    """For a mixture, whether its components lie side by side, and not all at the mean."""
+    is_free: ClassVar[bool] = False
+    """For a mixture, whether its shares are all free, so that it makes room for any unit."""
+    has_spread: ClassVar[bool] = True
+    """Whether a row's true value may differ from its mean at all."""
 
     @abstractmethod
     def parameters(self, priors: P) -> dict[str, Array]:
         """Those other than the coefficients, as users know them."""
+
+    def hyperprior_lines(self, of_scale: str) -> list[str]:
+        """For the report, if its parameters are not just one τ, with that hyperprior."""
+        return []
 
     def named_values(self, fitted: Mapping[str, Any]) -> dict[str, float]:
         """The estimated numbers of a `Fit.prior`, with the spread last."""

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
@@ -19,7 +19,7 @@ from ebayes.core.posterior import Hierarchical, Level, settled
 from ebayes.core.progress import shows
 from ebayes.core.quiet import warn_unconverged
 from ebayes.core.reading import new_rows
-from ebayes.data.errors import InputError
+from ebayes.data.errors import InputError, check_switch
 from ebayes.data.frames import is_table
 from ebayes.data.partitions import is_partitioned
 from ebayes.data.rows import Rows
@@ -134,12 +134,16 @@ class Fit:
 
         save(self, Path(path))
 
-    def predict(self, *values: Any, data: Any = None, **arguments: Any) -> pd.DataFrame:
+    def predict(
+        self, *values: Any, data: Any = None, effects: bool = True, **arguments: Any
+    ) -> pd.DataFrame:
         """Estimates for new units under the fitted prior, which they do not change.
 
         Takes the data arguments of the model's constructor, and `unit=`, `by=` and `mean=`.
         In a table, the columns that the model was built from are found by name. A unit without
         an observation gets the prior's prediction; so does the one unit of `predict()`.
+        With `effects=False` those of groups, areas and periods are zero, and their columns may be
+        absent. Smooth curves stay.
         """
         refuse_imported(self.model, "predict")
         if values and data is None and (is_table(values[0]) or is_partitioned(values[0])):
@@ -148,6 +152,7 @@ class Fit:
             raise InputError("predict takes at most two values by position. Name the others.")
         given = {**dict(zip(self.model.likelihood.arguments, values, strict=False)), **arguments}
         rows = new_rows(self.model, data, given)
+        rows = replace(rows, without_effects=not check_switch("effects", effects))
         for note in rows.notes:
             warnings.warn(note, UserWarning, stacklevel=2)
         return predicted(self, rows)
@@ -172,7 +177,7 @@ def assemble(
         warn_unconverged(f"{method} did not converge. " + " ".join(solution.warnings))
     summary = solution.posterior.summary(settings.level)
     if "se" in summary:  # raw records have had their errors estimated
-        model = model.with_rows(model.rows.with_columns(se=summary["se"]), model.design)
+        model = model.with_rows(model.rows.with_columns(**_errors(model, summary)), model.design)
     return Fit(
         model=model,
         method=method,
@@ -187,6 +192,13 @@ def assemble(
         idata=idata,
         internal=Internal(solution.posterior, summary, {"method": method, **options}),
     )
+
+
+def _errors(model: Model, summary: Mapping[str, Array]) -> dict[str, Array]:
+    if model.likelihood.is_normal:
+        return {"se": summary["se"]}
+    variance = model.likelihood.sampling_variance(summary["estimate"])
+    return {"se": summary["se"], "dispersion": summary["se"] ** 2 / variance}
 
 
 def _effects(fit: Fit, key: str) -> pd.DataFrame:
@@ -266,6 +278,11 @@ def label_columns(rows: Rows) -> pd.DataFrame:
 def as_table(model: Model, summary: Mapping[str, Array]) -> pd.DataFrame:
     """A flat table with the labels first."""
     return pd.DataFrame({**label_columns(model.rows), **_reported(model, summary)})
+
+
+def fit_and_model(source: Any) -> tuple[Fit | None, Any]:
+    """For the functions that take either."""
+    return (source, source.model) if isinstance(source, Fit) else (None, source)
 
 
 def check_fit(fit: object, use: str | None = None) -> None:

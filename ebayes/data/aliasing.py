@@ -8,7 +8,7 @@ import pandas as pd
 
 from ebayes.data.coding import Product
 from ebayes.data.errors import listing
-from ebayes.data.factors import Categories, Factor
+from ebayes.data.factor_kinds import Factor
 from ebayes.data.rows import Rows
 from ebayes.numerics.arrays import Array
 
@@ -46,7 +46,7 @@ def find_aliased(
     products: tuple[Product, ...], factors: Mapping[str, Factor], matrix: Array
 ) -> Aliased | None:
     crossings = [
-        tuple(alias for alias, _ in product.parts if isinstance(factors[alias], Categories))
+        tuple(alias for alias, _ in product.parts if factors[alias].categories)
         for product in products
     ]
     has_gaps = {own: _has_empty_cell([factors[a] for a in own]) for own in set(crossings)}
@@ -74,7 +74,7 @@ def find_aliased(
 
 
 def _has_empty_cell(crossed: list[Factor]) -> bool:
-    parts = [factor for factor in crossed if isinstance(factor, Categories)]
+    parts = [factor.categories for factor in crossed if factor.categories]
     if len(parts) < 2:
         return False
     seen = pd.MultiIndex.from_arrays([part.codes for part in parts]).nunique()

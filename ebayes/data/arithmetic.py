@@ -126,11 +126,11 @@ class Evaluator:
 
     def numbers(self, node: Node) -> Any:
         """In 64 bits, with true as one. Never text or a list, which a product would repeat."""
-        if isinstance(node, Call) and node.function == "I":
-            return self.numbers(node.arguments[0])
+        if (inner := node.argument_of("I")) is not None:
+            return self.numbers(inner)
         value = self.value(node)
-        if isinstance(node, Column) and value.dtype.kind not in "fiub":
-            return self.converted(node.name, as_numbers)
+        if node.column is not None and value.dtype.kind not in "fiub":
+            return self.converted(node.column, as_numbers)
         if isinstance(value, str | list):
             raise self.cannot_compute(node)
         if isinstance(value, pd.Series | pd.arrays.BooleanArray) and pd.isna(value).any():
@@ -155,7 +155,7 @@ class Evaluator:
         return found
 
     def truths(self, node: Node) -> Any:
-        if isinstance(node, Chain) and node.signs[0] in (*COMPARISONS, "&", "|"):
+        if node.sign_between in (*COMPARISONS, "&", "|"):
             return self.value(node)
         values = self.numbers(node)
         return self._unless_missing(values != 0, values)
@@ -183,7 +183,7 @@ class Evaluator:
 
     def joins_text(self, node: Chain) -> bool:
         """As state + county does. Numbers that are written as text could also be meant to add."""
-        names = [part.name for part in node.operands if isinstance(part, Column)]
+        names = [part.column for part in node.operands if part.column is not None]
         if set(node.signs) != {"+"} or len(names) < len(node.operands):
             return False
         if any(pd.api.types.infer_dtype(np.asarray(self.column(n))) != "string" for n in names):
@@ -211,22 +211,22 @@ class Evaluator:
 
     def _on_a_scale_of_time(self, node: Chain) -> list[Any] | None:
         """Both sides of date > '2024-03-31' or visit >= 'V2', if it is such a comparison."""
-        kinds = [self.kind(side.name) for side in node.operands if isinstance(side, Column)]
+        kinds = [self.kind(side.column) for side in node.operands if side.column is not None]
         ranks = node.signs[0] not in ("==", "!=")
         scales = [k for k in kinds if k.role in ("date", "duration") or (k.order and ranks)]
         if not scales or scales[0].calendar == "ambiguous":
             return None
         sides = []
         for side in node.operands:
-            if isinstance(side, Constant) and isinstance(side.value, str):
-                sides.append(as_times(pd.Series([side.value]), scales[0])[0])
+            if side.text is not None:
+                sides.append(as_times(pd.Series([side.text]), scales[0])[0])
                 if np.isnan(sides[-1]):
-                    problem = misfit(side.value, scales[0])
+                    problem = misfit(side.text, scales[0])
                     raise InputError(
-                        f"{self.place}: {side.value!r} {problem}. Check {written(node)}."
+                        f"{self.place}: {side.text!r} {problem}. Check {written(node)}."
                     )
-            elif isinstance(side, Column) and self.kind(side.name) in scales:
-                sides.append(self.converted(side.name, as_times))
+            elif side.column is not None and self.kind(side.column) in scales:
+                sides.append(self.converted(side.column, as_times))
             else:
                 sides.append(self.numbers(side))
         return sides

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ebayes.data.arithmetic import BINARY, UNARY, Evaluator
-from ebayes.data.syntax import Chain, Column, Node, Unary
+from ebayes.data.syntax import Chain, Node, Unary
 
 
 class EarlierEvaluator(Evaluator):
@@ -24,7 +24,7 @@ class EarlierEvaluator(Evaluator):
 
     def chain(self, node: Chain) -> Any:
         joins_text = set(node.signs) == {"+"} and all(
-            isinstance(part, Column) and _holds_text(self.value(part)) for part in node.operands
+            part.column is not None and _holds_text(self.value(part)) for part in node.operands
         )
         operands = map(self.value if joins_text else self.numbers, node.operands)
         total = next(operands)

@@ -14,7 +14,7 @@ from ebayes.data.earlier import EarlierEvaluator
 from ebayes.data.errors import InputError, unknown
 from ebayes.data.kinds import kind_of
 from ebayes.data.parser import parse_expression
-from ebayes.data.syntax import COMPARISONS, Chain, Node, columns_in, walk
+from ebayes.data.syntax import COMPARISONS, Node, columns_in, walk
 
 
 def column_named(name: str, columns: Any) -> str | None:
@@ -57,7 +57,7 @@ def evaluate(
         error = unknown("column", text, frame.columns, place)
         raise InputError(f"{error} If you mean a number, write it with a decimal point.")
     tree = parse(text, frame.columns, place, earlier)
-    computes = any(isinstance(n, Chain) and n.signs[0] not in COMPARISONS for n in walk(tree))
+    computes = any(node.sign_between not in (None, *COMPARISONS) for node in walk(tree))
 
     def column(name: str) -> "pd.Series[Any]":
         values = frame[column_named(name, frame.columns)]

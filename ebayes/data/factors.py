@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,13 @@ from ebayes.data import arithmetic
 from ebayes.data.arithmetic import Evaluator, is_text
 from ebayes.data.earlier import EarlierEvaluator
 from ebayes.data.errors import InputError, listing
+from ebayes.data.factor_kinds import Basis, Categories, Factor, Numbers
 from ebayes.data.kinds import Kind, as_numbers
 from ebayes.data.labels import factorized, label_text
 from ebayes.data.rows import Rows
-from ebayes.data.syntax import Call, Column, Node, columns_in, written
+from ebayes.data.syntax import Call, Node, columns_in, written
 from ebayes.data.wilkinson import check_size
-from ebayes.numerics.arrays import Array, Mask, Positions
+from ebayes.numerics.arrays import Array, Mask
 
 _BOUNDS = ("lower_bound", "upper_bound")
 OPTIONS = {
@@ -35,32 +36,6 @@ OPTIONS = {
 FUNCTIONS = (*OPTIONS, *arithmetic.FUNCTIONS)
 LEARNING = ("center", "scale", "poly", "bs", "cr")
 """These learn from all the rows, and keep what they learned for new ones."""
-
-
-@dataclass(frozen=True)
-class Basis:
-    """Several columns, such as a spline's."""
-
-    matrix: Array
-    fields: tuple[Any, ...]
-    spans_intercept: bool = False
-    sums_to_one: bool = False
-    """As an unconstrained natural spline does, which therefore spans the intercept too."""
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return self.matrix
-
-
-@dataclass(frozen=True)
-class Categories:
-    codes: Positions
-    levels: "pd.Index[Any]"
-    contrasts: Array | None = None
-    """The user's own: a row for each level."""
-    spans_intercept: bool = True
-
-
-Factor: TypeAlias = Array | Basis | Categories
 
 
 @dataclass(frozen=True)
@@ -104,20 +79,20 @@ class Factors:
     def factor(self, node: Node) -> Factor:
         for name in columns_in(node):
             self._kind(name)
-        value, inner = self.evaluator.result(node), bare(node)
+        value, column = self.evaluator.result(node), bare(node).column
         if isinstance(value, Basis | Categories):
             return value
-        if isinstance(inner, Column) and self._kind(inner.name).role != "category":
-            numbers: Array = self.evaluator.converted(inner.name, as_numbers)
-            self._refuse_missing(inner.name, np.isnan(numbers))
-            return numbers
+        if column is not None and self._kind(column).role != "category":
+            numbers = self.evaluator.converted(column, as_numbers)
+            self._refuse_missing(column, np.isnan(numbers))
+            return Numbers(numbers)
         if isinstance(value, list | str):
             raise self.evaluator.cannot_compute(node)
         if np.ndim(value) == 2:
             return Basis(np.asarray(value, float), tuple(range(value.shape[1])))
-        if isinstance(inner, Column) or is_text(value) or node in self.learned.levels:
+        if column is not None or is_text(value) or node in self.learned.levels:
             return self._categories(node, value, None)
-        return np.broadcast_to(np.asarray(value, float), len(self.rows))
+        return Numbers(np.broadcast_to(np.asarray(value, float), len(self.rows)))
 
     def _call(self, node: Call) -> Any:
         options, first = self._options(node), node.arguments[0]
@@ -202,19 +177,10 @@ def _plain(option: Any) -> Any:
 
 def bare(node: Node) -> Node:
     """Without any I() around it."""
-    while isinstance(node, Call) and node.function == "I" and node.arguments:
-        node = node.arguments[0]
+    while (inner := node.argument_of("I")) is not None:
+        node = inner
     return node
 
 
 def name_of(node: Node) -> str:
-    return node.name if isinstance(node, Column) else written(node)
-
-
-def width_of(factor: Factor) -> int:
-    """How many columns it brings beside an intercept."""
-    if isinstance(factor, Categories) and factor.contrasts is not None:
-        return len(factor.contrasts.T)
-    if isinstance(factor, Categories):
-        return max(1, len(factor.levels) - 1)
-    return len(factor.fields) if isinstance(factor, Basis) else 1
+    return written(node) if node.column is None else node.column

@@ -13,9 +13,10 @@ from ebayes.data.aliasing import Aliased, find_aliased
 from ebayes.data.bars import CALLS, split_bars
 from ebayes.data.coding import Product, products_of
 from ebayes.data.errors import InputError, unknown
-from ebayes.data.factors import FUNCTIONS, Factor, Factors, Learned, bare, name_of, width_of
+from ebayes.data.factor_kinds import Factor
+from ebayes.data.factors import FUNCTIONS, Factors, Learned, bare, name_of
 from ebayes.data.rows import Rows
-from ebayes.data.syntax import Column, Node, columns_in
+from ebayes.data.syntax import Node, columns_in
 from ebayes.data.wilkinson import Outline, check_size, outline_of
 from ebayes.numerics.arrays import Array
 
@@ -121,10 +122,10 @@ def build_terms(
     outline, learned = _checked(formula, rows, argument), Learned(rows.earlier)
     reader, factors, widths = Factors(rows, argument, learned, new=False), {}, {}
     for alias, node in outline.factors.items():
-        if isinstance(inner := bare(node), Column):
-            _refuse_stray_text(rows, inner.name)
+        if (column := bare(node).column) is not None:
+            _refuse_stray_text(rows, column)
         factors[alias] = reader.factor(node)
-        widths[alias] = width_of(factors[alias])
+        widths[alias] = factors[alias].width
         check_size(f"{rows.about(argument)}, {name_of(node)}", outline.size(widths), len(rows))
     products = products_of(outline, factors, full_rank)
     matrix, aliased = _matrix(products, factors, rows, argument), None
@@ -138,8 +139,8 @@ def _checked(formula: str, rows: Rows, argument: str) -> Outline:
     place = rows.about(argument)
     outline = outline_of(formula, place, rows.earlier)
     for node in outline.factors.values():
-        if isinstance(node, Column) and rows.frame.columns.empty:
-            raise InputError(f"{place} needs the column {node.name!r}. Pass it in `data=`.")
+        if node.column is not None and rows.frame.columns.empty:
+            raise InputError(f"{place} needs the column {node.column!r}. Pass it in `data=`.")
         expressions.check(node, rows.frame.columns, place, FUNCTIONS)
     return outline
 

@@ -15,7 +15,7 @@ from ebayes.data.kinds import as_numbers
 from ebayes.data.labels import label_text, spelled_alike
 from ebayes.data.missing import CODE, MISSING, codes_among
 from ebayes.data.rows import Rows
-from ebayes.data.syntax import Call, Column, walk
+from ebayes.data.syntax import walk
 
 _MARKS = MISSING - {"none", "missing"}  # as labels, those two are meant
 
@@ -44,7 +44,7 @@ def on_types(rows: Rows, mean: str | None, spread: Any) -> Iterator[str]:
     """Covariates and times whose type had to be inferred from how they are written."""
     factors = factors_of(mean, rows)
     factors += factors_of(spread if is_formula(spread) else None, rows, "spread")
-    for name in dict.fromkeys(n.name for n in map(bare, factors) if isinstance(n, Column)):
+    for name in dict.fromkeys(filter(None, (bare(node).column for node in factors))):
         kind, values = rows.kind(name), rows.series("mean", name)
         is_text = pd.api.types.infer_dtype(values.iloc[:100]) == "string"
         if kind.role == "date" and is_text:
@@ -90,9 +90,9 @@ def on_labels(rows: Rows, mean: str | None, areas: str | None) -> Iterator[str]:
 
 
 def _as_categories(mean: str | None, rows: Rows) -> set[str]:
-    calls = (n for factor in factors_of(mean, rows) for n in walk(factor) if isinstance(n, Call))
-    inside = (call.arguments[0] for call in calls if call.function in ("C", "factor", "as.factor"))
-    return {node.name for node in inside if isinstance(node, Column)}
+    nodes = (node for factor in factors_of(mean, rows) for node in walk(factor))
+    inside = (node.argument_of("C", "factor", "as.factor") for node in nodes)
+    return {node.column for node in inside if node and node.column}
 
 
 def _marks(labels: Any, what: str) -> Iterator[str]:

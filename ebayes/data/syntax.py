@@ -5,19 +5,55 @@ from dataclasses import dataclass, field
 from typing import TypeAlias
 
 
+class _Node:
+    """What any part of a tree can be asked."""
+
+    @property
+    def column(self) -> str | None:
+        """Its name, if it is a column."""
+        return None
+
+    @property
+    def text(self) -> str | None:
+        """Its value, if it is quoted text."""
+        return None
+
+    @property
+    def sign_between(self) -> str | None:
+        """The first operator between its operands, if it has any."""
+        return None
+
+    @property
+    def rank(self) -> int:
+        """How tightly it binds."""
+        return _TIGHTEST
+
+    def argument_of(self, *functions: str) -> "Node | None":
+        """The first, if it is a call of one of these."""
+        return None
+
+
 @dataclass(frozen=True)
-class Column:
+class Column(_Node):
     name: str
     quoted: bool = field(default=False, compare=False)
 
+    @property
+    def column(self) -> str:
+        return self.name
+
 
 @dataclass(frozen=True)
-class Constant:
+class Constant(_Node):
     value: bool | int | float | str
 
+    @property
+    def text(self) -> str | None:
+        return self.value if isinstance(self.value, str) else None
+
 
 @dataclass(frozen=True)
-class Items:
+class Items(_Node):
     """A list, such as the knots of a spline."""
 
     items: tuple["Node", ...]
@@ -25,24 +61,39 @@ class Items:
 
 
 @dataclass(frozen=True)
-class Unary:
+class Unary(_Node):
     sign: str
     operand: "Node"
 
+    @property
+    def rank(self) -> int:
+        return UNARY_RANK
+
 
 @dataclass(frozen=True)
-class Chain:
+class Chain(_Node):
     """Operators of one rank, applied from the left. So a long sum is no deep tree."""
 
     operands: tuple["Node", ...]
     signs: tuple[str, ...]
 
+    @property
+    def sign_between(self) -> str:
+        return self.signs[0]
+
+    @property
+    def rank(self) -> int:
+        return PYTHON_RANKS[self.signs[0]]
+
 
 @dataclass(frozen=True)
-class Call:
+class Call(_Node):
     function: str
     arguments: tuple["Node", ...]
     keywords: tuple[tuple[str, "Node"], ...] = ()
+
+    def argument_of(self, *functions: str) -> "Node | None":
+        return self.arguments[0] if self.function in functions and self.arguments else None
 
 
 Node: TypeAlias = Column | Constant | Items | Unary | Chain | Call
@@ -78,7 +129,7 @@ def walk(node: Node) -> Iterator[Node]:
 
 def columns_in(*nodes: Node) -> tuple[str, ...]:
     parts = (part for node in nodes for part in walk(node))
-    return tuple(dict.fromkeys(part.name for part in parts if isinstance(part, Column)))
+    return tuple(dict.fromkeys(part.column for part in parts if part.column is not None))
 
 
 def written(node: Node) -> str:
@@ -95,21 +146,16 @@ def written(node: Node) -> str:
         case Unary(sign, operand):
             return sign + _bracketed(operand, UNARY_RANK)
         case Chain((first, *others), signs):
-            rank, is_power = _rank(node), signs == ("**",)
+            rank, is_power = node.rank, signs == ("**",)
             text = _bracketed(first, rank + (is_power or signs[0] in COMPARISONS))
             for sign, operand in zip(signs, others, strict=True):
                 text += f" {sign} {_bracketed(operand, rank + (not is_power))}"
             return text
-    assert isinstance(node, Call)
-    named = (f"{key}={written(value)}" for key, value in node.keywords)
-    return f"{node.function}({', '.join([*map(written, node.arguments), *named])})"
-
-
-def _rank(node: Node) -> int:
-    if isinstance(node, Chain):
-        return PYTHON_RANKS[node.signs[0]]
-    return UNARY_RANK if isinstance(node, Unary) else _TIGHTEST
+        case Call(function, arguments, keywords):
+            named = (f"{key}={written(value)}" for key, value in keywords)
+            return f"{function}({', '.join([*map(written, arguments), *named])})"
+    raise AssertionError("a chain has operands")
 
 
 def _bracketed(node: Node, least: int) -> str:
-    return written(node) if _rank(node) >= least else f"({written(node)})"
+    return written(node) if node.rank >= least else f"({written(node)})"

@@ -55,7 +55,9 @@ def _interval_agreement(eb: Fit, full: Fit) -> dict[str, Any]:
         np.array([f.internal["lower"], f.internal["upper"]])[:, used] for f in (eb, full)
     )
     gaps = np.abs(ours - theirs) / full.internal["sd"][used]
-    values: dict[str, Any] = {"one" if model.log else "zero": 0.0} if model.size is None else {}
+    values: dict[str, Any] = (
+        {"one" if model.log else "zero": 0.0} if model.likelihood.is_normal else {}
+    )
     options: list[dict[str, Any]] = []
     values["the prior mean"] = full.internal.posterior.center()[used]
     for name, value in values.items():

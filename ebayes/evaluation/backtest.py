@@ -9,7 +9,7 @@ import pandas as pd
 from ebayes.core.model import Model, check_model
 from ebayes.core.progress import shows
 from ebayes.core.reading import new_rows
-from ebayes.core.result import Fit, label_columns
+from ebayes.core.result import Fit, fit_and_model, label_columns
 from ebayes.core.tables import Scores
 from ebayes.data.errors import InputError, check_choice, counted, generator, listing
 from ebayes.data.frames import is_table
@@ -65,7 +65,7 @@ def backtest(
     For each method: the summed squared error `loss`; `efficiency`, the raw values' loss over that;
     and `units_closer`, the number of units that it predicts better than the raw values do.
     """
-    model, rng = source.model if isinstance(source, Fit) else source, generator(seed)
+    (given, model), rng = fit_and_model(source), generator(seed)
     check_model(model, "backtest")
     ahead = has_time(model) and (is_table(later) or isinstance(later, Model))
     if is_table(later):
@@ -82,7 +82,7 @@ def backtest(
     else:
         scored, raw = model, model.observed
         outcome, weight, unmatched = _matched(model, _later(model, later, size))
-    fits = {source.method: source} if isinstance(source, Fit) else {}
+    fits = {} if given is None else {given.method: given}
     if methods is not None or not fits:
         fits |= {name: run(model, own, rng) for name, own in read_methods(model, methods).items()}
     used = scored.informative & ~np.isnan(outcome + raw)

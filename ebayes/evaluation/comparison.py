@@ -19,7 +19,6 @@ from ebayes.evaluation.agreement import agreement_of, gaps_in_sds, risk_of
 from ebayes.fitting.by_name import read_methods
 from ebayes.fitting.fit import fit
 from ebayes.fitting.options import SAMPLER
-from ebayes.likelihoods.counts import Counts
 from ebayes.marginals.registry import pairing
 from ebayes.numerics.arrays import Seed
 from ebayes.posteriors.reconciled import at_level
@@ -135,8 +134,8 @@ def compare(
         sampler |= {"level": level, "hyperprior": hyperprior, "seed": rng}
         from ebayes.fitting.sample import sample
 
-        fits[full], counts = sample(model, **sampler), model.likelihood
-        if "exact" in own.forms and isinstance(counts, Counts) and not counts.fractional.any():
+        fits[full] = sample(model, **sampler)
+        if "exact" in own.forms and not model.likelihood.fractional.any():
             fits[_EXACT] = sample(model, form="exact", **sampler)
     else:
         fits[full] = fit(model, full, level=level, hyperprior=hyperprior)

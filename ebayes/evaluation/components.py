@@ -12,9 +12,6 @@ from ebayes.data.errors import InputError
 from ebayes.data.rows import split
 from ebayes.priors.levels import shares
 
-_POWERS = {"noise_sd": 1, "variance": 0.5, "concentration": -0.5, "shape": -0.5}
-"""Those that turn each measure of the rows' own spread into an sd."""
-
 
 def variance_components(fit: Fit) -> pd.DataFrame:
     """A row for each term of each grouping, and last one for the rows' own spread or noise.
@@ -42,9 +39,8 @@ def _table(prior: Mapping[str, Any], model: Model) -> pd.DataFrame:
         for term in own["sd"]:
             ends = (own[f"sd{side}"][term] for side in sides)
             rows.append([key, term, own["groups"], *ends, share[key]])
-    for name in _POWERS.keys() & prior.keys():
-        with np.errstate(divide="ignore"):
-            sd, *limits = np.array([prior[name + side] for side in sides]) ** _POWERS[name]
-        term = "noise" if name == "noise_sd" else "own"
+    if (named := model.row_parameter).name in prior:
+        sd, *limits = np.sqrt(named.phi([prior[named.name + side] for side in sides]))
+        term = "noise" if model.likelihood.noise else "own"
         rows.append(["rows", term, len(model), sd, *sorted(limits), share[None]])
     return pd.DataFrame(rows, columns=["level", "term", "groups", "sd", "lower", "upper", "share"])

@@ -24,8 +24,8 @@ def carried_forward(model: Model, later: Model) -> Array:
     """For each later row, the last raw value of the rows in all the same groups; or NaN."""
     keys = [np.zeros(len(model) + len(later), np.intp)]
     if model.rows.groups is not None and later.rows.groups is not None:
-        groups = (pd.DataFrame({"group": own.rows.groups}) for own in (model, later))
-        keys.append(np.concatenate(joint_codes(*groups)))
+        tables = (pd.DataFrame({"group": period.rows.groups}) for period in (model, later))
+        keys.append(np.concatenate(joint_codes(*tables)))
     clocks = [level.term.clock for level in model.design.levels if level.term.clock]
     for level in model.design.levels:
         groups = level.series or level

@@ -14,8 +14,6 @@ from ebayes.core.tables import annotated
 from ebayes.data.errors import InputError, check_count, check_switch, counted, generator
 from ebayes.data.rows import label_rows
 from ebayes.fitting.fit import fit
-from ebayes.likelihoods.binomial import BinomialLikelihood
-from ebayes.likelihoods.counts import Counts, need_whole
 from ebayes.models import Binomial, MultiBinomial
 from ebayes.numerics.arrays import Array, Seed, blocks
 
@@ -75,20 +73,9 @@ def validate(
 
 def split_totals(model: Model, rng: np.random.Generator) -> tuple[Model, Model]:
     refuse_imported(model, "validate")
-    if not isinstance(counts := model.likelihood, Counts):
-        raise InputError(
-            "Only counts can be split in half. Give successes and trials, counts, or a row for "
-            "each item."
-        )
-    need_whole(counts, "Splitting the data in half")
-    y, n = counts.count.astype(np.int64), counts.size.astype(np.int64)
-    if isinstance(counts, BinomialLikelihood):
-        model.rows.refuse(n >= 1e9, lambda _: "too many trials to split", "Leave this unit out.")
-        size = (n + rng.integers(2, size=len(n))) // 2
-        half = np.array([rng.hypergeometric(y, n - y, size), size], float)
-    else:
-        half = np.array([rng.binomial(y, 0.5), counts.size / 2])
-    rest = [y, counts.size] - half
+    counts = model.likelihood
+    half = np.array(counts.halved(rng))
+    rest = [counts.filled()[0], counts.size] - half
     parts = (dict(zip(counts.arguments, own, strict=True)) for own in (half, rest))
     first, second = (model.with_rows(model.rows.with_columns(**own), model.design) for own in parts)
     return first, second
@@ -101,7 +88,7 @@ def discrepancies(first: Model, second: Model, estimate: Array | None) -> tuple[
     """
     name, used = first.likelihood.arguments[0], second.informative
     (x, m), (y, n) = ((own.rows.columns[name][used], own.size[used]) for own in (first, second))
-    if not isinstance(first.likelihood, BinomialLikelihood):
+    if first.support[1] != 1:
         rate = (x + 0.5) / m if estimate is None else estimate[used]
         expected = np.maximum(rate, 0.5 / first.size.sum()) * n
         return float(np.sum((y - expected) ** 2 / expected)), float(2 * kl_div(y, expected).sum())

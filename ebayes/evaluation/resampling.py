@@ -209,6 +209,6 @@ def _named(model: Model, prior: Mapping[str, Any]) -> dict[str, float]:
     found = {f"sd[{key}, {term}]": sd for key, own in levels for term, sd in own["sd"].items()}
     found |= {f"rho[{key}]": own["rho"] for key, own in levels if "rho" in own}
     found |= {f"spread[{term}]": coef for term, coef in prior.get("spread", {}).items()}
-    return (
-        model.prior.named_values(prior) | found | {k: prior[k] for k in {"noise_sd"} & prior.keys()}
-    )
+    if (noise := model.likelihood.noise_parameter) is not None:
+        found[noise.name] = prior[noise.name]
+    return model.prior.named_values(prior) | found

@@ -23,11 +23,10 @@ from ebayes.data.errors import InputError, generator, read_amounts, unknown
 from ebayes.data.rows import split
 from ebayes.evaluation.checks.parts import ungrouped
 from ebayes.fitting.by_name import run
-from ebayes.marginals.registry import join, priors_for
+from ebayes.marginals.registry import join, spread_prior
 from ebayes.numerics.arrays import Array, Positions, Seed
 from ebayes.posteriors.grouped import posterior_of
 from ebayes.posteriors.reconciled import at_level
-from ebayes.priors.levels import NoSpread
 
 _DEPTH = 10.0  # the likelihood is drawn until its logarithm has fallen this far
 
@@ -51,8 +50,8 @@ class Conditional:
         posterior = posterior_of(fit.internal.posterior, group)
         ((_, fitted_marginal, fitted),) = posterior.plug_in()
         model = fit.model.with_known_mean(center, at)
-        if isinstance(model.prior, NoSpread):  # the question is what if the rows did have one
-            model = model.with_prior(priors_for(type(model.likelihood))[0])
+        if not model.prior.has_spread:  # the question is what if the rows did have one
+            model = model.with_prior(spread_prior(type(model.likelihood)))
         marginal, shape = posterior.joint(alone := join(model)), fitted
         if fit.method == "brier-zacks":
             # Under its own covariance, which collapses, its estimates would seem to have no error.

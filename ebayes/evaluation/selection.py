@@ -9,7 +9,7 @@ import pandas as pd
 
 from ebayes.core.model import Model, check_model, without_units
 from ebayes.core.progress import shows
-from ebayes.core.result import Fit
+from ebayes.core.result import Fit, fit_and_model
 from ebayes.core.tables import annotated
 from ebayes.core.workers import Workers, seeds
 from ebayes.data.errors import InputError, check_count, counted, generator
@@ -50,9 +50,9 @@ def cross_validate(
     """
     if not isinstance(candidates, Mapping) or not candidates:
         raise InputError("Give the models with their names, as in {'flat': one, 'line': other}.")
+    sources = zip(candidates, map(fit_and_model, candidates.values()), strict=True)
     pairs = {
-        k: (v.model, v.internal.options) if isinstance(v, Fit) else (v, {})
-        for k, v in candidates.items()
+        name: (model, given.internal.options if given else {}) for name, (given, model) in sources
     }
     first, rng = next(iter(pairs.values()))[0], generator(seed)
     for name, (model, _) in pairs.items():

@@ -15,7 +15,7 @@ from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model, check_model
 from ebayes.core.priors import Priors
 from ebayes.core.progress import shows
-from ebayes.core.result import Fit, label_columns
+from ebayes.core.result import Fit, fit_and_model, label_columns
 from ebayes.core.tables import Scores
 from ebayes.core.workers import Workers, seeds
 from ebayes.data.errors import InputError, check_count, check_share, generator, read_amounts
@@ -98,24 +98,26 @@ def simulate(
     `units_closer`, `top_found`, and the intervals' `coverage` and `width`. Each has its Monte
     Carlo error in a column ending in `_se`.
     """
-    model = source.model if isinstance(source, Fit) else source
+    given, model = fit_and_model(source)
     check_model(model, "simulate")
     if truth is not None and at is not None:
         raise InputError("`truth=` fixes the true values and `at=` draws them. Give one of them.")
     if model.design.levels:  # raw records have no errors until they are fitted
-        source = source if isinstance(source, Fit) else fit(model, interval="plug-in")
-        model = source.model
-    if of is not None and (
-        not isinstance(source, Fit) or model.grouped or truth is not None or at is not None
-    ):
+        given = given or fit(model, interval="plug-in")
+        model = given.model
+    if of is not None and (given is None or model.grouped or truth is not None or at is not None):
         raise InputError(
             "`of=` needs grouping terms, and no `by=`, `truth=` or `at=`. Leave it out."
         )
-    scored = at_level(source, of).model if isinstance(source, Fit) else model
+    scored = model if given is None else at_level(given, of).model
     count, rng = int(np.sum(scored.informative | np.isinf(scored.observed))), generator(seed)
     top = max(1, count // 10) if top is None else check_count("top", top, 1, count)
     chosen, level = read_methods(model, methods), check_share("level", level, 0.95)
-    settings = {None: _fixed(model, truth)} if truth is not None else _priors(source, at)
+    settings: dict[Any, Any]
+    if truth is not None:
+        settings = {None: _fixed(model, truth)}
+    else:
+        settings = _priors(given or fit(model, interval="plug-in"), at)
 
     runs = check_count("runs", runs, 2)
     # Small blocks while every run needs its own fit, then large ones for the vectorised rules.
@@ -152,8 +154,7 @@ def _fixed(model: Model, truth: Any) -> Array:
     return truths
 
 
-def _priors(source: Fit | Model, at: Any) -> dict[Any, Any]:
-    found = source if isinstance(source, Fit) else fit(source, interval="plug-in")
+def _priors(found: Fit, at: Any) -> dict[Any, Any]:
     if at is None:
         return {None: found.internal.posterior.plug_in()}
     parts, groups = conditionals(found), split(found.model.rows)

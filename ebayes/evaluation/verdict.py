@@ -6,7 +6,6 @@ from typing import Any
 from ebayes.core.result import Fit
 from ebayes.data.errors import counted
 from ebayes.evaluation.checks.parts import Check
-from ebayes.priors.levels import NoSpread
 
 SURE, LIKELY = 0.9, 0.5
 """P(EB closer) from which shrinking helps, and probably helps."""
@@ -95,11 +94,7 @@ def _of_levels(eb: Fit, agreement: Mapping[str, Any], risk: Mapping[str, Any]) -
     gains = [
         _benefit(own, f"Shrinking {key}", "effect") for key, own in risk["levels"].items() if own
     ]
-    gains += (
-        []
-        if isinstance(eb.model.prior, NoSpread)
-        else [_benefit(risk, "Shrinking the rows", "row")]
-    )
+    gains += [] if not eb.model.prior.has_spread else [_benefit(risk, "Shrinking the rows", "row")]
     narrowest = min(parts.values(), key=lambda own: own["plug_in_width_ratio"])
     return " ".join([choice, *gains, _intervals(narrowest)])
 

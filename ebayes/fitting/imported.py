@@ -15,6 +15,7 @@ from ebayes.core.result import Fit, assemble
 from ebayes.data.errors import InputError, check_choice, check_count, generator
 from ebayes.fitting.options import checked
 from ebayes.fitting.traces import sample_stats
+from ebayes.hyper.entries import entries
 from ebayes.marginals.imported import methods
 from ebayes.marginals.imported.laplace import Integrator
 from ebayes.marginals.imported.posterior import ImportedPosterior
@@ -179,7 +180,7 @@ def _described(draws: Mapping[str, Array], level: float) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for name, values in draws.items():
         ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        found |= methods.named_figures(name, values.mean(axis=0), values.std(axis=0), *ends)
+        found |= entries(name, values.mean(axis=0), values.std(axis=0), *ends)
     return found
 
 

@@ -32,7 +32,7 @@ def spike_at(model: Model, point: Array) -> Spike | None:
     It must fit clearly better than a normal prior, and not clearly worse than a heavy-tailed one.
     """
     at = np.flatnonzero(model.informative & (model.se > 0))
-    if model.size is not None or model.rows.width > 1 or len(at) < _LEAST_UNITS:
+    if not model.likelihood.is_normal or model.rows.width > 1 or len(at) < _LEAST_UNITS:
         return None
     if len(at) > _MOST_UNITS:
         at = np.random.default_rng(0).choice(at, _MOST_UNITS, replace=False)

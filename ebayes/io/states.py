@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ebayes.core.imported import ImportedModel, Source
+from ebayes.core.imported import Source
 from ebayes.core.likelihood import Likelihood
 from ebayes.core.model import Model, subset
 from ebayes.core.posterior import Hierarchical
@@ -22,6 +22,7 @@ from ebayes.data.kinds import Kind
 from ebayes.data.rows import Rows, split
 from ebayes.io import format_1
 from ebayes.io.format_1 import EarlierLimits
+from ebayes.likelihoods.families import SHIPPED
 from ebayes.marginals.conjugate_counts.rules import Bridge, TransformedPosterior
 from ebayes.marginals.imported.posterior import ImportedPosterior
 from ebayes.marginals.imported.reading import imported
@@ -72,7 +73,7 @@ _NAMES = {kind: name for name, (kind, _) in _KINDS.items()}
 
 
 def model_state(model: Model) -> dict[str, Any]:
-    if isinstance(model, ImportedModel):
+    if model.imported:
         rows = {name: getattr(model.rows, name) for name in _ROWS}
         return {"family": "PyMC", "rows": rows} | {k: getattr(model.source, k) for k in _SOURCE}
     return {
@@ -91,7 +92,9 @@ def model_state(model: Model) -> dict[str, Any]:
 def restore_model(state: Mapping[str, Any]) -> Model:
     if state["family"] == "PyMC":
         return imported(Rows(**state["rows"]), Source(*(state[key] for key in _SOURCE)))
-    kind, options = _named(Likelihood, state["family"]), dict(state["settings"])
+    shipped = {kind.name: kind for kind in SHIPPED.values()}
+    kind = shipped.get(state["family"]) or _named(Likelihood, state["family"])
+    options = dict(state["settings"])
     formula, columns = options.pop("formula"), options.pop("columns")
     prior = prior_named(kind, state["prior"])
     kinds = {name: Kind(**fields) for name, fields in state["kinds"].items()}
@@ -126,7 +129,7 @@ def state_of(value: Any) -> Any:
         k: state_of(getattr(value, _FIELDS.get(k, k))) for k in _KINDS[kind][1]
     }
     if kind == "grouped":
-        own = {group: part for group, part in value.own.items() if not isinstance(part, Member)}
+        own = {group: part for group, part in value.own.items() if part.together is None}
         state["own"] = {group: state_of(part) for group, part in own.items()}
         state["stacks"] = _stacks(value)
     elif kind == "transformed":
@@ -141,7 +144,7 @@ def state_of(value: Any) -> Any:
 def _stacks(posterior: GroupedPosterior) -> list[dict[str, Any]]:
     names: dict[Any, list[Any]] = {}
     for name, part in posterior.own.items():
-        if isinstance(part, Member):
+        if part.together is not None:
             names.setdefault(part.together, []).append(name)
     return [
         {"groups": groups, "capped": own.capped, "level": own.level, "starts": own.stack.starts}

@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import betainc, betaincc
 
 from ebayes.data.rows import Rows
-from ebayes.likelihoods.counts import Counts, read_counts, tidied
+from ebayes.likelihoods.counts import Counts, need_whole, read_counts, tidied
 from ebayes.numerics.arrays import Array
 from ebayes.stein.transforms import PROPORTIONS
 
@@ -14,6 +14,7 @@ from ebayes.stein.transforms import PROPORTIONS
 class BinomialLikelihood(Counts):
     name, arguments, alternatives = "Binomial", ("successes", "trials"), ("proportion",)
     support, transforms = (0.0, 1.0), PROPORTIONS
+    link_name, equation = "logit", "successesᵢ ~ Binomial(trialsᵢ, θᵢ)"
 
     def check(self, rows: Rows) -> None:
         successes = rows.columns["successes"]
@@ -33,14 +34,6 @@ class BinomialLikelihood(Counts):
         self.se = np.where(self.informative, np.sqrt(share * (1 - share) / size), np.inf)
 
     @staticmethod
-    def link(theta: Array) -> Array:
-        return logit(theta)
-
-    @staticmethod
-    def inverse_link(eta: Array) -> Array:
-        return expit(np.clip(eta, -150, 34))
-
-    @staticmethod
     def log_density(xp: Any, y: Any, n: Any, eta: Any) -> Any:
         choices = xp.gammaln(n + 1) - xp.gammaln(y + 1) - xp.gammaln(n - y + 1)
         return choices + y * eta - n * xp.softplus(eta)
@@ -53,6 +46,21 @@ class BinomialLikelihood(Counts):
     @staticmethod
     def sampling_variance(mean: Array) -> Array:
         return mean * (1 - mean)
+
+    def observe(self, pm: Any, xp: Any, size: Any, eta: Any, **data: Any) -> None:
+        need_whole(self, "This twin")
+        pm.Binomial("y", xp.cast(size, "int64"), logit_p=eta, **data)
+
+    def tail(self, row: int, theta: Array, upper: bool, phi: float) -> Array:
+        y = self.count[row] + (not upper)
+        return np.asarray((betainc if upper else betaincc)(y, self.size[row] - y + 1, theta))
+
+    def halved(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        need_whole(self, "Splitting the data in half")
+        y, n = self.count.astype(np.int64), self.size.astype(np.int64)
+        self.rows.refuse(n >= 1e9, lambda _: "too many trials to split", "Leave this unit out.")
+        size = (n + rng.integers(2, size=len(n))) // 2
+        return rng.hypergeometric(y, n - y, size).astype(float), size.astype(float)
 
     def events(self) -> Array:
         return np.minimum(self.count, self.size - self.count)

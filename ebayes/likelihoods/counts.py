@@ -21,11 +21,6 @@ class Counts(Likelihood):
     size: Array
     """Both are zero for a unit without information."""
 
-    @staticmethod
-    @abstractmethod
-    def sampling_variance(mean: Array, /) -> Array:
-        """The variance of a count of size one."""
-
     @abstractmethod
     def events(self) -> Array:
         """How many each unit has of the rarer outcome."""
@@ -44,6 +39,9 @@ class Counts(Likelihood):
     def noise_sd(self, theta: Array) -> Array:
         size = np.where(self.informative, self.size, np.nan)
         return np.sqrt(self.sampling_variance(theta) / size)
+
+    def filled(self) -> tuple[Array, Array]:
+        return self.count, np.where(self.informative, self.size, 1)
 
     def simulate(self, truth: Array, rng: np.random.Generator, scale: Array | None = None) -> Array:
         return np.where(self.informative, self.random(rng, self.size, truth), np.nan)

@@ -28,12 +28,7 @@ class Estimates(Likelihood):
     """What one estimate a unit and a vector of them have in common."""
 
     alternatives: ClassVar[tuple[str, ...]] = ("lower", "upper", "sd", "n")
-
-    @staticmethod
-    def link(theta: Array) -> Array:
-        return theta
-
-    inverse_link = link
+    link_name, is_normal = "identity", True
 
     @staticmethod
     def log_density(xp: Any, y: Any, variance: Any, eta: Any) -> Any:
@@ -103,6 +98,7 @@ class NormalLikelihood(Estimates):
     name, arguments = "Normal", ("y", "se", "var")
     extras = ("cov", "df", "confidence", "log", "spread", "neighbours")
     alternatives = (*Estimates.alternatives, "df")
+    equation = "yᵢ ~ Normal(θᵢ, seᵢ²)"
 
     @classmethod
     def translate(cls, rows: Rows, options: Mapping[str, Any]) -> Rows:
@@ -137,6 +133,7 @@ class NormalLikelihood(Estimates):
         (self.observed, y), df = read_estimates(rows), self.options.get("df")
         self.informative = ~np.isnan(y)
         if self.options.get("records"):  # their noise is not known until it has been fitted
+            self.noise, self.equation = "sd", "yᵢ ~ Normal(θᵢ, (sd of the noise)²)"
             self.se = rows.columns.get("se", np.ones(len(y)))
             self.errors = Errors(y, self.se**2, self.informative, None)
         elif self.options.get("cov") is None:
@@ -147,6 +144,7 @@ class NormalLikelihood(Estimates):
                 self._moderate(y, variance)
         else:
             cov = read_covariance(self.options["cov"], rows)
+            self.equation = "y ~ Normal(θ, V), with the covariance V that was given"
             self.se = np.where(np.isnan(self.observed), np.nan, np.sqrt(np.diag(cov)))
             self.errors = CorrelatedErrors(y, cov, self.informative, df)
         self.scale_df, self.inflation = self.errors.df, self.errors.inflation
@@ -160,6 +158,10 @@ class NormalLikelihood(Estimates):
     def _moderate(self, y: Array, variance: Array) -> None:
         if found := moderated(self.rows, y, variance, self.options.get("variance_prior")):
             errors, self.variance_prior = found
+            self.equation = (
+                "yᵢ ~ Normal(θᵢ, σᵢ²), where each σᵢ² was estimated on its own degrees of freedom, "
+                "and they share a scaled inverse chi-square prior"
+            )
             self.errors, self.informative = errors, np.isfinite(errors.variance)
             self.se = np.where(self.informative & ~(self.se > 0), np.sqrt(errors.scale), self.se)
 
@@ -169,8 +171,15 @@ class NormalLikelihood(Estimates):
     def on_link_scale(self) -> tuple[Array, Array]:
         return self.observed, self.noise_sd(self.observed)
 
+    def filled(self) -> tuple[Array, Array]:
+        return self.errors.x, self.errors.variance
+
+    def observe(self, pm: Any, xp: Any, size: Any, eta: Any, **data: Any) -> None:
+        """Here the `size` is an sd."""
+        pm.Normal("y", eta, size, **data)
+
     def simulate(self, truth: Array, rng: np.random.Generator, scale: Array | None = None) -> Array:
-        if self.options.get("records") and scale is not None:  # it is the noise's own variance
+        if self.noise and scale is not None:  # it is the noise's own variance
             return np.where(self.informative, rng.normal(truth, scale[:, None] ** 0.5), np.nan)
         noise = self.errors.noise(len(truth), rng) * (1 if scale is None else scale[:, None] ** 0.5)
         return np.where(self.informative, truth + noise, np.nan)
@@ -191,7 +200,7 @@ class NormalLikelihood(Estimates):
 
     def with_data(self, data: Array, scale: float = 1.0) -> Self:
         options, columns = dict(self.options), self.rows.columns
-        scale = 1.0 if options.get("records") else scale
+        scale = 1.0 if self.noise else scale
         if options.get("cov") is not None:
             options["cov"] = scale * read_covariance(options["cov"], self.rows)
         errors = {k: columns[k] * scale**n for k, n in (("se", 0.5), ("var", 1)) if k in columns}

@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import gammainc, gammaincc
 
 from ebayes.data.rows import Rows
-from ebayes.likelihoods.counts import Counts, read_counts
+from ebayes.likelihoods.counts import Counts, need_whole, read_counts
 from ebayes.numerics.arrays import Array
 from ebayes.stein.transforms import RATES
 
@@ -13,6 +14,7 @@ from ebayes.stein.transforms import RATES
 class PoissonLikelihood(Counts):
     name, arguments, alternatives = "Poisson", ("counts", "exposure"), ("rate",)
     support, transforms = (0.0, np.inf), RATES
+    link_name, equation = "log", "countᵢ ~ Poisson(exposureᵢ × θᵢ)"
 
     def check(self, rows: Rows) -> None:
         counts, given = rows.columns["counts"], "exposure" in rows.columns
@@ -31,14 +33,6 @@ class PoissonLikelihood(Counts):
             self.se = np.divide(np.sqrt(least, out=least), self.size, out=least)
 
     @staticmethod
-    def link(theta: Array) -> Array:
-        return np.log(theta)
-
-    @staticmethod
-    def inverse_link(eta: Array) -> Array:
-        return np.exp(np.clip(eta, -150, 150))
-
-    @staticmethod
     def log_density(xp: Any, y: Any, exposure: Any, eta: Any) -> Any:
         return y * (eta + xp.log(exposure)) - exposure * xp.exp(eta) - xp.gammaln(y + 1)
 
@@ -49,6 +43,18 @@ class PoissonLikelihood(Counts):
     @staticmethod
     def sampling_variance(mean: Array) -> Array:
         return mean
+
+    def observe(self, pm: Any, xp: Any, size: Any, eta: Any, **data: Any) -> None:
+        need_whole(self, "This twin")
+        pm.Poisson("y", size * xp.exp(eta), **data)
+
+    def tail(self, row: int, theta: Array, upper: bool, phi: float) -> Array:
+        y = self.count[row] + (not upper)
+        return np.asarray((gammainc if upper else gammaincc)(y, self.size[row] * theta))
+
+    def halved(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        need_whole(self, "Splitting the data in half")
+        return rng.binomial(self.count.astype(np.int64), 0.5).astype(float), self.size / 2
 
     def events(self) -> Array:
         return self.count

@@ -19,6 +19,7 @@ class MultiNormalLikelihood(Estimates):
 
     name, arguments, extras = "MultiNormal", ("y", "se", "var", "cov"), ("confidence", "log")
     layout = _LAYOUT
+    equation = "yᵢ ~ Normal(θᵢ, Dᵢ), for vectors whose errors have the covariance Dᵢ"
 
     def check(self, rows: Rows) -> None:
         (self.observed, y), width = read_estimates(rows), rows.width
@@ -51,15 +52,8 @@ class MultiBinomialLikelihood(BinomialLikelihood):
     """Xᵢc ~ Binomial(nᵢc, θᵢc), with the link η = 2·arcsin√θ of Brier, Zacks and Marlow."""
 
     name, layout = "MultiBinomial", _LAYOUT
-    extras = ("per",)
-
-    @staticmethod
-    def link(theta: Array) -> Array:
-        return 2 * np.arcsin(np.sqrt(theta))
-
-    @staticmethod
-    def inverse_link(eta: Array) -> Array:
-        return np.asarray(np.sin(np.clip(eta, 0, np.pi) / 2) ** 2)
+    extras, link_name = ("per",), "angle"
+    equation = "successesᵢ ~ Binomial(trialsᵢ, θᵢ), in each category"
 
     @staticmethod
     def log_density(xp: Any, y: Any, n: Any, eta: Any) -> Any:

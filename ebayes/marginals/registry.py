@@ -12,11 +12,9 @@ from ebayes.core.model import Model
 from ebayes.core.priors import Prior
 from ebayes.data.errors import InputError
 from ebayes.likelihoods.binomial import BinomialLikelihood
-from ebayes.likelihoods.counts import Counts
 from ebayes.likelihoods.normal import NormalLikelihood
 from ebayes.likelihoods.poisson import PoissonLikelihood
 from ebayes.likelihoods.vectors import MultiBinomialLikelihood, MultiNormalLikelihood
-from ebayes.marginals import by_unit_methods
 from ebayes.marginals.conjugate_counts import methods as counts
 from ebayes.marginals.conjugate_counts.many_groups import solutions as groups_of_counts
 from ebayes.marginals.conjugate_counts.marginal import ConjugateCounts
@@ -31,7 +29,9 @@ from ebayes.marginals.normal_normal.marginal import NormalNormal
 from ebayes.marginals.normal_normal.robust import huber
 from ebayes.marginals.normal_normal.spline import spline
 from ebayes.marginals.normal_normal.student import of_errors
+from ebayes.marginals.refusals import check_terms
 from ebayes.marginals.scalar import full_bayes
+from ebayes.marginals.unit_spreads import methods as unit_spreads
 from ebayes.marginals.vector_normal import methods as vectors
 from ebayes.marginals.vector_normal.binomial import VectorBinomial
 from ebayes.marginals.vector_normal.marginal import VectorNormal
@@ -39,7 +39,6 @@ from ebayes.posteriors.averaged import AveragedPosterior
 from ebayes.priors.conjugate import BetaPrior, GammaPrior, NormalPrior, VectorPrior
 from ebayes.priors.grid import Npmle, ScaleMixture
 from ebayes.priors.levels import LogitNormal, LogNormal, NormalOnLink, NoSpread
-from ebayes.priors.mixture import MixturePrior
 from ebayes.priors.parametric import PointLaplace, PointNormal, StudentT
 
 FORMS = ("marginal", "noncentered", "centered")
@@ -104,9 +103,9 @@ _MIXTURES = {"ml": Method.of(mixture.ml)}
 _LEVELS = {name: Method(partial(_on_levels, name), ("nodes",)) for name in ("reml", "ml", "adm")}
 METHODS = (_NORMAL, _COUNTS, _VECTORS, _MIXTURES, _LEVELS)
 
-_BY_UNIT = {name: Method(partial(by_unit_methods.solve, name)) for name in ("reml", "ml", "adm")}
+_BY_UNIT = {name: Method(partial(unit_spreads.solve, name)) for name in ("reml", "ml", "adm")}
 _STUDENT = {name: Method(own.solve, own.options) for name, own in _NORMAL.items()} | _BY_UNIT
-_STUDENT["quadrature"] = Method(by_unit_methods.quadrature)
+_STUDENT["quadrature"] = Method(unit_spreads.quadrature)
 
 _estimates = Pairing(of_errors, _NORMAL, "normal_normal:NormalTwin", normal.NormalPosterior)
 _counts = Pairing(ConjugateCounts, _COUNTS, "conjugate_counts:CountsTwin", counts.CountsPosterior)
@@ -128,46 +127,58 @@ LATENT: dict[type[Likelihood], tuple[Prior[Any], ...]] = {
     BinomialLikelihood: (LogitNormal(), NoSpread()),
     PoissonLikelihood: (LogNormal(), NoSpread()),
 }
-"""The likelihoods that take grouping terms, and the further priors that they then have."""
+"""The further priors that these likelihoods have, in the engine for levels."""
 
 
 def priors_for(likelihood: type[Likelihood]) -> tuple[Prior[Any], ...]:
     """The first is the default."""
-    return CONJUGATE[likelihood][1] if likelihood in CONJUGATE else _SHAPES[::-1]
+    if likelihood in CONJUGATE:
+        return CONJUGATE[likelihood][1]
+    return (NoSpread(),) if likelihood.noise else _SHAPES[::-1]
+
+
+def named_priors(likelihood: type[Likelihood]) -> dict[str, Prior[Any]]:
+    """All that it takes, with or without terms."""
+    further = LATENT.get(likelihood, ())
+    if likelihood not in CONJUGATE and not likelihood.noise:
+        further = NormalOnLink(), NoSpread()
+    return {prior.name: prior for prior in (*priors_for(likelihood), *further)}
+
+
+def spread_prior(likelihood: type[Likelihood]) -> Prior[Any]:
+    """The plainest under which rows have a spread of their own."""
+    return CONJUGATE[likelihood][1][0] if likelihood in CONJUGATE else NormalOnLink()
 
 
 def pairing(model: Model) -> Pairing:
     """Any likelihood of one value a unit takes any mixture."""
     own = CONJUGATE.get(type(model.likelihood), (None,))[0]
+    check_terms(model)
+    if own is _estimates and model.likelihood.variance_prior is not None:
+        own = replace(own, twin="normal_normal:StudentTwin")
+    elif own is _estimates and model.likelihood.options.get("cov") is not None:
+        own = replace(own, twin="normal_normal:CorrelatedTwin")
     if model.likelihood.options.get("spread") is not None:
         assert own is not None
         _check_spread(model)
         names = list(_BY_UNIT) if model.size is None else ["ml", "adm"]
         return replace(own, methods={name: _BY_UNIT[name] for name in names})
-    if model.design.levels or isinstance(model.prior, NoSpread | NormalOnLink):
-        if type(model.likelihood) not in LATENT or isinstance(model.prior, MixturePrior):
-            raise InputError(
-                f"{model.name} with the prior {model.prior.name} takes no grouping terms. They are "
-                "for Normal, Binomial and Poisson, without a mixture prior. "
-                "Change `mean=`, or the model."
-            )
-        first = "reml" if model.size is None else "ml"
+    if model.design.levels or not (model.prior.conjugate or model.prior.is_mixture):
+        first = "reml" if model.likelihood.is_normal else "ml"
         marginal, bayes = (partial(_on_levels, name) for name in ("LatentGaussian", "levels_bayes"))
         methods = {first: _LEVELS[first]} | _LEVELS
         return Pairing(marginal, methods, "latent_gaussian:LevelsTwin", bayes=bayes)
-    if own is not None and not isinstance(model.prior, MixturePrior):
+    if own is not None and not model.prior.is_mixture:
         return own if model.likelihood.variance_prior is None else replace(own, methods=_STUDENT)
     methods = _MIXTURES | ({} if own is None else {"james-stein": own.methods["james-stein"]})
-    return Pairing(
-        _mixture, methods, "mixture:MixtureTwin", MixturePosterior, FORMS[:1], mixture.mixture_bayes
-    )
+    twin = "mixture:GridTwin" if model.prior.is_free else "mixture:ParametricTwin"
+    return Pairing(_mixture, methods, twin, MixturePosterior, FORMS[:1], mixture.mixture_bayes)
 
 
 def _check_spread(model: Model) -> None:
     options = model.likelihood.options
     others = {
         f"the prior {model.prior.name}": not model.prior.conjugate,
-        "grouping terms": bool(model.design.levels),
         "`cov=`": options.get("cov") is not None,
         "one number for `df=`": options.get("df") is not None,
     }
@@ -182,10 +193,9 @@ def _check_spread(model: Model) -> None:
 
 def _mixture(model: Model) -> Mixture:
     """The components are conjugate priors, unless the prior says that they are normal ones."""
-    assert isinstance(model.prior, MixturePrior)
-    if isinstance(model.likelihood, NormalLikelihood):
+    if model.likelihood.is_normal:
         return Mixture(NormalNormal(model))
-    conjugate = isinstance(model.likelihood, Counts) and model.prior.located
+    conjugate = type(model.likelihood) in CONJUGATE and model.prior.located
     return Mixture((ConjugateCounts if conjugate else LinkNormal)(model))
 
 

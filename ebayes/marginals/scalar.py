@@ -3,21 +3,31 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
 from ebayes.core.marginal import Marginal
 from ebayes.core.method import Solution
 from ebayes.core.model import Model
-from ebayes.core.priors import P, Priors, TrendPriors
+from ebayes.core.priors import P, Priors
+from ebayes.data.errors import InputError
+from ebayes.hyper.entries import entries
 from ebayes.numerics.arrays import Array, Selection
-from ebayes.numerics.quadrature import gauss_points, weighted_quantiles
+from ebayes.numerics.quadrature import weighted_quantiles
 from ebayes.posteriors.averaged import AveragedPosterior
 
-Nodes: TypeAlias = Callable[[Array], tuple[Priors, Array]]
-"""For J spreads: J × Q priors that integrate the other parameters, and their log masses (J, Q)."""
+
+class UnitDensities(NamedTuple):
+    """The marginal densities of the units that have data, each under a spread of its own."""
+
+    slopes: Callable[[Array, Array], Array]
+    """From each η and spread: the log densities, and their slopes in those two."""
+    rough: Array
+    noise: Array
+    """The raw values and their variances, about, on the scale of the link."""
+    unit: float = 1.0
+    """The spread that is about a variance of one there."""
 
 
 class ScalarMarginal(Marginal[Priors]):
@@ -34,38 +44,15 @@ class ScalarMarginal(Marginal[Priors]):
     def peak(self) -> Priors:
         """The prior at which the likelihood is highest."""
 
+    def unit_densities(self) -> UnitDensities:
+        raise InputError(f"{self.model.name} takes no `spread=`. Leave it out.")
+
     def link_spread(self, variance: float, predictor: Array | None = None) -> Any:
         """About the spread that gives this variance on the link scale, at a mean there."""
         return variance
 
     def rescaled(self, prior: Priors, variance: Array) -> Priors:
-        fields = np.ones(len(variance)), np.empty((len(variance), 0)), variance
-        if isinstance(prior, TrendPriors):
-            return TrendPriors(*fields, trend=prior.trend.repeat(len(variance), 0))
-        return Priors(*fields)
-
-
-def integrate(
-    nodes: Nodes, spread: Array, log_width: Array, floor: float | None = None, units: float = 1
-) -> Priors:
-    """The posterior of the hyperparameters on a grid from `spread_grid`.
-
-    Given `floor`, the smallest spread at which any unit's shrinkage changes much, a narrow
-    posterior is replaced by the few Gauss points that have the same moments. The intervals change
-    at far smaller spreads, down to the error of the mean of all `units`, so that sets the points.
-    """
-    priors, log_mass = nodes(spread)
-    weight = softmax(np.logaddexp.reduce(log_mass, axis=1) + log_width)
-
-    def sd(values: Array) -> float:
-        return float(np.sqrt(weight @ (values - weight @ values) ** 2))
-
-    if floor is not None and 0 < sd(np.log1p(spread / floor)) < 0.25:
-        width = sd(position := np.log1p(spread * units / floor))
-        count = 2 if width < 0.005 else 4 if width < 0.08 else 7 if width < 0.25 else 14
-        position, weight = gauss_points(position, weight, count)
-        priors, log_mass = nodes(floor / units * np.expm1(position))
-    return priors.weighted((weight[:, None] * softmax(log_mass, axis=1)).ravel(), 1e-13)
+        return prior.with_spreads(variance)
 
 
 def full_bayes(marginal: Marginal[Any], priors: Priors, level: float) -> Solution:
@@ -78,10 +65,9 @@ def full_bayes(marginal: Marginal[Any], priors: Priors, level: float) -> Solutio
     prior |= {key: float(values[0]) for key, values in model.parameters(average).items()}
     values, relative = model.parameters(priors)[name], priors.spread / (average.spread[0] or 1) - 1
     lower, upper = weighted_quantiles(values, weight, [(1 - level) / 2, (1 + level) / 2])
-    prior[f"{name}_se"] = prior[name] * float(np.sqrt(weight @ relative**2))
-    prior[f"{name}_lower"], prior[f"{name}_upper"] = float(lower), float(upper)
-    if isinstance(priors, TrendPriors):
-        logs = np.column_stack([np.log(priors.spread), priors.trend])
+    prior |= entries(name, prior[name], prior[name] * np.sqrt(weight @ relative**2), lower, upper)
+    if priors.trends.size:
+        logs = np.column_stack([np.log(priors.spread), priors.trends])
         middle = replace(average, spread=np.exp(weight @ logs[:, :1]))
         prior |= described_trend(model, middle, np.cov(logs.T, aweights=weight))
     posterior = AveragedPosterior(marginal, thinned_for(model, priors))
@@ -90,10 +76,10 @@ def full_bayes(marginal: Marginal[Any], priors: Priors, level: float) -> Solutio
 
 def described_trend(model: Model, prior: Priors, cov: Array) -> dict[str, Any]:
     """The coefficients of `spread=`, given the covariance of the log spread and its trend."""
-    if not isinstance(prior, TrendPriors) or (own := model.spread_design) is None:
+    if not prior.trends.size or (own := model.spread_design) is None:
         return {}
     with np.errstate(divide="ignore"):
-        coef = own.to_coef[:, 1:] @ prior.trend[0] + np.r_[np.log(prior.spread), 0 * own.scale]
+        coef = own.to_coef[:, 1:] @ prior.trends[0] + np.r_[np.log(prior.spread), 0 * own.scale]
     parts = {"spread": coef, "spread_se": np.sqrt(np.diag(own.to_coef @ cov @ own.to_coef.T))}
     return {k: dict(zip(own.terms.names, v.tolist(), strict=True)) for k, v in parts.items()}
 

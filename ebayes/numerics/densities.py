@@ -5,10 +5,12 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import expit, gammaln
 
-NUMPY = SimpleNamespace(**vars(np), gammaln=gammaln, softplus=partial(np.logaddexp, 0))
-"""NumPy, with two functions that PyTensor has."""
+NUMPY = SimpleNamespace(
+    **vars(np), gammaln=gammaln, sigmoid=expit, softplus=partial(np.logaddexp, 0)
+)
+"""NumPy, with three functions that PyTensor has."""
 
 
 def log_normal(distance: Any, log_det: Any, count: Any = 1) -> Any:

@@ -1,4 +1,4 @@
-"""Quadrature over a prior's spread."""
+"""Gauss rules, and quantiles of weighted points."""
 
 from functools import cache
 
@@ -6,38 +6,6 @@ import numpy as np
 from scipy.special import ndtri, roots_hermitenorm
 
 from ebayes.numerics.arrays import Array
-from ebayes.numerics.search import Function
-
-_DEPTH = 23.0  # a density this far below the peak's, in logs, is left out
-
-
-def spread_grid(
-    log_density: Function,
-    low: float,
-    high: float,
-    points: int,
-    step: float = 0.25,
-    cheap: bool = False,
-) -> tuple[Array, Array]:
-    """At least `points` spreads that cover a density, and the log width of each.
-
-    This is the midpoint rule in u, with spread = low·sinh²u: even steps in the prior's sd near
-    zero and in its logarithm beyond, which converges exponentially for smooth densities. The
-    grid closes in until the density's bulk is resolved, in fewer rounds if the points are `cheap`
-    beside a call.
-    """
-    start, stop = 0.0, float(np.arcsinh(np.sqrt(high / low)))
-    count = max(points, int(stop / step))
-    while True:
-        step = (stop - start) / count
-        u = start + step * (np.arange(count) + 0.5)
-        spread, log_width = low * np.sinh(u) ** 2, np.log(step * low * np.sinh(2 * u))
-        mass = log_density(spread) + log_width
-        first, last = np.flatnonzero(mass >= mass.max() - _DEPTH)[[0, -1]]
-        if last - first + 1 >= points or step < 1e-12 * stop:
-            return spread[first : last + 1], log_width[first : last + 1]
-        start, stop = max(start, u[first] - step), min(stop, u[last] + step)
-        count = 8 * points if cheap and last - first < 3 else points + points // 2
 
 
 def gauss_points(x: Array, weight: Array, count: int) -> tuple[Array, Array]:

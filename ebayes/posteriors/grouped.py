@@ -74,8 +74,8 @@ class GroupedPosterior(Hierarchical):
         cls, rows: Rows, own: Mapping[Hashable, Hierarchical], pooled: Hierarchical | None
     ) -> "GroupedPosterior":
         groups = split(rows)
-        parts = [(groups[g], p) for g, p in own.items() if not isinstance(p, Member)]
-        stacks = dict.fromkeys(p.together for p in own.values() if isinstance(p, Member))
+        parts = [(groups[g], p) for g, p in own.items() if p.together is None]
+        stacks = dict.fromkeys(p.together for p in own.values() if p.together is not None)
         parts += [(together.at, together.reconciled(together.stack)) for together in stacks]
         return _with_rest(cls(rows, own, pooled, parts))
 
@@ -89,7 +89,7 @@ class GroupedPosterior(Hierarchical):
             rows = replace(rows, groups=pd.Index(named, tupleize_cols=False))
         parts, stacks = [], dict[Together, dict[int, Positions]]()
         for name, at in split(rows).items():
-            if isinstance(part := self.own.get(name), Member):
+            if (part := self.own.get(name)) is not None and part.together is not None:
                 stacks.setdefault(part.together, {})[part.number] = at
             elif part is not None:
                 parts.append((at, part.for_rows(rows.take(at))))

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, roots_hermitenorm
+from scipy.special import roots_hermitenorm
 
-from ebayes.core.distributions import Distribution, Gaussian
+from ebayes.core.distributions import Distribution
 from ebayes.core.likelihood import Likelihood
 from ebayes.numerics.arrays import Array
 
@@ -39,6 +39,9 @@ class Linked(Distribution):
     def inverse(self, probability: Array) -> Array:
         return self.kind.inverse_link(self.inner.inverse(probability))
 
+    def at_scores(self, scores: Array) -> Array:
+        return self.kind.inverse_link(self.inner.at_scores(scores))
+
     def draw(self, rng: np.random.Generator) -> Array:
         return self.kind.inverse_link(self.inner.draw(rng))
 
@@ -48,20 +51,3 @@ def linked_cdf(cdf: Callable[[Array], Array], kind: type[Likelihood], x: Array) 
     with np.errstate(divide="ignore"):
         inside = cdf(kind.link(np.clip(x, low, high)))
     return np.where(x < low, 0, np.where(x >= high, 1, inside))
-
-
-def at_scores(dist: Distribution, scores: Array) -> Array:
-    """Each one's quantiles at its own column of normal scores."""
-    if isinstance(dist, Gaussian):
-        return dist.mean + np.sqrt(dist.var) * scores
-    if isinstance(dist, Linked):
-        return dist.kind.inverse_link(at_scores(dist.inner, scores))
-    grid = np.linspace(-5, 5, 81)
-    if len(scores) <= len(grid):
-        return dist.inverse(ndtr(scores))
-    # A table saves time. Its logarithms are nearly straight in the score.
-    table = np.log(np.maximum(dist.inverse(ndtr(grid)[:, None]), 1e-300))
-    place = np.interp(scores, grid, np.arange(len(grid)))
-    below = np.minimum(place.astype(np.intp), len(grid) - 2)
-    low, high = (np.take_along_axis(table, below + side, axis=0) for side in (0, 1))
-    return np.asarray(np.exp(low + (place - below) * (high - low)))

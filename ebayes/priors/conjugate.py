@@ -22,6 +22,8 @@ class NormalPrior(Prior[Priors]):
 class _CountPrior(Prior[Priors]):
     """The spread is the reciprocal of the parameter that users know."""
 
+    spread_power = -1
+
     def parameters(self, priors: Priors) -> dict[str, Array]:
         with np.errstate(divide="ignore"):
             return {self.spread_name: 1 / priors.spread}

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Final, Self
 
 import numpy as np
 from scipy.special import polygamma
@@ -11,6 +11,8 @@ from ebayes.core.model import Model
 from ebayes.core.priors import Prior, Priors
 from ebayes.numerics.arrays import Array
 
+PHI: Final = -1
+"""In a matrix of all the variances, the place of the rows' own: their spread, or their noise."""
 _LOGISTIC_VARIANCE = np.pi**2 / 3
 
 
@@ -35,9 +37,9 @@ class LevelPriors(Priors):
     @classmethod
     def of(cls, coef: Array, variances: Array, records: bool, rho: Array | None = None) -> Self:
         """Equally likely priors, from a stack of each."""
-        count, own = len(variances), variances[:, -1, -1]
+        count, own = len(variances), variances[:, PHI, PHI]
         spread, scale = (0 * own, own) if records else (own, None)
-        cov, rho = variances[:, :-1, :-1], rho if rho is not None and rho.size else None
+        cov, rho = variances[:, :PHI, :PHI], rho if rho is not None and rho.size else None
         return cls(np.full(count, 1 / count), coef, spread, None, scale, cov=cov, rho=rho)
 
     @property
@@ -46,11 +48,20 @@ class LevelPriors(Priors):
         return np.empty((len(self), 0)) if self.rho is None else self.rho
 
     @property
+    def phi(self) -> Array:
+        """The rows' own spread, or the dispersion of their noise."""
+        return self.spread if self.scale is None else self.scale
+
+    @property
+    def phi_errors(self) -> Array:
+        assert self.errors is not None
+        return self.errors[0, :, PHI, PHI]
+
+    @property
     def variances(self) -> Array:
         """`cov`, with a last row and column for the rows' own spread, or the noise."""
         found = np.zeros((len(self), *(size + 1 for size in self.cov.shape[1:])))
-        found[:, :-1, :-1] = self.cov
-        found[:, -1, -1] = self.spread if self.scale is None else self.scale
+        found[:, :PHI, :PHI], found[:, PHI, PHI] = self.cov, self.phi
         return found
 
     def variances_of_parts(self) -> Array:
@@ -90,15 +101,20 @@ def shares(prior: Mapping[str, Any], model: Model, latent: bool = False) -> dict
         values = level.values * [own["sd"].get(name, 0) for name in level.names]
         related = own.get("correlation", np.eye(len(level.names)))
         found[level.key] = float(np.sum(values @ related * values)) / len(values)
-    found[None] = prior["noise_sd"] ** 2 if "noise_sd" in prior else prior.get("variance", 0.0)
-    if "shape" in prior:
+    found[None] = prior.get("variance", 0.0)
+    if (noise := model.likelihood.noise_parameter) is not None:
+        used, phi = model.informative, float(noise.phi(prior[noise.name]))
+        # By the delta method, at a typical row.
+        unit = model.likelihood.on_link_scale()[1] ** 2 / model.likelihood.dispersion
+        found[None] = phi if model.likelihood.is_normal else phi * float(np.median(unit[used]))
+    elif "shape" in prior:
         found[None] = float(polygamma(1, prior["shape"]))
     elif "concentration" in prior:
         used = model.informative
         mean = (model.observed[used] @ model.size[used] + 0.5) / (model.size[used].sum() + 1)
         found[None] = float(polygamma(1, prior["concentration"] * np.r_[mean, 1 - mean]).sum())
     total = sum(found.values())
-    if latent and model.support[1] == 1 and isinstance(model.prior, NoSpread):
+    if latent and model.support[1] == 1 and not model.prior.has_spread:
         total += _LOGISTIC_VARIANCE
     return {key: part / (total or 1) for key, part in found.items()}
 
@@ -106,7 +122,7 @@ def shares(prior: Mapping[str, Any], model: Model, latent: bool = False) -> dict
 class NoSpread(Prior[Priors]):
     """Each row's true value is its mean."""
 
-    name, conjugate = "none", False
+    name, conjugate, has_spread = "none", False, False
 
     def parameters(self, priors: Priors) -> dict[str, Array]:
         return {}
@@ -118,7 +134,7 @@ class NoSpread(Prior[Priors]):
 class NormalOnLink(Prior[Priors]):
     """link(θ) ~ N(mean, variance)."""
 
-    conjugate = False
+    name, conjugate = "link-normal", False
 
     def parameters(self, priors: Priors) -> dict[str, Array]:
         return {"variance": priors.spread}

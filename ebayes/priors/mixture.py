@@ -82,15 +82,16 @@ class Distinct:
 class MixturePrior(Prior[Mixtures]):
     """Components that lie on a grid. Unless it is `Parametric`, their shares are all free."""
 
-    conjugate = False
-    located: ClassVar[bool] = False
-    """Whether the components lie side by side, and not all at the mean."""
+    conjugate, is_mixture, is_free = False, True, True
     spike: ClassVar[bool] = False
     """Whether one of them is a point mass at the mean."""
 
     @abstractmethod
     def grid(self, residual: Array, se: Array) -> tuple[Array, Array]:
         """Shifts and variances on the link scale, for units at these distances from their mean."""
+
+    def hyperprior_lines(self, of_scale: str) -> list[str]:
+        return ["log weights ~ Normal(0, 2²)"]
 
     def parameters(self, priors: Mixtures) -> dict[str, Array]:
         return {"variance": priors.spread}

@@ -16,6 +16,7 @@ _STEP = 0.25
 class Parametric(MixturePrior):
     """A prior with a scale and one more parameter, which runs over its range as u does (0, 1)."""
 
+    is_free = False
     other: ClassVar[str]
     """That parameter's name."""
 
@@ -28,6 +29,10 @@ class Parametric(MixturePrior):
 
     def other_at(self, u: Any) -> Any:
         return u
+
+    def hyperprior_lines(self, of_scale: str) -> list[str]:
+        other = "log df" if self.other == "df" else self.other.replace("_", " ")
+        return [f"scale ~ {of_scale}", f"{other} ~ uniform"]
 
     def grid(self, residual: Array, se: Array) -> tuple[Array, Array]:
         low, high = scale_range(residual, se)

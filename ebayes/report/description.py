@@ -11,22 +11,12 @@ import numpy as np
 from ebayes import __version__
 from ebayes.core.display import number, printable
 from ebayes.core.hyperprior import TREND_SD, Hyperprior
-from ebayes.core.imported import ImportedModel
+from ebayes.core.links import LINKS
 from ebayes.core.model import Model, known_spread
 from ebayes.core.result import Fit
 from ebayes.evaluation.comparison import Comparison, judged, reference
 from ebayes.marginals.registry import join
-from ebayes.priors.mixture import MixturePrior
-from ebayes.priors.parametric import Parametric
 
-_DATA = {
-    "Normal": "yᵢ ~ Normal(θᵢ, seᵢ²)",
-    "Binomial": "successesᵢ ~ Binomial(trialsᵢ, θᵢ)",
-    "Poisson": "countᵢ ~ Poisson(exposureᵢ × θᵢ)",
-    "MultiNormal": "yᵢ ~ Normal(θᵢ, Dᵢ), for vectors whose errors have the covariance Dᵢ",
-    "MultiBinomial": "successesᵢ ~ Binomial(trialsᵢ, θᵢ), in each category",
-}
-_LINKS = {"Binomial": "logit({})", "Poisson": "log({})", "MultiBinomial": "2 arcsin √{}"}
 _PRIORS = {
     "normal": "{link} ~ Normal(ηᵢ, variance), where variance = τ²",
     "beta": "θᵢ ~ Beta(c mᵢ, c (1 − mᵢ)), where logit(mᵢ) = ηᵢ and the concentration c = 1/τ²",
@@ -38,7 +28,7 @@ _PRIORS = {
     "scale-mixture": "{link} − ηᵢ ~ a mixture of Normal(0, v) over a grid of v, with free weights",
     "npmle": "{link} − ηᵢ ~ a grid of values, with free weights",
 }
-_PRIORS |= dict.fromkeys(("logit-normal", "log-normal"), _PRIORS["normal"])
+_PRIORS |= dict.fromkeys(("logit-normal", "log-normal", "link-normal"), _PRIORS["normal"])
 _WORDS = {
     "factor": "shrinkage factor",
     "factors": "shrinkage factors",
@@ -67,20 +57,11 @@ MOST_GROUPS = 20
 
 
 def equations(model: Model) -> list[str]:
-    if isinstance(model, ImportedModel):
-        own = model.source
+    if (own := model.source) is not None:
         return [printable(text) for name, text in own.equations.items() if name not in own.hyper]
-    options, link = model.likelihood.options, _LINKS.get(model.name, "{}").format("θᵢ")
-    data = _DATA.get(model.name, f"yᵢ ~ {model.name}(θᵢ)")
-    if options.get("records"):
-        data = "yᵢ ~ Normal(θᵢ, (sd of the noise)²)"
-    elif options.get("cov") is not None:
-        data = "y ~ Normal(θ, V), with the covariance V that was given"
-    elif model.likelihood.variance_prior is not None:
-        data = (
-            "yᵢ ~ Normal(θᵢ, σᵢ²), where each σᵢ² was estimated on its own degrees of freedom, and "
-            "they share a scaled inverse chi-square prior"
-        )
+    likelihood, options = model.likelihood, model.likelihood.options
+    link = (LINKS[likelihood.link_name].words if likelihood.link_name else "link({})").format("θᵢ")
+    data = likelihood.equation or f"yᵢ ~ {model.name}(θᵢ)"
     lines = [data + ", where y is the logarithm of a ratio" * model.log]
     if (df := options.get("df")) is not None:
         lines.append(f"The errors were estimated together, on {df:g} degrees of freedom")
@@ -117,7 +98,7 @@ def _lowered(value: int) -> str:
 
 def hyperprior(full: Fit) -> list[str]:
     model, choice = full.model, full.internal.options["hyperprior"]
-    if isinstance(model, ImportedModel):
+    if model.source is not None:
         return [printable(model.source.equations[name]) for name in model.source.hyper]
     if model.grouped:
         return [f"{printable(choice)}, scaled to each group's data unless it gives a scale"]
@@ -134,11 +115,7 @@ def hyperprior(full: Fit) -> list[str]:
         lines[0] += ", at the covariates' means"
         lines.append(f"each slope γ ~ Normal(0, {TREND_SD:g}²), for one sd of its covariate")
     lines = lines if known_spread(model) is None else []
-    if isinstance(model.prior, Parametric):
-        other = "log df" if model.prior.other == "df" else words(model.prior.other)
-        lines = [f"scale ~ {sd}", f"{other} ~ uniform"]
-    elif isinstance(model.prior, MixturePrior):
-        lines = ["log weights ~ Normal(0, 2²)"]
+    lines = model.prior.hyperprior_lines(sd) or lines
     if model.design.size:
         to_coef = np.kron(np.eye(model.rows.width), model.design.to_coef)
         center, sds = to_coef @ own.coef_shift, np.linalg.norm(to_coef @ own.coef_root, axis=1)

@@ -12,7 +12,6 @@ from ebayes.evaluation.comparison import Comparison, judged, reference
 from ebayes.evaluation.risk import Conditional, conditionals
 from ebayes.posteriors.grouped import posterior_of
 from ebayes.posteriors.reconciled import at_level
-from ebayes.priors.levels import NoSpread
 from ebayes.report import style
 
 if TYPE_CHECKING:
@@ -112,7 +111,7 @@ def _at_level(fit: Fit, of: str | None) -> Fit:
 
 def main_level(fit: Fit) -> str | None:
     """The first grouping term, if the rows have no spread of their own."""
-    return fit.model.design.levels[0].key if isinstance(fit.model.prior, NoSpread) else None
+    return fit.model.design.levels[0].key if not fit.model.prior.has_spread else None
 
 
 def _choose(fit: Fit, group: Hashable) -> tuple[Hashable, Conditional]:

@@ -81,7 +81,7 @@ class BaseTerm(ABC):
 class Mix(NamedTuple):
     """For rows that have several effects each: rows × those effects' positions, and weights."""
 
-    index: Positions
+    effects: Positions
     weights: Array
 
 
@@ -120,11 +120,11 @@ class Placed:
         if not rows.without_effects or self.term.is_curve:
             return self.term.place(rows)
         zeros = self.take(np.zeros(len(rows), np.intp))
-        mix = zeros.mix and Mix(zeros.mix.index, 0 * zeros.mix.weights)
+        mix = zeros.mix and Mix(zeros.mix.effects, 0 * zeros.mix.weights)
         return replace(zeros, values=0 * zeros.values, mix=mix)
 
     def take(self, at: Positions) -> Self:
-        mix = self.mix and Mix(self.mix.index[at], self.mix.weights[at])
+        mix = self.mix and Mix(self.mix.effects[at], self.mix.weights[at])
         series = self.series and self.series.take(at)
         return replace(self, codes=self.codes[at], values=self.values[at], mix=mix, series=series)
 
@@ -132,7 +132,7 @@ class Placed:
         """With other rows put first, whose effects are all among these."""
         mix = None
         if earlier.mix and self.mix:
-            width = max(earlier.mix.index.shape[1], self.mix.index.shape[1])
+            width = max(earlier.mix.effects.shape[1], self.mix.effects.shape[1])
             parts = (padded(earlier.mix, width), padded(self.mix, width))
             mix = Mix(*(np.vstack(arrays) for arrays in zip(*parts, strict=True)))
         codes, values = np.r_[earlier.codes, self.codes], np.vstack([earlier.values, self.values])
@@ -151,6 +151,14 @@ class Placed:
 
 
 def padded(mix: Mix, width: int) -> Mix:
-    """With more entries in each row, which repeat its last effect at a weight of zero."""
-    more = ((0, 0), (0, width - mix.index.shape[1]))
-    return Mix(np.pad(mix.index, more, mode="edge"), np.pad(mix.weights, more))
+    """With so many entries in each row.
+
+    The kernels need a row's effects to differ, so entries of no weight get the first unused ones.
+    """
+    more = ((0, 0), (0, width - mix.effects.shape[1]))
+    index, weights = np.pad(mix.effects, more), np.pad(mix.weights, more)
+    is_spare = weights == 0
+    is_free = ~(np.where(is_spare, -1, index)[:, :, None] == np.arange(width)).any(axis=1)
+    is_free &= is_free.cumsum(axis=1) <= is_spare.sum(axis=1)[:, None]
+    index[is_spare] = np.nonzero(is_free)[1]
+    return Mix(index, weights)

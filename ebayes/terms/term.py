@@ -16,7 +16,7 @@ from ebayes.data.expressions import column_named
 from ebayes.data.kinds import as_numbers
 from ebayes.data.rows import Rows
 from ebayes.numerics.arrays import Array
-from ebayes.terms.placed import BaseTerm, Mix, Placed
+from ebayes.terms.placed import BaseTerm, Mix, Placed, padded
 
 if TYPE_CHECKING:
     from ebayes.numerics.fields import Field
@@ -82,7 +82,8 @@ class Term(BaseTerm):
         covariance = self._covariance[index[:, :, None], index[:, None]]
         variance = np.einsum("ia,iab,ib->i", weights, covariance, weights)
         values = np.sqrt(np.maximum(variance, 0) / self._covariance[codes, codes])
-        return Placed(self, codes, values[:, None], mix=Mix(index.astype(np.intp), weights))
+        mix = padded(Mix(index.astype(np.intp), weights), index.shape[1])
+        return Placed(self, codes, values[:, None], mix=mix)
 
     @cached_property
     def field(self) -> "Field":

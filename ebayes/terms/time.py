@@ -84,7 +84,7 @@ class Time(BaseTerm):
             factors=(*bar.factors, column),
             kind=kind,
             clock=clock,
-            groups=groups and groups.term,
+            groups=groups.term if groups else None,
             series=cells.get_level_values(0).to_numpy(),
             steps=cells.get_level_values(1).to_numpy(),
             grid=grid,
@@ -93,7 +93,7 @@ class Time(BaseTerm):
         return _placed(term, rows, groups)
 
     def place(self, rows: Rows) -> Placed:
-        return _placed(self, rows, self.groups and self.groups.place(rows))
+        return _placed(self, rows, self.groups.place(rows) if self.groups else None)
 
     @property
     def shown(self) -> Mask:
@@ -154,7 +154,7 @@ def _placed(term: Time, rows: Rows, groups: Placed | None) -> Placed:
     if len(more):
         term = replace(
             term,
-            groups=groups and groups.term,
+            groups=groups.term if groups else None,
             series=np.r_[term.series, more.get_level_values(0)],
             steps=np.r_[term.steps, more.get_level_values(1)],
         )

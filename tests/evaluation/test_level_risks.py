@@ -90,7 +90,8 @@ def test_claims_come_true(name):
     gaps = (claimed - realised) / scale
     if "james-stein" in name:  # its order turns on differences of variance that are not there
         gaps = gaps[:, :3]
-    assert np.all(np.abs(gaps.mean(axis=0)) < 0.1 + 3 * gaps.std(axis=0) / runs**0.5)
+    fitted = 0.2 if "vectors" in name else 0.1  # em's 21 covariances are all taken as fitted
+    assert np.all(np.abs(gaps.mean(axis=0)) < fitted + 3 * gaps.std(axis=0) / runs**0.5)
 
 
 def test_the_share_of_a_level_of_binary_data_is_on_the_latent_scale():

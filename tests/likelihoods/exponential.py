@@ -6,7 +6,7 @@ The total of n such times is Gamma(n, scale θ).
 import numpy as np
 
 from ebayes.core.likelihood import Likelihood
-from ebayes.models import Described
+from ebayes.models import Described, map_option
 
 
 class WaitingTimes(Likelihood):
@@ -50,5 +50,5 @@ class WaitingTimes(Likelihood):
 class Exponential(Described):
     kind = WaitingTimes
 
-    def __init__(self, total, waits=None, **shared):
-        super().__init__({"total": total, "waits": waits}, {}, **shared)
+    def __init__(self, total, waits=None, neighbours=None, **shared):
+        super().__init__({"total": total, "waits": waits}, map_option(neighbours), **shared)

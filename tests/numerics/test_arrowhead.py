@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ebayes.bayes import compat
+from ebayes.hyper.newton import ascend
 from ebayes.numerics.arrowhead import ArrowFactor, find_arrow
-from ebayes.numerics.ascent import ascend
 
 
 def test_blocks_are_found_along_any_axis_and_factored_as_the_whole_matrix_is():

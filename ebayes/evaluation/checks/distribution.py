@@ -9,7 +9,6 @@ from ebayes.evaluation.checks.parts import Check, by_p_value
 from ebayes.evaluation.checks.pit import LeftOut, normal_scores
 from ebayes.evaluation.checks.shape import LEAST_ROWS, offered
 from ebayes.numerics.arrays import Array
-from ebayes.priors.levels import NoSpread
 
 
 def dependence(model: Model, found: LeftOut) -> list[Check]:
@@ -86,7 +85,7 @@ def dispersion(model: Model, found: LeftOut) -> Check:
             if model.size is None
             else "Check that the counts are raw ones, not rounded, capped or smoothed."
         )
-    elif isinstance(model.prior, NoSpread):
+    elif not model.prior.has_spread and not model.likelihood.noise:
         cure = "Give each row a spread of its own, by leaving out `prior=`."
     else:
         cure = "Check any known `mean=`, and give any `hyperprior=` a larger scale."

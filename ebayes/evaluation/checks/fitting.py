@@ -8,7 +8,6 @@ from scipy.special import softmax
 
 from ebayes.bayes import diagnostics
 from ebayes.core.hyperprior import TREND_SD
-from ebayes.core.priors import TrendPriors
 from ebayes.core.result import Fit
 from ebayes.data.errors import InputError
 from ebayes.evaluation.checks.parts import FULL_BAYES, Check, Part, refit
@@ -77,8 +76,7 @@ def shift_on_doubling(part: Part, rng: np.random.Generator) -> Array:
         priors.sample(4000, rng),
     )
     density = own.log_density_of_sds(own.sds(priors)).sum(axis=1)
-    if isinstance(priors, TrendPriors):
-        density -= ((priors.trend / TREND_SD) ** 2).sum(axis=1) / 2
+    density -= ((priors.trends / TREND_SD) ** 2).sum(axis=1) / 2
     density += own.log_density_of_coef(priors.coef, marginal.model.design.to_coef).get("coef", 0)
     step = _STEP / max(density.std(), 1)
     tilted = replace(priors, weight=softmax(step * density))

@@ -4,17 +4,15 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betainc, betaincc, gammainc, gammaincc, ndtr, ndtri, stdtrit
+from scipy.special import ndtr, ndtri, stdtrit
 
 from ebayes.core.display import printable
 from ebayes.core.result import Fit
 from ebayes.data.errors import listing
 from ebayes.evaluation.checks.parts import ALARM, Check, Part, refit
 from ebayes.evaluation.checks.pit import LeftOut
-from ebayes.likelihoods.counts import Counts
 from ebayes.likelihoods.student import StudentErrors
-from ebayes.numerics.arrays import Array, Mask
-from ebayes.priors.grid import Npmle, ScaleMixture
+from ebayes.numerics.arrays import Mask
 
 _SUSPECTS = 2
 _LARGE_MOVE = 0.5
@@ -31,7 +29,7 @@ class _Suspect(NamedTuple):
 def suspects(fit: Fit, parts: list[Part], found: LeftOut, of: str = "") -> list[Check]:
     """`of` names the grouping whose effects the units are."""
     model, score = fit.model, np.zeros(len(fit.model))
-    if isinstance(model.prior, Npmle | ScaleMixture):  # these make room for any unit
+    if model.prior.is_free:
         return []
     for part in parts:
         own = part.marginal.standardize(part.model.likelihood.y[None], part.prior)[0]
@@ -46,7 +44,7 @@ def suspects(fit: Fit, parts: list[Part], found: LeftOut, of: str = "") -> list[
         return []
     wild = sorted((own for own in known if own.surprise > limit), key=lambda own: -own.surprise)
     cure = "Check the data there. If they are right, add what sets them apart to `mean=`"
-    if model.size is None and model.rows.width == 1 and not model.design.levels and not of:
+    if model.likelihood.is_normal and model.rows.width == 1 and not model.design.levels and not of:
         cure += ", or give `prior=` student-t or `method=` huber"
     names = listing(dict.fromkeys(own.name for own in wild))
     checks = [
@@ -120,7 +118,7 @@ def _surprise(part: Part, without: Fit, row: int, limit: float) -> float:
     edge = without.internal["upper" if raw > predicted else "lower"][row]
     noise = limit * likelihood.noise_sd(np.full(len(model), (raw + edge) / 2))[row]
     if (scale := without.internal.posterior.plug_in()[0][2].scale) is not None:
-        noise = limit if likelihood.options.get("records") else noise
+        noise = limit if likelihood.noise else noise
         noise *= np.sqrt(scale[0] * likelihood.inflation)
     reach, df = np.hypot(edge - predicted, noise), likelihood.scale_df
     if isinstance(errors := getattr(likelihood, "errors", None), StudentErrors):
@@ -131,18 +129,13 @@ def _surprise(part: Part, without: Fit, row: int, limit: float) -> float:
     if df is not None:
         reach *= -stdtrit(df, float(ndtr(-limit))) / limit
     found = float(limit * abs(raw - predicted) / reach) if reach else 0.0
-    if not isinstance(likelihood, Counts):
+    if likelihood.is_normal:
         return found
-    # That overstates a count at the end of its range. Simulation does so only for precise units.
+    # That overstates a value in a long tail. Simulation does so only for precise units.
     theta = without.internal.posterior.draw(1000, np.random.default_rng(0), np.array([row]))
-    return min(
-        found, float(-ndtri(min(_tail(likelihood, row, theta, raw > predicted).mean(), 0.5)))
-    )
-
-
-def _tail(counts: Counts, row: int, theta: Array, upper: bool) -> Array:
-    """The chance of a count at least so far out, at each true value."""
-    y, size = counts.count[row] + (not upper), counts.size[row]
-    if counts.support[1] == 1:
-        return np.asarray((betainc if upper else betaincc)(y, size - y + 1, theta))
-    return np.asarray((gammainc if upper else gammaincc)(y, size * theta))
+    phi = 1.0 if scale is None else float(scale[0])
+    if (tail := likelihood.tail(row, theta[:, 0], raw > predicted, phi)) is None:
+        return found
+    exact = float(-ndtri(np.clip(tail.mean(), 1e-300, 0.5)))
+    # The normal approximation cannot see how unlikely a value is in a short tail.
+    return exact if likelihood.noise else min(found, exact)

@@ -14,7 +14,6 @@ from ebayes.core.model import subset
 from ebayes.core.priors import Priors
 from ebayes.evaluation.checks.parts import Part
 from ebayes.numerics.arrays import Array, Positions
-from ebayes.priors.levels import LevelPriors
 
 MOST_ROWS = 5000
 """More would only find faults that are too slight to matter."""
@@ -71,13 +70,13 @@ def _of_part(
     units = np.flatnonzero(model.informative.reshape(-1, width).any(axis=1))
     units = np.sort(rng.permutation(units)[: MOST_ROWS // width])
     chosen = (units[:, None] * width + np.arange(width)).ravel()
-    related = isinstance(priors, LevelPriors) or model.likelihood.options.get("cov") is not None
+    related = marginal.replicates_given_others or model.likelihood.options.get("cov") is not None
     if len(model) > MOST_ROWS and not related:
         marginal, at = marginal.on(model := subset(model, chosen)), at[chosen]
         chosen = np.arange(len(chosen))
     chosen, count = chosen[model.informative[chosen]], 1000 if rows <= 1000 else 400
     average = priors.average()
-    if isinstance(priors, LevelPriors):  # its replicates are already given only the other rows
+    if marginal.replicates_given_others:
         one, density = priors.summarized(), np.zeros((count, len(chosen)))
         data = np.array([marginal.replicate(one, rng)[0, chosen] for _ in range(count)])
         seen, drawn = model.likelihood.y[chosen], data
@@ -98,7 +97,7 @@ def _of_part(
 
     size = np.ones(len(chosen)) if model.size is None else model.size[chosen]
     noise, noisiness = model.se[chosen] if model.size is None else 1 / size, np.zeros(len(chosen))
-    for category in np.unique(chosen % width):
+    for category in np.unique(chosen % width) if not model.likelihood.noise else ():
         noisiness[chosen % width == category] = normal_scores(noise[chosen % width == category])
     zeros = _zeros(model.likelihood.y[chosen], data)
     pull = np.clip(density, -1e100, None).var(axis=0)

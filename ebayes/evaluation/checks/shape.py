@@ -12,7 +12,6 @@ from ebayes.evaluation.checks.parts import ALARM, Check, by_p_value
 from ebayes.evaluation.checks.pit import LeftOut
 from ebayes.fitting.spikes import spike_at
 from ebayes.marginals.registry import priors_for
-from ebayes.priors.levels import NoSpread
 
 LEAST_ROWS = 8
 _WILD = 3  # so many units at most are outliers; more are a tail
@@ -32,7 +31,7 @@ def shape(fit: Fit, tested: LeftOut, of: str = "") -> Shape | None:
     if len(z) < LEAST_ROWS:
         return None
     name, subject = "prior", "true values"
-    if of or isinstance(model.prior, NoSpread):
+    if of or not model.prior.has_spread:
         name = subject = f"effects of {of}" if of else "residuals"
     name, p_value = f"shape of the {name}", stats.shapiro(z).pvalue
     if p_value >= ALARM:

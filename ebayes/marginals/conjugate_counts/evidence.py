@@ -10,16 +10,15 @@ import pandas as pd
 
 from ebayes.core.hyperprior import Hyperprior
 from ebayes.core.priors import Priors
+from ebayes.hyper.scan import ladder, peaks
+from ebayes.hyper.weighted import integrate, spread_grid
 from ebayes.likelihoods.counts import Counts
 from ebayes.marginals.conjugate_counts.beta_binomial import BetaBinomial
 from ebayes.marginals.conjugate_counts.gamma_poisson import GammaPoisson
 from ebayes.marginals.conjugate_counts.interpolant import Interpolant, interpolated, sample_sizes
 from ebayes.marginals.conjugate_counts.profile import LARGEST_SPREAD, CountProfile, Evaluate, Tally
-from ebayes.marginals.scalar import integrate
 from ebayes.numerics.arrays import ALL, Array, blocks
 from ebayes.numerics.grams import WIDE, in_batches
-from ebayes.numerics.quadrature import spread_grid
-from ebayes.numerics.search import ladder, peaks
 from ebayes.terms.design import Design
 
 Pair: TypeAlias = BetaBinomial | GammaPoisson

@@ -8,11 +8,11 @@ import numpy as np
 from ebayes.core.method import Settings, Solution
 from ebayes.core.model import Model, subset
 from ebayes.core.priors import Priors
+from ebayes.hyper.intervals import allowed_drop
 from ebayes.marginals.conjugate_counts.marginal import ConjugateCounts
 from ebayes.marginals.conjugate_counts.methods import fit_notes, spread_figures
 from ebayes.marginals.scalar import few_units_notes
 from ebayes.numerics.arrays import Array, Mask, Positions, blocks, threaded
-from ebayes.numerics.search import allowed_drop
 from ebayes.posteriors.grouped import Member, Together
 from ebayes.posteriors.reconciled import FEW
 
@@ -110,11 +110,12 @@ def _described(model: Model, fitted: Priors, figures: Array, sizes: Positions) -
     assert fitted.coef_cov is not None
     names, to_coef = model.design.names, model.design.to_coef
     se = np.sqrt(np.einsum("ap,jpq,aq->ja", to_coef, fitted.coef_cov, to_coef))
+    named = model.row_parameter
     columns = (fitted.coef @ to_coef.T, se, figures, sizes)
     for coef, errors, own, units in zip(*(part.tolist() for part in columns), strict=True):
         spread, lower, upper, information, value, flat, events, _ = own
         prior = {"coef": dict(zip(names, coef, strict=True))}
         prior |= {"coef_se": dict(zip(names, errors, strict=True))}
-        prior |= spread_figures(model.prior.spread_name, spread, (lower, upper), information)  # type: ignore[arg-type]
+        prior |= spread_figures(named, spread, (lower, upper), information)  # type: ignore[arg-type]
         notes = few_units_notes(model, units) + fit_notes(spread, flat, events)
         yield prior, value, spread == 0, True, notes

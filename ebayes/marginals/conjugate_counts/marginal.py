@@ -13,7 +13,7 @@ from ebayes.likelihoods.counts import Counts
 from ebayes.marginals.conjugate_counts.beta_binomial import BetaBinomial
 from ebayes.marginals.conjugate_counts.evidence import RAREST, Evidence
 from ebayes.marginals.conjugate_counts.gamma_poisson import GammaPoisson
-from ebayes.marginals.scalar import ScalarMarginal
+from ebayes.marginals.scalar import ScalarMarginal, UnitDensities
 from ebayes.numerics.arrays import ALL, Array, Selection, matrix_root
 from ebayes.posteriors.skewed import Skewed
 
@@ -81,6 +81,20 @@ class ConjugateCounts(ScalarMarginal):
 
     def variance_of(self, spread: Array) -> Array:
         return self.pair.variance_of(spread, self._known_means())
+
+    def unit_densities(self) -> UnitDensities:
+        counts, pair, used = self.counts, self.pair, self.model.informative
+        y, size = counts.count[used], counts.size[used]
+        constant = pair.log_constant(y, size)
+
+        def slopes(eta: Array, spread: Array) -> Array:
+            value, score, _, slope = pair.derivatives(y, size, eta.clip(-150, 150), spread)
+            return np.array([value + constant, score, slope])
+
+        noise = 1 / (size * counts.sampling_variance(np.array(pair.pooled_rate)))
+        return UnitDensities(
+            slopes, counts.on_link_scale()[0][used], noise, float(self.link_spread(1.0))
+        )
 
     def link_spread(self, variance: float, predictor: Array | None = None) -> Any:
         counts, pooled = self.counts, np.array(self.pair.pooled_rate)

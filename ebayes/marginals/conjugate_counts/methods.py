@@ -9,7 +9,11 @@ from scipy.optimize import minimize_scalar
 
 from ebayes.core.method import Each, Settings, Solution
 from ebayes.core.model import Model
+from ebayes.core.named import Named
 from ebayes.core.priors import Priors
+from ebayes.hyper import scan
+from ebayes.hyper.entries import spread_entries
+from ebayes.hyper.intervals import profile_interval
 from ebayes.likelihoods.poisson import PoissonLikelihood
 from ebayes.marginals.conjugate_counts.evidence import (
     MOST_COEFFICIENTS,
@@ -20,7 +24,6 @@ from ebayes.marginals.conjugate_counts.evidence import (
 from ebayes.marginals.conjugate_counts.marginal import ConjugateCounts
 from ebayes.marginals.conjugate_counts.profile import LARGEST_SPREAD, Totals, added
 from ebayes.marginals.scalar import boundary_note, few_units_notes, full_bayes
-from ebayes.numerics import search
 from ebayes.numerics.arrays import Array, Positions
 from ebayes.posteriors.averaged import AveragedPosterior
 
@@ -91,7 +94,7 @@ def _pearson_root(evidence: Evidence, mean: Array) -> float:
         pearson = squares / evidence.pair.overdispersion(mean, table.size, spread[:, None])
         return np.asarray(pearson @ table.weight - (table.weight.sum() - evidence.design.size))
 
-    return 0.0 if evidence.is_flat else search.falling_root(excess, evidence.grid)
+    return 0.0 if evidence.is_flat else scan.falling_root(excess, evidence.grid)
 
 
 def adm(marginal: ConjugateCounts, settings: Settings) -> Solution:
@@ -182,12 +185,10 @@ def fit_notes(spread: float, flat: bool, events: float) -> tuple[str, ...]:
 
 
 def spread_figures(
-    name: str, spread: float, ends: tuple[float, float], information: float
+    named: Named, spread: float, ends: tuple[float, float], information: float
 ) -> dict[str, float]:
-    """As the shape or the concentration, which is one over the spread."""
-    value, most, least = (float(1 / own) if own else np.inf for own in (spread, *ends))
-    se = value / float(information) ** 0.5 if information > 0 else np.inf
-    return {name: value, f"{name}_se": se, f"{name}_lower": least, f"{name}_upper": most}
+    """`information` is about the log of the spread."""
+    return spread_entries(named, spread, information**-0.5 if information > 0 else np.inf, ends)
 
 
 def _describe(
@@ -195,11 +196,11 @@ def _describe(
 ) -> dict[str, Any]:
     """A fitted prior, with errors from the likelihood's curvature, and its profile interval."""
     model, evidence = marginal.model, marginal.evidence
-    profile, name, spread = evidence.profile, model.prior.spread_name, float(point.spread[0])
+    profile, named, spread = evidence.profile, model.row_parameter, float(point.spread[0])
     own = profile if spread == peak or not evidence.is_large else evidence.profile_with()
     coef_cov = own.at(point.spread).coef_cov[0]
-    ends = search.profile_interval(lambda s: profile.at(s).value, evidence.grid, peak, level)
-    figures = spread_figures(name, spread, ends, _information(evidence, point, peak))
+    ends = profile_interval(lambda s: profile.at(s).value, evidence.grid, peak, level)
+    figures = spread_figures(named, spread, ends, _information(evidence, point, peak))
     return model.design.described(point.coef[0], coef_cov) | figures
 
 

@@ -14,7 +14,7 @@ from scipy.special import expit, gammaln
 from ebayes.bayes.styles import Style, named
 from ebayes.bayes.twin import Twin, add_data, on_measured, unit_spreads
 from ebayes.core.likelihood import Likelihood
-from ebayes.likelihoods.counts import Counts, need_whole
+from ebayes.likelihoods.counts import need_whole
 from ebayes.marginals.conjugate_counts.marginal import ConjugateCounts
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.sums import compress
@@ -43,7 +43,7 @@ class CountsTwin(Twin[ConjugateCounts]):
         return super().compiled("summed" if alike and form == "marginal" else form)
 
 
-def add_counts(counts: Counts, predictor: Any, spread: Any, form: str, dimension: str) -> None:
+def add_counts(counts: Any, predictor: Any, spread: Any, form: str, dimension: str) -> None:
     """`y`, under the conjugate prior; and `theta`, unless the form is the marginal one."""
     twin, pair = pm.modelcontext(None), formulas(counts)
     size, data = twin[counts.arguments[1]], {"observed": twin["observed"], "dims": named(dimension)}

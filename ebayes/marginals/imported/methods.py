@@ -11,6 +11,7 @@ from ebayes.bayes import compat
 from ebayes.core.method import Settings
 from ebayes.core.priors import evenly_spaced
 from ebayes.data.errors import InputError
+from ebayes.hyper.entries import entries
 from ebayes.marginals.imported.laplace import Expansion, Integrator
 from ebayes.marginals.imported.quadrature import NODES
 from ebayes.marginals.imported.search import Peaks, find_peaks
@@ -177,13 +178,5 @@ def _described(
         low, high = np.quantile(
             [row[name] for row in drawn], [(1 - level) / 2, (1 + level) / 2], 0, method="hazen"
         )
-        found |= named_figures(
-            name, value, variance**0.5, np.fmin(low, value), np.fmax(high, value)
-        )
+        found |= entries(name, value, variance**0.5, np.fmin(low, value), np.fmax(high, value))
     return found
-
-
-def named_figures(name: str, *figures: Any) -> dict[str, Any]:
-    """A value, its error and its two limits, under the keys of `Fit.prior`."""
-    ends = zip(("", "_se", "_lower", "_upper"), figures, strict=True)
-    return {name + end: own if np.ndim(own) else float(own) for end, own in ends}

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from ebayes.data.errors import InputError
+from ebayes.hyper.newton import Height, Peak, ascend, newton
 from ebayes.marginals.imported.laplace import Integrator
 from ebayes.numerics.arrays import Array, Mask
-from ebayes.numerics.ascent import Crest, Height, ascend, newton
 
 _UNBOUNDED = ("", "standardized", "zerosum")
 """The names of transforms that leave a variable's scale to the data."""
@@ -17,8 +17,8 @@ _UNBOUNDED = ("", "standardized", "zerosum")
 
 @dataclass(frozen=True)
 class Peaks:
-    fitted: Crest
-    adjusted: Crest
+    fitted: Peak
+    adjusted: Peak
     adjustment: Height
     """What is added to the log marginal likelihood to give the latter."""
     nodes: int
@@ -99,7 +99,7 @@ def find_peaks(integrator: Integrator, with_prior: bool, nodes: int) -> Peaks:
     return Peaks(fitted, adjusted, extra, nodes, notes)
 
 
-def _unidentified(height: Height, peak: Crest, logs: Mask) -> int | None:
+def _unidentified(height: Height, peak: Peak, logs: Mask) -> int | None:
     """One whose move the others can make up for, all but a millionth; or that costs nothing."""
     cov, size = peak.axes @ peak.axes.T, len(peak.x)
     sd, free = np.sqrt(np.diag(cov)), peak.edge == 0
@@ -125,7 +125,7 @@ def _unidentified(height: Height, peak: Crest, logs: Mask) -> int | None:
                 rest = np.delete(
                     np.diag(np.where(logs | (sd == 0), 0.3, np.minimum(sd, 1))), i, axis=1
                 )
-                best = newton(height, Crest(x, peak.value - loss, rest, peak.edge), logs)
+                best = newton(height, Peak(x, peak.value - loss, rest, peak.edge), logs)
                 if peak.value - best.value < 1e-6 * loss + 1e-7:
                     return i
         if not any(losses) or not (logs[i] or all(losses)):

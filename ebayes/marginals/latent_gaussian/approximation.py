@@ -6,11 +6,10 @@ import numpy as np
 
 from ebayes.core.distributions import Distribution
 from ebayes.marginals.latent_gaussian.laplace import Mode
-from ebayes.marginals.latent_gaussian.rows import RecordRows, Update, about
+from ebayes.marginals.latent_gaussian.rows import Update, about
 from ebayes.marginals.latent_gaussian.system import System
 from ebayes.numerics import tall
 from ebayes.numerics.arrays import ALL, PRODUCT_ROWS, Array, Positions, Selection, blocks, threaded
-from ebayes.posteriors.linked import at_scores
 from ebayes.priors.levels import LevelPriors
 
 
@@ -32,7 +31,7 @@ class Approximation:
             along = np.einsum("acd,mcd->am", np.tril(system.directions), errors)
             if prior.rho_errors is not None:
                 along = np.vstack([along, prior.rho_errors[0].T])
-            self.moves, self.phi_moves = mode.sensitivity[0] @ along, prior.errors[0, :, -1, -1]
+            self.moves, self.phi_moves = mode.sensitivity[0] @ along, prior.phi_errors
 
     def eta(self, latent: Array, units: Selection = ALL) -> Array:
         """Rows × vectors, without the offset."""
@@ -72,9 +71,9 @@ class Approximation:
         """With the slope of each row's centre in φ."""
         (eta, variance), phi = self.predictor, self.mode.phi
         found = self.rows.update(eta, variance, phi)
-        if not self.phi_moves.any() or isinstance(self.rows, RecordRows):
+        if not self.phi_moves.any() or self.rows.has_noise:
             return found, np.zeros(len(eta))
-        low, high = about(phi, self.system.whiten[-1, -1] ** 2)
+        low, high = about(phi, self.system.phi_unit)
         down, up = (self.rows.update(eta, variance, own).center for own in (low, high))
         return found, (up - down) / (high - low)
 
@@ -115,7 +114,7 @@ class Approximation:
         if found.own.any():
             score += np.sqrt(found.own[units]) * rng.standard_normal(score.shape)
         score /= np.sqrt(np.maximum(self.row_variance[units], 1e-300))
-        return at_scores(self.distribution[units], score)
+        return self.distribution[units].at_scores(score)
 
 
 class GroupEffects:

@@ -8,32 +8,25 @@ import numpy as np
 from ebayes.core.model import Model
 from ebayes.data.basis import orthonormalizer
 from ebayes.data.codes import crossed, first_rows
-from ebayes.data.errors import InputError, listing
+from ebayes.data.errors import InputError
 from ebayes.marginals.conjugate_counts.profile import Derivatives
-from ebayes.marginals.latent_gaussian.rows import CountRows, EstimateRows, RowModel
-from ebayes.numerics.arrays import Array, Positions
-from ebayes.priors.levels import NoSpread
+from ebayes.numerics.arrays import Positions
 
 
 def check_levels(model: Model) -> None:
-    rows, used, options = model.rows, model.informative, model.likelihood.options
-    if any(options.get(key) is not None for key in ("df", "cov")):
-        raise InputError(
-            "Grouping terms need raw records, or known and independent errors. "
-            "Leave out `df=` and `cov=`."
-        )
-    if not model.design.levels and isinstance(model.prior, NoSpread):
+    rows, used = model.rows, model.informative
+    if not model.design.levels and not model.prior.has_spread:
         raise InputError(
             "With the prior none and no grouping term, there is nothing to shrink. Add a term such "
             "as (1 | group) to `mean=`, or change `prior=`."
         )
     single = model.size is not None and model.support[1] == 1 and model.size.max() <= 1
-    if single and not isinstance(model.prior, NoSpread):
+    if single and model.prior.has_spread:
         raise rows.error(
             f"Rows of one trial cannot show the spread of a {model.prior.name} prior. Leave out "
             "`prior=`, and group them with a term such as (1 | group) in `mean=`."
         )
-    own_spread = options.get("records") or single or not isinstance(model.prior, NoSpread)
+    own_spread = model.likelihood.noise or single or model.prior.has_spread
     for number, level in enumerate(levels := model.design.levels):
         codes, names = level.codes[used], level.names
         sizes, term = np.bincount(codes), f"The term for {level.key} in `mean=`"
@@ -47,7 +40,7 @@ def check_levels(model: Model) -> None:
                 f"{term} has one row in each group, so its effects cannot be told from the rows' "
                 "own variation. Drop the term, or name a column that several rows share."
             )
-        if options.get("records") and groups * len(names) >= len(codes):
+        if model.likelihood.noise and groups * len(names) >= len(codes):
             raise rows.error(
                 f"{term} has {groups * len(names):,} effects for {len(codes):,} records, which "
                 "leaves nothing to show the noise. Drop a slope."
@@ -123,36 +116,3 @@ def reuse_notes(model: Model, fitted: Callable[[], Derivatives]) -> tuple[str, .
                 f"within {outer.key}, write (1 | {outer.key}/{inner.key}).",
             )
     return ()
-
-
-def plain_fit(model: Model, rows: RowModel) -> tuple[Array, float]:
-    """The coefficients without any effects, and a large variance of η about them."""
-    design, used = model.design, rows.used
-    if isinstance(rows, EstimateRows):
-        weight = used / (rows.noise + np.median(rows.noise[used]) if rows.noise.ndim else 1)
-        y, basis = rows.y - design.offset, design.basis
-        coef = np.linalg.solve(basis.T * weight @ basis, (weight * y) @ basis)
-        squares = np.where(used, (y - basis @ coef) ** 2 + rows.noise / 10, 0)
-        if not (scale := float(weight @ squares / weight.sum())) > 1e-26 * np.max(y**2):
-            raise model.rows.error("The records do not vary about `mean=`. Check their column.")
-        return np.asarray(coef, float), scale
-    assert isinstance(rows, CountRows)
-    plain, basis = CountRows(rows.counts, used), design.basis
-    level = plain.counts.link(np.array((rows.y @ used + 0.5) / (rows.size @ used + plain.binary)))
-    coef, height = level * basis[used].mean(axis=0), -1e300
-    for _ in range(60):
-        here = plain.at(design.offset + basis @ coef, 0)
-        step = np.linalg.lstsq(basis.T * here.curvature @ basis, here.score @ basis, rcond=1e-15)[0]
-        if (reach := np.abs(basis @ step)[used].max()) < 1e-3:
-            return coef, 1.0
-        gain, height = here.value.sum() - height, here.value.sum()
-        if abs(gain) < 1e-8 and reach > 0.1:  # it runs on, with nothing left to gain
-            break
-        coef = coef + step / max(1, reach / 3)
-    runs = np.abs(design.to_coef @ step) * np.linalg.norm(np.linalg.inv(design.to_coef), axis=0)
-    names = [name for name, own in zip(design.names, runs, strict=True) if own > 0.05 * runs.max()]
-    raise model.rows.error(
-        f"The data are separated by {listing(names)} in `mean=`: on one side there are no events, "
-        "or no failures, so the coefficient has no finite estimate. Drop the term, merge that "
-        "category with another, or make it a grouping term."
-    )

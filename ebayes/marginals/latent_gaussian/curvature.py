@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ebayes.hyper.newton import inverse_root
 from ebayes.marginals.latent_gaussian.objective import Trial, attempted
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.fields import EDGE
+from ebayes.priors.levels import PHI
 
 _STEP = 1e-3  # as a share of each variance, of each ρ's room, or of a coefficient's error
 _LEAST = 0.02  # of the average information; less would be the differences' own error
@@ -30,7 +32,7 @@ class Errors(NamedTuple):
 
 
 def errors_at(peak: Trial) -> Errors:
-    """Variances that have vanished, and a ρ at its end, are taken as known."""
+    """A variance that has vanished or reached its floor, or a ρ at its end, counts as known."""
     system, mode = peak.objective.system, peak.mode
     count = len(system.directions) + len(peak.rho)
     average, coef_information = peak.model[2][:count, :count], mode.coef_information()
@@ -55,10 +57,12 @@ def errors_at(peak: Trial) -> Errors:
 def _steps(peak: Trial) -> Array:
     """Small changes that keep S positive, one in each column."""
     system, is_alive = peak.objective.system, ~peak.vanished()
+    if not peak.objective.adjusted and peak.roots[PHI] <= system.least_noise:
+        is_alive[PHI] = False
     directions, root = system.directions, peak.vectors * peak.roots
     relative = directions[~directions[:, ~is_alive].any(axis=(1, 2))]
     of_variances = np.einsum("acd,mcd->am", np.tril(directions), root @ relative @ root.T)
-    room, terms = peak.room.min(axis=0), [system.columns[t].start for t in system.ties.serial]
+    room, terms = peak.room.min(axis=0), [system.columns[t].start for t in system.markov.serial]
     of_rho = np.diag(room)[:, is_alive[terms] & (peak.objective.adjusted | (room > 4 * EDGE))]
     steps = np.zeros(np.add(of_variances.shape, of_rho.shape))
     steps[: len(directions), : len(relative)] = of_variances
@@ -94,9 +98,7 @@ def _coef_information(peak: Trial, approximate: Array) -> Array:
 
 def _inverse_root(information: Array, expected: Array) -> Array:
     """R, for which RR′ is the inverse of the information."""
-    size = np.sqrt(np.abs(expected.diagonal()) + 1e-300)
-    values, vectors = np.linalg.eigh(expected / np.outer(size, size))
-    root = vectors / size[:, None] / np.sqrt(np.maximum(np.abs(values), 1e-9))
+    root = inverse_root(expected, 1e-9)
     if information is expected or np.allclose(information, expected, 1e-12, 0):
         return np.asarray(root)
     ratios, vectors = np.linalg.eigh(root.T @ information @ root)

@@ -8,14 +8,15 @@ from scipy.special import ndtri
 from ebayes.core.method import Settings
 from ebayes.core.posterior import settled
 from ebayes.data.errors import listing
+from ebayes.hyper.entries import entries, spread_entries
 from ebayes.marginals.latent_gaussian.curvature import errors_at
-from ebayes.marginals.latent_gaussian.limits import hyperparameter_limits, variance_errors
+from ebayes.marginals.latent_gaussian.limits import hyperparameter_limits
 from ebayes.marginals.latent_gaussian.marginal import LatentGaussian
 from ebayes.marginals.latent_gaussian.objective import Trial
 from ebayes.marginals.latent_gaussian.posterior import Adjusted
 from ebayes.numerics.arrays import Array, Mask
 from ebayes.priors.conjugate import correlation
-from ebayes.priors.levels import LevelPriors, shares
+from ebayes.priors.levels import PHI, LevelPriors, shares
 
 
 def describe(
@@ -35,7 +36,7 @@ def describe(
         design.to_coef @ point.coef[0], middle - z * se, middle + z * se, None, (-np.inf, np.inf)
     )
     limits = hyperparameter_limits(marginal, point, peak, wide, settings)
-    phi_se = float(np.linalg.norm(variance_errors(wide)[:, -1]))
+    phi_se = float(np.linalg.norm(wide.prior.phi_errors))
     found = _named(
         marginal,
         found,
@@ -45,13 +46,13 @@ def describe(
         limits.correlations,
         phi_se,
     )
-    return _with_ties(marginal, found, np.vstack([point.rhos, limits.rho]))
+    return _with_fields(marginal, found, np.vstack([point.rhos, limits.rho]))
 
 
-def _with_ties(marginal: LatentGaussian, prior: dict[str, Any], rho: Array) -> dict[str, Any]:
+def _with_fields(marginal: LatentGaussian, prior: dict[str, Any], rho: Array) -> dict[str, Any]:
     """With each ρ and its limits, and with the share of the variance that is on a map."""
     system = marginal.system
-    for level, values in zip((system.levels[j] for j in system.ties.serial), rho.T, strict=True):
+    for level, values in zip((system.levels[j] for j in system.markov.serial), rho.T, strict=True):
         prior["levels"][level.key] |= level.term.autocorrelation(values)
     for level in system.levels:
         if level.term.is_map:
@@ -74,11 +75,9 @@ def describe_draws(marginal: LatentGaussian, priors: LevelPriors, level: float) 
     )
     limits, ends, bounds = (np.quantile(own, tails, axis=0) for own in parts)
     found = design.described(whole.coef[0], whole.coef_cov[0])
-    found = _named(
-        marginal, found, limits, whole.variances[0], ends, bounds, variances[:, -1, -1].std()
-    )
+    found = _named(marginal, found, limits, whole.variances[0], ends, bounds, priors.phi.std())
     rho = np.vstack([whole.rhos, np.quantile(priors.rhos, tails, axis=0)])
-    return _with_ties(marginal, found, rho)
+    return _with_fields(marginal, found, rho)
 
 
 def _named(
@@ -108,16 +107,13 @@ def _named(
     found |= {"levels": levels} if levels else {}
     if not system.rows.has_variance:
         return found
-    name, values, relative = model.prior.spread_name, three[:, -1], None
-    if marginal.records:
-        name, values, relative = "noise_sd", np.sqrt(values), phi_se / values[0] / 2
-        relative = min(relative, np.sqrt(2 * relative))  # near zero, the root of the variance's
-    elif name != "variance":
-        with np.errstate(divide="ignore"):
-            values, relative = 1 / values[[0, 2, 1]], np.float64(phi_se) / values[0]
-    se = float(phi_se if relative is None else values[0] * relative)
-    last = {f"{name}{side}": value for side, value in zip(sides, values.tolist(), strict=True)}
-    return found | {name: last.pop(name), f"{name}_se": se} | last
+    named, (phi, *limits_of_phi) = model.row_parameter, three[:, PHI]
+    if named.power == 1:
+        return found | entries(named.name, phi, phi_se, *limits_of_phi)
+    relative = phi_se / phi if phi > 0 else np.inf
+    if named.power > 0:  # near zero, an sd's error is the root of the variance's
+        relative = min(relative, 2 * np.sqrt(relative))
+    return found | spread_entries(named, phi, relative, limits_of_phi)
 
 
 def boundary_notes(marginal: LatentGaussian, vanished: Mask, rho: Array) -> tuple[str, ...]:
@@ -136,14 +132,14 @@ def boundary_notes(marginal: LatentGaussian, vanished: Mask, rho: Array) -> tupl
                     f"The fitted covariance of {level.key} ({names}) is singular: a variance is "
                     f"zero, or a correlation is ±1. {cure} Or drop a slope, or write || for |."
                 )
-    for term, value in zip(system.ties.serial, rho, strict=True):
+    for term, value in zip(system.markov.serial, rho, strict=True):
         if abs(value) == 1:
             what = "do not change over time" if value > 0 else "only change their sign"
             notes.append(
                 f"The fitted autocorrelation of {system.levels[term].key} is {value:g}: its "
                 f"effects {what}. {cure}"
             )
-    if vanished[-1]:
+    if vanished[PHI]:
         notes.append(
             "The rows' own variance is fitted as zero: about their mean, with any effects, they "
             f"differ no more than chance explains. {cure}"

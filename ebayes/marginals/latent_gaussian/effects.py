@@ -122,7 +122,8 @@ def _weights_without(fitted: Approximation, term: int) -> Array:
     """Each row's, if this term's effects were zero."""
     system, latent = fitted.system, fitted.mean.copy()
     latent[system.effects[term]] = 0
-    return np.abs(fitted.rows.curvature(system.offset + fitted.eta(latent)[:, 0], 0.0))
+    noise = fitted.mode.phi if system.has_noise else 0.0
+    return np.abs(fitted.rows.curvature(system.offset + fitted.eta(latent)[:, 0], noise))
 
 
 def _of_term(priors: LevelPriors, columns: slice) -> Priors:

@@ -9,7 +9,6 @@ from scipy.special import expit
 from ebayes.bayes.fast import cholesky_factor, root_prior, settings_of
 from ebayes.core.hyperprior import Hyperprior
 from ebayes.marginals.latent_gaussian.precision import Precision
-from ebayes.marginals.latent_gaussian.rows import EstimateRows
 from ebayes.marginals.latent_gaussian.system import System
 from ebayes.numerics import cholesky, tall
 from ebayes.numerics.arrays import Array
@@ -21,15 +20,20 @@ class FastDensity:
     """x holds `coef_raw`, the parameters of each block of the variances, and the logits of ρ."""
 
     def __init__(self, system: System, hyperprior: Hyperprior) -> None:
-        rows, ties, width, work = system.work.rows, system.ties, system.width, system.work
-        assert isinstance(rows, EstimateRows)
-        self.ties, self.coefficients, self.shape = ties, system.size - system.count, hyperprior.lkj
+        rows, markov, width, work = system.work.rows, system.markov, system.width, system.work
+        self.markov, self.coefficients, self.shape = (
+            markov,
+            system.size - system.count,
+            hyperprior.lkj,
+        )
         index, values = work.index[rows.used, :width].copy(), work.values[rows.used]
-        if ties.fields:
-            self.plan = Elimination(index, ties.pairs, ties.constraints, ties.count, tail=False)
+        if markov.fields:
+            self.plan = Elimination(
+                index, markov.pairs, markov.constraints, markov.count, tail=False
+            )
             pattern, (index, order) = self.plan.pattern, self.plan.own
         else:
-            pattern = cholesky.Pattern(index, ties.count, ties.count, 0, 10**9)
+            pattern = cholesky.Pattern(index, markov.count, markov.count, 0, 10**9)
             order = np.arange(index.size).reshape(index.shape)
         free, basis = width + rows.has_variance, values[:, width:]
         self.scale = np.r_[np.broadcast_to(hyperprior.sd_scale, free), np.ones(width + 1 - free)]
@@ -55,13 +59,13 @@ class FastDensity:
             slice(ends[-1], None),
         )
         self.origin, self.steady = (
-            np.zeros(ends[-1] + len(ties.serial)),
+            np.zeros(ends[-1] + len(markov.serial)),
             np.zeros(len(pattern.rows)),
         )
-        if not ties.fields:
+        if not markov.fields:
             self.steady[pattern.starts[:-1]] = 1
         else:
-            self.precision = Precision(ties, np.zeros(len(ties.serial)))
+            self.precision = Precision(markov, np.zeros(len(markov.serial)))
             self.steady = self._entries(self.precision)
 
     def _entries(self, precision: Precision) -> Array:
@@ -70,21 +74,21 @@ class FastDensity:
         )
 
     def _rho(self, x: Array) -> Array:
-        return np.asarray(self.ties.lowest + (1 - self.ties.lowest) * expit(x[self.serial]))
+        return np.asarray(self.markov.lowest + (1 - self.markov.lowest) * expit(x[self.serial]))
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         """The log density and its gradient."""
         own = self.data, self.pattern, self.blocks, self.settings
-        if not self.ties.serial:
+        if not self.markov.serial:
             value, gradient, u = _log_posterior(x, *own, self.steady.copy())
-            if self.ties.fields:
+            if self.markov.fields:
                 return value - self.precision.square(u[self.plan.place]) / 2, gradient
             return value - (u**2).sum() / 2, gradient
-        precision, place = Precision(self.ties, self._rho(x)), expit(x[self.serial])
+        precision, place = Precision(self.markov, self._rho(x)), expit(x[self.serial])
         value, gradient, u = _log_posterior(x, *own, inverse := self._entries(precision))
         u, odds = u[self.plan.place], np.logaddexp(0, [x[self.serial], -x[self.serial]])
-        slopes = precision.slopes(u, 0 * u, inverse[self.plan.slots[: len(self.ties.pairs)]])
-        gradient[self.serial] = slopes * (1 - self.ties.lowest) * place * (1 - place)
+        slopes = precision.slopes(u, 0 * u, inverse[self.plan.slots[: len(self.markov.pairs)]])
+        gradient[self.serial] = slopes * (1 - self.markov.lowest) * place * (1 - place)
         gradient[self.serial] += self.shape * (1 - 2 * place)
         value += (precision.log_det - precision.square(u)) / 2 - self.shape * odds.sum()
         return value, gradient

@@ -14,7 +14,7 @@ from ebayes.marginals.latent_gaussian.laplace import Mode
 from ebayes.marginals.latent_gaussian.marginal import LatentGaussian
 from ebayes.marginals.latent_gaussian.system import System
 from ebayes.numerics.arrays import Array
-from ebayes.priors.levels import LevelPriors
+from ebayes.priors.levels import PHI, LevelPriors
 
 
 def add_integrated(
@@ -27,7 +27,7 @@ def add_integrated(
         root, phi, coef, rho, _ = parameters
         shape, width = () if size is None else tuple(size), root.shape[-1]
         count, variances = int(np.prod(shape)), np.zeros((*shape, width + 1, width + 1))
-        variances[..., :-1, :-1], variances[..., -1, -1] = root @ root.swapaxes(-1, -2), phi
+        variances[..., :PHI, :PHI], variances[..., PHI, PHI] = root @ root.swapaxes(-1, -2), phi
         coef, rho = (
             np.broadcast_to(own, (*shape, own.shape[-1])).reshape(count, own.shape[-1])
             for own in (coef, rho)

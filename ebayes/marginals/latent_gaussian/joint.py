@@ -91,7 +91,7 @@ class JointRows(_Joint):
     """`whole` gives the rows a spread of their own, even if the fit did not."""
 
     def _whole_prior(self, spread: float) -> LevelPriors:
-        most = self.widest * self.whole.system.whiten[-1, -1] ** 2
+        most = self.widest * self.whole.system.phi_unit
         return replace(self.fitted, spread=np.array([min(spread, most)]), scale=None)
 
     def conditional(self, priors: Priors, units: Selection = ALL) -> tuple[Distribution, Array]:

@@ -19,6 +19,7 @@ from ebayes.numerics import tall
 from ebayes.numerics.arrays import Array, blocks
 from ebayes.numerics.densities import log_normal
 from ebayes.numerics.quadrature import normal_rule
+from ebayes.priors.levels import PHI
 
 _SETTLED = 1e-13  # what a further step towards the mode could gain, for each row
 
@@ -55,7 +56,7 @@ class Mode:
         nodes: int = 1,
         rho: Any = (),
     ) -> None:
-        self.precision = Precision(system.ties, rho)
+        self.precision = Precision(system.markov, rho)
         self.system, self.root, self.phi, self.nodes = system, root, phi, nodes
         self.moving, self.counted = (
             system.size if own else system.count for own in (profiled, restricted)
@@ -176,10 +177,12 @@ class Mode:
         bend = np.eye(width) + (member.T @ outer.reshape(size, -1)).reshape(-1, width, width)
         steps = np.einsum("jba,qb->qja", np.linalg.inv(np.linalg.cholesky(bend)), z)
         parts = [
-            system.rows.at(self.eta + np.einsum("qia,ia->qi", steps[at][:, codes], t), self.phi)
+            system.rows.first_order(
+                self.eta + np.einsum("qia,ia->qi", steps[at][:, codes], t), self.phi
+            )
             for at in blocks(len(z), size, 1 << 18)
         ]
-        value, score, _, slope = (np.concatenate(own) for own in zip(*parts, strict=True))
+        value, score, slope = (np.concatenate(own) for own in zip(*parts, strict=True))
         mass = (value - self.rows.value) @ member - (steps * (u + steps / 2)).sum(axis=2)
         mass += (log_weight + (z**2).sum(axis=1) / 2)[:, None]
         total = logsumexp(mass, axis=0)
@@ -209,7 +212,7 @@ class Mode:
             + [system.times(self.root @ self.root.T, own) for own in self.precision.moves(spread)]
         )
         moved = tall.applied(self.index, work.values, direct)
-        weighted, unit = moved * weight[:, None], system.whiten[-1, -1] ** 2
+        weighted, unit = moved * weight[:, None], system.phi_unit
         if system.rows.has_variance:
             weighted[:, 0] = -self.changes[1] * unit
             least = 1e-3 * np.abs(weight).mean() * (not system.rows.linear) + 1e-300
@@ -227,7 +230,7 @@ class Mode:
             information[:, 0] *= share
         if system.rows.linear and system.rows.has_variance:
             left = work.rest / self.phi**2 if work.spare else 0.0
-            squares[-1, -1] = (np.einsum("i,i->", score, score) + left) * unit
+            squares[PHI, PHI] = (np.einsum("i,i->", score, score) + left) * unit
             information[0, 0] += left / self.phi * unit**2 / 2 if work.spare else 0
         return direct - system.times(self.root, solved), (information + information.T) / 2, squares
 

@@ -19,7 +19,7 @@ from ebayes.marginals.latent_gaussian.posterior import Adjusted
 from ebayes.marginals.latent_gaussian.search import climb_from
 from ebayes.numerics.arrays import Array
 from ebayes.priors.conjugate import correlation
-from ebayes.priors.levels import LevelPriors
+from ebayes.priors.levels import PHI, LevelPriors
 
 _WELL_KNOWN = 0.12
 """The standard error of a log variance, or of Fisher's z, up to which it is not profiled."""
@@ -40,8 +40,8 @@ def hyperparameter_limits(
     z = float(ndtri((1 + settings.level) / 2))
     variances, noise = _chi_square_limits(marginal, point, wide, settings.level)
     angle, angle_se = _fisher_z(wide.prior)
-    place, place_se = _logit_of_rho(marginal.system.ties.lowest, wide.prior)
-    sides, lowest = np.array([-z, z]), marginal.system.ties.lowest
+    place, place_se = _logit_of_rho(marginal.system.markov.lowest, wide.prior)
+    sides, lowest = np.array([-z, z]), marginal.system.markov.lowest
     limits = Limits(
         variances,
         np.tanh(angle + sides[:, None, None] * angle_se),
@@ -92,7 +92,7 @@ def _profile(
     """Replaces the limits that the curvature cannot be trusted with."""
     system, variances = profiler.objective.system, wide.prior.variances[0].diagonal()
     se = np.linalg.norm(variance_errors(wide), axis=0)
-    is_irregular = np.full(len(se), bool(system.ties.fields) or not system.rows.linear)
+    is_irregular = np.full(len(se), bool(system.markov.fields) or not system.rows.linear)
     for block in system.blocks:  # a faint variance is bounded by those that it is correlated with
         is_irregular[block] |= (block.stop - block.start > 1) & (noise > variances / 2)[block]
     for column in np.flatnonzero(is_irregular & (se > _WELL_KNOWN * variances)).tolist():
@@ -108,10 +108,10 @@ def _profile(
             elif angle_se[c, d] > _WELL_KNOWN:
                 ends[:] = profiler.limits(profile.correlation(system, c, d), ends)
             limits.correlations[:, d, c] = ends
-    for number, term in enumerate(system.ties.serial):
+    for number, term in enumerate(system.markov.serial):
         ends = limits.rho[:, number]
         if may_vanish[system.columns[term].start]:
-            ends[:] = system.ties.lowest[number], 1
+            ends[:] = system.markov.lowest[number], 1
         elif place_se[number] > 2 * _WELL_KNOWN:  # the logit is twice Fisher's z
             ends[:] = profiler.limits(profile.autocorrelation(system, number), ends)
 
@@ -120,7 +120,7 @@ def _chi_square_limits(
     marginal: LatentGaussian, point: LevelPriors, wide: Adjusted, level: float
 ) -> tuple[Array, Array]:
     """The limits, and the noise whose sum with each variance is taken as a multiple of χ²."""
-    fields, prior = marginal.system.ties.fields, wide.prior
+    fields, prior = marginal.system.markov.fields, wide.prior
     moves, adjusted = variance_errors(wide), prior.variances[0].diagonal()
     se = np.linalg.norm(moves, axis=0)
     df = np.maximum(_degrees_of_freedom(marginal.under(prior)), 1)
@@ -128,7 +128,7 @@ def _chi_square_limits(
         moves = moves - prior.rho_errors[0] @ np.linalg.lstsq(prior.rho_errors[0], moves)[0]
     noise = np.maximum(np.linalg.norm(moves, axis=0) * np.sqrt(df / 2) - adjusted, 0)
     if marginal.records and not fields:  # a field can stand in for the noise
-        noise[-1] = 0
+        noise[PHI] = 0
     df = np.maximum(np.minimum(df, 2 * ((adjusted + noise) / np.maximum(se, 1e-300)) ** 2 + 2), 1)
     tails = np.array([[1 - level], [1 + level]]) / 2
     # A field and the rows' own spread trade places, so that either is often fitted far too small.
@@ -141,15 +141,15 @@ def _chi_square_limits(
 def _degrees_of_freedom(posterior: Approximation) -> Array:
     """Satterthwaite's, from the share of each effect's variance that the data have resolved."""
     system, df = posterior.system, []
-    for term, level in enumerate(system.levels[: len(system.levels) - len(system.ties.fields)]):
+    for term, level in enumerate(system.levels[: len(system.levels) - len(system.markov.fields)]):
         width = len(level.names)
         learnt = GroupEffects(posterior, term, np.arange(len(level.labels) * width)).learnt()
         learnt = learnt.reshape(-1, width)
         df += list(learnt.sum(axis=0) ** 2 / np.maximum((learnt**2).sum(axis=0), 1e-300) - 1)
-    if system.ties.fields:  # their effective numbers of effects
+    if system.markov.fields:  # their effective numbers of effects
         precision, inverse = posterior.mode.precision, posterior.mode.inverse(posterior.count)
         left = precision.by_field(inverse.at_pairs() * precision.entries)
-        df += [f.rank - part.sum() for (_, f), part in zip(system.ties.fields, left, strict=True)]
+        df += [f.rank - part.sum() for (_, f), part in zip(system.markov.fields, left, strict=True)]
     return np.array([*df, system.rows.used.sum() - (system.size - system.count)])
 
 

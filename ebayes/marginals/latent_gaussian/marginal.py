@@ -12,18 +12,15 @@ from ebayes.core.hyperprior import Hyperprior, read_hyperprior
 from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model
 from ebayes.marginals.latent_gaussian.approximation import Approximation
-from ebayes.marginals.latent_gaussian.checks import check_levels, plain_fit
+from ebayes.marginals.latent_gaussian.checks import check_levels
+from ebayes.marginals.latent_gaussian.density_rows import row_model
 from ebayes.marginals.latent_gaussian.laplace import Mode
 from ebayes.marginals.latent_gaussian.objective import Objective, Trial
 from ebayes.marginals.latent_gaussian.rows import (
-    EstimateRows,
-    RecordRows,
     RowModel,
-    row_model,
 )
 from ebayes.marginals.latent_gaussian.search import climb
 from ebayes.marginals.latent_gaussian.system import System
-from ebayes.marginals.link_normal import integrated
 from ebayes.numerics.arrays import (
     ALL,
     Array,
@@ -31,7 +28,6 @@ from ebayes.numerics.arrays import (
     Selection,
     matrix_root,
 )
-from ebayes.numerics.densities import NUMPY, log_normal
 from ebayes.priors.levels import LevelPriors
 from ebayes.terms.design import Design
 from ebayes.terms.placed import Placed
@@ -44,21 +40,22 @@ class LatentGaussian(Marginal[LevelPriors]):
     wherever it can.
     """
 
+    replicates_given_others = True
+
     def __init__(self, model: Model, used: Mask | None = None, nodes: int | None = None) -> None:
         self.nodes, self.group_nodes = nodes, nodes or default_nodes(model)
         self.model, self.rows = model, row_model(model, model.informative if used is None else used)
-        self.records, self.known = isinstance(self.rows, RecordRows), dict[bytes, Approximation]()
+        self.records, self.known = self.rows.has_noise, dict[bytes, Approximation]()
         model.rows.refuse(
-            model.informative & (model.se == 0),
+            model.informative & (model.se == 0) & model.likelihood.is_normal,
             lambda _: "an error of zero has no density in a model with grouping terms",
             "Give the measurement's rounding error.",
         )
 
     @cached_property
     def system(self) -> System:
-        scale = (
-            plain_fit(self.model, self.rows)[1] if self.rows.linear and self.rows.used.any() else 1
-        )
+        has_scale = (self.rows.linear or self.records) and self.rows.used.any()
+        scale = self.rows.without_effects(self.model)[1] if has_scale else 1
         return System(self.model.design, self.rows, scale, laplace=self.nodes == 1)
 
     def on(self, model: Model, used: Mask | None = None) -> "LatentGaussian":
@@ -85,7 +82,7 @@ class LatentGaussian(Marginal[LevelPriors]):
         eta = design.predictor(priors.coef) + np.zeros(len(model))
         variance = np.einsum("ia,jab,ib->ji", values, priors.cov, values, optimize=True)
         rows = _blank_rows(model)
-        found = list(map(rows.update, eta, variance, priors.variances[:, -1, -1]))
+        found = list(map(rows.update, eta, variance, priors.phi))
         center, own, pull, _ = np.array(found).swapaxes(0, 1)
         return rows.distribution(center, own + pull**2 * variance)
 
@@ -105,10 +102,10 @@ class LatentGaussian(Marginal[LevelPriors]):
         """Given the effects where the priors have draws of them, and otherwise the other rows."""
         if priors.effects is None:
             each = _each(self, priors.definite())
-            found = [predictive(self.rows, *own.left_out, own.mode.phi) for own in each]
+            found = [self.rows.predictive(*own.left_out, own.mode.phi) for own in each]
         else:
             eta = predictors(self.model.design, priors.coef, priors.effects)
-            found = [own.value for own in map(self.rows.at, eta, priors.variances[:, -1, -1])]
+            found = [own.value for own in map(self.rows.at, eta, priors.phi)]
         return np.array(found)[:, self.model.informative]
 
     def replicate(self, priors: LevelPriors, rng: np.random.Generator) -> Array:
@@ -142,7 +139,9 @@ class LatentGaussian(Marginal[LevelPriors]):
         (eta, variance), blank = posterior.left_out, _blank_rows(model)
         update = blank.update(eta, variance, posterior.mode.phi)
         truth = blank.distribution(update.center, update.own + update.pull**2 * variance)
-        noise = model.likelihood.noise_sd(truth.mean) ** 2 if prior.scale is None else prior.scale
+        noise = model.likelihood.noise_sd(truth.mean) ** 2
+        if prior.scale is not None:
+            noise = prior.scale * model.likelihood.sampling_variance(truth.mean)
         raw = data if model.size is None else data / np.where(model.informative, model.size, np.nan)
         sd = np.sqrt(truth.var + noise)
         return np.asarray((raw - truth.mean) / np.where(sd > 0, sd, np.inf))
@@ -154,14 +153,14 @@ class LatentGaussian(Marginal[LevelPriors]):
     @cached_property
     def peak(self) -> Trial:
         """The adjusted one, roughly, by which the twin is scaled."""
-        start = starting(self.system, plain_fit(self.model, self.rows)[0])
+        start = starting(self.system, self.rows.without_effects(self.model)[0])
         return climb(Objective(self.system, True, adjusted=True), *start, 1e-4).trial
 
     def hyperprior(self, choice: Any) -> Hyperprior:
         """Each sd has a half-Cauchy prior, whose scale is that sd at the adjusted peak."""
         model, system = self.model, self.system
         check_levels(model)
-        center, scale = plain_fit(model, self.rows)
+        center, scale = self.rows.without_effects(model)
         peak = self.peak
         sd = np.sqrt(np.diag(system.whiten @ peak.variances @ system.whiten.T))[peak.free]
         fewest = min([len(model), *(len(level.labels) for level in system.levels)])
@@ -179,9 +178,9 @@ def mode_under(marginal: LatentGaussian, prior: LevelPriors, near: Array | None 
     """`near` is a column of whitened effects and coefficients, from which to search."""
     system, variances, is_free = marginal.system, prior.variances[0], prior.coef_cov is not None
     vectors, roots = system.axes(system.unwhiten @ variances @ system.unwhiten.T)
-    start, phi = np.r_[np.zeros(system.count), prior.coef[0]], float(variances[-1, -1])
-    if near is not None and not system.ties.fields:  # clipping would break a field's constraints
-        standard = system.times(np.linalg.pinv(vectors * roots), near)[:, 0]
+    start, phi = np.r_[np.zeros(system.count), prior.coef[0]], float(prior.phi[0])
+    if near is not None and not system.markov.fields:  # clipping would break a field's constraints
+        standard = system.times(np.linalg.pinv(vectors * roots).astype(float), near)[:, 0]
         start = np.r_[standard[: system.count].clip(-5, 5), standard[system.count :]]
     kind = is_free, is_free, marginal.group_nodes
     return Mode(system, vectors * roots, phi, start, *kind, prior.rhos[0])
@@ -196,7 +195,7 @@ def starting(system: System, coef: Array) -> tuple[Array, Array]:
 def default_nodes(model: Model) -> int:
     """Quadrature serves counts with one grouping that has one or two terms."""
     levels = model.design.levels
-    if model.size is None or len(levels) != 1 or not levels[0].is_plain:
+    if model.likelihood.is_normal or len(levels) != 1 or not levels[0].is_plain:
         return 1
     return {1: 25, 2: 9}.get(len(levels[0].names), 1)
 
@@ -250,21 +249,6 @@ def predictors(design: Design, coef: Array, effects: Array) -> Array:
         for at, weight in zip(index.T, weights.T, strict=True):
             eta += own.reshape(len(own), -1)[:, at] * weight
     return eta
-
-
-def predictive(rows: RowModel, eta: Array, variance: Array, phi: float) -> Array:
-    """The log density of each row's data, if its η is normal."""
-    if isinstance(rows, EstimateRows):
-        total = np.where(rows.used, rows.noise + phi + variance, 1)
-        return np.asarray(rows.used * log_normal((rows.y - eta) ** 2 / total, np.log(total)))
-    here = rows.at(eta, phi)
-    weight = np.maximum(here.curvature, 1e-6)
-    rough = eta + np.clip(here.score / weight, -4, 4), weight**-0.5
-
-    def log_density(nodes: Array) -> Array:
-        return rows.at(nodes[:, 0], phi).value[:, None]
-
-    return np.asarray(integrated(NUMPY, log_density, rough, eta[None], variance)[0][0])
 
 
 def _each(marginal: LatentGaussian, priors: LevelPriors) -> Iterator[Approximation]:

@@ -12,7 +12,6 @@ from ebayes.data.errors import InputError, check_count, listing
 from ebayes.marginals.latent_gaussian.checks import (
     check_finite_variances,
     check_levels,
-    plain_fit,
     reuse_notes,
 )
 from ebayes.marginals.latent_gaussian.description import boundary_notes, describe, describe_draws
@@ -31,7 +30,7 @@ from ebayes.numerics import tall
 from ebayes.numerics.arrays import Array, Mask, blocks
 from ebayes.numerics.fields import EDGE
 from ebayes.posteriors.drawn import MOST_UNIT_DRAWS, DrawnPosterior
-from ebayes.priors.levels import LevelPriors
+from ebayes.priors.levels import PHI, LevelPriors
 from ebayes.terms.design import fixed_design
 from ebayes.terms.groups import Groups
 from ebayes.terms.placed import Placed
@@ -59,7 +58,7 @@ def _fit(marginal: LatentGaussian, settings: Settings, name: str, nodes: int | N
     model = marginal.model
     model.need_units(name, 2)
     check_levels(model)
-    coef = plain_fit(model, marginal.rows)[0]
+    coef = marginal.rows.without_effects(model)[0]
     check_finite_variances(model)
     marginal = LatentGaussian(model, marginal.rows.used, _nodes(model, nodes))
     system = marginal.system
@@ -70,9 +69,9 @@ def _fit(marginal: LatentGaussian, settings: Settings, name: str, nodes: int | N
     except np.linalg.LinAlgError:
         raise model.rows.error(_TOO_FAR_APART) from None
     mode, vanished = peak.mode, peak.vanished()
-    if marginal.records and peak.roots[-1] < 1e-7:
+    if marginal.records and peak.roots[PHI] < 1e-7:
         raise model.rows.error(_TOO_FAR_APART)
-    kept = np.r_[~vanished[:-1], marginal.records or not vanished[-1]]
+    kept = np.r_[~vanished[:PHI], marginal.records or not vanished[PHI]]
     variances = system.whiten @ peak.scaled(peak.roots**2 * kept) @ system.whiten.T
     shift = 0 if system.rows.linear else mode.slopes[1]
     coef = (mode.latent + shift)[system.count :]
@@ -111,8 +110,8 @@ def _fit(marginal: LatentGaussian, settings: Settings, name: str, nodes: int | N
 def _settled_rho(peak: Trial, vanished: Mask) -> Array:
     """At its end if it has reached that, and zero if its term has no variance."""
     system, (low, high) = peak.objective.system, peak.room < 4 * EDGE
-    gone = vanished[[system.columns[term].start for term in system.ties.serial]]
-    return np.select([gone, low, high], [0.0, system.ties.lowest, 1.0], peak.rho)
+    gone = vanished[[system.columns[term].start for term in system.markov.serial]]
+    return np.select([gone, low, high], [0.0, system.markov.lowest, 1.0], peak.rho)
 
 
 _TOO_FAR_APART = (
@@ -129,7 +128,7 @@ _RUN_OFF = (
 
 def _unsettled_note(peak: Trial) -> str:
     system = peak.objective.system
-    for term, rho in zip(system.ties.serial, peak.rho, strict=True):
+    for term, rho in zip(system.markov.serial, peak.rho, strict=True):
         if rho > 0.99:
             return (
                 f"The autocorrelation of {system.levels[term].key} runs to 1, where its sd has no "
@@ -151,7 +150,7 @@ def _nodes(model: Model, nodes: int | None) -> int | None:
     levels = model.design.levels
     if nodes is not None:
         check_count("nodes", nodes, 1, 100)
-    if model.size is None or (not levels and nodes != 1):
+    if model.likelihood.is_normal or (not levels and nodes != 1):
         return None
     if nodes is None or nodes == 1:
         return nodes or default_nodes(model)
@@ -175,14 +174,14 @@ def _laplace_error(mode: Mode) -> float:
     level, latent, kept = whole.levels[0], mode.latent, np.r_[own, whole.width]
     variances = (mode.root @ mode.root.T)[np.ix_(kept, kept)]
     if not level.is_plain:
-        (first, second), entries = whole.ties.pairs.T, mode.precision.entries
+        (first, second), entries = whole.markov.pairs.T, mode.precision.entries
         sd = np.asarray(np.bincount(first, entries * (first == second)) ** -0.5, float)
         latent = mode.precision.times(latent) * sd**2
         level = Placed(Groups(level.key, (), level.labels), level.codes, sd[level.codes, None])
         variances[0, 0] *= np.mean(level.values**2)
     effects = tall.applied(mode.index[:, own].copy(), mode.t[:, own].copy(), latent[:, None])
     design = replace(fixed_design(mode.eta - effects[:, 0]), levels=(level,))
-    system = System(design, whole.rows, 1.0)
+    system = System(design, whole.rows, whole.scale)
     nodes = {1: 11, 2: 7}.get(system.width, 5)
     rough, fine = (Trial(Objective(system, False, n), variances, latent[at]) for n in (1, nodes))
     start = int(system.rows.has_variance)

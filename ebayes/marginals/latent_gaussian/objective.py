@@ -13,6 +13,7 @@ from ebayes.marginals.latent_gaussian.laplace import Mode
 from ebayes.marginals.latent_gaussian.system import System
 from ebayes.numerics.arrays import Array, Mask
 from ebayes.numerics.fields import EDGE
+from ebayes.priors.levels import PHI
 
 FADE = 30  # the adjustment fades out at this multiple of the data's own variance
 
@@ -55,14 +56,14 @@ class Trial:
 
     def __init__(self, objective: Objective, variances: Array, start: Array, rho: Any = ()) -> None:
         system = objective.system
-        self.rho = np.clip(rho, system.ties.lowest + EDGE, 1 - EDGE)
-        self.room = np.array([self.rho - system.ties.lowest, 1 - self.rho])
+        self.rho = np.clip(rho, system.markov.lowest + EDGE, 1 - EDGE)
+        self.room = np.array([self.rho - system.markov.lowest, 1 - self.rho])
         """How far each ρ is from its two ends."""
         self.vectors, self.roots = system.axes(variances)
-        self.roots[-1] = max(self.roots[-1], system.least_noise)
+        self.roots[PHI] = max(self.roots[PHI], system.least_noise)
         root, self.free = self.vectors * self.roots, self.roots > 0
         self.variances = root @ root.T
-        phi = float((system.whiten[-1, -1] * self.roots[-1]) ** 2)
+        phi = float(system.phi_unit * self.roots[PHI] ** 2)
         kind = objective.profiled, objective.restricted, objective.nodes
         self.mode = Mode(system, root, phi, start, *kind, self.rho)
         self.evaluate(objective)
@@ -93,7 +94,7 @@ class Trial:
         """In S, along its own axes."""
         system, slopes = self.objective.system, self.mode.slopes[0]
         gradient = np.zeros(self.variances.shape)
-        gradient[-1, -1] = slopes.phi * system.whiten[-1, -1] ** 2
+        gradient[PHI, PHI] = slopes.phi * system.phi_unit
         for block in system.blocks[system.rows.has_variance :]:
             # Each entry is taken from the longer axis of its two, which has more digits.
             turned = self.vectors[block, block].T @ slopes.root[block, block]

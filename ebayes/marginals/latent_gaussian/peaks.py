@@ -25,7 +25,7 @@ _SMALL_ROWS, _SMALL_CROSSED = 20_000, 500  # up to which further climbs take mom
 
 def highest_peak(objective: Objective, variances: Array, latent: Array, enough: float) -> Peak:
     """From a first S and latent vector. A climb ends when a step would gain under `enough`."""
-    rho = np.full(len(objective.system.ties.serial), 0.5)
+    rho = np.full(len(objective.system.markov.serial), 0.5)
     best = climb_from(Trial(objective, variances, latent, rho), enough)
     for rival_variances, rival_rho in list(_other_starts(best.trial, variances)):
         first = attempted(objective, rival_variances, best.trial.mode.latent, rival_rho)
@@ -67,13 +67,13 @@ def _inflation(system: System) -> Array:
 def _other_time_scales(peak: Trial, first: Array, is_small: bool) -> Iterator[Start]:
     """Correlations that are high or low, or that last from one visit to the next."""
     system, vanished, is_doubtful = peak.objective.system, peak.vanished(), _doubtful(peak)
-    for number, term in enumerate(system.ties.serial):
-        field = system.ties.fields[term - len(system.levels)][1]
+    for number, term in enumerate(system.markov.serial):
+        field = system.markov.fields[term - len(system.levels)][1]
         gaps = field.values[field.values > 0]
         candidates = [0.8 ** (1 / gaps.mean())] if gaps.mean() > 3 * np.median(gaps) else []
         axis = system.columns[term].start
         if vanished[axis] or (is_small and is_doubtful[axis]):
-            candidates += [0.95, -0.7 if system.ties.lowest[number] < 0 else 1e-3]
+            candidates += [0.95, -0.7 if system.markov.lowest[number] < 0 else 1e-3]
         for candidate in candidates:
             yield first, np.where(np.arange(len(peak.rho)) == number, candidate, peak.rho)
 
@@ -95,7 +95,7 @@ def _doubtful(peak: Trial) -> Mask:
     size = np.sqrt(np.abs(information.diagonal()) + 1e-300)
     scaled = information / np.outer(size, size) + 1e-10 * np.eye(count)
     errors = np.einsum("ea,ae->e", weights / size, np.linalg.solve(scaled, (weights / size).T))
-    sure = _SURE_WITH_FIELDS if peak.objective.system.ties.fields else _SURE
+    sure = _SURE_WITH_FIELDS if peak.objective.system.markov.fields else _SURE
     return np.asarray(peak.roots**4 < sure**2 * np.abs(errors))
 
 

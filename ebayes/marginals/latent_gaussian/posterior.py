@@ -15,17 +15,16 @@ from ebayes.data.codes import first_rows
 from ebayes.data.rows import Rows
 from ebayes.marginals.latent_gaussian.approximation import Approximation, GroupEffects
 from ebayes.marginals.latent_gaussian.curvature import Errors, errors_at
+from ebayes.marginals.latent_gaussian.density_rows import row_model
 from ebayes.marginals.latent_gaussian.effects import EffectsPosterior, one_level, summary_of
 from ebayes.marginals.latent_gaussian.joint import JointRows
 from ebayes.marginals.latent_gaussian.marginal import (
     LatentGaussian,
     draw_effects,
     effects_by_level,
-    predictive,
     predictors,
 )
 from ebayes.marginals.latent_gaussian.objective import Objective, Trial
-from ebayes.marginals.latent_gaussian.rows import row_model
 from ebayes.marginals.latent_gaussian.search import adjusted_peak
 from ebayes.marginals.latent_gaussian.unpooled import unpooled
 from ebayes.marginals.normal_normal.marginal import of_estimates
@@ -60,8 +59,11 @@ class LatentPosterior(Hierarchical):
         estimate = own.update[0].center if own.rows.linear else own.distribution.mean
         dist, estimate = self._errors.distribution[shown], estimate[shown]
         found = summary_of(dist, estimate, level) | {"shrinkage": own.shrinkage()[shown]}
-        noise = self.point.scale
-        return found if noise is None else found | {"se": np.full(len(estimate), noise[0] ** 0.5)}
+        if (noise := self.point.scale) is None:
+            return found
+        return found | {
+            "se": np.sqrt(noise * self.marginal.model.likelihood.sampling_variance(estimate))
+        }
 
     def cdf(self, values: Array) -> Array:
         return self._errors.distribution[self.start :].cdf(values)
@@ -106,7 +108,7 @@ class LatentPosterior(Hierarchical):
         if self.start or not design.levels or len(alone.model) != len(self.marginal.model):
             return alone
         model = alone.model
-        if self.marginal.records:  # whose noise is now known
+        if self.marginal.records and self.marginal.rows.linear:  # whose noise is now known
             model = of_estimates(model.rows, model.design).model
         return JointRows(alone, self.marginal.on(model.with_design(design)), self.point)
 
@@ -179,7 +181,7 @@ def _joined(first: Model, second: Model) -> Model:
     """The rows of one model and then another's, which has all its groups."""
     likelihoods, one, other = (first.likelihood, second.likelihood), first.design, second.design
     name, size = first.likelihood.arguments[:2]
-    sizes = [own.noise_sd(own.y) if own.size is None else own.size for own in likelihoods]
+    sizes = [own.noise_sd(own.observed) if own.size is None else own.size for own in likelihoods]
     data = [np.where(own.informative, own.y, np.nan) for own in likelihoods]
     columns = {name: np.concatenate(data), size: np.concatenate(sizes)}
     frame = pd.DataFrame(index=first.rows.frame.index.append(second.rows.frame.index))
@@ -211,7 +213,7 @@ def held_out(marginal: Any, prior: Any, y: Array, sets: list[Positions]) -> Arra
     whole, base = marginal.model.with_data(y), marginal.under(prior)
     if all(len(rows) <= 1 for rows in sets):
         (eta, variance), own = base.predictor, row_model(whole, whole.informative)
-        density = predictive(own, eta, variance, base.mode.phi)
+        density = own.predictive(eta, variance, base.mode.phi)
         return np.array([density[rows].sum() for rows in sets])
     found = np.zeros(len(sets))
     for number, rows in enumerate(sets):

@@ -11,7 +11,7 @@ from ebayes.numerics.fields import Field
 from ebayes.terms.placed import Placed
 
 
-class Ties:
+class Markov:
     """The fields among some groupings, each at its place in the latent vector."""
 
     def __init__(self, levels: tuple[Placed, ...], effects: list[slice]) -> None:
@@ -48,17 +48,19 @@ class Ties:
 class Precision:
     """Under one ρ for each autoregression. Vectors may have coefficients after their effects."""
 
-    def __init__(self, ties: Ties, rho: Any) -> None:
-        self.ties, self.rho, each = ties, np.asarray(rho, float), iter(rho)
+    def __init__(self, markov: Markov, rho: Any) -> None:
+        self.markov, self.rho, each = markov, np.asarray(rho, float), iter(rho)
         self.roots = [
-            (at, field.at(next(each) if field.has_rho else 0)) for at, field in ties.fields
+            (at, field.at(next(each) if field.has_rho else 0)) for at, field in markov.fields
         ]
         self.serial = [own for own in self.roots if own[1].field.has_rho]
 
     @cached_property
     def entries(self) -> Array:
-        """At the `pairs` of the ties."""
-        return np.concatenate([np.ones(self.ties.plain), *(own.entries() for _, own in self.roots)])
+        """At the `pairs` of the fields."""
+        return np.concatenate(
+            [np.ones(self.markov.plain), *(own.entries() for _, own in self.roots)]
+        )
 
     @cached_property
     def log_det(self) -> float:
@@ -66,14 +68,14 @@ class Precision:
 
     def times(self, latent: Array) -> Array:
         """Q·u, for the effects alone."""
-        found = latent[: self.ties.count].copy() if self.roots else latent[: self.ties.count]
+        found = latent[: self.markov.count].copy() if self.roots else latent[: self.markov.count]
         for at, root in self.roots:
             found[at] = root.times(latent[at, None])[:, 0]
         return found
 
     def square(self, latent: Array) -> float:
         """u′Qu, as a sum of squares, which keeps its digits."""
-        own = latent[: self.ties.plain]
+        own = latent[: self.markov.plain]
         return float(np.einsum("i,i->", own, own) + sum(r.square(latent[a]) for a, r in self.roots))
 
     def solve(self, x: Array) -> Array:
@@ -84,8 +86,8 @@ class Precision:
         return found
 
     def by_field(self, at_pairs: Array) -> list[Array]:
-        sizes = [len(field.pairs) for _, field in self.ties.fields]
-        return np.split(at_pairs, self.ties.plain + np.cumsum([0, *sizes[:-1]]))[1:]
+        sizes = [len(field.pairs) for _, field in self.markov.fields]
+        return np.split(at_pairs, self.markov.plain + np.cumsum([0, *sizes[:-1]]))[1:]
 
     def slopes(self, latent: Array, shift: Array, covariance: Array) -> Array:
         """The log marginal likelihood's in each ρ, given the posterior covariance at the pairs."""

@@ -11,17 +11,10 @@ from scipy.special import roots_hermitenorm
 
 from ebayes.core.distributions import Distribution, Gaussian
 from ebayes.core.model import Model
-from ebayes.likelihoods.counts import Counts
-from ebayes.likelihoods.normal import NormalLikelihood
-from ebayes.marginals.conjugate_counts.beta_binomial import BetaBinomial
-from ebayes.marginals.conjugate_counts.gamma_poisson import GammaPoisson
 from ebayes.marginals.conjugate_counts.profile import Derivatives
 from ebayes.marginals.link_normal import integrated
 from ebayes.numerics.arrays import Array, Mask
 from ebayes.numerics.densities import NUMPY, log_normal
-from ebayes.posteriors.linked import Linked
-from ebayes.posteriors.skewed import Beta, Gamma
-from ebayes.priors.levels import NoSpread
 
 _NODES, _WEIGHTS = roots_hermitenorm(9)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
@@ -52,7 +45,12 @@ class RowModel(ABC):
     unit = 1.0
     """The size of a large φ, over that of a large variance of η."""
     has_variance = True
+    has_noise = False
+    """Whether φ is the noise of records, and not a spread of true values."""
     used: Mask
+    y: Array
+    noise: Array
+    """For normal rows, their known variances."""
 
     @abstractmethod
     def at(self, eta: Array, phi: float) -> Derivatives: ...
@@ -65,8 +63,28 @@ class RowModel(ABC):
     def before(self, eta: Array, phi: Array, rng: np.random.Generator) -> Array:
         """True values, drawn before the data."""
 
+    @abstractmethod
+    def without_effects(self, model: Model) -> tuple[Array, float]:
+        """The coefficients of a fit without any effects, and a large variance of η about it."""
+
     def curvature(self, eta: Array, phi: float) -> Array:
         return self.at(eta, phi).curvature
+
+    def first_order(self, eta: Array, phi: float) -> tuple[Array, Array, Array]:
+        """As `at`, without the curvature."""
+        value, score, _, slope = self.at(eta, phi)
+        return value, score, slope
+
+    def predictive(self, eta: Array, variance: Array, phi: float) -> Array:
+        """The log density of each row's data, if its η is normal."""
+        here = self.at(eta, phi)
+        weight = np.maximum(here.curvature, 1e-6)
+        rough = eta + np.clip(here.score / weight, -4, 4), weight**-0.5
+
+        def log_density(nodes: Array) -> Array:
+            return self.at(nodes[:, 0], phi).value[:, None]
+
+        return np.asarray(integrated(NUMPY, log_density, rough, eta[None], variance)[0][0])
 
     def changes(self, eta: Array, phi: float) -> tuple[Array, Array, Array]:
         """The slope of the curvature in η; and those of the score and the curvature in φ."""
@@ -101,7 +119,7 @@ def about(phi: float, unit: float) -> tuple[float, float]:
 
 
 class EstimateRows(RowModel):
-    """y ~ N(η, D + φ)."""
+    """y ~ N(η, D + φ): the normal likelihood with its conjugate prior, in closed form."""
 
     linear = True
 
@@ -134,9 +152,26 @@ class EstimateRows(RowModel):
         dist, shrinkage = self.given(eta, phi)
         return Update(dist.mean, dist.var, shrinkage, shrinkage)
 
+    def predictive(self, eta: Array, variance: Array, phi: float) -> Array:
+        total = np.where(self.used, self.noise + phi + variance, 1)
+        return np.asarray(self.used * log_normal((self.y - eta) ** 2 / total, np.log(total)))
+
+    def without_effects(self, model: Model) -> tuple[Array, float]:
+        """By least squares, with weights that no one precise row can dominate."""
+        design, used = model.design, self.used
+        weight = used / (self.noise + np.median(self.noise[used]) if self.noise.ndim else 1)
+        y, basis = self.y - design.offset, design.basis
+        coef = np.linalg.solve(basis.T * weight @ basis, (weight * y) @ basis)
+        squares = np.where(used, (y - basis @ coef) ** 2 + self.noise / 10, 0)
+        if not (scale := float(weight @ squares / weight.sum())) > 1e-26 * np.max(y**2):
+            raise model.rows.error("The records do not vary about `mean=`. Check their column.")
+        return np.asarray(coef, float), scale
+
 
 class RecordRows(EstimateRows):
     """y ~ N(η, φ), and the true value is η itself."""
+
+    has_noise = True
 
     def __init__(self, y: Array, used: Mask) -> None:
         super().__init__(y, np.zeros(()), used, True)
@@ -146,168 +181,3 @@ class RecordRows(EstimateRows):
 
     def before(self, eta: Array, phi: Array, rng: np.random.Generator) -> Array:
         return eta
-
-
-class CountRows(RowModel):
-    """The true value is the inverse link of η. Its posterior is normal on the link scale."""
-
-    has_variance = False
-
-    def __init__(self, counts: Counts, used: Mask) -> None:
-        self.counts, self.used, self.binary = counts, used, counts.support[1] == 1
-        self.y, self.size = counts.count, np.where(counts.informative, counts.size, 1)
-        self.constant = counts.log_density(NUMPY, self.y, self.size, 0.0)
-        self.constant += self.size * (np.log(2) if self.binary else 1)
-
-    def exact(self, eta: Array) -> tuple[Array, Array, Array]:
-        """The log density at a known link value, its slope and its curvature."""
-        mean = self.counts.inverse_link(eta)
-        cumulant = np.maximum(eta, 0) - np.log(np.maximum(mean, 1 - mean)) if self.binary else mean
-        value = self.y * eta - self.size * cumulant + self.constant
-        return value, self.y - self.size * mean, self.size * self.counts.sampling_variance(mean)
-
-    def at(self, eta: Array, phi: float) -> Derivatives:
-        value, score, curvature = (part * self.used for part in self.exact(eta))
-        return Derivatives(value, score, curvature, np.zeros(eta.shape))
-
-    def changes(self, eta: Array, phi: float) -> tuple[Array, Array, Array]:
-        if self.has_variance:
-            return super().changes(eta, phi)
-        mean, none = self.counts.inverse_link(eta), np.zeros(len(eta))
-        curvature = self.used * self.size * self.counts.sampling_variance(mean)
-        return curvature * (1 - 2 * mean * self.binary), none, none
-
-    def given(self, eta: Array, phi: Any) -> tuple[Distribution, Array]:
-        return Gaussian(self.counts.inverse_link(eta), np.zeros(eta.shape)), np.ones(eta.shape)
-
-    def before(self, eta: Array, phi: Array, rng: np.random.Generator) -> Array:
-        return self.counts.inverse_link(rng.normal(eta, np.sqrt(phi)))
-
-    def update(self, eta: Array, variance: Array, phi: float) -> Update:
-        if self.has_variance:
-            return super().update(eta, variance, phi)
-        return Update(eta, np.zeros(len(eta)), np.ones(len(eta)), np.ones(len(eta)))
-
-    def distribution(self, center: Array, variance: Array) -> Distribution:
-        if self.has_variance:
-            return (Beta if self.binary else Gamma)(center, variance)
-        return Linked.of(Gaussian(center, variance), type(self.counts))
-
-
-class ConjugateRows(CountRows):
-    """The true value is beta or gamma, with the spread φ."""
-
-    has_variance = True
-
-    def __init__(self, counts: Counts, used: Mask) -> None:
-        super().__init__(counts, used)
-        self.pair = BetaBinomial(counts) if self.binary else GammaPoisson(counts)
-        self.constant, self.unit = self.pair.log_constant(self.y, self.size), self.pair.wide_spread
-
-    def at(self, eta: Array, phi: float) -> Derivatives:
-        spread = np.full((1,) * eta.ndim, phi)
-        found = self.pair.derivatives(self.y, self.size, np.clip(eta, -150, 150), spread)
-        return Derivatives(*(self.used * part for part in (found[0] + self.constant, *found[1:])))
-
-    def given(self, eta: Array, phi: Any) -> tuple[Distribution, Array]:
-        mean = self.counts.inverse_link(eta)
-        dist, shrinkage = self.pair.update(self.y, self.counts.size, mean, phi, 0.0)
-        return dist, np.broadcast_to(shrinkage, eta.shape)
-
-    def before(self, eta: Array, phi: Array, rng: np.random.Generator) -> Array:
-        none = np.zeros(len(self.y))
-        return self.pair.update(none, none, self.counts.inverse_link(eta), phi, 0.0)[0].draw(rng)
-
-
-class LinkNormalRows(CountRows):
-    """The true value's link is N(η, φ)."""
-
-    has_variance = True
-
-    def __init__(self, counts: Counts, used: Mask) -> None:
-        super().__init__(counts, used)
-        value, se = counts.on_link_scale()
-        self.rough = np.where(counts.informative, value, 0), np.where(counts.informative, se, 1e100)
-
-    def _nodes(self, eta: Array, phi: Any) -> tuple[Any, ...]:
-        def log_density(link: Array) -> Array:
-            return self.exact(link)[0] * self.counts.informative
-
-        return integrated(NUMPY, log_density, self.rough, np.atleast_2d(eta), phi)
-
-    def at(self, eta: Array, phi: float) -> Derivatives:
-        value, link, share = self._nodes(eta, phi)
-        _, slopes, bends = self.exact(link)
-        score, bend, gap = ((share * part).sum(axis=0) for part in (slopes, bends, link - eta))
-        curvature = bend - (share * (slopes - score) ** 2).sum(axis=0)
-        # For precise rows that difference cancels, and the prior's own terms keep their digits.
-        if (sharp := phi * bend > 1).any():
-            scatter = (share * (link - eta - gap) ** 2).sum(axis=0)
-            score, curvature = np.where(
-                sharp, [gap / phi, (1 - scatter / phi) / phi], [score, curvature]
-            )
-        parts = value, score, curvature, (score**2 - curvature) / 2
-        return Derivatives(*((self.used * part).reshape(eta.shape) for part in parts))
-
-    def given(self, eta: Array, phi: Any) -> tuple[Distribution, Array]:
-        _, link, share = self._nodes(eta, phi)
-        theta, center = self.counts.inverse_link(link), (share * link).sum(axis=0)
-        mean, scatter = (share * theta).sum(axis=0), (share * (link - center) ** 2).sum(axis=0)
-        shrinkage = np.where(phi > 1e-12, np.minimum(scatter / np.maximum(phi, 1e-12), 1), 1)
-        return self.distribution(mean, (share * (theta - mean) ** 2).sum(axis=0)), shrinkage
-
-    def by_laplace(self) -> RowModel:
-        return LaplaceRows(self.counts, self.used)
-
-
-class LaplaceRows(LinkNormalRows):
-    """Each row's own effect is put at its mode, as it would be in a term with a group for each row.
-
-    There the score s, the curvature w and its slope t are the count's own, and k = 1/(1 + φw). The
-    row's part of ½·log|H| is the remainder.
-    """
-
-    _last: tuple[Array, float, tuple[Array, ...]] | None = None
-
-    def _at_mode(self, eta: Array, phi: float) -> tuple[Array, ...]:
-        """The log density with that of the row's effect; s, w, t and k."""
-        if (last := self._last) is not None and last[0] is eta and last[1] == phi:
-            return last[2]
-        effect = self.used * phi * (self.rough[0] - eta) / (phi + self.rough[1] ** 2)
-        for _ in range(200):
-            value, s, w = (part * self.used for part in self.exact(eta + effect))
-            step = (phi * s - effect) / (1 + phi * w)
-            if not np.abs(step).max() > 1e-13 * (1 + np.abs(eta).max()):
-                break
-            effect = effect + np.clip(step, -1, 1)
-        s = s - w * step  # which keeps its digits in a precise row
-        t = w * (1 - 2 * self.binary * self.counts.inverse_link(eta + effect))
-        parts = value - phi * s**2 / 2, s, w, t, 1 / (1 + phi * w)
-        self._last = eta, phi, parts
-        return parts
-
-    def at(self, eta: Array, phi: float) -> Derivatives:
-        value, s, w, _, k = self._at_mode(eta, phi)
-        return Derivatives(value, s, w * k, s**2 / 2)
-
-    def changes(self, eta: Array, phi: float) -> tuple[Array, Array, Array]:
-        _, s, w, t, k = self._at_mode(eta, phi)
-        return t * k**3, -w * s * k, t * s * k**3 - (w * k) ** 2
-
-    def remainder(self, eta: Array, phi: float) -> Remainder:
-        _, s, w, t, k = self._at_mode(eta, phi)
-        in_eta = -phi * t * k**2 / 2
-        return Remainder(np.log(k).sum() / 2, in_eta, np.sum(in_eta * s - w * k / 2))
-
-
-def row_model(model: Model, used: Mask) -> RowModel:
-    likelihood = model.likelihood
-    if isinstance(likelihood, NormalLikelihood):
-        x, spread = likelihood.errors.x, not isinstance(model.prior, NoSpread)
-        if likelihood.options.get("records"):
-            return RecordRows(x, used)
-        return EstimateRows(x, likelihood.errors.variance, used, spread)
-    assert isinstance(likelihood, Counts)
-    if isinstance(model.prior, NoSpread):
-        return CountRows(likelihood, used)
-    return (ConjugateRows if model.prior.conjugate else LinkNormalRows)(likelihood, used)

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ebayes.marginals.latent_gaussian.objective import Trial
-from ebayes.marginals.latent_gaussian.rows import EstimateRows
 from ebayes.numerics.arrays import Array, Positions, blocks
 
 _MOST_COEFFICIENTS = 12  # any more are held at their estimates too
@@ -67,10 +66,10 @@ def _groups_by_axis(peak: Trial) -> Iterator[tuple[int, _Groups]]:
             own_part = z * (peak.roots[axis] * standard[:, within])[codes]
             yield axis, _summed(codes, z, x, weight, score + weight * own_part)
     rows = work.rows
-    if isinstance(rows, EstimateRows) and rows.has_variance and not system.has_noise:
+    if rows.linear and rows.has_variance and not system.has_noise:
         # The rows' own variance is that of groups of one row.
         weight = rows.curvature(mode.eta, 0.0)
-        z = np.full(len(weight), system.whiten[-1, -1])
+        z = np.full(len(weight), system.phi_unit**0.5)
         yield system.width, _summed(np.arange(len(z)), z, x, weight, weight * (rows.y - mode.eta))
 
 

@@ -11,10 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ebayes.hyper.newton import uphill
 from ebayes.marginals.latent_gaussian.objective import FADE, Objective, Trial, attempted
 from ebayes.marginals.latent_gaussian.system import System
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.fields import EDGE
+from ebayes.priors.levels import PHI
 
 _MOST_STEPS = 200
 
@@ -27,7 +29,7 @@ class Peak(NamedTuple):
 
 def climb(objective: Objective, variances: Array, start: Array, enough: float) -> Peak:
     """To the nearest peak from an S and a latent vector, until a step gains under `enough`."""
-    rho = np.full(len(objective.system.ties.serial), 0.5)
+    rho = np.full(len(objective.system.markov.serial), 0.5)
     return climb_from(Trial(objective, variances, start, rho), enough)
 
 
@@ -82,7 +84,7 @@ def adjusted_peak(system: System, near: Trial, nodes: int) -> Peak:
     objective = Objective(system, True, nodes, adjusted=True)
     own = slice(len(system.directions), len(system.directions) + len(near.rho))
     margin = 1 / (3 + np.abs(near.model[1][own]) + np.sqrt(np.abs(near.model[2].diagonal()[own])))
-    rho = np.clip(near.rho, system.ties.lowest + margin, 1 - margin)
+    rho = np.clip(near.rho, system.markov.lowest + margin, 1 - margin)
     first = Trial(objective, near.scaled(lifted * near.free), near.mode.latent, rho)
     return climb_from(first, enough)
 
@@ -120,7 +122,7 @@ def _newton(path: list[Trial]) -> tuple[Array, Array, Array, float]:
     half = here.vectors @ (lower * here.roots) @ here.vectors.T
     jacobian[:count, :count] = np.einsum("acd,bcd->ab", lower, half + half.swapaxes(1, 2))
     # The noise is held where it has reached its floor and would go lower.
-    floored = slope[0] < 0 and 0 < here.roots[-1] == here.objective.system.least_noise
+    floored = slope[0] < 0 and 0 < here.roots[PHI] == here.objective.system.least_noise
     if floored:
         jacobian[0, 0] = 0
     serial, angle, width = count + np.arange(len(here.rho)), _angles(here), here.room.sum(axis=0)
@@ -137,8 +139,6 @@ def _newton(path: list[Trial]) -> tuple[Array, Array, Array, float]:
         values, vectors = np.linalg.eigh(here.gradient[own, own])
         falling[own, own] = vectors * np.maximum(-values, 0) @ vectors.T
     curvature[:count, :count] += 2 * np.einsum("acd,ce,bed->ab", lower, falling, lower)
-    size = np.sqrt(np.abs(curvature.diagonal()) + 1e-200)
-    values, vectors = np.linalg.eigh(curvature / np.outer(size, size))
-    step = vectors @ (slope / size @ vectors / np.maximum(np.abs(values), 1e-9)) / size
+    step = uphill(curvature, slope, 1e-9)
     change, coef = np.tensordot(step[:count], lower, 1), step[count + len(serial) :]
     return change, step[serial], coef, float(step @ slope / 2)

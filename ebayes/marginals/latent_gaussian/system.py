@@ -8,7 +8,7 @@ import numpy as np
 from ebayes.data import limits
 from ebayes.data.codes import crossed, first_rows
 from ebayes.data.errors import listing
-from ebayes.marginals.latent_gaussian.precision import Precision, Ties
+from ebayes.marginals.latent_gaussian.precision import Markov, Precision
 from ebayes.marginals.latent_gaussian.rows import RecordRows, RowModel
 from ebayes.numerics import cholesky, tall
 from ebayes.numerics.arrays import Array, matrix_root
@@ -31,7 +31,8 @@ class System:
         ends = np.cumsum([0, *(len(own.labels) * len(own.names) for own in self.levels)]).tolist()
         self.columns, self.effects = ([*map(slice, own, own[1:])] for own in (columns, ends))
         self.width, self.count, self.size = columns[-1], ends[-1], ends[-1] + design.size
-        self.whiten = np.eye(self.width + 1) * np.sqrt(scale * rows.unit)
+        self.scale, self.phi_unit = scale, scale * rows.unit
+        self.whiten = np.eye(self.width + 1) * np.sqrt(self.phi_unit)
         self.blocks = [slice(self.width, self.width + 1)] * rows.has_variance
         """Those of S that are free."""
         entries = [level.entries() for level in self.levels]
@@ -60,11 +61,10 @@ class System:
         self.work = self._condensed() or Work(
             self.index, self.values, rows.by_laplace() if laplace else rows
         )
-        self.has_noise = isinstance(rows, RecordRows)
-        """Whether φ is the noise of records, and not a spread of true values."""
-        self.ties = ties = Ties(self.levels, self.effects)
-        if ties.fields:
-            own_rows = self.work.index, ties.pairs, ties.constraints
+        self.has_noise = rows.has_noise
+        self.markov = markov = Markov(self.levels, self.effects)
+        if markov.fields:
+            own_rows = self.work.index, markov.pairs, markov.constraints
             self.plan = Elimination(*own_rows, self.size, design.size)
             self.pattern = self.plan.pattern
         else:
@@ -72,7 +72,8 @@ class System:
             self.pattern = cholesky.Pattern(
                 self.work.index, self.size, first, design.size, MOST_ENTRIES
             )
-        self.least_noise = 1e-5 * (bool(ties.fields) and self.has_noise)
+        floor = 1e-5 if rows.linear else 3e-3  # a density with a huge shape loses its digits
+        self.least_noise = floor if markov.fields and self.has_noise else 0.0
         """A field can follow every record, and the noise's whitened sd then stops here."""
         self.crossed = self.pattern.size - self.pattern.head - design.size
         """So many effects are in the dense part of the factor."""
@@ -86,16 +87,19 @@ class System:
         self, t: Array, weight: Array, precision: Precision
     ) -> cholesky.Factor | ConstrainedFactor:
         """That of Q + T′WT."""
-        if self.ties.fields:
+        if self.markov.fields:
             return ConstrainedFactor(self.plan, t, weight, precision.entries)
         return cholesky.Factor(self.pattern, self.work.index, t, weight, self.count)
 
     def _condensed(self) -> "Work | None":
         """Records in the same groups count only through their cross-products."""
-        if not isinstance(rows := self.rows, RecordRows):
+        rows = self.rows
+        if not (rows.linear and rows.has_noise):
             return None
         codes = [
-            c for level in self.levels for c in (level.mix.index.T if level.mix else [level.codes])
+            c
+            for level in self.levels
+            for c in (level.mix.effects.T if level.mix else [level.codes])
         ]
         cell, basis = crossed(codes), self.values[:, self.entries :]
         if (cell.max() + 1) * max(4, len(self.values.T) // 2) > len(cell):

@@ -22,16 +22,15 @@ from ebayes.bayes.fields import FieldTransform, Guess
 from ebayes.bayes.styles import Style, named
 from ebayes.bayes.twin import Twin, add_data, on_measured
 from ebayes.core.hyperprior import Hyperprior
-from ebayes.likelihoods.counts import Counts, need_whole
-from ebayes.marginals.conjugate_counts.twin import add_counts, formulas
+from ebayes.core.links import LINKS
+from ebayes.marginals.conjugate_counts.twin import add_counts
 from ebayes.marginals.latent_gaussian.fast import FastDensity
 from ebayes.marginals.latent_gaussian.integrated import add_integrated
 from ebayes.marginals.latent_gaussian.marginal import LatentGaussian, draw_effects, effects_by_level
-from ebayes.marginals.latent_gaussian.rows import ConjugateRows, LinkNormalRows
 from ebayes.numerics import tall
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.correlations import Lkj, split_covariance
-from ebayes.priors.levels import LevelPriors, NoSpread
+from ebayes.priors.levels import LevelPriors
 from ebayes.terms.placed import Placed
 
 _DENSE = 200  # with more crossed effects than this, LAPACK beats the kernel of `fast`
@@ -50,7 +49,7 @@ class LevelsTwin(Twin[LatentGaussian]):
         sd = pt.zeros(())
         if system.rows.has_variance:
             sd = style.sd(_own_sd(self.marginal), scale[-1])
-        root, rho = pt.zeros((system.width,) * 2), pt.zeros(len(system.ties.serial))
+        root, rho = pt.zeros((system.width,) * 2), pt.zeros(len(system.markov.serial))
         for term, (level, own) in enumerate(zip(system.levels, system.columns, strict=True)):
             name, (group, *square) = _name(level), _dims(level)
             factor = pt.eye(len(level.names))
@@ -59,9 +58,9 @@ class LevelsTwin(Twin[LatentGaussian]):
             factor = style.sd(f"{name}_sd", scale[own].copy(), square[:1])[:, None] * factor
             root = pt.set_subtensor(root[own, own], factor)
             tie = pt.zeros(())
-            if term in system.ties.serial:
-                nth = system.ties.serial.index(term)
-                tie = style.autocorrelation(f"{name}_rho", float(system.ties.lowest[nth]))
+            if term in system.markov.serial:
+                nth = system.markov.serial.index(term)
+                tie = style.autocorrelation(f"{name}_rho", float(system.markov.lowest[nth]))
                 rho = pt.set_subtensor(rho[nth], tie)
             if not integrated:
                 zero, dims = np.zeros(len(level.names)), (group, square[0])
@@ -75,34 +74,33 @@ class LevelsTwin(Twin[LatentGaussian]):
                     mean += (effects[:, 0][codes] * values).sum(axis=1)
                 else:
                     mean += sum(effects[:, c][codes] * values[:, c] for c in range(len(zero)))
-        if system.rows.has_variance and not self.marginal.records:
-            name = self.model.prior.spread_name
-            pm.Deterministic(name, sd**2 if name == "variance" else 1 / sd**2)
+        of_rows = self.model.row_parameter
+        if system.rows.has_variance and of_rows.name != _own_sd(self.marginal):
+            pm.Deterministic(of_rows.name, of_rows.of(sd**2))
         if integrated:
             add_integrated(self.marginal, root, sd**2, mean, rho, self.measured)
         else:
             self._add_rows(mean, sd, form, style)
 
     def _add_rows(self, eta: Any, sd: Any, form: str, style: Style) -> None:
-        rows, likelihood, twin = self.marginal.rows, self.model.likelihood, pm.modelcontext(None)
-        if isinstance(rows, ConjugateRows):
-            add_counts(rows.counts, eta, sd**2, form, self.measured)
+        """`sd` is that of the rows' own spread, or the root of their noise's φ."""
+        likelihood, prior, twin = self.model.likelihood, self.model.prior, pm.modelcontext(None)
+        if prior.conjugate and not likelihood.is_normal:
+            add_counts(likelihood, eta, sd**2, form, self.measured)
             return
-        data, unit = {"observed": twin["observed"], "dims": named(self.measured)}, named("unit")
-        if spread := rows.has_variance and not self.marginal.records:
-            eta = style.normal("theta" if rows.linear else "link", eta, sd, ["unit"], form)
-        if not isinstance(likelihood, Counts):
-            if not spread:
-                pm.Deterministic("theta", eta, dims=unit)
-            pm.Normal("y", on_measured(eta), sd if self.marginal.records else twin["se"], **data)
-            return
-        need_whole(likelihood, "This twin")
-        if spread or form != "marginal":
-            pm.Deterministic("theta", formulas(likelihood).inverse_link(eta), dims=unit)
-        if likelihood.support[1] == 1:
-            pm.Binomial("y", pt.cast(twin["trials"], "int64"), logit_p=on_measured(eta), **data)
+        if prior.has_spread:
+            eta = style.normal("theta" if likelihood.is_normal else "link", eta, sd, ["unit"], form)
+        has_theta = prior.has_spread and likelihood.is_normal
+        wants_theta = prior.has_spread or form != "marginal"
+        if wants_theta and not has_theta and likelihood.link_name:
+            theta = LINKS[likelihood.link_name].symbolic_inverse(pt, eta)
+            pm.Deterministic("theta", theta, dims=named("unit"))
+        if (noise := likelihood.noise_parameter) is not None:
+            size = twin[noise.name]
         else:
-            pm.Poisson("y", twin["exposure"] * pt.exp(on_measured(eta)), **data)
+            size = twin["se" if likelihood.size is None else likelihood.arguments[1]]
+        data = {"observed": twin["observed"], "dims": named(self.measured)}
+        likelihood.observe(pm, pt, size, on_measured(eta), **data)
 
     def data(self) -> xr.Dataset:
         found = super().data()
@@ -115,8 +113,8 @@ class LevelsTwin(Twin[LatentGaussian]):
             found[f"{name}_values"] = ("unit", term), level.values
             if level.mix:
                 dims = "unit", f"{name}_entry"
-                found = found.assign_coords({dims[1]: range(level.mix.index.shape[1])})
-                found[f"{name}_group"] = dims, level.mix.index.astype(np.int32)
+                found = found.assign_coords({dims[1]: range(level.mix.effects.shape[1])})
+                found[f"{name}_group"] = dims, level.mix.effects.astype(np.int32)
                 found[f"{name}_values"] = dims, level.mix.weights
         return found.drop_vars("se") if self.marginal.records else found
 
@@ -136,15 +134,15 @@ class LevelsTwin(Twin[LatentGaussian]):
 
     def structure(self) -> Hashable:
         levels = tuple((level.key, level.blocks) for level in self.model.design.levels)
-        ties = self.marginal.system.ties
-        fields = tuple(field.digest() for _, field in ties.fields), tuple(ties.lowest)
+        markov = self.marginal.system.markov
+        fields = tuple(field.digest() for _, field in markov.fields), tuple(markov.lowest)
         return super().structure(), self.marginal.records, levels, fields
 
     def _serial(self) -> dict[str, float]:
         """The name of each ρ, and its lowest value."""
         system = self.marginal.system
-        names = (f"{_name(system.levels[term])}_rho" for term in system.ties.serial)
-        return dict(zip(names, system.ties.lowest, strict=True))
+        names = (f"{_name(system.levels[term])}_rho" for term in system.markov.serial)
+        return dict(zip(names, system.markov.lowest, strict=True))
 
     def _variances(self, raw: Mapping[str, Array]) -> Array:
         system = self.marginal.system
@@ -165,7 +163,7 @@ class LevelsTwin(Twin[LatentGaussian]):
             raw[f"{_name(level)}_correlation"] = _lkj(level, self.hyperprior).draw(count, rng)
         variances = self._variances(raw | {_own_sd(self.marginal): sd[:, -1]})
         coef = self.hyperprior.coefficients(raw, count)
-        lowest, shape = system.ties.lowest, self.hyperprior.lkj
+        lowest, shape = system.markov.lowest, self.hyperprior.lkj
         rho = lowest + (1 - lowest) * rng.beta(shape, shape, (count, len(lowest)))
         found = LevelPriors.of(coef, variances, self.marginal.records, rho)
         return replace(found, effects=draw_effects(self.model.design, found, rng))
@@ -189,7 +187,7 @@ class LevelsTwin(Twin[LatentGaussian]):
         return found | ({_own_sd(self.marginal): sds[:, -1]} if system.rows.has_variance else {})
 
     def true_values(self, theta: xr.DataArray) -> dict[str, xr.DataArray]:
-        if not isinstance(self.marginal.rows, LinkNormalRows):
+        if self.model.prior.conjugate or not self.model.prior.has_spread:
             return {"theta": theta}
         return {
             "theta": theta,
@@ -220,7 +218,7 @@ class LevelsTwin(Twin[LatentGaussian]):
         assert priors.effects is not None
         effects = effects_by_level(self.model.design, priors.effects)
         if system.rows.has_variance:
-            found[_own_sd(self.marginal)] = "sample", priors.variances[:, -1, -1] ** 0.5
+            found[_own_sd(self.marginal)] = "sample", priors.phi**0.5
         for level, own in zip(system.levels, system.columns, strict=True):
             name, (group, term, other) = _name(level), _dims(level)
             sd, related = split_covariance(priors.cov[:, own, own])
@@ -235,7 +233,7 @@ class LevelsTwin(Twin[LatentGaussian]):
 
     def monitored(self, priors: LevelPriors) -> dict[str, Array]:
         found, system = super().monitored(priors), self.marginal.system
-        if isinstance(self.model.prior, NoSpread):
+        if not self.model.prior.has_spread:
             del found[self.model.prior.spread_name]
         for level, own in zip(system.levels, system.columns, strict=True):
             cov, names = priors.cov[:, own, own], level.names
@@ -246,7 +244,7 @@ class LevelsTwin(Twin[LatentGaussian]):
             for c, d in (pair for block in level.blocks for pair in combinations(block, 2)):
                 name = f"{level.key}_correlation[{names[c]}, {names[d]}]"
                 found[name] = cov[:, c, d] / sd[c] / sd[d]
-        names = [f"{system.levels[term].key}_rho" for term in system.ties.serial]
+        names = [f"{system.levels[term].key}_rho" for term in system.markov.serial]
         return found | dict(zip(names, priors.rhos.T, strict=True))
 
     def latent(self, raw: Mapping[str, Array]) -> dict[str, Array]:
@@ -265,7 +263,7 @@ class LevelsTwin(Twin[LatentGaussian]):
 
 def _transform(marginal: LatentGaussian, term: int, form: str, style: Style) -> FieldTransform:
     system, guess = marginal.system, None
-    level, own, serial = system.levels[term], system.columns[term].start, system.ties.serial
+    level, own, serial = system.levels[term], system.columns[term].start, system.markov.serial
     if form != "centered":
         mode = marginal.peak.mode
         latent = system.times(mode.root, mode.latent[:, None])
@@ -299,4 +297,4 @@ def _lkj(level: Placed, hyperprior: Hyperprior) -> Lkj:
 
 def _own_sd(marginal: LatentGaussian) -> str:
     """The name of the rows' own sd."""
-    return "noise_sd" if marginal.records else "tau"
+    return "noise_sd" if marginal.model.likelihood.noise == "sd" else "tau"

@@ -97,11 +97,11 @@ def _inner_covariance_times(fitted: Approximation, inner: list[int], shares: Arr
 
 def _by_group(codes: Positions, count: int, values: Array) -> Array:
     sums = [np.bincount(codes, column, count) for column in values.reshape(len(codes), -1).T]
-    return np.array(sums).T.reshape(count, *values.shape[1:])
+    return np.array(sums, float).T.reshape(count, *values.shape[1:])
 
 
 def _total(codes: Positions, weight: Array, count: int) -> Array:
-    return np.maximum(np.bincount(codes, weight, count).astype(float), 1e-300)
+    return np.asarray(np.maximum(np.bincount(codes, weight, count), 1e-300), float)
 
 
 def exact_draw(fitted: Approximation, term: int, rng: np.random.Generator) -> Array:

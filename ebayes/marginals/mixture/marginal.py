@@ -15,7 +15,6 @@ from ebayes.marginals.mixture.components import Components
 from ebayes.marginals.scalar import ScalarMarginal
 from ebayes.numerics.arrays import ALL, Array, Selection
 from ebayes.priors.mixture import Distinct, Mixtures
-from ebayes.priors.parametric import Parametric
 
 
 class Mixture(Marginal[Mixtures]):
@@ -81,7 +80,7 @@ class Mixture(Marginal[Mixtures]):
     def hyperprior(self, choice: Any) -> Hyperprior:
         own = self.components
         found = replace(own.single.hyperprior(choice), notes=())
-        if isinstance(choice, Hyperprior) or isinstance(own.prior, Parametric):
+        if isinstance(choice, Hyperprior) or not own.prior.is_free:
             return found
         if not (isinstance(choice, str) and choice == "default"):
             raise InputError(

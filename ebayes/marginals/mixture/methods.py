@@ -17,7 +17,6 @@ from ebayes.marginals.scalar import full_bayes
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.blas import one_thread
 from ebayes.priors.mixture import Mixtures, scale_range
-from ebayes.priors.parametric import Parametric
 
 _DROP = 3.0
 """The intervals of `npmle` rest on the smoothest prior this close to it in log-likelihood."""
@@ -36,7 +35,7 @@ def ml(marginal: Mixture, settings: Settings, *, grid: int | None = None) -> Sol
         raise InputError(f"`grid=` is for the prior npmle, not {name}. Leave it out.")
     lattice, notes = (own.lattice, ()) if grid is None else _even(own, grid)
     peak, coef_cov = _over_coefficients(marginal, lattice)
-    if grid is None and not isinstance(own.prior, Parametric):
+    if grid is None and own.prior.is_free:
         peak, lattice = _no_worse_than_conjugate(own, peak, lattice)
     point = peak.prior
     posterior = MixturePosterior(marginal, point, point, level=settings.level)
@@ -106,7 +105,7 @@ def _describe(own: Components, prior: Mixtures) -> dict[str, Any]:
         shift, width = prior.shift[0], prior.width[0]
         sds = {"sds": np.sqrt(width / own.widths(shift, np.ones(len(shift))))}
         return found | {"atoms": shift, "weights": prior.share[0], **(sds if width.any() else {})}
-    if not isinstance(own.prior, Parametric):
+    if own.prior.is_free:
         return found | {"sds": np.sqrt(prior.width[0]), "weights": prior.share[0]}
     return found
 
@@ -114,7 +113,7 @@ def _describe(own: Components, prior: Mixtures) -> dict[str, Any]:
 def _peak(own: Components, coef: Array, lattice: Lattice, near: Peak | None) -> Peak:
     """The best prior about a given mean."""
     matrix = Matrix(own, coef)
-    if not isinstance(own.prior, Parametric):
+    if own.prior.is_free:
         return matrix.solved(*lattice)
     bounds = np.log(scale_range(*own.residuals))
     if near is None:
@@ -200,7 +199,7 @@ def _hyperposterior(components: Components, peak: Peak, lattice: Lattice) -> Mix
     """The priors that the default intervals average over."""
     rough = components.prior.located and len(components.model) > SCANNED
     matrix = Matrix(components, peak.prior.coef[0], SCANNED, rough)
-    if isinstance(components.prior, Parametric):
+    if not components.prior.is_free:
         return _flat(matrix) if matrix.complete else peak.prior
     prior, (residual, se) = peak.prior, components.residuals
     if components.prior.located:

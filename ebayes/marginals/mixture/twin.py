@@ -1,5 +1,6 @@
 """Mixture priors in PyMC, with the units and their components summed out."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -15,7 +16,6 @@ from ebayes.bayes.twin import Twin, add_data, on_measured
 from ebayes.marginals.conjugate_counts.twin import formulas
 from ebayes.marginals.link_normal import LinkNormal, integrated
 from ebayes.marginals.mixture.marginal import Mixture
-from ebayes.marginals.normal_normal.marginal import NormalNormal
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.densities import log_normal
 from ebayes.priors.mixture import Mixtures
@@ -29,7 +29,7 @@ _NARROW = 1e-40  # stands for the width of an atom, among components that have o
 class MixtureTwin(Twin[Mixture]):
     def add_variables(self, form: str, style: Style) -> None:
         model, twin = self.model, add_data(self.data())
-        predictor, components = on_measured(style.mean()), self._add_components(style)
+        predictor, components = on_measured(style.mean()), self.add_components(style)
         log_density, random = self._component(style)
 
         def summed(y: Any, size: Any, predictor: Any, *components: Any) -> Any:
@@ -54,31 +54,14 @@ class MixtureTwin(Twin[Mixture]):
             dims=named(self.measured),
         )
 
-    def _add_components(self, style: Style) -> tuple[Any, Any, Any]:
+    @abstractmethod
+    def add_components(self, style: Style) -> tuple[Any, Any, Any]:
         """Their log shares, shifts and widths."""
-        prior, (shifts, widths) = self.marginal.components.prior, self.marginal.components.lattice
-        lattice = style.number("lattice", shifts if prior.located else widths)
-        if isinstance(prior, Parametric):
-            scale, u = (
-                style.sd("scale", self.hyperprior.sd_scale),
-                pm.Uniform(_uniform(prior), 0, 1),
-            )
-            if _uniform(prior) != prior.other:
-                pm.Deterministic(prior.other, prior.other_at(u))
-            log_share, width = prior.components(pt, lattice, scale, u)
-            return pt.special.log_softmax(log_share, axis=0), 0 * width, width
-        pm.modelcontext(None).add_coord(dims := named("component"), range(len(shifts)))
-        log_weight = pm.ZeroSumNormal("log_weight", _LOG_SHARE_SD, dims=dims)
-        log_share = pt.special.log_softmax(log_weight, axis=0)
-        pm.Deterministic("share", pt.exp(log_share), dims=dims)
-        if not prior.located:
-            return log_share, 0 * lattice, lattice
-        return log_share, lattice, style.number("widths", widths) if widths.any() else 0 * lattice
 
     def _component(self, style: Style) -> tuple[Any, Any]:
         """One component's log density of y, and a draw of y; given the size, η and the width."""
         single, kind = self.marginal.components.single, type(self.model.likelihood)
-        if isinstance(single, NormalNormal):
+        if self.model.likelihood.is_normal:
             return (
                 lambda y, size, eta, width: kind.log_density(pt, y, size + width, eta),
                 lambda rng, size, eta, width: kind.random(rng, size + width, eta),
@@ -106,44 +89,83 @@ class MixtureTwin(Twin[Mixture]):
             lambda rng, size, eta, width: pair.count(size, eta, np.maximum(width, _NARROW), rng),
         )
 
+
+class GridTwin(MixtureTwin):
+    """For free weights on a grid."""
+
+    def add_components(self, style: Style) -> tuple[Any, Any, Any]:
+        prior, (shifts, widths) = self.model.prior, self.marginal.components.lattice
+        lattice = style.number("lattice", shifts if prior.located else widths)
+        pm.modelcontext(None).add_coord(dims := named("component"), range(len(shifts)))
+        log_weight = pm.ZeroSumNormal("log_weight", _LOG_SHARE_SD, dims=dims)
+        log_share = pt.special.log_softmax(log_weight, axis=0)
+        pm.Deterministic("share", pt.exp(log_share), dims=dims)
+        if not prior.located:
+            return log_share, 0 * lattice, lattice
+        return log_share, lattice, style.number("widths", widths) if widths.any() else 0 * lattice
+
     def priors(self, raw: Mapping[str, Array]) -> Mixtures:
-        own, prior = self.marginal.components, self.marginal.components.prior
-        if not isinstance(prior, Parametric):
-            coef = self.hyperprior.coefficients(raw, len(raw["share"]))
-            return own.mixture(coef, raw["share"], *own.lattice)
-        values = np.column_stack([raw["scale"], raw[_uniform(prior)]])
-        parts = [prior.components(np, own.lattice[1], *row) for row in values]
+        components = self.marginal.components
+        coef = self.hyperprior.coefficients(raw, len(raw["share"]))
+        return components.mixture(coef, raw["share"], *components.lattice)
+
+    def draw_priors(self, count: int, rng: np.random.Generator) -> Mixtures:
+        raw, size = self.hyperprior.draw(count, rng), len(self.marginal.components.lattice[0])
+        log_weight = rng.normal(0, _LOG_SHARE_SD, (count, size))
+        return self.priors(raw | {"share": softmax(log_weight, axis=1)})
+
+    def variables(self, priors: Mixtures) -> xr.Dataset:
+        variables = self.parameters(priors).assign_coords(component=range(priors.share.shape[1]))
+        return variables.assign(log_weight=(("sample", "component"), _log_weights(priors)))
+
+    def log_prior(self, priors: Mixtures) -> dict[str, Array]:
+        densities = super().log_prior(priors)
+        del densities["tau"]
+        free, distance = priors.share.shape[1] - 1, (_log_weights(priors) / _LOG_SHARE_SD) ** 2
+        log_det = 2 * free * np.log(_LOG_SHARE_SD)
+        return densities | {"log_weight": log_normal(distance.sum(axis=1), log_det, free)}
+
+
+class ParametricTwin(MixtureTwin):
+    """For a scale and one more parameter, which is a function of a uniform variable."""
+
+    @property
+    def prior(self) -> Parametric:
+        assert isinstance(self.model.prior, Parametric)
+        return self.model.prior
+
+    @property
+    def uniform(self) -> str:
+        """That variable's name."""
+        prior = self.prior
+        return prior.other if prior.other_at(0.25) == 0.25 else f"{prior.other}_quantile"
+
+    def add_components(self, style: Style) -> tuple[Any, Any, Any]:
+        prior, lattice = self.prior, style.number("lattice", self.marginal.components.lattice[1])
+        scale, u = style.sd("scale", self.hyperprior.sd_scale), pm.Uniform(self.uniform, 0, 1)
+        if self.uniform != prior.other:
+            pm.Deterministic(prior.other, prior.other_at(u))
+        log_share, width = prior.components(pt, lattice, scale, u)
+        return pt.special.log_softmax(log_share, axis=0), 0 * width, width
+
+    def priors(self, raw: Mapping[str, Array]) -> Mixtures:
+        values, widths = np.c_[raw["scale"], raw[self.uniform]], self.marginal.components.lattice[1]
+        parts = [self.prior.components(np, widths, *row) for row in values]
         log_share, width = np.array(parts).swapaxes(0, 1)
         coef = self.hyperprior.coefficients(raw, len(values))
         return Mixtures.of(coef, softmax(log_share, axis=1), 0, width, values)
 
     def draw_priors(self, count: int, rng: np.random.Generator) -> Mixtures:
-        own, raw = self.marginal.components, self.hyperprior.draw(count, rng)
-        if isinstance(own.prior, Parametric):
-            return self.priors(raw | {"scale": raw["tau"], _uniform(own.prior): rng.random(count)})
-        log_weight = rng.normal(0, _LOG_SHARE_SD, (count, len(own.lattice[0])))
-        return self.priors(raw | {"share": softmax(log_weight, axis=1)})
+        raw = self.hyperprior.draw(count, rng)
+        return self.priors(raw | {"scale": raw["tau"], self.uniform: rng.random(count)})
 
     def variables(self, priors: Mixtures) -> xr.Dataset:
-        found, prior = self.parameters(priors), self.marginal.components.prior
-        if isinstance(prior, Parametric):
-            return found.assign({_uniform(prior): ("sample", priors.values[:, 1])})
-        found = found.assign_coords(component=range(priors.share.shape[1]))
-        return found.assign(log_weight=(("sample", "component"), _log_weights(priors)))
+        return self.parameters(priors).assign({self.uniform: ("sample", priors.values[:, 1])})
 
     def log_prior(self, priors: Mixtures) -> dict[str, Array]:
-        found, prior = super().log_prior(priors), self.marginal.components.prior
-        scale = found.pop("tau")
-        if isinstance(prior, Parametric):
-            return found | {"scale": scale, _uniform(prior): np.zeros(len(priors))}
-        free, distance = priors.share.shape[1] - 1, (_log_weights(priors) / _LOG_SHARE_SD) ** 2
-        log_det = 2 * free * np.log(_LOG_SHARE_SD)
-        return found | {"log_weight": log_normal(distance.sum(axis=1), log_det, free)}
-
-
-def _uniform(prior: Parametric) -> str:
-    """The name of the variable that is uniform on (0, 1)."""
-    return prior.other if prior.other_at(0.25) == 0.25 else f"{prior.other}_quantile"
+        densities = super().log_prior(priors)
+        scale = densities.pop("tau")
+        return densities | {"scale": scale, self.uniform: np.zeros(len(priors))}
 
 
 def _log_weights(priors: Mixtures) -> Array:

@@ -7,11 +7,10 @@ from scipy.special import roots_hermitenorm
 
 from ebayes.core.hyperprior import Hyperprior
 from ebayes.core.priors import Priors
+from ebayes.hyper.weighted import integrate, spread_grid
 from ebayes.marginals.normal_normal.profile import NormalProfile
-from ebayes.marginals.scalar import integrate
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.grams import in_batches
-from ebayes.numerics.quadrature import spread_grid
 
 # Flat in A is improper with few units. It fades out at this multiple of the data's variance.
 FADE = 1000

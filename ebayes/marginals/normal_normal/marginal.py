@@ -16,7 +16,7 @@ from ebayes.likelihoods.errors import CorrelatedErrors
 from ebayes.likelihoods.normal import NormalLikelihood
 from ebayes.likelihoods.ties import no_peak
 from ebayes.marginals.normal_normal.profile import NormalProfile, log_density_of_scale
-from ebayes.marginals.scalar import ScalarMarginal
+from ebayes.marginals.scalar import ScalarMarginal, UnitDensities
 from ebayes.numerics.arrays import ALL, Array, Selection, blocks
 from ebayes.numerics.densities import log_normal
 from ebayes.priors.conjugate import NormalPrior
@@ -45,6 +45,17 @@ class NormalNormal(ScalarMarginal):
     @cached_property
     def profile(self) -> NormalProfile:
         return with_a_peak(unchecked_profile(self), self.model)
+
+    def unit_densities(self) -> UnitDensities:
+        used = self.model.informative
+        y, variance = self.errors.x[used], self.errors.variance[used]
+
+        def slopes(eta: Array, spread: Array) -> Array:
+            score = (y - eta) / (total := spread + variance)
+            value = log_normal(score**2 * total, np.log(total))
+            return np.array([value, score, (score**2 - 1 / total) / 2])
+
+        return UnitDensities(slopes, y, variance)
 
     def _variances(self, priors: Priors, units: Selection) -> tuple[Array, Array]:
         """A and D."""

@@ -10,6 +10,9 @@ from scipy.special import lambertw
 from ebayes.core.method import Each, Settings, Solution
 from ebayes.core.model import Model
 from ebayes.core.priors import Priors
+from ebayes.hyper import scan
+from ebayes.hyper.entries import entries
+from ebayes.hyper.intervals import allowed_drop, profile_interval
 from ebayes.likelihoods import ties
 from ebayes.marginals.normal_normal.hyperposterior import bayes_hyperposterior, flat_hyperposterior
 from ebayes.marginals.normal_normal.marginal import (
@@ -20,7 +23,6 @@ from ebayes.marginals.normal_normal.marginal import (
 )
 from ebayes.marginals.normal_normal.profile import NormalProfile
 from ebayes.marginals.scalar import boundary_note, few_units_notes, full_bayes
-from ebayes.numerics import search
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.sums import MANY, Sums
 from ebayes.posteriors.averaged import AveragedPosterior
@@ -74,7 +76,7 @@ def adm(marginal: NormalNormal, settings: Settings) -> Solution:
 
     grid = profile.beyond_floor
     grid = np.r_[profile.floor or grid[1] / profile.k, grid[1:]]  # surely still uphill there
-    return _solution(marginal, settings, search.peaks(adjusted, grid)[0])
+    return _solution(marginal, settings, scan.peaks(adjusted, grid)[0])
 
 
 def quadrature(marginal: NormalNormal, settings: Settings) -> Solution:
@@ -108,7 +110,7 @@ def with_robust_intervals(solution: Solution) -> Solution:
 
 def paule_mandel(profile: NormalProfile) -> float:
     spare = profile.k - profile.p
-    return search.falling_root(lambda a: profile.regression(a).rss - spare, profile.grid)
+    return scan.falling_root(lambda a: profile.regression(a).rss - spare, profile.grid)
 
 
 def _solution(
@@ -173,13 +175,10 @@ def describe(
     coef_cov = scale * profile.coefficients(profile.regression(ratio))[1][0]
     peak = profile.peak(restricted) if peak is None else peak
     lower, upper = _profile_interval(profile, peak, level, restricted)
-    return {
-        **model.design.described(point.coef[0], coef_cov),
-        **{name: float(values[0]) for name, values in model.parameters(point).items()},
-        "variance_se": profile.standard_error(float(ratio[0]), restricted),
-        "variance_lower": lower,
-        "variance_upper": upper,
-    }
+    parameters = {name: float(values[0]) for name, values in model.parameters(point).items()}
+    se = profile.standard_error(float(ratio[0]), restricted)
+    prior = model.design.described(point.coef[0], coef_cov) | parameters
+    return prior | entries("variance", parameters["variance"], se, lower, upper)
 
 
 def _profile_interval(
@@ -190,14 +189,14 @@ def _profile_interval(
         return profile.log_density(fit, profile.scale(fit, restricted), restricted)
 
     grid = profile.beyond_floor
-    lower, upper = search.profile_interval(height, grid, peak, level, search.smooth_root)
+    lower, upper = profile_interval(height, grid, peak, level, scan.smooth_root)
     if profile.df is None:
         return lower, upper
     # The variance is ratio·σ². At each ratio, the drop that is left lets σ² move from its
     # estimate by the factor 1/u, where n(u − 1 − log u)/2 equals that drop.
     end = min(upper, profile.grid[-1])
     ratio = lower + (end - lower) * np.sin(np.linspace(0, np.pi / 2, 400)) ** 2
-    left = height(ratio) - height(np.array([peak])) + search.allowed_drop(level)
+    left = height(ratio) - height(np.array([peak])) + allowed_drop(level)
     ratio, left = ratio[left > 1e-9], left[left > 1e-9]
     argument = -np.exp(-1 - 2 * left / profile.dimension(restricted))
     variance = ratio * profile.scale(profile.regression(ratio), restricted)

@@ -10,11 +10,11 @@ from typing import Protocol
 import numpy as np
 from scipy.special import gammaln
 
+from ebayes.hyper.scan import ladder, peaks, root, smooth_root
 from ebayes.likelihoods.ties import NEGLIGIBLE, negligible_ties
 from ebayes.numerics.arrays import PRODUCT_ROWS, Array, blocks
 from ebayes.numerics.densities import log_normal
 from ebayes.numerics.grams import WIDE, definite_inverses, in_batches
-from ebayes.numerics.search import ladder, peaks, root, smooth_root
 from ebayes.numerics.sums import MANY, Sums, compress_residuals, joined
 
 _EXACT = 1e-12  # an exact measurement has this share of the smallest other variance

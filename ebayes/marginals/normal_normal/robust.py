@@ -6,11 +6,11 @@ from scipy.special import ndtr
 from ebayes.core.method import Settings, Solution
 from ebayes.core.priors import Priors
 from ebayes.data.errors import check_positive, counted
+from ebayes.hyper import scan
 from ebayes.marginals.normal_normal import rules
 from ebayes.marginals.normal_normal.hyperposterior import flat_hyperposterior
 from ebayes.marginals.normal_normal.marginal import NormalNormal, informative_data
 from ebayes.marginals.normal_normal.methods import ZERO_VARIANCE, describe
-from ebayes.numerics import search
 from ebayes.numerics.arrays import Array
 from ebayes.stein.rule import Limit
 
@@ -38,7 +38,7 @@ def huber(marginal: NormalNormal, settings: Settings, *, clip: float = 1.345) ->
         coef = np.linalg.lstsq(basis * root[:, None], x * root)[0].astype(float)
         before, residual = residual, x - basis @ coef
         squares = residual**2
-        variance = search.falling_root(excess, grid[[0, *range(1, len(grid), 8), -1]])
+        variance = scan.falling_root(excess, grid[[0, *range(1, len(grid), 8), -1]])
         sd = np.sqrt(variance + noise)
         weight = c / np.maximum(np.abs(residual) / sd, c) / sd**2
         if converged := bool(np.all(np.abs(residual - before) < 1e-9 * sd + 1e-14 * np.abs(x))):

@@ -13,7 +13,7 @@ from ebayes.core.posterior import Hierarchical
 from ebayes.core.priors import Priors
 from ebayes.data.errors import InputError, check_positive, check_switch, counted
 from ebayes.data.rows import Rows
-from ebayes.likelihoods.errors import CorrelatedErrors, Errors, read_variances
+from ebayes.likelihoods.errors import Errors, read_variances
 from ebayes.marginals.normal_normal.hyperposterior import flat_hyperposterior
 from ebayes.marginals.normal_normal.marginal import NormalNormal, informative_data
 from ebayes.marginals.normal_normal.methods import ZERO_VARIANCE, describe, paule_mandel
@@ -242,7 +242,7 @@ def carter_rolph(
 def independent(marginal: NormalNormal, method: str) -> tuple[Errors, int, int]:
     """The model's errors, its number of units with data, and their degrees of freedom."""
     model = marginal.model
-    if isinstance(marginal.errors, CorrelatedErrors):
+    if marginal.errors.independent() is not marginal.errors:
         raise InputError(
             f"{method} needs independent errors. With `cov=`, use james-stein or reml."
         )

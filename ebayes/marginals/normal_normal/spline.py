@@ -11,11 +11,11 @@ from ebayes.core.priors import Priors
 from ebayes.data.basis import orthonormalizer
 from ebayes.data.errors import InputError
 from ebayes.data.rows import Rows
+from ebayes.hyper import scan
 from ebayes.marginals.normal_normal import rules
 from ebayes.marginals.normal_normal.hyperposterior import flat_hyperposterior
 from ebayes.marginals.normal_normal.marginal import NormalNormal, informative_data
 from ebayes.marginals.normal_normal.methods import ZERO_VARIANCE, paule_mandel
-from ebayes.numerics import search
 from ebayes.numerics.arrays import Array
 from ebayes.posteriors.averaged import AveragedPosterior
 from ebayes.terms.design import Design
@@ -97,7 +97,7 @@ def spline(marginal: NormalNormal, settings: Settings, *, along: Any = None) -> 
         best = int(np.argmin(scores))
         coef = np.linalg.solve(triangle, turn.T @ (kept[best] * raw))
         squares, spare = (x - basis @ coef) ** 2, k - kept[best] @ (2 - kept[best])
-        variance = search.falling_root(
+        variance = scan.falling_root(
             lambda a, r=squares, n=spare: np.array([np.sum(r / (v + noise)) - n for v in a]),  # type: ignore[misc]
             profile.grid[[0, *range(1, len(profile.grid), 8), -1]],
         )

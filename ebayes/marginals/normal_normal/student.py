@@ -7,6 +7,7 @@ from ebayes.core.model import Model, spreads
 from ebayes.core.priors import Priors
 from ebayes.likelihoods.student import StudentErrors
 from ebayes.marginals.normal_normal.marginal import Given, NormalNormal, normal_normal
+from ebayes.marginals.scalar import UnitDensities
 from ebayes.numerics.arrays import ALL, Array, Selection, blocks
 
 
@@ -45,6 +46,10 @@ class NormalStudent(NormalNormal):
     """
 
     errors: StudentErrors
+
+    def unit_densities(self) -> UnitDensities:
+        _, y, variance, _ = super().unit_densities()
+        return UnitDensities(lambda eta, spread: slopes(self.errors, y - eta, spread), y, variance)
 
     def on(self, model: Model) -> NormalNormal:
         return of_errors(model, self.given)

@@ -11,7 +11,7 @@ from ebayes.bayes.styles import Style, named
 from ebayes.bayes.twin import Twin, add_data, on_measured, prior_variance, unit_spreads
 from ebayes.likelihoods.errors import read_covariance
 from ebayes.likelihoods.student import variance_nodes
-from ebayes.marginals.normal_normal.marginal import CorrelatedNormal, NormalNormal
+from ebayes.marginals.normal_normal.marginal import NormalNormal
 from ebayes.marginals.normal_normal.student import NormalStudent
 from ebayes.numerics.densities import log_normal
 
@@ -34,33 +34,13 @@ class NormalTwin(Twin[NormalNormal]):
                 twin["tau"] if self._is_plain() and not self.hyperprior.floor else pt.sqrt(variance)
             )
             mean, variance = style.normal("theta", mean, sd, ["unit"], form), 0
-        scale, data = self._error_scale(style), {"observed": twin["observed"]}
-        data["dims"], mean = named(self.measured), on_measured(mean)
-        variance = on_measured(variance)
-        if isinstance(self.marginal, NormalStudent):
-            if form != "marginal":
-                pm.StudentT("y", nu=twin["df"], mu=mean, sigma=twin["se"], **data)
-                return
-            own = {"logp": _log_density, "random": _random, "class_name": "NormalPlusStudentT"}
-            pm.CustomDist("y", mean, variance, twin["se"], twin["df"], **own, **data)
-        elif isinstance(self.marginal, CorrelatedNormal):
-            cov = scale * twin["cov"] + variance * pt.eye(twin["cov"].shape[0])
-            pm.MvNormal("y", mean, cov, **data)
-        else:
-            pm.Normal("y", mean, pt.sqrt(scale * twin["se"] ** 2 + variance), **data)
+        data = {"observed": twin["observed"], "dims": named(self.measured)}
+        self.observe(on_measured(mean), on_measured(variance), form, style, data)
 
-    def data(self) -> xr.Dataset:
-        found, model, dimension = super().data(), self.model, self.measured
-        if isinstance(self.marginal, NormalStudent):
-            errors, used = self.marginal.errors, model.informative
-            found["se"] = dimension, np.sqrt(errors.scale[used])
-            return found.assign(df=(dimension, errors.total_df[used]))
-        if not isinstance(self.marginal, CorrelatedNormal):
-            return found
-        cov = read_covariance(model.likelihood.options["cov"], model.rows)
-        dims, used = (dimension, f"other_{dimension}"), model.informative
-        found = found.drop_vars("se").assign_coords({dims[1]: found[dimension].to_numpy()})
-        return found.assign(cov=(dims, cov[np.ix_(used, used)]))
+    def observe(self, mean: Any, variance: Any, form: str, style: Style, data: Any) -> None:
+        """Adds `y`, with the `variance` of any true values that are integrated out."""
+        noise = self._error_scale(style) * pm.modelcontext(None)["se"] ** 2
+        pm.Normal("y", mean, pt.sqrt(noise + variance), **data)
 
     def _is_plain(self) -> bool:
         return self.model.likelihood.options.get("spread") is None
@@ -92,10 +72,49 @@ class NormalTwin(Twin[NormalNormal]):
         pm.Potential("y", log_normal(squares / total, count * pt.log(total), count).sum())
 
     def compiled(self, form: str) -> Any:
-        if not self._is_plain() or isinstance(self.marginal, NormalStudent):
-            return super().compiled(form)
-        few = len(self.model) <= _FEW and not isinstance(self.marginal, CorrelatedNormal)
-        return super().compiled(form if few and self.marginal.profile.exact else "summed")
+        return super().compiled("summed" if self._is_plain() and self.can_sum() else form)
+
+    def can_sum(self) -> bool:
+        return len(self.model) > _FEW or not self.marginal.profile.exact
+
+
+class CorrelatedTwin(NormalTwin):
+    def observe(self, mean: Any, variance: Any, form: str, style: Style, data: Any) -> None:
+        cov = pm.modelcontext(None)["cov"]
+        total = self._error_scale(style) * cov + variance * pt.eye(cov.shape[0])
+        pm.MvNormal("y", mean, total, **data)
+
+    def data(self) -> xr.Dataset:
+        data, model, dimension = super().data(), self.model, self.measured
+        cov = read_covariance(model.likelihood.options["cov"], model.rows)
+        dims, used = (dimension, f"other_{dimension}"), model.informative
+        data = data.drop_vars("se").assign_coords({dims[1]: data[dimension].to_numpy()})
+        return data.assign(cov=(dims, cov[np.ix_(used, used)]))
+
+    def can_sum(self) -> bool:
+        return True
+
+
+class StudentTwin(NormalTwin):
+    """For errors that were each estimated."""
+
+    marginal: NormalStudent
+
+    def observe(self, mean: Any, variance: Any, form: str, style: Style, data: Any) -> None:
+        twin = pm.modelcontext(None)
+        if form != "marginal":
+            pm.StudentT("y", nu=twin["df"], mu=mean, sigma=twin["se"], **data)
+            return
+        density = {"logp": _log_density, "random": _random, "class_name": "NormalPlusStudentT"}
+        pm.CustomDist("y", mean, variance, twin["se"], twin["df"], **density, **data)
+
+    def data(self) -> xr.Dataset:
+        errors, used = self.marginal.errors, self.model.informative
+        se, df = np.sqrt(errors.scale[used]), errors.total_df[used]
+        return super().data().assign(se=(self.measured, se), df=(self.measured, df))
+
+    def can_sum(self) -> bool:
+        return False
 
 
 def _log_density(y: Any, mean: Any, variance: Any, se: Any, df: Any) -> Any:

@@ -142,11 +142,6 @@ class AnglePosterior(Hierarchical):
 Vectors: TypeAlias = VectorNormal | VectorBinomial
 
 
-def working(marginal: Vectors) -> VectorNormal:
-    """The data on the scale of the prior."""
-    return marginal.working if isinstance(marginal, VectorBinomial) else marginal
-
-
 def _matched(
     marginal: VectorNormal, counts: MultiBinomialLikelihood, prior: VectorPriors
 ) -> VectorNormal:

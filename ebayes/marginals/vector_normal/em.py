@@ -19,7 +19,7 @@ _FADE = 1000  # as for one variance, the flat prior fades out at this multiple o
 
 
 @dataclass(frozen=True)
-class Ascent:
+class Peak:
     point: Point
     trace: tuple[float, ...]
     converged: bool
@@ -31,7 +31,7 @@ def em_step(point: Point, size: int) -> Array:
     return np.asarray((cov + cov.T) / 2)
 
 
-def maximize(profile: VectorProfile, start: Array, restricted: bool) -> Ascent:
+def maximize(profile: VectorProfile, start: Array, restricted: bool) -> Peak:
     def evaluate(cov: Array) -> Point:
         return profile.at(cov, restricted)
 
@@ -70,7 +70,7 @@ def _climb(
     start: Array,
     sure_step: Callable[[Point], Array] | None = None,
     enough: float = 1e-14,
-) -> Ascent:
+) -> Peak:
     """Without a `sure_step`, the function itself must keep the search off singular matrices."""
     first = evaluate(start)
     assert first is not None
@@ -97,4 +97,4 @@ def _climb(
         lengths = 0.5 ** np.arange(30 if gain > 1e3 * enough else 2)
         if not any(advance((1 - length) * here + length * goal) for length in lengths):
             break
-    return Ascent(path[-1], tuple(p.value for p in path), bool(gain < max(1e-6, 1e3 * enough)))
+    return Peak(path[-1], tuple(p.value for p in path), bool(gain < max(1e-6, 1e3 * enough)))

@@ -43,6 +43,11 @@ class VectorNormal(Marginal[VectorPriors]):
     def profile(self) -> VectorProfile:
         return VectorProfile(self.cells, _offset(self.model, ALL), self.basis)
 
+    @property
+    def working(self) -> "VectorNormal":
+        """The data on the scale of the prior."""
+        return self
+
     def means(self, priors: Priors, units: Selection = ALL) -> Array:
         """Whole units' prior means, K × priors × N."""
         coef = priors.coef.reshape(len(priors), self.width, -1).swapaxes(0, 1)

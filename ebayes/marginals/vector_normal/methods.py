@@ -13,7 +13,7 @@ from ebayes.marginals.normal_normal.hyperposterior import flat_hyperposterior
 from ebayes.marginals.normal_normal.rules import james_stein as scalar_rule
 from ebayes.marginals.scalar import thinned_for
 from ebayes.marginals.vector_normal import em as search
-from ebayes.marginals.vector_normal.binomial import AnglePosterior, Vectors, working
+from ebayes.marginals.vector_normal.binomial import AnglePosterior, Vectors
 from ebayes.marginals.vector_normal.marginal import VectorNormal, apart, has_spike
 from ebayes.numerics.arrays import Array, Selection
 from ebayes.posteriors.averaged import AveragedPosterior
@@ -36,7 +36,7 @@ def reml(marginal: Vectors, settings: Settings) -> Solution:
 
 def _by_likelihood(marginal: Vectors, settings: Settings, name: str, restricted: bool) -> Solution:
     marginal.model.need_units(name, 1)
-    normal = working(marginal)
+    normal = marginal.working
     profile = normal.profile
     lift = np.diag(profile.mean_noise / profile.size)
     starts = [profile.nearest_covariance(profile.moment_estimate()) + lift]
@@ -66,9 +66,9 @@ def _by_likelihood(marginal: Vectors, settings: Settings, name: str, restricted:
 def moments(marginal: Vectors, settings: Settings) -> Solution:
     """The residuals' covariance less the mean sampling covariance."""
     marginal.model.need_units("moments", 1)
-    profile = working(marginal).profile
+    profile = marginal.working.profile
     estimate = profile.moment_estimate()
-    cov = _allowing(working(marginal), profile.origin, profile.nearest_covariance(estimate))
+    cov = _allowing(marginal.working, profile.origin, profile.nearest_covariance(estimate))
     solution = _solution(marginal, settings, profile.origin, cov)
     if not profile.rank(-estimate):
         return solution
@@ -95,7 +95,7 @@ def _allowing(normal: VectorNormal, coef: Array, cov: Array) -> Array:
 def brier_zacks(marginal: Vectors, settings: Settings) -> Solution:
     """Their equations 26 to 28 as printed. They leave out the posterior covariance: not EM."""
     marginal.model.need_units("brier-zacks", 1)
-    normal = working(marginal)
+    normal = marginal.working
     profile = normal.profile
     coef, cov = profile.origin, profile.moment_estimate()
     used, outer = normal.cells.seen.any(axis=0), np.outer(profile.scale, profile.scale)
@@ -148,7 +148,7 @@ class ApartPosterior(AveragedPosterior):
 def james_stein(marginal: Vectors, settings: Settings) -> Solution:
     """Stein's rule for each category apart: the baseline that ignores their correlation."""
     marginal.model.need_units("james-stein", 3)
-    model, found = working(marginal).model, []
+    model, found = marginal.working.model, []
     for name, part in zip(model.rows.category_names(), apart(model), strict=True):
         try:
             found.append(scalar_rule(part, replace(settings, adjusted=False)))
@@ -169,7 +169,7 @@ def _solution(
     coef_cov: Array | None = None,
     factors: Array | None = None,
 ) -> Solution:
-    normal, names = working(marginal), marginal.model.rows.category_names()
+    normal, names = marginal.working, marginal.model.rows.category_names()
     has_spike(normal.model)  # which refuses data without any other peak
     rank = normal.profile.rank(cov)
     point = VectorPriors.of(coef, cov[None] * (rank > 0))
@@ -201,7 +201,7 @@ def _solution(
 
 
 def vector_bayes(marginal: Vectors, priors: VectorPriors, level: float) -> Solution:
-    average, normal = priors.average(), working(marginal)
+    average, normal = priors.average(), marginal.working
     gaps = priors.coef - average.coef
     posterior = AveragedPosterior(normal, thinned_for(marginal.model, priors))
     return Solution(

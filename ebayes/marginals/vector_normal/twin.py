@@ -18,10 +18,10 @@ from ebayes.bayes.styles import Style, all_named
 from ebayes.bayes.twin import Twin, add_data, mean_data
 from ebayes.core.hyperprior import Hyperprior
 from ebayes.core.priors import Priors
-from ebayes.likelihoods.counts import Counts, need_whole
+from ebayes.likelihoods.counts import need_whole
 from ebayes.likelihoods.vectors import MultiBinomialLikelihood
 from ebayes.marginals.vector_normal import fast
-from ebayes.marginals.vector_normal.binomial import Vectors, working
+from ebayes.marginals.vector_normal.binomial import Vectors
 from ebayes.numerics.arrays import Array, matrix_root
 from ebayes.numerics.correlations import Lkj, split_covariance
 from ebayes.priors.conjugate import VectorPriors
@@ -32,7 +32,7 @@ class VectorTwin(Twin[Vectors]):
 
     def __init__(self, marginal: Vectors, hyperprior: Hyperprior) -> None:
         super().__init__(marginal, hyperprior)
-        design, normal = self.model.design, working(marginal)
+        design, normal = self.model.design, marginal.working
         self.cells, self.basis, self.width = normal.cells, normal.basis, normal.width
         self.categories = self.model.rows.category_names()
         self.start = normal.means(Priors.single(hyperprior.coef_shift, 0))[:, 0].T.copy()
@@ -41,7 +41,7 @@ class VectorTwin(Twin[Vectors]):
         self.steps = np.array(np.einsum("cacb->cab", root))
 
     def add_variables(self, form: str, style: Style) -> None:
-        model, counts, twin = self.model, self.model.likelihood, add_data(self.data())
+        model, counts, twin = self.model, self.counts, add_data(self.data())
         dims, square = ("unit", "category"), ("category", "other_category")
         mean, lkj = style.mean(), self._lkj()
         root = style.sd("tau", self.hyperprior.sd_scale, square[:1])[:, None]
@@ -55,9 +55,9 @@ class VectorTwin(Twin[Vectors]):
                     f"An error of zero leaves the {form} form without a density. "
                     "Use form='marginal'."
                 )
-            name = "angle" if isinstance(counts, Counts) else "theta"
+            name = "angle" if self.are_counts else "theta"
             mean, cov = style.normal(name, mean, root, dims, form), pt.zeros((self.width,) * 2)
-            if isinstance(counts, Counts):
+            if self.are_counts:
                 log_odds = _log_odds(mean, style.number("edge", 0.5 / counts.size.max() ** 0.5))
                 pm.Deterministic("theta", pt.sigmoid(log_odds), dims=data["dims"])
                 if form == "exact":
@@ -65,21 +65,30 @@ class VectorTwin(Twin[Vectors]):
                     pm.Binomial("y", pt.cast(twin["trials"], "int64"), logit_p=log_odds, **data)
                     return
         floor = style.number("least_variance", self.cells.floor)
-        if isinstance(counts, Counts):
+        if self.are_counts:
             errors, signature = twin["trials"], "(k),(k,k),(k),(k)->(k)"
             own = {"logp": _log_density_of_angles, "random": _random_counts}
             data["dtype"] = "float64" if counts.fractional.any() else "int64"
         else:
             errors = twin["cov"] if self.cells.noise.ndim == 3 else _diagonal(twin["se"] ** 2)
             own, signature = {"logp": _log_density, "random": _random}, "(k),(k,k),(k,k),(k)->(k)"
-        data["class_name"] = "NormalOnAngles" if isinstance(counts, Counts) else "MvNormal"
+        data["class_name"] = "NormalOnAngles" if self.are_counts else "MvNormal"
         pm.CustomDist("y", mean, cov, errors, floor, signature=signature, **own, **data)
+
+    @property
+    def are_counts(self) -> bool:
+        return not self.model.likelihood.is_normal
+
+    @property
+    def counts(self) -> Any:
+        """The likelihood, if it is of those."""
+        return self.model.likelihood
 
     def data(self) -> xr.Dataset:
         """A missing cell has an infinite error, or no trials."""
-        counts, cells, dims = self.model.likelihood, self.cells, ("unit", "category")
+        counts, cells, dims = self.counts, self.cells, ("unit", "category")
         found = mean_data(self.model).assign_coords(other_category=self.categories)
-        if isinstance(counts, Counts):
+        if self.are_counts:
             found["trials"] = dims, counts.size.reshape(-1, self.width)
             found["observed"] = dims, counts.count.reshape(-1, self.width)
             return found
@@ -134,9 +143,12 @@ class VectorTwin(Twin[Vectors]):
         return found | ({"correlation": self._lkj().log_density(log_det)} if self.width > 1 else {})
 
     def true_values(self, theta: xr.DataArray) -> dict[str, xr.DataArray]:
-        if not isinstance(counts := self.model.likelihood, Counts):
+        if not self.are_counts:
             return {"theta": theta}
-        return {"theta": theta, "angle": theta.copy(data=counts.link(theta.to_numpy()))}
+        return {
+            "theta": theta,
+            "angle": theta.copy(data=self.model.likelihood.link(theta.to_numpy())),
+        }
 
     def variables(self, priors: VectorPriors) -> xr.Dataset:
         names, dims = self.categories, ("sample", "category", "other_category")

@@ -1,4 +1,4 @@
-"""Global maxima, roots and likelihood-ratio intervals over a prior's spread."""
+"""The search over one hyperparameter: a scan of its whole range, for maxima and for roots."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -6,7 +6,6 @@ from typing import TypeAlias
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.optimize import brentq
-from scipy.special import ndtri
 
 from ebayes.numerics.arrays import Array
 
@@ -80,25 +79,3 @@ def falling_root(function: Function, grid: Array) -> float:
         return float(grid[0] if below[0] else grid[-1])
     i = int(below.argmax())
     return root(function, grid[i - 1], grid[i])
-
-
-def allowed_drop(level: float) -> float:
-    """How far the log-likelihood may fall inside an interval: half a χ²₁ quantile."""
-    return float(ndtri((1 + level) / 2)) ** 2 / 2
-
-
-def profile_interval(
-    log_likelihood: Function, grid: Array, peak: float, level: float, solve: Solver = root
-) -> tuple[float, float]:
-    """The smallest and largest spread that a likelihood-ratio test keeps."""
-    grid = np.union1d(grid, [peak])
-    values = log_likelihood(grid)
-    floor = values[np.searchsorted(grid, peak)] - allowed_drop(level)
-    first, last = np.flatnonzero(values >= floor)[[0, -1]]
-
-    def excess(spread: Array) -> Array:
-        return np.asarray(log_likelihood(spread) - floor)
-
-    lower = 0.0 if first == 0 else solve(excess, grid[first - 1], grid[first])
-    upper = np.inf if last == len(grid) - 1 else solve(excess, grid[last], grid[last + 1])
-    return lower, upper

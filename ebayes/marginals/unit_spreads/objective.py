@@ -9,17 +9,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ebayes.marginals.conjugate_counts.marginal import ConjugateCounts
-from ebayes.marginals.normal_normal import student
-from ebayes.marginals.normal_normal.marginal import NormalNormal
+from ebayes.hyper.newton import definite
+from ebayes.marginals.scalar import ScalarMarginal
 from ebayes.numerics.arrays import Array
-from ebayes.numerics.densities import log_normal
 
 _NUDGE = 1e-5
 
 
 @dataclass(frozen=True)
-class Optimum:
+class Peak:
     x: Array
     information: Array
     value: float
@@ -30,7 +28,7 @@ class Optimum:
 class UnitTerms:
     """For the units that have data. With a `known` spread, γ is empty."""
 
-    def __init__(self, marginal: NormalNormal | ConjugateCounts, known: float | None) -> None:
+    def __init__(self, marginal: ScalarMarginal, known: float | None) -> None:
         model, self.marginal, self.known = marginal.model, marginal, known
         design, used, trend = model.design, model.informative, model.spread_design
         self.basis, self.offset = (
@@ -40,17 +38,8 @@ class UnitTerms:
         self.trend = np.ones((len(self.basis), int(known is None)))
         if trend is not None:
             self.trend = np.hstack([self.trend, trend.basis[used]])
-        if isinstance(marginal, NormalNormal):
-            self.y, self.size = marginal.errors.x[used], marginal.errors.variance[used]
-            self.rough, self.noise, self.unit = self.y, self.size, 1.0
-        else:
-            counts = marginal.counts
-            self.y, self.size = counts.count[used], counts.size[used]
-            self.constant = marginal.pair.log_constant(self.y, self.size)
-            rate, self.rough = np.array(marginal.pair.pooled_rate), counts.on_link_scale()[0][used]
-            self.noise = 1 / (self.size * counts.sampling_variance(rate))
-            self.unit = float(marginal.link_spread(1.0))
-            """The spread that is about a variance of one on the link scale."""
+        self.units = marginal.unit_densities()
+        self.rough, self.noise, self.unit = self.units.rough, self.units.noise, self.units.unit
 
     @cached_property
     def absurd(self) -> float:
@@ -61,7 +50,7 @@ class UnitTerms:
 
     def spread(self, x: Array) -> Array:
         if self.known is not None:
-            return np.full(len(self.y), self.known)
+            return np.full(len(self.rough), self.known)
         return np.exp(np.clip(self.trend @ x[self.basis.shape[1] :], -600, 600))
 
     def kept(self, x: Array) -> Array:
@@ -70,19 +59,7 @@ class UnitTerms:
 
     def at(self, eta: Array, spread: Array) -> Array:
         """Each unit's log density, and its slopes in η and in the log spread."""
-        own = self.marginal
-        if isinstance(own, student.NormalStudent):
-            found = student.slopes(own.errors, self.y - eta, spread)
-        elif isinstance(own, NormalNormal):
-            score = (self.y - eta) / (total := spread + self.size)
-            found = np.array(
-                [log_normal(score**2 * total, np.log(total)), score, (score**2 - 1 / total) / 2]
-            )
-        else:
-            value, score, _, slope = own.pair.derivatives(
-                self.y, self.size, eta.clip(-150, 150), spread
-            )
-            found = np.array([value + self.constant, score, slope])
+        found = self.units.slopes(eta, spread)
         found[2] *= spread
         return found
 
@@ -93,7 +70,7 @@ class UnitTerms:
         data's sd; for one spread that many units show, by their variance. That keeps every spread
         off zero, as ADM does.
         """
-        value, slope = 0.0, np.zeros(len(self.y))
+        value, slope = 0.0, np.zeros(len(self.rough))
         if self.trend.size and (restricted or adjusted):
             kept, weight = self.kept(x), 1 / (self.spread(x) / self.unit + self.noise)
             log_det, leverage = _leverages(self.basis, weight)
@@ -108,7 +85,7 @@ class UnitTerms:
                 value, slope = value - fading.sum(), slope - fading
         return value, slope @ self.trend
 
-    def peak(self, x: Array, restricted: bool = False, adjusted: bool = False) -> Optimum:
+    def peak(self, x: Array, restricted: bool = False, adjusted: bool = False) -> Peak:
         size, basis, trend = self.basis.shape[1], self.basis, self.trend
 
         def visit(x: Array) -> tuple[float, Array, Array]:
@@ -124,10 +101,10 @@ class UnitTerms:
                 for i in range(size, len(x) * (restricted or adjusted)):
                     moved = self.adjustment(x + _NUDGE * np.eye(len(x))[i], restricted, adjusted)[1]
                     information[size:, i] -= (moved - extra) / _NUDGE
-                information = _definite(information)
+                information = definite(information)
                 move = np.linalg.solve(information, gradient)
-                if (gain := gradient @ move) < 1e-11 * max(len(self.y) / 10, 1):
-                    return Optimum(
+                if (gain := gradient @ move) < 1e-11 * max(len(self.rough) / 10, 1):
+                    return Peak(
                         x + move * (np.abs(trend @ move[size:]).max() < 0.01),
                         information,
                         found[0].sum(),
@@ -140,12 +117,12 @@ class UnitTerms:
                 else:
                     break
                 x, (value, found, extra) = x + share * move, trial
-        return Optimum(x, information, found[0].sum(), bool(gain < 1e-5))
+        return Peak(x, information, found[0].sum(), bool(gain < 1e-5))
 
     def _information(self, x: Array, found: Array) -> Array:
         basis, trend, spread = self.basis, self.trend, self.spread(x)
         eta, step = self.offset + basis @ x[: basis.shape[1]], np.full(len(spread), _NUDGE)
-        if isinstance(self.marginal, NormalNormal):
+        if self.marginal.model.likelihood.is_normal:
             step *= np.sqrt(self.noise + spread)
         along = (found - self.at(eta + step, spread)) / step if basis.size else 0 * found
         across = (found - self.at(eta, spread * np.exp(_NUDGE))) / _NUDGE if trend.size else along
@@ -173,12 +150,3 @@ def _leverages(matrix: Array, weight: Array) -> tuple[float, Array]:
     gram += 1e-14 * np.diag(np.diag(gram))
     leverage = np.einsum("np,np->n", matrix @ np.linalg.inv(gram), matrix) * weight
     return float(np.linalg.slogdet(gram)[1]), leverage
-
-
-def _definite(matrix: Array) -> Array:
-    """With any curvature that has the wrong sign turned round."""
-    size = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-300))
-    values, vectors = np.linalg.eigh(np.nan_to_num((matrix + matrix.T) / 2 / np.outer(size, size)))
-    return np.asarray(
-        vectors * np.maximum(np.abs(values), 1e-12) @ vectors.T * np.outer(size, size)
-    )

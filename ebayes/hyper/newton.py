@@ -1,6 +1,7 @@
-"""The peak of a smooth function of a few numbers, from its values alone.
+"""The search over several hyperparameters, by Newton's method.
 
-It is Newton's method on finite differences. These are taken along axes that are each about one
+A marginal that knows its slopes takes its steps by `uphill`. Any other is climbed by `ascend`, from
+its values alone. The finite differences are taken along axes that are each about one
 standard deviation long, and that are learnt on the way, so the numbers' own scales do not matter.
 """
 
@@ -18,7 +19,7 @@ _STEP, _LONGEST, _MOST_STEPS = 0.004, 2.0, 150
 
 
 @dataclass(frozen=True)
-class Crest:
+class Peak:
     x: Array
     value: float
     axes: Array
@@ -29,16 +30,16 @@ class Crest:
     converged: bool = False
 
 
-def ascend(height: Height, start: Array, logs: Mask, near: Crest | None = None) -> Crest:
+def ascend(height: Height, start: Array, logs: Mask, near: Peak | None = None) -> Peak:
     """`logs` marks logarithms and the like: their scale is one, and it may level off in them.
 
     `near` is the peak of a like function, whose axes and edges it starts with.
     """
     if near is None:
         axes = np.diag([1 if own else _scale(height, start, i) for i, own in enumerate(logs)])
-        near = Crest(start, 0.0, axes, np.zeros(len(start)))
+        near = Peak(start, 0.0, axes, np.zeros(len(start)))
     reach = np.abs(near.axes[logs]).max(axis=0, initial=0)
-    found = Crest(start, height(start), near.axes / np.maximum(reach, 1), near.edge)
+    found = Peak(start, height(start), near.axes / np.maximum(reach, 1), near.edge)
     for _ in range(2 * len(start) + 2):
         found = newton(height, found, logs)
         moved = found
@@ -50,7 +51,7 @@ def ascend(height: Height, start: Array, logs: Mask, near: Crest | None = None) 
     return replace(found, converged=False)
 
 
-def _is_peak(height: Height, found: Crest, logs: Mask) -> bool:
+def _is_peak(height: Height, found: Peak, logs: Mask) -> bool:
     """Whether it falls off over an sd as its curvature said, which rounding error would not."""
     axes = (axis for axis in found.axes.T if np.abs(axis[logs]).max(initial=0) < 0.1)
     return all(
@@ -75,7 +76,7 @@ def _without(axes: Array, held: Mask) -> Array:
     return np.diag(np.where(length > 0, length, 1))[:, ~held]
 
 
-def newton(height: Height, found: Crest, logs: Mask) -> Crest:
+def newton(height: Height, found: Peak, logs: Mask) -> Peak:
     """Within the span of the axes. It stops early where some logarithm has nearly levelled off."""
     x, value, axes, stalled = found.x, found.value, found.axes, 0
     for step in range(_MOST_STEPS if axes.size else 0):
@@ -96,15 +97,15 @@ def newton(height: Height, found: Crest, logs: Mask) -> Crest:
         axes = axes * np.where(level, 1 / np.maximum(reach, 1e-300), growth)
         if settled and gain < 1e-8:
             x, value = (x, value) if level.any() else (x + move, height(x + move))
-            return Crest(x, value, exact, found.edge, found.steps + step + 1, True)
+            return Peak(x, value, exact, found.edge, found.steps + step + 1, True)
         before = value
         x, value = _search_line(height, x, value, move, logs)
         stalled = stalled + 1 if value - before < 1e-10 else 0
         if stalled > (1 if settled else 12) or (
             np.any(level & (np.abs(curvature) < 1e-3)) and gain < 1e-3
         ):
-            return Crest(x, value, exact, found.edge, found.steps + step + 1, gain < 1e-3)
-    return Crest(
+            return Peak(x, value, exact, found.edge, found.steps + step + 1, gain < 1e-3)
+    return Peak(
         x, value, axes, found.edge, found.steps + _MOST_STEPS * bool(axes.size), not axes.size
     )
 
@@ -141,13 +142,13 @@ def _search_line(
     return x + share * move, best
 
 
-def _along_plateau(height: Height, found: Crest, i: int) -> Crest:
+def _along_plateau(height: Height, found: Peak, i: int) -> Peak:
     """If one number hardly matters here: any higher ground further in, or else the way out."""
 
     def at(distance: float) -> float:
         return height(found.x + distance * np.eye(len(found.x))[i])
 
-    def moved(distance: float, value: float, edge: float) -> Crest:
+    def moved(distance: float, value: float, edge: float) -> Peak:
         own = np.arange(len(found.x)) == i
         return replace(
             found, x=found.x + distance * own, value=value, edge=np.where(own, edge, found.edge)
@@ -175,3 +176,29 @@ def _along_plateau(height: Height, found: Crest, i: int) -> Crest:
             break
         last = gain
     return moved(-inward * where, best, -inward)
+
+
+def uphill(information: Array, slope: Array, least: float) -> Array:
+    """Newton's step, for a function whose slope is known. See `definite`."""
+    size, values, vectors = _curvatures(information, least)
+    return np.asarray(vectors @ (slope / size @ vectors / values) / size)
+
+
+def definite(information: Array, least: float = 1e-12) -> Array:
+    """With any curvature of the wrong sign turned round, and none under `least` of the diagonal."""
+    size, values, vectors = _curvatures(information, least)
+    return np.asarray(vectors * values @ vectors.T * np.outer(size, size))
+
+
+def inverse_root(information: Array, least: float) -> Array:
+    """R, for which RR′ is the inverse of the `definite` information."""
+    size, values, vectors = _curvatures(information, least)
+    return np.asarray(vectors / size[:, None] / np.sqrt(values))
+
+
+def _curvatures(information: Array, least: float) -> tuple[Array, Array, Array]:
+    """Each number's own scale, and on those scales the eigenvalues and their vectors."""
+    size = np.sqrt(np.abs(information.diagonal()) + 1e-200)
+    scaled = np.nan_to_num((information + information.T) / 2 / np.outer(size, size))
+    values, vectors = np.linalg.eigh(scaled)
+    return size, np.maximum(np.abs(values), least), vectors

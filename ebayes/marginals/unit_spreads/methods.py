@@ -10,7 +10,8 @@ from scipy.special import ndtri, roots_hermitenorm
 from ebayes.core.method import Settings, Solution
 from ebayes.core.model import Model, known_spread
 from ebayes.core.priors import Priors, TrendPriors
-from ebayes.marginals.by_unit import Optimum, UnitTerms
+from ebayes.hyper.entries import entries
+from ebayes.hyper.weighted import integrate, spread_grid
 from ebayes.marginals.normal_normal.methods import heterogeneity
 from ebayes.marginals.normal_normal.student import NormalStudent
 from ebayes.marginals.scalar import (
@@ -18,11 +19,10 @@ from ebayes.marginals.scalar import (
     described_trend,
     few_units_notes,
     full_bayes,
-    integrate,
 )
+from ebayes.marginals.unit_spreads.objective import Peak, UnitTerms
 from ebayes.numerics.arrays import Array, matrix_root
 from ebayes.numerics.densities import log_normal
-from ebayes.numerics.quadrature import spread_grid
 from ebayes.posteriors.averaged import AveragedPosterior
 
 _PARTLY_POOLED = (
@@ -129,7 +129,7 @@ def _with_known_spread(terms: UnitTerms, settings: Settings) -> Solution:
     return Solution(posterior, prior, float(fitted.value), False, fitted.converged, notes)
 
 
-def _about(terms: UnitTerms, peak: Optimum) -> Priors:
+def _about(terms: UnitTerms, peak: Peak) -> Priors:
     """A few values of γ that stand for the normal about its peak, each with its own b."""
     size, cov = terms.basis.shape[1], np.linalg.inv(peak.information).astype(float)
     root = matrix_root(cov[size:, size:])
@@ -159,7 +159,7 @@ def _about(terms: UnitTerms, peak: Optimum) -> Priors:
 
 
 def _described(
-    model: Model, point: Priors, errors: Optimum, wide: Optimum, level: float
+    model: Model, point: Priors, errors: Peak, wide: Peak, level: float
 ) -> dict[str, Any]:
     """The spread's interval is the normal one about the adjusted peak, and holds the estimate."""
     size, name, cov = (
@@ -173,9 +173,9 @@ def _described(
     ]
     with np.errstate(over="ignore"):
         values = model.prior.parameters(Priors(np.ones(4), np.empty((4, 0)), spreads))[name]
-    found = model.design.described(point.coef[0], cov[:size, :size]) | {name: float(values[0])}
-    found |= {f"{name}_se": float(values[1] * cov[size, size] ** 0.5)}
-    found |= {f"{name}_lower": float(values.min()), f"{name}_upper": float(values.max())}
+    se = values[1] * cov[size, size] ** 0.5
+    found = model.design.described(point.coef[0], cov[:size, :size])
+    found |= entries(name, values[0], se, values.min(), values.max())
     return found | described_trend(model, point, cov[size:, size:])
 
 

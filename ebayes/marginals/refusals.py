@@ -1,0 +1,52 @@
+"""The models that take no terms, and why. docs/levels.md shows this table."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ebayes.core.model import Model
+from ebayes.data.errors import InputError
+
+
+class Refusal(NamedTuple):
+    what: str
+    reason: str
+    cure: str
+    applies: Callable[[Model], bool]
+
+
+def _given(option: str) -> Callable[[Model], bool]:
+    return lambda model: model.likelihood.options.get(option) is not None
+
+
+REFUSALS = (
+    Refusal(
+        "a vector for each unit",
+        "its categories have a covariance of their own",
+        "Give one row for each cell, with a term such as (0 + category | unit)",
+        lambda model: model.rows.categories is not None,
+    ),
+    Refusal(
+        "a mixture prior",
+        "a row's likelihood could then have several peaks",
+        "Change `prior=`",
+        lambda model: model.prior.is_mixture,
+    ),
+    Refusal("`cov=`", "the rows' errors must be independent", "Give `se=`", _given("cov")),
+    Refusal(
+        "one number for `df=`",
+        "the errors' common scale is not fitted with levels",
+        "Leave out `df=`, or give it as a column",
+        _given("df"),
+    ),
+    Refusal("`spread=`", "the rows share one spread", "Leave out `spread=`", _given("spread")),
+)
+
+
+def check_terms(model: Model) -> None:
+    for refusal in REFUSALS if model.design.levels else ():
+        if refusal.applies(model):
+            raise InputError(
+                f"{model.name} with {refusal.what} takes no grouping terms, such as that for "
+                f"{model.design.levels[0].key}, since {refusal.reason}. {refusal.cure}; or change "
+                "`mean=`."
+            )

@@ -1,0 +1,159 @@
+"""The derivatives of a formula that is written against `xp`, without loading PyTensor.
+
+The formula is run once on symbols, which records it. The chain rule then gives further formulas,
+and those that are wanted are evaluated together, each shared part once.
+"""
+
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from scipy.special import digamma, expit, gammaln, polygamma
+
+
+class Formula:
+    """A number, a variable, or an operation on other formulas. Equal ones are one object."""
+
+    __array_ufunc__ = None  # so that NumPy's numbers leave the arithmetic to this class
+
+    def __init__(self, operation: str, parts: tuple[Any, ...]) -> None:
+        self.operation, self.parts = operation, parts
+        self.number: float | None = parts[0] if operation == "number" else None
+        self.variables: frozenset[str] = frozenset(parts if operation == "variable" else ())
+        if operation in _FUNCTIONS:
+            self.variables = frozenset().union(*(part.variables for part in parts))
+
+    def __add__(self, other: Any) -> "Formula":
+        return _applied("add", self, other)
+
+    def __sub__(self, other: Any) -> "Formula":
+        return _applied("sub", self, other)
+
+    def __rsub__(self, other: Any) -> "Formula":
+        return _applied("sub", other, self)
+
+    def __mul__(self, other: Any) -> "Formula":
+        return _applied("mul", self, other)
+
+    def __truediv__(self, other: Any) -> "Formula":
+        return _applied("truediv", self, other)
+
+    def __rtruediv__(self, other: Any) -> "Formula":
+        return _applied("truediv", other, self)
+
+    def __pow__(self, other: Any) -> "Formula":
+        return _applied("pow", self, other)
+
+    def __neg__(self) -> "Formula":
+        return _applied("neg", self)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "truediv", "pow", "neg")},
+    **{name: getattr(np, name) for name in ("log", "log1p", "expm1", "sqrt")},
+    # The limits keep a wild step of a search finite, and its curvature above zero.
+    "exp": lambda x: np.exp(np.clip(x, -150, 150)),
+    "sigmoid": lambda x: expit(np.clip(x, -150, 34)),
+    "softplus": lambda x, sigmoid: np.maximum(x, 0) - np.log(np.maximum(sigmoid, 1 - sigmoid)),
+    "gammaln": gammaln,
+    "polygamma": lambda x, order: polygamma(int(order), x) if order else digamma(x),
+}
+_SLOPES: dict[str, Callable[..., Any]] = {  # of f, in its first part x
+    "neg": lambda f, x: -1,
+    "exp": lambda f, x: f,
+    "expm1": lambda f, x: f + 1,
+    "log": lambda f, x: 1 / x,
+    "log1p": lambda f, x: 1 / (1 + x),
+    "sqrt": lambda f, x: 0.5 / f,
+    "sigmoid": lambda f, x: f * (1 - f),
+    "softplus": lambda f, x, sigmoid: sigmoid,
+    "gammaln": lambda f, x: _applied("polygamma", x, 0),
+    "polygamma": lambda f, x, order: _applied("polygamma", x, order + 1),
+}
+
+
+@cache
+def _formula(operation: str, *parts: Any) -> Formula:
+    return Formula(operation, parts)
+
+
+def variable(name: str) -> Formula:
+    return _formula("variable", name)
+
+
+def _applied(operation: str, *given: Any) -> Formula:
+    """With the arithmetic of zeros, ones and signs done at once, so that no array has to do it."""
+    parts = [x if type(x) is Formula else _formula("number", float(x)) for x in given]
+    numbers, first, last = [part.number for part in parts], parts[0], parts[-1]
+    if None not in numbers:
+        return _formula("number", float(_FUNCTIONS[operation](*numbers)))
+    match operation, numbers:
+        case ("add" | "sub", [_, 0]) | ("mul" | "truediv" | "pow", [_, 1]):
+            return first
+        case ("mul" | "truediv", [0, _]):
+            return first
+        case ("add", [0, _]) | ("mul", [1, _] | [_, 0]):
+            return last
+        case ("sub", [0, _]) | ("mul", [-1, _]):
+            return -last
+        case ("mul", [_, -1]):
+            return -first
+        case ("neg", _) if first.operation == "neg":
+            negated: Formula = first.parts[0]
+            return negated
+    return _formula(operation, *parts)
+
+
+SYMBOLS = SimpleNamespace(
+    **{
+        name: partial(_applied, name)
+        for name in ("exp", "expm1", "log", "log1p", "sqrt", "sigmoid", "gammaln")
+    },
+    softplus=lambda x: _applied("softplus", x, _applied("sigmoid", x)),
+)
+"""The `xp` that records a formula."""
+
+
+@cache
+def derivative(f: Formula, name: str) -> Formula:
+    if name not in f.variables or f.operation == "variable":
+        return _formula("number", float(name in f.variables))
+    x: Formula = f.parts[0]
+    y: Formula = f.parts[-1]
+    dx, dy = derivative(x, name), derivative(y, name)
+    match f.operation:
+        case "add" | "sub":
+            return _applied(f.operation, dx, dy)
+        case "mul":
+            return dx * y + dy * x
+        case "truediv":
+            return (dx - f * dy) / y
+        case "pow":
+            in_exponent = dy * f * _applied("log", x) if y.variables else 0
+            return dx * y * _applied("pow", x, y - 1) + in_exponent
+    return _applied("mul", dx, _SLOPES[f.operation](f, *f.parts))
+
+
+class Evaluator:
+    """Evaluates formulas on fixed data. The parts that depend on those alone are kept."""
+
+    def __init__(self, **data: Any) -> None:
+        self.names = frozenset(data)
+        self.known: dict[Formula, Any] = {variable(name): values for name, values in data.items()}
+
+    def __call__(self, wanted: Sequence[Formula], given: Mapping[str, Any]) -> list[Any]:
+        fresh = {variable(name): values for name, values in given.items()}
+        return [self._value(formula, fresh) for formula in wanted]
+
+    def _value(self, f: Formula, fresh: dict[Formula, Any]) -> Any:
+        if f.number is not None:
+            return f.number
+        kept = self.known if f.variables <= self.names else fresh
+        if f not in kept:
+            kept[f] = _FUNCTIONS[f.operation](*(self._value(part, fresh) for part in f.parts))
+        return kept[f]
