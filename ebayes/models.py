@@ -393,5 +393,5 @@ def _spread(spread: Any) -> dict[str, Any]:
 
 def described(model: Model) -> Model:
     """The same model, as an instance of its public class if it has one."""
-    own: list[Any] = [family for family in FAMILIES if family.kind is type(model.likelihood)]
-    return own[0](None, data=model) if own else model
+    families: list[Any] = [family for family in FAMILIES if family.kind is type(model.likelihood)]
+    return families[0](None, data=model) if families else model

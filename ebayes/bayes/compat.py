@@ -55,8 +55,8 @@ def in_double_precision() -> Iterator[None]:
 
 def group(trace: Any, name: str) -> xr.Dataset:
     """One group of a trace, as a plain Dataset."""
-    found: xr.DataTree | xr.Dataset = trace[name]
-    return found.to_dataset() if isinstance(found, xr.DataTree) else found
+    node: xr.DataTree | xr.Dataset = trace[name]
+    return node.to_dataset() if isinstance(node, xr.DataTree) else node
 
 
 def groups(trace: Any) -> dict[str, xr.Dataset]:

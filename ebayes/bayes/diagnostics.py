@@ -43,8 +43,8 @@ def measure(draws: Mapping[str, Array], stats: xr.Dataset) -> dict[str, Any]:
         name: {key: float(column[i]) for key, column in table.items()}
         for i, name in enumerate(draws)
     }
-    own = {"divergences": int(stats["diverging"].sum()), "bfmi": float(np.min(bfmi))}
-    return worst(list(parameters.values())) | own | {"parameters": parameters}
+    figures = {"divergences": int(stats["diverging"].sum()), "bfmi": float(np.min(bfmi))}
+    return worst(list(parameters.values())) | figures | {"parameters": parameters}
 
 
 def worst(parts: list[Mapping[str, Any]]) -> dict[str, Any]:
@@ -55,16 +55,18 @@ def worst(parts: list[Mapping[str, Any]]) -> dict[str, Any]:
     }
 
 
-def converged(found: Mapping[str, Any], draws: int) -> bool:
-    enough = min(found["ess_bulk"], found["ess_tail"]) >= 50
-    return bool(found["r_hat"] <= 1.05 and enough and found["divergences"] <= 0.01 * draws)
+def converged(figures: Mapping[str, Any], draws: int) -> bool:
+    enough = min(figures["ess_bulk"], figures["ess_tail"]) >= 50
+    return bool(figures["r_hat"] <= 1.05 and enough and figures["divergences"] <= 0.01 * draws)
 
 
-def advice(found: Mapping[str, Any]) -> tuple[str, ...]:
-    return tuple(text for _, _, ok, text in checks(found) if not ok)
+def advice(figures: Mapping[str, Any]) -> tuple[str, ...]:
+    return tuple(text for _, _, ok, text in checks(figures) if not ok)
 
 
-def checks(found: Mapping[str, Any], imported: bool = False) -> list[tuple[str, float, bool, str]]:
+def checks(
+    figures: Mapping[str, Any], imported: bool = False
+) -> list[tuple[str, float, bool, str]]:
     """Each one's name and value, whether that is fine, and if not what to do.
 
     The thresholds are those of Vehtari and others (2021), and of Betancourt (2016) for BFMI.
@@ -78,42 +80,42 @@ def checks(found: Mapping[str, Any], imported: bool = False) -> list[tuple[str, 
     rows = [
         (
             "R-hat, largest",
-            value := found["r_hat"],
+            value := figures["r_hat"],
             value <= 1.01,
             f"R-hat is {value:.3f}, above 1.01: the chains disagree. "
             "Sample again with more `tune=` and `draws=`.",
         ),
         (
             "bulk effective sample size, smallest",
-            value := found["ess_bulk"],
+            value := figures["ess_bulk"],
             value >= 400,
             f"The bulk effective sample size is {value:.0f}, under 400, so the estimates are "
             f"noisy. {_MORE_DRAWS}",
         ),
         (
             "tail effective sample size, smallest",
-            value := found["ess_tail"],
+            value := figures["ess_tail"],
             value >= 400,
             f"The tail effective sample size is {value:.0f}, under 400, so the intervals' ends "
             f"are noisy. {_MORE_DRAWS}",
         ),
         (
             "Monte Carlo error, largest (sds)",
-            value := found["mcse"],
+            value := figures["mcse"],
             value <= 0.1,
             f"The Monte Carlo error reaches {value:.2f} posterior standard deviations, above 0.1. "
             f"{_MORE_DRAWS}",
         ),
         (
             "divergences",
-            value := found["divergences"],
+            value := figures["divergences"],
             value == 0,
             f"The sampler had {counted(value, 'divergence')}, so it may have missed part of the "
             f"posterior. Raise `target_accept=` towards 0.99, or {other}.",
         ),
         (
             "BFMI, smallest",
-            value := found["bfmi"],
+            value := figures["bfmi"],
             value >= 0.3,
             f"BFMI is {value:.2f}, under 0.3: the sampler reaches the tails slowly. "
             f"{lighter} with lighter tails, or more `tune=`.",

@@ -25,8 +25,8 @@ def settings_of(hyperprior: Hyperprior) -> tuple[float, int, float, float]:
 def cholesky_factor(x: Array, scale: Array) -> tuple[Array, Array, Array]:
     """Σ's Cholesky factor, the partial correlations, and half the log of 1 − their squares."""
     width = len(scale)
-    found, pair = np.zeros((3, width, width)), width
-    root, partial, log_rest = found[0], found[1], found[2]
+    factor, pair = np.zeros((3, width, width)), width
+    root, partial, log_rest = factor[0], factor[1], factor[2]
     for a in range(width):
         log_left = x[a]
         for b in range(a):
@@ -61,8 +61,8 @@ def root_prior(
         later, log_left = by_root[a, a] * root[a, a], log_rest[a].sum() + x[a]
         for b in range(a - 1, -1, -1):
             shape, pair = lkj + (width - 2 - b) / 2, width + a * (a - 1) // 2 + b
-            own = by_root[a, b] * scale[a] * math.exp(log_left + log_rest[a, b])
-            gradient[pair] = own / 2 - partial[a, b] * (later / 2 + shape)
+            term = by_root[a, b] * scale[a] * math.exp(log_left + log_rest[a, b])
+            gradient[pair] = term / 2 - partial[a, b] * (later / 2 + shape)
             value += 2 * shape * log_rest[a, b]
             later, log_left = later + by_root[a, b] * root[a, b], log_left - log_rest[a, b]
         height, slope = _sd_prior(x[a], kind, df)

@@ -39,14 +39,16 @@ class FieldTransform(Transform):  # type: ignore[misc]
         self.field, self.size, self.centered = field, field.rank, guess is None
         blocks = bases.blocks_of(field)
         self.basis, self.serial = bases.whole_basis(blocks), field.has_rho
-        blocks.sort(key=lambda own: not _suits_blas(own))
+        blocks.sort(key=lambda block: not _suits_blas(block))
         few = sum(map(_suits_blas, blocks[:3]))
         self.dense = [
-            [number(f"block_{j}_{k}", np.array(part, order="C")) for k, part in enumerate(own)]
-            for j, own in enumerate(blocks[:few])
+            [number(f"block_{j}_{k}", np.array(part, order="C")) for k, part in enumerate(block)]
+            for j, block in enumerate(blocks[:few])
         ]
-        entries = map(np.concatenate, zip(*(own.entries() for own in blocks[few:]), strict=True))
-        self.sparse = [number(f"entries_{j}", own) for j, own in enumerate(entries)]
+        entries = map(
+            np.concatenate, zip(*(block.entries() for block in blocks[few:]), strict=True)
+        )
+        self.sparse = [number(f"entries_{j}", entry) for j, entry in enumerate(entries)]
         self.index, self.values = number("index", field.index), number("root", field.values)
 
         squares = self.basis.multiply(self.basis)
@@ -77,27 +79,32 @@ class FieldTransform(Transform):  # type: ignore[misc]
         return self.pull / loss / total, total**-0.5
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        (mean, sd), own = self._normal(inputs), self.basis.tocoo()
-        return (pt.zeros(self.size)[own.col].inc(own.data * value[own.row, 0]) - mean) / sd
+        (mean, sd), basis_entries = self._normal(inputs), self.basis.tocoo()
+        return (
+            pt.zeros(self.size)[basis_entries.col].inc(
+                basis_entries.data * value[basis_entries.row, 0]
+            )
+            - mean
+        ) / sd
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        (mean, sd), found = self._normal(inputs), pt.zeros(self.field.size)
+        (mean, sd), effects = self._normal(inputs), pt.zeros(self.field.size)
         free = mean + sd * value
         for basis, values, columns in self.dense:
-            own = free[columns.ravel()].reshape(columns.shape)
-            found = found[values.ravel()].inc(pt.dot(own, basis.T).ravel())
+            coordinates = free[columns.ravel()].reshape(columns.shape)
+            effects = effects[values.ravel()].inc(pt.dot(coordinates, basis.T).ravel())
         if self.sparse:
             data, row, column = self.sparse
-            found = found[row].inc(data * free[column])
-        return found[:, None]
+            effects = effects[row].inc(data * free[column])
+        return effects[:, None]
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         return pt.log(self._normal(inputs)[1]).sum()
 
     def logp(self, value: Any, own_sd: Any, sd: Any, rho: Any, zeros: Any) -> Any:
         """Within the field's constraints."""
-        field, own = self.field, value[:, 0]
-        parts = [own[self.index[:, c]] for c in range(field.index.shape[1])]
+        field, effects = self.field, value[:, 0]
+        parts = [effects[self.index[:, c]] for c in range(field.index.shape[1])]
         if self.serial:
             gap = self.values[:, 0]
             tie = pt.switch(gap > 0, rho ** pt.switch(gap > 0, gap, 1), 0)
@@ -112,8 +119,8 @@ class FieldTransform(Transform):  # type: ignore[misc]
     def random(self, *inputs: Array, rng: Any, size: Any = None) -> Array:
         shape = () if size is None else tuple(size)
         each = np.broadcast(*inputs[1:3], np.empty(shape))
-        found = np.array([scale * self.field.at(own).draw(1, rng) for scale, own, _ in each])
-        return found.reshape(*shape, -1, 1)
+        draws = np.array([scale * self.field.at(rho).draw(1, rng) for scale, rho, _ in each])
+        return draws.reshape(*shape, -1, 1)
 
 
 def _suits_blas(block: bases.Block) -> bool:

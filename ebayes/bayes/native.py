@@ -64,15 +64,18 @@ class Native(NamedTuple):
 
     def __call__(self, *arguments: Any) -> int:
         """Of whole numbers and arrays."""
-        words = (own.ctypes.data if isinstance(own, np.ndarray) else own for own in arguments)
+        words = (
+            argument.ctypes.data if isinstance(argument, np.ndarray) else argument
+            for argument in arguments
+        )
         return int(_C_TYPE(self.address)(*words))
 
 
 def table_of(data: Sequence[Any]) -> tuple[Any, list[Any]]:
     """With the arrays that it points to, which must be kept alive."""
-    arrays = [np.array(own, order="C") for own in data]
-    arrays.insert(0, np.array([length for own in arrays for length in own.shape], np.int64))
-    return np.array([own.ctypes.data for own in arrays], np.uintp), arrays
+    arrays = [np.array(array, order="C") for array in data]
+    arrays.insert(0, np.array([length for array in arrays for length in array.shape], np.int64))
+    return np.array([array.ctypes.data for array in arrays], np.uintp), arrays
 
 
 def compile_graph(inputs: Sequence[Any], output: Any, entry: tuple[str, str]) -> Native:
@@ -80,17 +83,20 @@ def compile_graph(inputs: Sequence[Any], output: Any, entry: tuple[str, str]) ->
     output = rewrite_graph(output, include=(), custom_rewrite=in2out(_plain_digamma))
     function = pm.compile(inputs, [output], mode="NUMBA", on_unused_input="ignore").vm.jit_fn
     arrays, start = [], 0
-    for j, own in enumerate(inputs[1:], 1):
-        shape, start = "".join(f"shapes[{start + k}], " for k in range(own.ndim)), start + own.ndim
-        arrays.append(f"carray(table[{j}], ({shape}), np.dtype('{own.dtype}'))")
+    for j, graph_input in enumerate(inputs[1:], 1):
+        shape, start = (
+            "".join(f"shapes[{start + k}], " for k in range(graph_input.ndim)),
+            start + graph_input.ndim,
+        )
+        arrays.append(f"carray(table[{j}], ({shape}), np.dtype('{graph_input.dtype}'))")
     scope: dict[str, Any] = {"function": function, "carray": numba.carray, "np": np}
     exec(entry[0].format(arrays=", ".join(arrays), lengths=start), scope)
     options = {"no_cpython_wrapper": True, "error_model": "numpy"}
-    (found,) = numba.njit(entry[1], **options)(scope["entry"]).overloads.values()
-    library, name, code = found.library, found.fndesc.llvm_cfunc_wrapper_name, None
+    (signature,) = numba.njit(entry[1], **options)(scope["entry"]).overloads.values()
+    library, name, code = signature.library, signature.fndesc.llvm_cfunc_wrapper_name, None
     if not library.has_dynamic_globals:
         code = Code(name.encode(), *library.serialize_using_object_code()[2])
-    return Native(library.get_pointer_to_function(name), found, code)
+    return Native(library.get_pointer_to_function(name), signature, code)
 
 
 def loaded(code: Code) -> Native:

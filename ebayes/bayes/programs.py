@@ -38,28 +38,35 @@ def through_numba(twin: Any, structure: Hashable | None, lasting: bool = False) 
 
 def _as_native_code(twin: Any, structure: Hashable | None, lasting: bool) -> Any:
     start, recorded = _start(twin), [*twin.free_RVs, *twin.deterministics]
-    lengths = [own for own in twin.dim_lengths.values() if hasattr(own, "get_value")]
-    shared, sizes = [*twin.data_vars, *lengths], np.array([own.size for own in start])
+    lengths = [length for length in twin.dim_lengths.values() if hasattr(length, "get_value")]
+    shared, sizes = [*twin.data_vars, *lengths], np.array([variable.size for variable in start])
     fixed = {
         name: len(twin.coords[name])
-        for own in recorded
-        for name in twin.named_vars_to_dims.get(own.name, ())
+        for variable in recorded
+        for name in twin.named_vars_to_dims.get(variable.name, ())
         if not name.endswith(_ANY_LENGTH)
     }
-    variables = [(own.name, own.dtype, own.ndim) for own in (*shared, *recorded, *twin.basic_RVs)]
-    key = repr((structure, variables, fixed, [own.owner.op.name for own in twin.basic_RVs]))
+    variables = [
+        (variable.name, variable.dtype, variable.ndim)
+        for variable in (*shared, *recorded, *twin.basic_RVs)
+    ]
+    key = repr(
+        (structure, variables, fixed, [variable.owner.op.name for variable in twin.basic_RVs])
+    )
     if (functions := _compiled.get(key)) is None:
         if lasting and (parts := store.read(store.path_of(key))):
-            functions = [native.loaded(native.Code(*own)) for own in (parts[:3], parts[3:])]
+            functions = [native.loaded(native.Code(*half)) for half in (parts[:3], parts[3:])]
         else:
             functions = _compile(twin, shared, recorded)
-            if lasting and all(own.code for own in functions):
-                store.write(store.path_of(key), [p for own in functions for p in own.code or ()])
+            if lasting and all(function.code for function in functions):
+                store.write(
+                    store.path_of(key), [p for function in functions for p in function.code or ()]
+                )
         _compiled.update({} if structure is None else {key: functions})
 
-    shapes = np.array([length for own in start for length in own.shape], np.int64)
-    data = [np.r_[0, sizes.cumsum()], shapes, *(own.get_value() for own in shared)]
-    origin = np.concatenate([own.ravel() for own in start]).astype(float)
+    shapes = np.array([length for variable in start for length in variable.shape], np.int64)
+    data = [np.r_[0, sizes.cumsum()], shapes, *(variable.get_value() for variable in shared)]
+    origin = np.concatenate([variable.ravel() for variable in start]).astype(float)
     return _from_native(origin, functions, data, recorded)
 
 
@@ -77,23 +84,23 @@ def _start(twin: Any) -> list[Array]:
 def _compile(twin: Any, shared: list[Any], recorded: list[Any]) -> list[native.Native]:
     """The density with its gradient; and the shapes and the values of the variables."""
     x, ends, shapes = pt.dvector("x"), pt.lvector("ends"), pt.lvector("shapes")
-    inputs, used = {own: own.type(name=own.name) for own in shared}, 0
+    inputs, used = {variable: variable.type(name=variable.name) for variable in shared}, 0
     places = dict(inputs)
-    for j, own in enumerate(twin.value_vars):
-        shape, used = [shapes[used + k] for k in range(own.ndim)], used + own.ndim
-        part = x[ends[j] : ends[j + 1]].reshape(shape) if own.ndim else x[ends[j]]
-        places[own] = own.type.filter_variable(part.astype(own.dtype))
+    for j, value_var in enumerate(twin.value_vars):
+        shape, used = [shapes[used + k] for k in range(value_var.ndim)], used + value_var.ndim
+        part = x[ends[j] : ends[j + 1]].reshape(shape) if value_var.ndim else x[ends[j]]
+        places[value_var] = value_var.type.filter_variable(part.astype(value_var.dtype))
     logp = pm.pytensorf.rewrite_pregrad(twin.logp())
     values = twin.replace_rvs_by_values(recorded)
     outputs = (
         [logp, *pytensor.grad(logp, twin.value_vars, disconnected_inputs="ignore")],
-        [pt.zeros(1), *(own.shape for own in values if own.ndim), *values],
+        [pt.zeros(1), *(variable.shape for variable in values if variable.ndim), *values],
     )
-    flat = (pt.concatenate([v.ravel().astype("float64") for v in own]) for own in outputs)
+    flat = (pt.concatenate([v.ravel().astype("float64") for v in output]) for output in outputs)
     arguments = [x, ends, shapes, *inputs.values()]
     return [
-        native.compile_graph(arguments, graph_replace(own, places, strict=False), entry)
-        for own, entry in zip(flat, (native.DENSITY, native.VALUES), strict=True)
+        native.compile_graph(arguments, graph_replace(piece, places, strict=False), entry)
+        for piece, entry in zip(flat, (native.DENSITY, native.VALUES), strict=True)
     ]
 
 
@@ -106,8 +113,10 @@ def _from_native(
     first = np.empty(values(count, 0, origin, origin, table))
     values(count, len(first), origin, first, table)
     lengths = map(int, first[1:])
-    shapes = {"shapes": (1 + sum(own.ndim for own in recorded),)}
-    shapes |= {own.name: tuple(next(lengths) for _ in range(own.ndim)) for own in recorded}
+    shapes = {"shapes": (1 + sum(variable.ndim for variable in recorded),)}
+    shapes |= {
+        variable.name: tuple(next(lengths) for _ in range(variable.ndim)) for variable in recorded
+    }
     if version("nutpie").startswith("0.16."):  # known to take C functions so, which is faster
         known = {
             "compiled_logp_func": density,
@@ -129,10 +138,10 @@ def _from_native(
         return -np.inf if density(count, x.copy(), gradient, value, table) else value[0], gradient
 
     def variables(x: Array) -> dict[str, Array]:
-        values(count, len(first), x.copy(), found := np.full(len(first), np.nan), table)
-        parts = np.split(found, np.cumsum([*map(math.prod, shapes.values())])[:-1])
+        values(count, len(first), x.copy(), expanded := np.full(len(first), np.nan), table)
+        parts = np.split(expanded, np.cumsum([*map(math.prod, shapes.values())])[:-1])
         return {
-            k: own.reshape(shape) for (k, shape), own in zip(shapes.items(), parts, strict=True)
+            k: piece.reshape(shape) for (k, shape), piece in zip(shapes.items(), parts, strict=True)
         }
 
     return called_back(origin, in_python, variables)
@@ -154,7 +163,9 @@ def through_c(twin: Any) -> Any:
     def expand(x: Array) -> dict[str, Array]:
         with lock:
             values = recorded(np.asarray(x, point.dtype))
-        return {name: np.asarray(own, float) for name, own in zip(names, values, strict=True)}
+        return {
+            name: np.asarray(variable, float) for name, variable in zip(names, values, strict=True)
+        }
 
     origin = np.concatenate([start[variable.name].ravel() for variable in twin.value_vars])
     return called_back(origin.astype(float), density, expand)

@@ -62,7 +62,7 @@ class Style(ABC):
 
     @abstractmethod
     def field(
-        self, name: str, own: FieldTransform, inputs: Sequence[Any], dims: Sequence[str]
+        self, name: str, transform: FieldTransform, inputs: Sequence[Any], dims: Sequence[str]
     ) -> Any:
         """Effects in space or time, given the rows' own sd, their sd, and ρ."""
 
@@ -74,10 +74,10 @@ class Style(ABC):
     def _half(self, name: str, scale: Any, dims: Sequence[str]) -> Any:
         kind, twin, shape = self.hyperprior.sd_kind, pm.modelcontext(None), all_named(dims)
         if not isinstance(kind, str):
-            own = kind.owner.clone().default_output()
+            dist = kind.owner.clone().default_output()
             if shape:
-                own = change_dist_size(own, len(twin.coords[shape[0]]))
-            return twin.register_rv(own, name, dims=shape)
+                dist = change_dist_size(dist, len(twin.coords[shape[0]]))
+            return twin.register_rv(dist, name, dims=shape)
         if kind == "half-t":
             df = self.number(f"{name}_df", self.hyperprior.sd_df)
             return pm.HalfStudentT(name, nu=df, sigma=scale, dims=shape)
@@ -114,16 +114,16 @@ class Textbook(Style):
             scaled = transforms.Standardized()
             return pm.Normal("coef", center, sd.reshape(shape), dims=dims, default_transform=scaled)
         # PyMC's MvNormal would square the root, and lose the digits of a covariate such as a date.
-        own = transforms.Affine(center, root)
+        transform = transforms.Affine(center, root)
         return pm.CustomDist(
             "coef",
             center,
-            logp=lambda x, _: pt.zeros(()) * x.sum() if hyperprior.coef_flat else own.logp(x),
-            random=None if hyperprior.coef_flat else own.random,
+            logp=lambda x, _: pt.zeros(()) * x.sum() if hyperprior.coef_flat else transform.logp(x),
+            random=None if hyperprior.coef_flat else transform.random,
             support_point=lambda rv, size, start: start,
             signature="(k,p)->(k,p)" if self.category else "(p)->(p)",
             class_name="Flat" if hyperprior.coef_flat else "MvNormal",
-            default_transform=own,
+            default_transform=transform,
             dims=dims,
         )
 
@@ -164,8 +164,8 @@ class Textbook(Style):
         return pt.linalg.cholesky(matrix)
 
     def noncentered(self, name: str, mean: Any, spread: Any, dims: Sequence[str]) -> Any:
-        own = transforms.Standardized() if len(dims) == 1 else transforms.Whitened()
-        return _normal(name, mean, spread, dims, default_transform=own)
+        transform = transforms.Standardized() if len(dims) == 1 else transforms.Whitened()
+        return _normal(name, mean, spread, dims, default_transform=transform)
 
     def autocorrelation(self, name: str, lowest: float) -> Any:
         shape, width = self.hyperprior.lkj, 1 - lowest
@@ -180,17 +180,17 @@ class Textbook(Style):
         )
 
     def field(
-        self, name: str, own: FieldTransform, inputs: Sequence[Any], dims: Sequence[str]
+        self, name: str, transform: FieldTransform, inputs: Sequence[Any], dims: Sequence[str]
     ) -> Any:
         return pm.CustomDist(
             name,
-            *(*inputs, np.zeros((own.field.size, 1))),
-            logp=own.logp,
-            random=own.random,
+            *(*inputs, np.zeros((transform.field.size, 1))),
+            logp=transform.logp,
+            random=transform.random,
             support_point=lambda rv, size, *given: given[-1],
             signature="(),(),(),(n,k)->(n,k)",
             class_name="MarkovField",
-            default_transform=own,
+            default_transform=transform,
             dims=all_named(dims),
         )
 
@@ -243,13 +243,16 @@ class Reusable(Style):
         return pm.Deterministic(name, lowest + (1 - lowest) * pm.Beta(f"{name}_raw", shape, shape))
 
     def field(
-        self, name: str, own: FieldTransform, inputs: Sequence[Any], dims: Sequence[str]
+        self, name: str, transform: FieldTransform, inputs: Sequence[Any], dims: Sequence[str]
     ) -> Any:
-        pm.modelcontext(None).add_coord(f"{name}_free", range(own.size))
+        pm.modelcontext(None).add_coord(f"{name}_free", range(transform.size))
         raw, inputs = pm.Flat(f"{name}_raw", dims=f"{name}_free"), (*inputs, None)
-        found = own.backward(raw, *inputs)
-        pm.Potential(f"{name}_density", own.logp(found, *inputs) + own.log_jac_det(raw, *inputs))
-        return pm.Deterministic(name, found, dims=all_named(dims))
+        effects = transform.backward(raw, *inputs)
+        pm.Potential(
+            f"{name}_density",
+            transform.logp(effects, *inputs) + transform.log_jac_det(raw, *inputs),
+        )
+        return pm.Deterministic(name, effects, dims=all_named(dims))
 
 
 def _normal(name: str, mean: Any, spread: Any, dims: Sequence[str], **options: Any) -> Any:

@@ -49,7 +49,7 @@ class Twin(ABC, Generic[M]):
         """The program that nutpie runs."""
         structure = self.structure() if isinstance(self.hyperprior.sd_kind, str) else None
         parts = self.model.likelihood, self.model.prior
-        ours = all(type(own).__module__.startswith("ebayes.") for own in parts)
+        ours = all(type(part).__module__.startswith("ebayes.") for part in parts)
         twin = self.build(form, for_sampler=True)
         return programs.through_numba(twin, structure, ours and structure is not None)
 
@@ -61,18 +61,18 @@ class Twin(ABC, Generic[M]):
         """What `pm.set_data` can replace."""
         model, used = self.model, self.model.informative
         labels, likelihood = model.rows.labels.to_numpy(), model.likelihood
-        found = mean_data(model).assign_coords({self.measured: labels[used]})
+        data = mean_data(model).assign_coords({self.measured: labels[used]})
         name = "se" if model.size is None else likelihood.arguments[1]
-        found[name] = (
+        data[name] = (
             self.measured,
             (likelihood.noise_sd(likelihood.y) if model.size is None else model.size)[used],
         )
         if (trend := model.spread_design) is not None:
-            found = found.assign_coords(spread_term=list(trend.names))
-            found["Z"] = ("unit", "spread_term"), trend.matrix
-        found["observed"] = self.measured, likelihood.y[used]
+            data = data.assign_coords(spread_term=list(trend.names))
+            data["Z"] = ("unit", "spread_term"), trend.matrix
+        data["observed"] = self.measured, likelihood.y[used]
         positions = np.flatnonzero(used).astype(np.int32)  # as `pm.Data` would have them
-        return found if used.all() else found.assign(position=("measured", positions))
+        return data if used.all() else data.assign(position=("measured", positions))
 
     def priors(self, raw: Mapping[str, Array]) -> Priors:
         """Those that draws of the sampler's variables stand for."""
@@ -84,8 +84,8 @@ class Twin(ABC, Generic[M]):
         fields.append(
             hyperprior.floor + raw["tau"] ** 2 if known is None else np.full(count, known)
         )
-        if (own := self.model.spread_design) is not None:
-            return TrendPriors(*fields, trend=raw["trend"] * own.scale)
+        if (trend := self.model.spread_design) is not None:
+            return TrendPriors(*fields, trend=raw["trend"] * trend.scale)
         scale = (
             raw["error_scale"] / self.model.likelihood.inflation if "error_scale" in raw else None
         )
@@ -96,8 +96,8 @@ class Twin(ABC, Generic[M]):
         raw, likelihood = self.hyperprior.draw(count, rng), self.model.likelihood
         if (df := likelihood.scale_df) is not None:
             raw["error_scale"] = likelihood.inflation * df / rng.chisquare(df, count)
-        if (own := self.model.spread_design) is not None:
-            raw["trend"] = rng.normal(0, TREND_SD / own.scale, (count, len(own.scale)))
+        if (trend := self.model.spread_design) is not None:
+            raw["trend"] = rng.normal(0, TREND_SD / trend.scale, (count, len(trend.scale)))
         return self.priors(raw)
 
     def draw_true_values(self, marginal: M, priors: Any, rng: np.random.Generator) -> Array:
@@ -106,40 +106,40 @@ class Twin(ABC, Generic[M]):
 
     def variables(self, priors: Any) -> xr.Dataset:
         """All the priors' parameters, among them each free one of the twin."""
-        found = self.parameters(priors)
-        if (own := self.model.spread_design) is not None:
-            coords = {"spread_term": list(own.names)}
-            found["trend"] = xr.DataArray(
-                priors.trend / own.scale, coords, ("sample", "spread_term")
+        variables = self.parameters(priors)
+        if (trend := self.model.spread_design) is not None:
+            coords = {"spread_term": list(trend.names)}
+            variables["trend"] = xr.DataArray(
+                priors.trend / trend.scale, coords, ("sample", "spread_term")
             )
         if known_spread(self.model) is not None:
-            return found.drop_vars(self.model.prior.spread_name)
-        return found.assign(tau=("sample", self.hyperprior.sds(priors)[:, 0]))
+            return variables.drop_vars(self.model.prior.spread_name)
+        return variables.assign(tau=("sample", self.hyperprior.sds(priors)[:, 0]))
 
     def parameters(self, priors: Any) -> xr.Dataset:
         """Those that `Fit.prior` has."""
         design, parameters = self.model.design, self.model.parameters(priors)
-        found = xr.Dataset({name: ("sample", values) for name, values in parameters.items()})
+        draws = xr.Dataset({name: ("sample", values) for name, values in parameters.items()})
         if design.size:
             coef = priors.coef @ design.to_coef.T
-            found["coef"] = xr.DataArray(coef, {"term": list(design.names)}, ("sample", "term"))
-        return found
+            draws["coef"] = xr.DataArray(coef, {"term": list(design.names)}, ("sample", "term"))
+        return draws
 
     def log_prior(self, priors: Any) -> dict[str, Array]:
         """The log density of each free variable of the twin that is not a true value."""
-        own, likelihood = self.hyperprior, self.model.likelihood
-        found = {}
+        hyperprior, likelihood = self.hyperprior, self.model.likelihood
+        densities = {}
         if known_spread(self.model) is None:
-            found["tau"] = own.log_density_of_sds(own.sds(priors)).sum(axis=1)
+            densities["tau"] = hyperprior.log_density_of_sds(hyperprior.sds(priors)).sum(axis=1)
         if (trend := self.model.spread_design) is not None:
-            found["trend"] = log_normal(
+            densities["trend"] = log_normal(
                 (priors.trend / TREND_SD) ** 2, 2 * np.log(TREND_SD / trend.scale)
             ).sum(axis=1)
         if (df := likelihood.scale_df) is not None:
             rate = df / 2 / priors.scale
-            found["error_scale"] = df / 2 * np.log(rate) - rate - gammaln(df / 2)
-            found["error_scale"] -= np.log(priors.scale * likelihood.inflation)
-        return found | own.log_density_of_coef(priors.coef, self.model.design.to_coef)
+            densities["error_scale"] = df / 2 * np.log(rate) - rate - gammaln(df / 2)
+            densities["error_scale"] -= np.log(priors.scale * likelihood.inflation)
+        return densities | hyperprior.log_density_of_coef(priors.coef, self.model.design.to_coef)
 
     def true_values(self, theta: xr.DataArray) -> dict[str, xr.DataArray]:
         """Draws of them, on each scale on which some form of the twin has them."""
@@ -149,13 +149,13 @@ class Twin(ABC, Generic[M]):
         """The numbers whose chains are checked."""
         model = self.model
         coef = zip(model.design.names, model.design.to_coef @ priors.coef.T, strict=True)
-        found = {f"coef[{term}]": values for term, values in coef} | model.parameters(priors)
-        found[model.prior.spread_name] = priors.spread
+        watched = {f"coef[{term}]": values for term, values in coef} | model.parameters(priors)
+        watched[model.prior.spread_name] = priors.spread
         if known_spread(model) is not None:
-            del found[model.prior.spread_name]
-        if (own := model.spread_design) is not None:
-            found |= {f"trend[{k}]": v for k, v in zip(own.names, priors.trend.T, strict=True)}
-        return found
+            del watched[model.prior.spread_name]
+        if (trend := model.spread_design) is not None:
+            watched |= {f"trend[{k}]": v for k, v in zip(trend.names, priors.trend.T, strict=True)}
+        return watched
 
     def latent(self, raw: Mapping[str, Array]) -> dict[str, Array]:
         """Draws of any true values or effects that were sampled, whose chains are checked too."""
@@ -166,25 +166,25 @@ class Twin(ABC, Generic[M]):
 def mean_data(model: Model) -> xr.Dataset:
     """The model matrix `X`, unless it is a column of ones; or a known mean, as the `offset`."""
     design, rows = model.design, model.rows
-    found = xr.Dataset(coords={"unit": rows.labels[:: rows.width].to_numpy()})
+    data = xr.Dataset(coords={"unit": rows.labels[:: rows.width].to_numpy()})
     if rows.categories is not None:
-        found = found.assign_coords(category=rows.category_names())
+        data = data.assign_coords(category=rows.category_names())
     if not design.size:
         offset = design.offset + np.zeros(len(rows))
-        return found.assign(offset=(tuple(found.sizes), offset.reshape(*found.sizes.values())))
-    found = found.assign_coords(term=list(design.names))
+        return data.assign(offset=(tuple(data.sizes), offset.reshape(*data.sizes.values())))
+    data = data.assign_coords(term=list(design.names))
     if design.names == ("Intercept",):
-        return found
+        return data
     assert design.recipe is not None
-    return found.assign(X=(("unit", "term"), design.recipe(rows)[1][:: rows.width]))
+    return data.assign(X=(("unit", "term"), design.recipe(rows)[1][:: rows.width]))
 
 
 def add_data(data: xr.Dataset) -> Any:
     """To the PyMC model that is open, which it gives."""
     twin = pm.modelcontext(None)
-    twin.add_coords({named(str(name)): own.to_numpy() for name, own in data.coords.items()})
-    for name, own in data.items():
-        pm.Data(name, np.array(own, order="C"), dims=all_named(own.dims))
+    twin.add_coords({named(str(name)): coord.to_numpy() for name, coord in data.coords.items()})
+    for name, array in data.items():
+        pm.Data(name, np.array(array, order="C"), dims=all_named(array.dims))
     return twin
 
 
@@ -207,9 +207,9 @@ def unit_spreads(model: Model, style: Style) -> Any:
         return style.number("known_spread", max(known, 1e-300))
     spread, name = prior_variance(style), model.prior.spread_name
     pm.Deterministic(name, spread if name == "variance" else 1 / spread)
-    if (own := model.spread_design) is None:
+    if (covariates := model.spread_design) is None:
         return spread
-    sd, dims = style.number("trend_sd", TREND_SD / own.scale), named("spread_term")
+    sd, dims = style.number("trend_sd", TREND_SD / covariates.scale), named("spread_term")
     trend = pm.Normal("trend", 0, sd, dims=dims, default_transform=Standardized())
-    centred = pm.modelcontext(None)["Z"] - style.number("spread_center", own.center)
+    centred = pm.modelcontext(None)["Z"] - style.number("spread_center", covariates.center)
     return spread * pm.math.exp((centred * trend).sum(axis=1))

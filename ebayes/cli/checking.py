@@ -55,7 +55,7 @@ def diagnose(file: File, **given: Any) -> None:
         table["advice"], summary = table["advice"].map(with_flags), table.attrs["summary"]
         top = [summary, *(f"{name}: {text}" for name, _, _, text in table.to_numpy() if text)]
         notes = [
-            *(own for own in fit.warnings if with_flags(own) not in set(table["advice"])),
+            *(note for note in fit.warnings if with_flags(note) not in set(table["advice"])),
             *table.attrs["warnings"],
         ]
         work.deliver(
@@ -86,10 +86,10 @@ def validate(file: File, **given: Any) -> None:
             if unused:
                 raise eb.InputError(f"`{min(unused)}=` does not go with `item=`. Leave it out.")
             columns = {k: v if k == "passed" else table.labels(v) for k, v in named.items()}
-            found = eb.validate(table.frame, **columns, **options)
+            scores = eb.validate(table.frame, **columns, **options)
         else:
-            found = eb.validate(study.build(), **options)
-        work.deliver_table("splits", found)
+            scores = eb.validate(study.build(), **options)
+        work.deliver_table("splits", scores)
 
 
 @app.command(
@@ -124,9 +124,9 @@ def simulate(file: File, **given: Any) -> None:
             typical = np.median(model.se[model.informative] ** 2) * model.variance_stretch
             options["at"] = typical * 4.0 ** np.arange(-3, 4)
         source = model if "truth" in options else study.fitted(model)
-        found = eb.simulate(source, _methods(work, model), **options)
-        work.plot(lambda: eb.plot_simulation(found))
-        work.deliver_scores(found, found.units if given["by_unit"] else None)
+        simulation = eb.simulate(source, _methods(work, model), **options)
+        work.plot(lambda: eb.plot_simulation(simulation))
+        work.deliver_scores(simulation, simulation.units if given["by_unit"] else None)
 
 
 @app.command(
@@ -162,9 +162,9 @@ def backtest(
             table = study.other_table(Path(later))
             second = model.with_known_rows(new_units(model, {}, table))
         options = {"size": later_size, "scale": scale, **work.options("seed")}
-        found = eb.backtest(model, second, _methods(work, model), **options)
-        work.plot(lambda: eb.plot_backtest(found))
-        work.deliver_scores(found, found.policy if policy else None)
+        scores = eb.backtest(model, second, _methods(work, model), **options)
+        work.plot(lambda: eb.plot_backtest(scores))
+        work.deliver_scores(scores, scores.policy if policy else None)
 
 
 @app.command(epilog=examples("stein-risk baseball --savings 0.8 --plot risk.png"))
@@ -186,10 +186,10 @@ def stein_risk(
 
 def _methods(work: Job, model: Model) -> dict[str, Any]:
     """Each method with those of the study's options that it takes."""
-    own = work.study.fit.get("method", pairing(model).default)
+    chosen = work.study.fit.get("method", pairing(model).default)
     names = (
         work.given["methods"].split(",")
         if "methods" in work.given
-        else [*read_methods(model, None), own]
+        else [*read_methods(model, None), chosen]
     )
     return {name: work.study.options_for(name) for name in map(str.strip, names)}

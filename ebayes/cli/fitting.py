@@ -119,18 +119,18 @@ def compare(
     with job(file, {**given, "report": report}) as work:
         study = work.study
         sampler = {key: value for key, value in study.sample.items() if key != "form"}
-        found = eb.compare(study.build(), full=full, **study.fit_options() | sampler)
+        comparison = eb.compare(study.build(), full=full, **study.fit_options() | sampler)
         if report is not None:
-            found.report(report, study.title or study.path.name.strip("-"))
+            comparison.report(report, study.title or study.path.name.strip("-"))
             say(f"Wrote {report}")
-        figures = "\n".join(f"{name:<38}{value}" for name, value in measures(found))
+        figures = "\n".join(f"{name:<38}{value}" for name, value in measures(comparison))
         work.deliver(
-            work.with_kept(found.to_frame(), judged(found).model),
-            lambda: output.comparison_content(found),
-            [display.paragraph(found.verdict), figures],
-            found.warnings,
-            all(result.converged for result in found.fits.values()),
-            tuple(found.fits),
+            work.with_kept(comparison.to_frame(), judged(comparison).model),
+            lambda: output.comparison_content(comparison),
+            [display.paragraph(comparison.verdict), figures],
+            comparison.warnings,
+            all(result.converged for result in comparison.fits.values()),
+            tuple(comparison.fits),
         )
 
 

@@ -77,8 +77,8 @@ class Job:
             frame = frame.set_axis(np.flatnonzero(fitted)).reindex(raw.index)
             frame = frame.assign(**{str(k): raw[k] for k in raw if k in frame}, left_out=~fitted)
         if self.given.get("keep"):
-            own = model.rows.frame[~model.rows.frame.index.duplicated()]
-            table = self.study.read[0] if self.study.read else Table(own, own)
+            table_rows = model.rows.frame[~model.rows.frame.index.duplicated()]
+            table = self.study.read[0] if self.study.read else Table(table_rows, table_rows)
             as_text = self.format in ("csv", "table")
             frame = frame.join(other_columns(model, rows, table, frame.columns, as_text))
         frame.attrs = attrs
@@ -207,10 +207,10 @@ def _format(chosen: str | None, path: Path | None) -> str:
 
 def _is_same(source: Path, path: Path) -> bool:
     try:
-        own = os.fstat(sys.stdin.fileno()) if str(source) == "-" else source.stat()
+        status = os.fstat(sys.stdin.fileno()) if str(source) == "-" else source.stat()
     except (OSError, ValueError):
         return False
-    return os.path.samestat(own, path.stat())
+    return os.path.samestat(status, path.stat())
 
 
 def _check_outputs(paths: list[Path], inputs: list[Path]) -> None:

@@ -66,10 +66,13 @@ def contrast(file: File, **given: Any) -> None:
         options = {**work.study.contrast, **work.options(*CONTRAST)}
         table = replace(work.study, contrast={}).table(options)
         unit = table.labels(column := work.study.model.get("unit"))
-        found = eb.contrast(table.frame, **options, unit=unit)
+        contrasts = eb.contrast(table.frame, **options, unit=unit)
         # The other columns pass through as they were typed.
-        for name in found.columns[4:].intersection(table.cells.columns):
-            found[name] = table.labels(name) if work.format in ("csv", "table") else found[name]
+        for name in contrasts.columns[4:].intersection(table.cells.columns):
+            contrasts[name] = (
+                table.labels(name) if work.format in ("csv", "table") else contrasts[name]
+            )
         work.deliver_table(
-            "units", found.drop(columns=found.columns[4:].intersection([table.find(column or "")]))
+            "units",
+            contrasts.drop(columns=contrasts.columns[4:].intersection([table.find(column or "")])),
         )

@@ -65,12 +65,14 @@ def cross_validate(
         if means is priors is None:
             raise eb.InputError("List the models to compare, in `means=` or `priors=`.")
         lists = {"mean": means and means.split(";"), "prior": priors and priors.split(",")}
-        choices = [[(key, text.strip()) for text in own] for key, own in lists.items() if own]
+        choices = [
+            [(key, text.strip()) for text in choices] for key, choices in lists.items() if choices
+        ]
         table, fits = work.study.table(means), {}
         for choice in product(*choices):
             study = work.study.overridden(dict(choice))
             fits[", ".join(text for _, text in choice)] = study.fitted(study.build(table))
-        found = eb.cross_validate(
+        scores = eb.cross_validate(
             fits, of=of, folds=folds, **work.options("seed", "jobs", "client")
         )
-        work.deliver_table("models", found)
+        work.deliver_table("models", scores)

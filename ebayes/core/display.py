@@ -82,7 +82,7 @@ def describe(values: Mapping[Any, Any]) -> str:
             terms = ", ".join(f"{printable(term)} {number(coef)}" for term, coef in value.items())
             parts.append(f"log spread ({terms})")
         elif name == "levels":
-            parts += [f"{printable(key)} ({_level(own)})" for key, own in value.items()]
+            parts += [f"{printable(key)} ({_level(level)})" for key, level in value.items()]
         elif name == "categories":
             parts.append(f"categories [{', '.join(map(printable, value))}]")
         elif name == "weights":
@@ -114,19 +114,21 @@ def describe_variables(prior: Mapping[str, Any]) -> str:
     return ", ".join(parts)
 
 
-def _level(own: Mapping[str, Any]) -> str:
+def _level(level: Mapping[str, Any]) -> str:
     sds = (
-        f"sd of {printable(term)} {number(sd)}, interval {number(own['sd_lower'][term])} to "
-        f"{number(own['sd_upper'][term])}"
-        for term, sd in own["sd"].items()
+        f"sd of {printable(term)} {number(sd)}, interval {number(level['sd_lower'][term])} to "
+        f"{number(level['sd_upper'][term])}"
+        for term, sd in level["sd"].items()
     )
-    related = own.get("correlation", np.eye(1))
+    related = level.get("correlation", np.eye(1))
     pairs = ", ".join(f"{value:z.2f}" for value in related[np.tril_indices(len(related), -1)])
-    parts = [f"{own['groups']:,} groups", *sds, *[f"correlation {pairs}"] * bool(pairs)]
-    if "rho" in own:
-        parts.append("rho {rho:z.3g}, interval {rho_lower:z.3g} to {rho_upper:z.3g}".format(**own))
-    if "share" in own:
-        parts.append(f"{own['share']:.0%} of the variance")
+    parts = [f"{level['groups']:,} groups", *sds, *[f"correlation {pairs}"] * bool(pairs)]
+    if "rho" in level:
+        parts.append(
+            "rho {rho:z.3g}, interval {rho_lower:z.3g} to {rho_upper:z.3g}".format(**level)
+        )
+    if "share" in level:
+        parts.append(f"{level['share']:.0%} of the variance")
     return "; ".join(parts)
 
 

@@ -57,7 +57,7 @@ def _removed_in_the_end(draft: Path) -> Iterator[None]:
 
     # Only the main thread may set handlers. A program that has its own decides for itself.
     is_main = threading.current_thread() is threading.main_thread()
-    ours = [own for own in _STOPS if is_main and signal.getsignal(own) is signal.SIG_DFL]
+    ours = [stop for stop in _STOPS if is_main and signal.getsignal(stop) is signal.SIG_DFL]
     for number in ours:
         signal.signal(number, stop)
     try:

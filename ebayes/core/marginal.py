@@ -87,10 +87,14 @@ class Marginal(ABC, Generic[P]):
 
         Where they are correlated, each is taken given those before it.
         """
-        dist, own = self.population(prior), self.model.likelihood
-        raw = data if own.size is None else data / np.where(own.informative, own.size, np.nan)
-        scale = own.inflation * (1 if prior.scale is None else prior.scale[0])
-        sd = np.sqrt(dist.var[0] + scale * own.noise_sd(dist.mean[0]) ** 2)
+        dist, likelihood = self.population(prior), self.model.likelihood
+        raw = (
+            data
+            if likelihood.size is None
+            else data / np.where(likelihood.informative, likelihood.size, np.nan)
+        )
+        scale = likelihood.inflation * (1 if prior.scale is None else prior.scale[0])
+        sd = np.sqrt(dist.var[0] + scale * likelihood.noise_sd(dist.mean[0]) ** 2)
         return np.asarray((raw - dist.mean[0]) / np.where(sd > 0, sd, np.inf))
 
     def probability_above(

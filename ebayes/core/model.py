@@ -109,12 +109,12 @@ class Model:
 
     def parameters(self, priors: Priors) -> dict[str, Array]:
         """The prior's own, then the scale of the errors if that was fitted too."""
-        found, inflation = self.prior.parameters(priors), self.likelihood.inflation
+        parameters, inflation = self.prior.parameters(priors), self.likelihood.inflation
         if priors.scale is None:
-            return found
+            return parameters
         if (noise := self.likelihood.noise_parameter) is not None:
-            return found | {noise.name: noise.of(priors.scale)}
-        return found | {"error_scale": priors.scale * inflation}
+            return parameters | {noise.name: noise.of(priors.scale)}
+        return parameters | {"error_scale": priors.scale * inflation}
 
     @property
     def row_parameter(self) -> Named:
@@ -217,9 +217,9 @@ def known_spread(model: Model) -> float | None:
 
 def spreads(model: Model, priors: Priors, units: Selection = ALL) -> Array:
     """The spread under each prior; broadcasts to (priors, units)."""
-    if not priors.trends.size or (own := model.spread_design) is None:
+    if not priors.trends.size or (trend := model.spread_design) is None:
         return priors.spread[:, None]
-    log_ratio = priors.trends / own.scale @ (own.matrix[units] - own.center).T
+    log_ratio = priors.trends / trend.scale @ (trend.matrix[units] - trend.center).T
     with np.errstate(divide="ignore"):
         return np.asarray(np.exp(np.minimum(np.log(priors.spread)[:, None] + log_ratio, 200)))
 

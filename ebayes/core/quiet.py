@@ -38,7 +38,7 @@ def without_new_filters() -> Iterator[None]:
         yield
     finally:
         filters: Any = warnings.filters
-        for entry in [own for own in filters if own not in before]:
+        for entry in [entry for entry in filters if entry not in before]:
             filters.remove(entry)
 
 

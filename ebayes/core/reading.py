@@ -80,10 +80,14 @@ def new_rows(model: Model, data: Any, given: Mapping[str, Any]) -> Rows:
         known = (*kind.arguments, *kind.alternatives, *kind.layout, "mean")
         check_choice("argument", name, known, "predict")
     frame, first = None if data is None else as_frame(data), kind.arguments[0]
-    rivals = [n for own in (_ERRORS, {first, *_OBSERVATIONS}) if own & given.keys() for n in own]
+    rivals = [
+        n for names in (_ERRORS, {first, *_OBSERVATIONS}) if names & given.keys() for n in names
+    ]
     for name, value in model.reusable.items():
-        found = not names_columns(value) or (frame is not None and _can_compute(value, frame))
-        if found and name not in rivals:
+        is_available = not names_columns(value) or (
+            frame is not None and _can_compute(value, frame)
+        )
+        if is_available and name not in rivals:
             values.setdefault(name, value)
     if "n" not in given and not values.keys() & {"sd", "df"}:
         values.pop("n", None)
@@ -105,13 +109,13 @@ def with_errors_as_columns(
         return rows
     if not rows.columns.keys() & set(kind.arguments[1:]) and options.get("cov") is None:
         return rows
-    own = kind(rows, options)
-    values = own.se if own.size is None else own.size
-    if own.informative.any():  # a unit without data is given a typical one
+    likelihood = kind(rows, options)
+    values = likelihood.se if likelihood.size is None else likelihood.size
+    if likelihood.informative.any():  # a unit without data is given a typical one
         values = np.where(
-            np.isfinite(values) & (own.informative | (values > 0)),
+            np.isfinite(values) & (likelihood.informative | (values > 0)),
             values,
-            np.median(values[own.informative]),
+            np.median(values[likelihood.informative]),
         )
     return replace(rows, frame=rows.frame.assign(**{name: values}))
 
@@ -155,14 +159,14 @@ def _with_map(
     else:
         ordered = isinstance(values.dtype, pd.CategoricalDtype)
         links = links_of(given, values.cat.categories if ordered else areas)
-    found, notes = as_map(links, areas)
-    areas_of(rows, found := found | {"column": column, "units": units})  # or it refuses them
+    chart, notes = as_map(links, areas)
+    areas_of(rows, chart := chart | {"column": column, "units": units})  # or it refuses them
     if not columns:
         notes = [
             "`neighbours=` serves only the checks and the plots. For areas to borrow from their "
             f"neighbours, add spatial({column}) to `mean=`."
         ]
-    return {**options, "neighbours": found}, notes
+    return {**options, "neighbours": chart}, notes
 
 
 def _is_fitted(mean: Any) -> bool:

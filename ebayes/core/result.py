@@ -203,14 +203,18 @@ def _errors(model: Model, summary: Mapping[str, Array]) -> dict[str, Array]:
 
 def _effects(fit: Fit, key: str) -> pd.DataFrame:
     level = fit.internal.levels[key]
-    rows, own = level.model.rows, level.posterior.summary(fit.level)
-    lower, upper = settled(own["estimate"], own["lower"], own["upper"], None, level.model.support)
+    rows, summary = level.model.rows, level.posterior.summary(fit.level)
+    lower, upper = settled(
+        summary["estimate"], summary["lower"], summary["upper"], None, level.model.support
+    )
     table = label_columns(rows).rename(columns={"unit": "level", "category": "term"})
     if "term" not in table:
         table.insert(
-            1, "term", next(own for own in fit.model.design.levels if own.key == key).names[0]
+            1,
+            "term",
+            next(grouping for grouping in fit.model.design.levels if grouping.key == key).names[0],
         )
-    columns = {"estimate": own["estimate"], "sd": own["sd"], "lower": lower, "upper": upper}
+    columns = {"estimate": summary["estimate"], "sd": summary["sd"], "lower": lower, "upper": upper}
     return table.assign(**columns, rows=level.sizes.repeat(rows.width))
 
 
@@ -228,8 +232,8 @@ def new_unit(fit: Fit) -> dict[str, float] | None:
         return None
     if fit.internal.options.keys() & {"target", "along", "prior_variance"}:
         return None
-    found = fit.predict(se=np.nan)
-    return {name: float(found[name].iloc[0]) for name in ("estimate", "lower", "upper")}
+    prediction = fit.predict(se=np.nan)
+    return {name: float(prediction[name].iloc[0]) for name in ("estimate", "lower", "upper")}
 
 
 def heading(fit: Fit, warned: bool = False) -> list[str]:

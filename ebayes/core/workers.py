@@ -33,13 +33,13 @@ class Workers:
         """The results in order. Each item carries its own seed, so workers cannot change them."""
         size = 1 + len(items) // _MOST_TASKS
         batches = [items[start : start + size] for start in range(0, len(items), size)]
-        found = []
+        outcomes = []
         with progress_bar(self.progress if len(items) > 1 else False, len(batches)) as step:
             step(description)
             for results in self._results(partial(_each, task), batches):
-                found += results
+                outcomes += results
                 step(description)
-        return found
+        return outcomes
 
     def _results(self, task: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
         if self.client is not None:

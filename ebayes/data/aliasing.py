@@ -49,7 +49,9 @@ def find_aliased(
         tuple(alias for alias, _ in product.parts if factors[alias].categories)
         for product in products
     ]
-    has_gaps = {own: _has_empty_cell([factors[a] for a in own]) for own in set(crossings)}
+    has_gaps = {
+        crossing: _has_empty_cell([factors[a] for a in crossing]) for crossing in set(crossings)
+    }
     if not any(has_gaps.values()):
         return None
     # Gram-Schmidt on the triangle, whose columns have the lengths and angles of the matrix's.

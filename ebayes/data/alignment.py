@@ -98,15 +98,15 @@ def in_order(value: Any, known: Indexes, argument: str) -> tuple[Any, list[str]]
 
 def all_in_order(values: Mapping[str, Any], known: Indexes) -> tuple[dict[str, Any], list[str]]:
     """The first that goes by position lends its labels to those after it."""
-    known, found, notes = list(known), {}, []
+    known, ordered, notes = list(known), {}, []
     for argument, value in values.items():
-        found[argument], more = in_order(value, known, argument)
+        ordered[argument], more = in_order(value, known, argument)
         if (index := index_of(value)) is not None and not any(
             order_by_label(index, other) is not None for other in known
         ):
             known.append(index)
         notes += more
-    return found, notes
+    return ordered, notes
 
 
 def square_in_order(matrix: Any, known: Indexes, argument: str) -> tuple[Any, list[str]]:

@@ -142,8 +142,8 @@ class Evaluator:
     def converted(self, name: str, reading: Callable[[Any, Kind], Any]) -> Any:
         """A column of another type as numbers. Only a mark for a missing value becomes NaN."""
         values, kind = self.column(name), self.kind(name)
-        found = reading(values, kind)
-        unread = values[np.isnan(found)].dropna()
+        numbers = reading(values, kind)
+        unread = values[np.isnan(numbers)].dropna()
         if odd := [(r, v) for r, v in unread.items() if str(v).strip().lower() not in MISSING]:
             if kind.role not in ("date", "duration"):
                 raise holds_text(self.place, name, *odd[0])
@@ -152,7 +152,7 @@ class Evaluator:
                 f"{self.place}: {str(value)!r} in row {row} of column {name!r} "
                 f"{misfit(value, kind)}. Write dates as in 2024-03-31, or C({name}) for categories."
             )
-        return found
+        return numbers
 
     def truths(self, node: Node) -> Any:
         if node.sign_between in (*COMPARISONS, "&", "|"):
@@ -160,11 +160,13 @@ class Evaluator:
         values = self.numbers(node)
         return self._unless_missing(values != 0, values)
 
-    def _unless_missing(self, found: Any, *operands: Any) -> Any:
-        missing = np.any(np.broadcast_arrays(*map(pd.isna, operands), np.zeros_like(found)), axis=0)
-        if self.three_valued and np.ndim(found) == 1 and missing.any():
-            return pd.arrays.BooleanArray(np.asarray(found), missing)
-        return found
+    def _unless_missing(self, truths: Any, *operands: Any) -> Any:
+        missing = np.any(
+            np.broadcast_arrays(*map(pd.isna, operands), np.zeros_like(truths)), axis=0
+        )
+        if self.three_valued and np.ndim(truths) == 1 and missing.any():
+            return pd.arrays.BooleanArray(np.asarray(truths), missing)
+        return truths
 
     def unary(self, node: Unary) -> Any:
         operand = self.truths if node.sign == "~" else self.numbers
@@ -200,14 +202,14 @@ class Evaluator:
         sign, values = node.signs[0], [self.value(side) for side in node.operands]
         texts = [*map(is_text, values)]
         if (sides := self._on_a_scale_of_time(node)) is not None:
-            found = BINARY[sign](*sides)
+            truths = BINARY[sign](*sides)
         elif any(texts) and sign in ("==", "!="):
-            found = _are_alike(*values) == (sign == "==")
+            truths = _are_alike(*values) == (sign == "==")
         elif all(texts):  # in the order of the alphabet
-            found = BINARY[sign](*(np.asarray(value, str) for value in values))
+            truths = BINARY[sign](*(np.asarray(value, str) for value in values))
         else:
-            found = BINARY[sign](*map(self.numbers, node.operands))
-        return self._unless_missing(found, *values)
+            truths = BINARY[sign](*map(self.numbers, node.operands))
+        return self._unless_missing(truths, *values)
 
     def _on_a_scale_of_time(self, node: Chain) -> list[Any] | None:
         """Both sides of date > '2024-03-31' or visit >= 'V2', if it is such a comparison."""
@@ -236,11 +238,11 @@ def _applied(sign: str, left: Any, right: Any) -> Any:
     """In floats, which never wrap around. Whole numbers stay so, since they may name categories."""
     if {left.ndim, right.ndim} == {1, 2}:  # a column goes with each of a basis's
         left, right = (side.reshape(len(side), -1) for side in (left, right))
-    found = np.asarray(BINARY[sign](left.astype(float, copy=False), right))
+    outcome = np.asarray(BINARY[sign](left.astype(float, copy=False), right))
     were_whole = sign != "/" and left.dtype.kind == right.dtype.kind == "i"
-    if were_whole and np.all((found == found.round()) & (np.abs(found) < 2**53)):
-        return found.astype(np.int64)
-    return found
+    if were_whole and np.all((outcome == outcome.round()) & (np.abs(outcome) < 2**53)):
+        return outcome.astype(np.int64)
+    return outcome
 
 
 def _is_among(values: Any, choices: Any) -> Any:

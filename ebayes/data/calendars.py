@@ -96,13 +96,13 @@ _READERS = IN_DIGITS | OF_DATES | OF_NUMBERS
 
 def read(calendar: str, texts: Sequence[str]) -> list[Any]:
     """None for each text that is not so spelled."""
-    found = []
+    days = []
     for text in texts:
         try:
-            found.append(_READERS[calendar](text))
+            days.append(_READERS[calendar](text))
         except (ValueError, OverflowError):
-            found.append(None)
-    return found
+            days.append(None)
+    return days
 
 
 def in_digits(texts: Sequence[str]) -> str:

@@ -49,8 +49,8 @@ def evaluate(
     text: str, frame: pd.DataFrame, place: str, earlier: bool = False, three_valued: bool = False
 ) -> "pd.Series[Any]":
     """A column of `frame` by name, or an expression in its columns. `Evaluator` has the options."""
-    if (own := column_named(text, frame.columns)) is not None:
-        return frame[own]
+    if (exact := column_named(text, frame.columns)) is not None:
+        return frame[exact]
     if re.fullmatch(r"[\w .]*", text) and not is_number(text):
         raise unknown("column", text, frame.columns, place)
     if is_near_a_name(text, frame.columns):

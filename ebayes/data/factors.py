@@ -100,15 +100,17 @@ class Factors:
             return self.evaluator.value(first)
         if node.function in LEARNING:
             return self._transformed(node, np.asarray(self.evaluator.numbers(first)), options)
-        found = self._categories(node, self.evaluator.value(first), options.pop("levels", None))
+        categories = self._categories(
+            node, self.evaluator.value(first), options.pop("levels", None)
+        )
         if "contrasts" in options:
             options["contrasts"] = np.array(options["contrasts"], float, ndmin=2)
-            if options["contrasts"].shape[:-1] != (len(found.levels),):
+            if options["contrasts"].shape[:-1] != (len(categories.levels),):
                 raise InputError(
                     f"{self.place}: the contrasts of {written(node)} need a row for each of its "
-                    f"{len(found.levels)} categories. For their order, give levels=[...]."
+                    f"{len(categories.levels)} categories. For their order, give levels=[...]."
                 )
-        return replace(found, **options)
+        return replace(categories, **options)
 
     def _options(self, node: Call) -> dict[str, Any]:
         names = OPTIONS[node.function]

@@ -17,14 +17,14 @@ _FEW_EVENTS = 1e-5
 
 
 def estimates(rows: Rows, y: Array, se: Array, informative: Mask) -> Mask:
-    found = np.zeros(len(rows), bool)
+    is_faint = np.zeros(len(rows), bool)
     at = np.flatnonzero(informative & (se > 0))
     if len(at) <= _LEAST:
-        return found
+        return is_faint
     if rows.groups is None and rows.width == 1:  # most large tables are spared the sorting
         octaves = np.flatnonzero(np.bincount(np.frexp(se[at])[1] + 1100))
         if np.diff(octaves).max(initial=0) < np.log2(GAP) - 1:
-            return found
+            return is_faint
     sets = _sets(rows)
     at = at[np.lexsort((se[at], sets[at]))]
     values, errors, sets = pd.Series(y[at]), se[at], sets[at]
@@ -34,8 +34,8 @@ def estimates(rows: Rows, y: Array, se: Array, informative: Mask) -> Mask:
     wild = ((values - before.transform("first")).abs() > 6 * errors)[::-1].groupby(sets[::-1])
     gap = (errors[1:] > GAP * np.maximum(errors, span)[:-1]) & (span[:-1] > 0)
     gap &= (before.cumcount().to_numpy() >= _LEAST)[1:] & ~wild.cummax().to_numpy()[::-1][1:]
-    found[at] = pd.Series(np.r_[False, gap]).groupby(sets).cummax()
-    return found
+    is_faint[at] = pd.Series(np.r_[False, gap]).groupby(sets).cummax()
+    return is_faint
 
 
 def counts(rows: Rows, count: Array, size: Array, rate: Array) -> Mask:

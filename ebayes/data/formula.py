@@ -96,13 +96,13 @@ def columns_of(
     formula: str | None, rows: Rows, labels: bool = True, argument: str = "mean"
 ) -> tuple[str, ...]:
     """The columns that a formula reads, with or without those that only label its groups."""
-    found = [*columns_in(*factors_of(formula, rows, argument))]
+    names = [*columns_in(*factors_of(formula, rows, argument))]
     groups = [name for bar in split_bars(formula or "")[1] for name in bar.factors or bar.columns]
     for name in (*groups, *times_of(formula)) if labels else ():
         if expressions.column_named(name, rows.frame) is None:
             raise unknown("column", name, rows.frame.columns, rows.about("mean"))
-        found.append(name)
-    return tuple(dict.fromkeys(found))
+        names.append(name)
+    return tuple(dict.fromkeys(names))
 
 
 def with_kinds(rows: Rows, mean: str | None, spread: Any = None) -> Rows:

@@ -86,11 +86,11 @@ def _texts(values: Any) -> list[str]:
 
 def _of_objects(distinct: "pd.Series[Any]") -> Kind:
     types, texts = set(map(type, distinct)), _texts(distinct)
-    if types and all(issubclass(own, datetime.timedelta) for own in types):
+    if types and all(issubclass(kind, datetime.timedelta) for kind in types):
         return Kind("duration")
     if types == {pd.Period}:
         return Kind("category", "iso")
-    if any(issubclass(own, Real | Decimal) for own in types - {bool}):
+    if any(issubclass(kind, Real | Decimal) for kind in types - {bool}):
         words = (text for text, x in zip(texts, _numbers(distinct), strict=True) if np.isnan(x))
         if all(word.lower() in MISSING for word in words):
             return Kind("number", calendars.in_digits(texts))
@@ -132,12 +132,12 @@ def as_times(values: "pd.Series[Any]", kind: Kind) -> Array:
         return _days(dates, kind) if kind.is_dated else np.full(len(values), np.nan)
     codes, distinct = pd.factorize(values)
     if kind.order:
-        found = _ranks(distinct, values.dtype, kind.order)
+        times = _ranks(distinct, values.dtype, kind.order)
     elif kind.role == "duration" or pd.api.types.infer_dtype(np.asarray(distinct)[:1]) in _SPANS:
-        found = _durations(distinct, kind)
+        times = _durations(distinct, kind)
     else:
-        found = _by_calendar(distinct, kind)
-    return np.asarray(np.r_[found, np.nan][codes])
+        times = _by_calendar(distinct, kind)
+    return np.asarray(np.r_[times, np.nan][codes])
 
 
 _SPANS = ("timedelta", "timedelta64")
@@ -164,16 +164,16 @@ def _by_calendar(values: Any, kind: Kind) -> Array:
     if kind.calendar == calendars.AMBIGUOUS:
         return np.full(len(values), np.nan)
     texts = _texts(v.to_timestamp() if isinstance(v, pd.Period) else v for v in values)
-    found = calendars.read(kind.calendar, texts)
+    read_days = calendars.read(kind.calendar, texts)
     if not kind.is_dated:
-        return np.array(found, float)
-    if not any(found) and (other := calendars.calendar_of(texts)) != calendars.AMBIGUOUS:
+        return np.array(read_days, float)
+    if not any(read_days) and (other := calendars.calendar_of(texts)) != calendars.AMBIGUOUS:
         # New rows may spell their dates in another way than the fitted ones.
-        found = calendars.read(other, texts) if other not in calendars.OF_NUMBERS else found
+        read_days = calendars.read(other, texts) if other not in calendars.OF_NUMBERS else read_days
     days = np.full(len(texts), np.nan)
-    for zone in {day.tzinfo for day in found if day}:
-        at = [i for i, day in enumerate(found) if day and day.tzinfo == zone]
-        days[at] = _days(pd.DatetimeIndex([found[i] for i in at]), kind)
+    for zone in {day.tzinfo for day in read_days if day}:
+        at = [i for i, day in enumerate(read_days) if day and day.tzinfo == zone]
+        days[at] = _days(pd.DatetimeIndex([read_days[i] for i in at]), kind)
     return days
 
 

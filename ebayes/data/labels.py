@@ -61,7 +61,7 @@ def factorized(values: Any) -> tuple[Positions, "pd.Index[Any]"]:
     if labels.dtype != object or labels.inferred_type == "string":
         return codes, labels
     plain = (str, Number, Decimal, datetime.date, np.generic)
-    texts = as_index([label_text(own) if isinstance(own, plain) else own for own in labels])
+    texts = as_index([label_text(label) if isinstance(label, plain) else label for label in labels])
     return np.r_[texts.factorize()[0], -1][codes], labels[~texts.duplicated()]
 
 
@@ -72,11 +72,11 @@ def positions(known: Any, wanted: Any) -> Positions:
     if kinds <= {*"fiub"}:
         common = float if "b" in kinds else None
         return _first_among(*(pd.Index(side, dtype=common) for side in (known, wanted)))
-    found = _first_among(known, wanted) if known.dtype == wanted.dtype else np.full(len(wanted), -1)
+    at = _first_among(known, wanted) if known.dtype == wanted.dtype else np.full(len(wanted), -1)
     for reading in (label_texts, _unpadded_texts):
-        if len(absent := np.flatnonzero(found < 0)):
-            found[absent] = _first_among(reading(known), reading(wanted[absent]))
-    return found
+        if len(absent := np.flatnonzero(at < 0)):
+            at[absent] = _first_among(reading(known), reading(wanted[absent]))
+    return at
 
 
 def _unpadded_texts(labels: "pd.Index[Any]") -> "pd.Index[str]":
@@ -138,7 +138,7 @@ def spelled_alike(values: Any, what: str) -> tuple[str, ...]:
         return ()
     pairs = pd.DataFrame({"text": text.to_pylist(), "plain": plain.to_pylist()}).drop_duplicates()
     twice = pairs[pairs["plain"].duplicated(keep=False)].groupby("plain", sort=False)["text"]
-    sets = [list(map(repr, own)) for _, own in islice(twice, 4)]
-    names = [f"{listing(own[:-1], 5)} and {own[-1]}" for own in sets]
+    sets = [list(map(repr, spellings)) for _, spellings in islice(twice, 4)]
+    names = [f"{listing(spellings[:-1], 5)} and {spellings[-1]}" for spellings in sets]
     also = "".join(f"; so are {more}" for more in names[1:])
     return (f"{names[0]} are separate {what}{also}. If they are one, spell them alike.",)

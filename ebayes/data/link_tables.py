@@ -154,10 +154,12 @@ def _indicator(frame: pd.DataFrame, others: list[Any], links: Links) -> Any:
     if not others or count < 6 or 2 * _count_pairs(links) < _NEARLY_ALL * count * (count - 1):
         return None
     columns = {name: _weights(frame[name]) for name in others}
-    found = [k for k, cells in columns.items() if (cells >= 0).all() and (cells == 0).sum() > count]
-    if len(found) != 1:
+    indicators = [
+        k for k, cells in columns.items() if (cells >= 0).all() and (cells == 0).sum() > count
+    ]
+    if len(indicators) != 1:
         raise InputError(
             "`neighbours=` lists every pair of areas, and no one column has 0 for those that do "
             "not touch. Keep only the rows of neighbours, or call that column weight."
         )
-    return found[0]
+    return indicators[0]

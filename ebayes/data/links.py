@@ -43,16 +43,18 @@ def from_pairs(pairs: Any, weights: Any = None, listed: Any = ()) -> Links:
     codes, distinct = pd.factorize(np.r_[np.array([*listed, None], object)[:-1], cells.ravel()])
     texts = label_texts(distinct)
     numbers, labels = pd.factorize(texts.where(texts != ""))
-    found = np.r_[numbers, -1][codes[len(listed) :]].reshape(-1, 2)
-    weights = np.ones(len(found)) if weights is None else np.asarray(weights, float)
-    kept = (found >= 0).all(axis=1) & (weights != 0)
-    return Links(list(labels), found[kept], weighted=bool((weights[kept] != 1).any()))
+    numbered = np.r_[numbers, -1][codes[len(listed) :]].reshape(-1, 2)
+    weights = np.ones(len(numbered)) if weights is None else np.asarray(weights, float)
+    kept = (numbered >= 0).all(axis=1) & (weights != 0)
+    return Links(list(labels), numbered[kept], weighted=bool((weights[kept] != 1).any()))
 
 
 def from_lists(lists: Mapping[Any, Any], weights: Mapping[Any, Any] | None = None) -> Links:
-    if not all(np.iterable(own) and not isinstance(own, str) for own in lists.values()):
+    if not all(np.iterable(listed) and not isinstance(listed, str) for listed in lists.values()):
         raise InputError("`neighbours=`: give each area of a dict a list of its neighbours.")
-    lists = {area: own if hasattr(own, "__len__") else [*own] for area, own in lists.items()}
+    lists = {
+        area: listed if hasattr(listed, "__len__") else [*listed] for area, listed in lists.items()
+    }
     check_pairs(sum(map(len, lists.values())))
     pairs = [(label_text(area), other) for area, others in lists.items() for other in others]
     pairs = [(area, str(other) if isinstance(other, tuple) else other) for area, other in pairs]
@@ -66,16 +68,18 @@ def from_matrix(matrix: Any, labels: Any) -> Links:
     try:
         if not hasattr(type(matrix), "tocoo"):
             check_pairs(int(np.count_nonzero(matrix := np.asarray(matrix, float))))
-        found = coo_array(matrix)
+        entries = coo_array(matrix)
     except InputError:
         raise
     except (TypeError, ValueError):
-        found = coo_array(np.array([[np.nan]]))
-    if np.isnan(found.data).any():
+        entries = coo_array(np.array([[np.nan]]))
+    if np.isnan(entries.data).any():
         raise InputError("`neighbours=`: a matrix holds 1 for neighbours and 0 elsewhere. Fill it.")
-    pairs = np.column_stack([found.row, found.col])[found.data != 0]
+    pairs = np.column_stack([entries.row, entries.col])[entries.data != 0]
     check_pairs(len(pairs))
-    return Links([*map(label_text, labels)], pairs, weighted=not np.isin(found.data, (0, 1)).all())
+    return Links(
+        [*map(label_text, labels)], pairs, weighted=not np.isin(entries.data, (0, 1)).all()
+    )
 
 
 def in_matrix_order(areas: "pd.Index[Any]", size: int) -> Any:

@@ -58,7 +58,7 @@ def links_of(value: Any, areas: "pd.Index[Any]") -> Links:
 
 
 def _are_two_columns(value: Mapping[Any, Any]) -> bool:
-    lengths = {len(own) if hasattr(own, "__len__") else 0 for own in value.values()}
+    lengths = {len(column) if hasattr(column, "__len__") else 0 for column in value.values()}
     return len(value) == 2 and len(lengths) == 1 and min(lengths) > 1
 
 
@@ -74,9 +74,9 @@ def as_map(links: Links, areas: "pd.Index[Any]") -> tuple[dict[str, Any], list[s
     pairs = np.unique(np.sort(given[given[:, 0] != given[:, 1]], axis=1), axis=0)
     if not len(pairs):
         raise InputError("`neighbours=` makes no two areas neighbours. Check that it is the map.")
-    found: dict[str, Any] = {"labels": labels, "pairs": pairs}
+    chart: dict[str, Any] = {"labels": labels, "pairs": pairs}
     if links.outlines is not None:
-        found["outlines"] = {**links.outlines, "area": position[links.outlines["area"]]}
+        chart["outlines"] = {**links.outlines, "area": position[links.outlines["area"]]}
     notes = [*links.notes, *_pair_notes(labels, given, pairs)]
     if mended:
         notes.append(f"Matched despite their case, spaces or leading zeros: {listing(mended, 4)}.")
@@ -87,7 +87,7 @@ def as_map(links: Links, areas: "pd.Index[Any]") -> tuple[dict[str, Any], list[s
             f"No row names {counted(len(spare), 'area')} of `neighbours=` ({listing(spare, 5)}): "
             "such an area has an effect all the same, from its neighbours."
         )
-    return found, notes
+    return chart, notes
 
 
 def _respelled(links: Links, areas: "pd.Index[Any]") -> tuple[list[Any], list[str]]:
@@ -100,32 +100,32 @@ def _respelled(links: Links, areas: "pd.Index[Any]") -> tuple[list[Any], list[st
         theirs[key].append(text)
     first, second = links.pairs.T
     apart = set(keys[first[(keys[first] == keys[second]) & (first != second)]])
-    found, mended = [], []
+    respelled, mended = [], []
     for key, text in zip(keys, links.labels, strict=True):
         exact = {label_text(area): area for area in ours[key]}
-        shared = [exact[own] for own in theirs[key] if own in exact]
+        shared = [exact[label] for label in theirs[key] if label in exact]
         plain = int(text) if areas.dtype.kind in "iuf" and text.isdecimal() else text
         if text in exact:
-            found.append(exact[text])
+            respelled.append(exact[text])
         elif key in apart or len(shared) > 1 or (exact and not shared and len(theirs[key]) > 1):
-            found.append(text)
+            respelled.append(text)
         elif exact:
-            found.append((shared or ours[key])[0])
+            respelled.append((shared or ours[key])[0])
         else:
-            found.append(plain if len(theirs[key]) == 1 else theirs[key][0])
-        if label_text(found[-1]) != text and exact:
-            mended.append(f"{label_text(found[-1])!r} and {text!r}")
+            respelled.append(plain if len(theirs[key]) == 1 else theirs[key][0])
+        if label_text(respelled[-1]) != text and exact:
+            mended.append(f"{label_text(respelled[-1])!r} and {text!r}")
         elif len(theirs[key]) == 1:
-            mended += [f"{own!r} and {text!r}" for own in exact if own != text]
-    return found, mended
+            mended += [f"{label!r} and {text!r}" for label in exact if label != text]
+    return respelled, mended
 
 
 def _pair_notes(labels: "pd.Index[Any]", given: Positions, pairs: Positions) -> Iterator[str]:
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    def named(own: Positions) -> str:
-        return listing((f"{labels[a]} and {labels[b]}" for a, b in own), 3)
+    def named(degrees: Positions) -> str:
+        return listing((f"{labels[a]} and {labels[b]}" for a, b in degrees), 3)
 
     alone, same = np.setdiff1d(np.arange(len(labels)), pairs), given[:, 0] == given[:, 1]
     if len(selves := np.setdiff1d(given[same], alone)):
@@ -164,15 +164,16 @@ def areas_of(rows: Rows, chart: Mapping[str, Any]) -> Positions:
     if any(label_text(area) not in exact for area in distinct):
         for j, label in enumerate(labels):
             alike[spelling(label)].append(j)
-    found = [
-        [exact[t]] if (t := label_text(own)) in exact else alike[spelling(t)] for own in distinct
+    candidates = [
+        [exact[t]] if (t := label_text(label)) in exact else alike[spelling(t)]
+        for label in distinct
     ]
-    matches = np.array([*map(len, found)])[codes]
+    matches = np.array([*map(len, candidates)])[codes]
     rows.refuse(
         matches > 1,
         lambda i: (
             f"the area {label_text(values.iloc[i])!r} could be any of "
-            f"{listing(repr(label_text(labels[j])) for j in found[codes[i]])} in `neighbours=`"
+            f"{listing(repr(label_text(labels[j])) for j in candidates[codes[i]])} in `neighbours=`"
         ),
         "Spell it as one of them.",
     )
@@ -182,4 +183,4 @@ def areas_of(rows: Rows, chart: Mapping[str, Any]) -> Positions:
         f"Missing there: {listing(values[matches == 0].unique(), 8)}. Correct the label, or add "
         "the area's pairs; list an island with an empty cell beside it.",
     )
-    return np.array([own[0] for own in found], np.intp)[codes]
+    return np.array([match[0] for match in candidates], np.intp)[codes]

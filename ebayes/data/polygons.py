@@ -119,12 +119,12 @@ def _touching(polygons: Any, shapely: Any) -> Positions:
         west = np.flatnonzero(box[:, 0] == -180)
         moved = shapely.transform(valid[west], lambda points: points + np.array([360, 0]))
         valid, source = np.r_[valid, moved], np.r_[source, west]
-    tree, found = shapely.STRtree(valid), []
+    tree, pairs = shapely.STRtree(valid), []
     for at in blocks(len(valid), len(valid), limits.NEIGHBOUR_PAIRS):
         first, second = tree.query(valid[at], "dwithin", reach)
-        found.append(np.column_stack([source[at][first], source[second]]))
-        check_pairs(sum(map(len, found)))
-    return np.vstack(found)
+        pairs.append(np.column_stack([source[at][first], source[second]]))
+        check_pairs(sum(map(len, pairs)))
+    return np.vstack(pairs)
 
 
 def _label_column(table: pd.DataFrame, column: str, areas: "pd.Index[Any]") -> "pd.Series[Any]":

@@ -265,7 +265,9 @@ def aligned_rows(
     rows = label_rows(data, None, None, {**given, "unit": unit, "by": by})
     known = [] if data is None and rows.index is None else labellings(rows)[:1]
     for index in (
-        own for value in (unit, by, *given.values()) if (own := index_of(value)) is not None
+        labelled
+        for value in (unit, by, *given.values())
+        if (labelled := index_of(value)) is not None
     ):
         if index.name is not None and index.name in rows.frame:  # as an xarray's coordinate is
             known.append(pd.Index(rows.frame[index.name]))

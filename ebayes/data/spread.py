@@ -32,9 +32,9 @@ class SpreadDesign:
     @property
     def to_coef(self) -> Array:
         """From the log spread at the centre and the slopes in `basis`, to the user's terms."""
-        found = np.diag(np.r_[1, 1 / self.scale])
-        found[0, 1:] = -self.center / self.scale
-        return found
+        change = np.diag(np.r_[1, 1 / self.scale])
+        change[0, 1:] = -self.center / self.scale
+        return change
 
     def for_rows(self, rows: Rows) -> "SpreadDesign":
         return replace(self, matrix=self.terms.matrix(rows)[:, 1:])

@@ -81,7 +81,7 @@ def _dimensions(array: "xr.DataArray", unit: Any, category: Any) -> tuple[Any, A
     if array.ndim != 2:
         raise InputError(f"The array has {counted(array.ndim, 'dimension')}. Give unit × category.")
     names = [
-        v if isinstance(v, str) else own for v, own in ((unit, "unit"), (category, "category"))
+        v if isinstance(v, str) else given for v, given in ((unit, "unit"), (category, "category"))
     ]
     first, second = array.dims
     return (second, first) if second == names[0] or first == names[1] else (first, second)
@@ -134,8 +134,10 @@ def _matrix_in_order(
         return square_in_order(value, categories, name)
     if is_xarray(value) and value.ndim == 2:
         value = value.to_pandas()
-        if any(order_by_label(value.index, own) is not None for own in categories):
-            fits = any(order_by_label(value.columns, own) is not None for own in categories)
+        if any(order_by_label(value.index, category) is not None for category in categories):
+            fits = any(
+                order_by_label(value.columns, category) is not None for category in categories
+            )
             value = value if fits else value.T
     if not isinstance(value, pd.DataFrame):
         return in_order(value, categories, name)
@@ -165,7 +167,7 @@ def _wide(
     units = aligned_rows(data, unit, by, {"y": np.empty(len(first))} if first.ndim > 1 else {})[0]
     notes += units.notes
     down = labellings(units) if axes[0] is None else [axes[0], *labellings(units)]
-    across = [pd.Index(own) for own in (axes[1], category, known) if own is not None]
+    across = [pd.Index(labels) for labels in (axes[1], category, known) if labels is not None]
     for name in arrays:
         value, more = _matrix_in_order(name, given[name], down, across)
         arrays[name], notes = _matrix(name, value), notes + more

@@ -55,17 +55,17 @@ class Ensemble:
 
     def _places(self, values: Array) -> tuple[Array, Array]:
         """The first and the last, which differ where many units can have just this value."""
-        order, found = np.argsort(values), np.empty((2, len(values)))
-        found[:, order] = np.searchsorted(self._pool, values[order])
+        order, places = np.argsort(values), np.empty((2, len(values)))
+        places[:, order] = np.searchsorted(self._pool, values[order])
         if self._tied:
-            found[1, order] = np.searchsorted(self._pool, values[order], "right")
-        return found[0] / DRAWS, found[1] / DRAWS
+            places[1, order] = np.searchsorted(self._pool, values[order], "right")
+        return places[0] / DRAWS, places[1] / DRAWS
 
     def _chances(self, values: Array) -> tuple[Array, Array]:
         """Those of being under these values, and of being at or under them."""
-        cdf, own = self.posterior.cdf, self.sign * values
-        upper = cdf(own)
-        lower = cdf(np.nextafter(own, -np.inf)) if self._tied else upper
+        cdf, signed = self.posterior.cdf, self.sign * values
+        upper = cdf(signed)
+        lower = cdf(np.nextafter(signed, -np.inf)) if self._tied else upper
         return (lower, upper) if self.sign > 0 else (1 - upper, 1 - lower)
 
     def _chance_before(self, places: Array) -> Array:
@@ -103,20 +103,20 @@ class Ensemble:
 
     def _expected(self, low: Array, high: Array) -> Array:
         """By quadrature between the limits, and from the draws for what lies beyond them."""
-        found = high.copy()
+        expected_ranks = high.copy()
         for node, weight in zip(*np.polynomial.legendre.leggauss(_NODES), strict=True):
             places = low + (high - low) * (1 + node) / 2 - 0.5
-            found -= (high - low) * weight / 2 * self._chance_before(places)
+            expected_ranks -= (high - low) * weight / 2 * self._chance_before(places)
         for ranks in self.ranks:
-            found += (ranks - np.clip(ranks, low, high)) / DRAWS
-        return np.clip(found, 1, len(found))
+            expected_ranks += (ranks - np.clip(ranks, low, high)) / DRAWS
+        return np.clip(expected_ranks, 1, len(expected_ranks))
 
     def _noise(self, places: Array) -> Array:
         """The sd of the number of other units before a value."""
         size = self.draws.shape[1]
         knots = size * np.sin(np.linspace(0, np.pi / 2, 400)) ** 2
         values = self._pool.take((knots * DRAWS).astype(np.intp), mode="clip")
-        counts = threaded(lambda own: np.searchsorted(np.sort(own), values), self.draws)
+        counts = threaded(lambda draw: np.searchsorted(np.sort(draw), values), self.draws)
         variance = np.var(counts, axis=0, ddof=1) - 0.25  # of which a unit's own is at most that
         return np.asarray(np.interp(places, knots, np.sqrt(np.maximum(variance, 0))))
 
@@ -142,27 +142,27 @@ class Ensemble:
         cuts = self.draws[(self.ranks == top) | (self.ranks == top + 1)]
         places = np.clip(top, *self._places(np.quantile(cuts, [0, 0.25, 0.5, 0.75, 1])))
         chances = np.array([self._chance_before(np.full(size, place)) for place in places])
-        found: Array = np.clip(np.array([1, 2, 2, 2, 1]) / 8 @ chances, 0, 1)
+        chances_of_top: Array = np.clip(np.array([1, 2, 2, 2, 1]) / 8 @ chances, 0, 1)
         if places[0] == places[-1] or size <= _CONTENDERS:
-            return found
+            return chances_of_top
         order = np.argpartition(chances[0] - chances[-1], _CONTENDERS)
         few, rest = np.sort(order[:_CONTENDERS]), np.sort(order[_CONTENDERS:])
-        found[few] = self._contested(few, rest, top, rng)
-        found[rest] = _summing_to(found[rest], top - found[few].sum())
-        return found
+        chances_of_top[few] = self._contested(few, rest, top, rng)
+        chances_of_top[rest] = _summing_to(chances_of_top[rest], top - chances_of_top[few].sum())
+        return chances_of_top
 
     def _contested(
         self, few: Positions, rest: Positions, top: int, rng: np.random.Generator
     ) -> Array:
         safe, hits = max(top - len(few) - 1, 0), np.zeros(len(few))
-        rivals = np.array(threaded(lambda own: np.sort(own[rest])[safe:top].copy(), self.draws))
+        rivals = np.array(threaded(lambda draw: np.sort(draw[rest])[safe:top].copy(), self.draws))
         for part in blocks(_CONTESTS, len(few), 1 << 21):
-            own = self.sign * self.posterior.draw(part.stop - part.start, rng, few)
-            field = np.hstack([own, rivals[np.arange(part.start, part.stop) % DRAWS]])
+            signed = self.sign * self.posterior.draw(part.stop - part.start, rng, few)
+            field = np.hstack([signed, rivals[np.arange(part.start, part.stop) % DRAWS]])
             cut = np.partition(field, top - safe - 1, axis=1)[:, top - safe - 1, None]
             left = top - safe - (field < cut).sum(axis=1, keepdims=True)
             share = left / (field == cut).sum(axis=1, keepdims=True)
-            hits += ((own < cut) + share * (own == cut)).sum(axis=0)
+            hits += ((signed < cut) + share * (signed == cut)).sum(axis=0)
         return hits / _CONTESTS
 
 

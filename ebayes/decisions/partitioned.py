@@ -67,15 +67,15 @@ def leaders(
     # The more units there are, the less it matters that the others' draws are used again.
     fields, (seed, second) = min(draws, max(32, 20_000_000 // size)), seeds(rng, 2)
     table, values = pd.DataFrame(), np.empty((draws, 0))
-    for own, drawn in fits.then(partial(_best, top, sign, draws, seed)).in_turn("Listing the top"):
-        table = pd.concat([table, own]) if len(table) else own
+    for part, drawn in fits.then(partial(_best, top, sign, draws, seed)).in_turn("Listing the top"):
+        table = pd.concat([table, part]) if len(table) else part
         order = np.lexsort((table.index, sign * table["estimate"]))[:top]
         table, values = table.iloc[order], np.hstack([values, drawn])[:, order]
     counts = _before(np.sort(values), values)
-    for own in fits.then(partial(_rivals, table.index, values, sign, fields, second)).in_turn(
+    for part in fits.then(partial(_rivals, table.index, values, sign, fields, second)).in_turn(
         "Ranking"
     ):
-        counts += own
+        counts += part
     ranks = rng.integers(counts[0], counts[1]) + 1  # ties are broken at random
     tails = [(1 - fit.level) / 2, (1 + fit.level) / 2]
     lower, upper = np.quantile(ranks, tails, axis=0, method="inverted_cdf")
@@ -107,9 +107,9 @@ def _rivals(listed: Any, values: Array, sign: int, fields: int, seed: int, piece
     for part in blocks(fields, len(others), 1 << 22):
         drawn = sign * piece.internal.posterior.draw(part.stop - part.start, rng)[:, others]
         for number, field in enumerate(np.sort(drawn), part.start):
-            own = values[number::fields]
-            counts[:, number::fields] = _before(field[None], own.reshape(1, -1)).reshape(
-                2, *own.shape
+            of_field = values[number::fields]
+            counts[:, number::fields] = _before(field[None], of_field.reshape(1, -1)).reshape(
+                2, *of_field.shape
             )
     return counts
 

@@ -54,25 +54,25 @@ def rank(
     fit = at_level(fit, of)
     cells, width, rng = len(fit.model), fit.model.rows.width, generator(seed)
     top = check_count("top", top, 1, cells // width)
-    found = None
+    table = None
     if draws is None and width == 1 and cells > _MANY:
-        found = _from_few_draws(fit, sign, top, rng, progress)
+        table = _from_few_draws(fit, sign, top, rng, progress)
         source = f"From each unit's posterior, set against {many_ranks.DRAWS} draws of them all."
-    if found is None:
+    if table is None:
         default = int(np.clip(20_000_000 // cells, 1000, 20_000))
         most = 2_000_000_000 // cells
         draws = min(default, most) if draws is None else check_count("draws", draws, 40, most)
-        found = _simulated(fit, sign, top, draws, rng, progress)
+        table = _simulated(fit, sign, top, draws, rng, progress)
         source = (
             f"From {draws:,} draws, so p_top has a Monte Carlo error of at most "
             f"{0.5 / draws**0.5:.3f}."
         )
-    best = np.sort(found.p_top.reshape(-1, width), axis=0)[-top:].mean()
+    best = np.sort(table.p_top.reshape(-1, width), axis=0)[-top:].mean()
     summary = (
         f"The best list of {top:,} is expected to find {best:.0%} of the true "
         f"{'lowest' if lowest else 'top'} {top:,}. {source}"
     )
-    return annotated(fit.to_frame().assign(**vars(found)), summary)
+    return annotated(fit.to_frame().assign(**vars(table)), summary)
 
 
 def _from_few_draws(

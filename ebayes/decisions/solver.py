@@ -31,8 +31,8 @@ def best_plans(benefits: Any, cost: Any, owner: Any, budget: float) -> tuple[Any
     )
     if answer.returncode:
         raise MemoryError(f"The solver's process died. {answer.stderr.decode(errors='replace')}")
-    found = np.load(io.BytesIO(answer.stdout))
-    return found["chosen"], found["gaps"].tolist()
+    plans = np.load(io.BytesIO(answer.stdout))
+    return plans["chosen"], plans["gaps"].tolist()
 
 
 def _best(benefit: Any, cost: Any, owner: Any, budget: float) -> tuple[Any, float]:

@@ -27,7 +27,7 @@ def agreement_of(eb: Fit, plug_in: Fit, full: Fit, exact: Fit | None) -> dict[st
     used, gaps = _has_data(eb), np.abs(gaps_in_sds(eb, full))
     if width(full) == 0:
         raise eb.model.rows.error("Every error is zero, so there is nothing to shrink or compare.")
-    found = {
+    agreement = {
         "method": eb.method,
         "reference": full.method,
         "max_gap_sd": float(gaps.max()),
@@ -39,9 +39,12 @@ def agreement_of(eb: Fit, plug_in: Fit, full: Fit, exact: Fit | None) -> dict[st
     }
     if exact is not None:
         gaps = np.abs(gaps_in_sds(full, exact))
-        found |= {"exact_max_gap_sd": float(gaps.max()), "exact_mean_gap_sd": float(gaps.mean())}
+        agreement |= {
+            "exact_max_gap_sd": float(gaps.max()),
+            "exact_mean_gap_sd": float(gaps.mean()),
+        }
     settled = full.converged and (exact is None or exact.converged)
-    return found | {"use": verdict.choose(eb, settled, found)}
+    return agreement | {"use": verdict.choose(eb, settled, agreement)}
 
 
 def _interval_agreement(eb: Fit, full: Fit) -> dict[str, Any]:

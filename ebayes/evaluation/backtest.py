@@ -84,7 +84,10 @@ def backtest(
         outcome, weight, unmatched = _matched(model, _later(model, later, size))
     fits = {} if given is None else {given.method: given}
     if methods is not None or not fits:
-        fits |= {name: run(model, own, rng) for name, own in read_methods(model, methods).items()}
+        fits |= {
+            name: run(model, method_options, rng)
+            for name, method_options in read_methods(model, methods).items()
+        }
     used = scored.informative & ~np.isnan(outcome + raw)
     if not used.any():
         raise InputError(
@@ -96,8 +99,8 @@ def backtest(
             )
         )
     estimates = {"raw": raw} | {
-        name: forecast(own, scored) if ahead else own.internal["estimate"]
-        for name, own in fits.items()
+        name: forecast(result, scored) if ahead else result.internal["estimate"]
+        for name, result in fits.items()
     }
     target = _on_scale(scored, scale, outcome, used)
     losses = {k: (_on_scale(scored, scale, v, used) - target) ** 2 for k, v in estimates.items()}
@@ -112,7 +115,7 @@ def backtest(
         )
     goal = np.linspace(0, weight[used].sum(), 21)[1:]
     curves = {k: _policy(v[used], outcome[used], weight[used], goal) for k, v in estimates.items()}
-    notes = [f"{name} did not converge." for name, found in fits.items() if not found.converged]
+    notes = [f"{name} did not converge." for name, result in fits.items() if not result.converged]
     notes += later.rows.notes if isinstance(later, Model) else ()
     for period, part in unmatched.groupby("period"):
         notes.append(
@@ -161,14 +164,16 @@ def _matched(model: Model, later: pd.DataFrame) -> tuple[Array, Array, pd.DataFr
     keys = [key for key in ("unit", "category") if key in earlier and key in later]
     if "group" in earlier and "group" in later and earlier.duplicated(keys).any():
         keys.append("group")
-    own, other = map(pd.Index, joint_codes(earlier[keys], later[keys]))
-    for codes, table in ((own, earlier), (other, later)):
+    earlier_keys, other = map(pd.Index, joint_codes(earlier[keys], later[keys]))
+    for codes, table in ((earlier_keys, earlier), (other, later)):
         if not codes.is_unique:
             twice = table["unit"][codes.duplicated()].iloc[0]
             raise InputError(f"Two units are called {twice}. Give each its own label.")
-    values = later[["value", "size"]].set_axis(other).reindex(own).to_numpy(dtype=float)
+    values = later[["value", "size"]].set_axis(other).reindex(earlier_keys).to_numpy(dtype=float)
     lost = earlier[model.informative & np.isnan(values[:, 0])].assign(period="earlier")
-    new = later[later["value"].notna() & ~other.isin(own[model.informative])].assign(period="later")
+    new = later[later["value"].notna() & ~other.isin(earlier_keys[model.informative])].assign(
+        period="later"
+    )
     return values[:, 0], values[:, 1], pd.concat([lost, new], ignore_index=True)[[*keys, "period"]]
 
 

@@ -72,11 +72,20 @@ def calibrate(
     raw = {variable.name: values for variable, values in zip(variables, draws, strict=True)}
     # The exact twin has tails of its own near 0 and 1, so its true values must come from it.
     priors, truths = twin.priors(raw), raw["theta"] if exact else [None] * runs
-    own = {"method": "pymc", "draws": 500, "tune": 500, "chains": 2, "hyperprior": fixed, **options}
+    settings = {
+        "method": "pymc",
+        "draws": 500,
+        "tune": 500,
+        "chains": 2,
+        "hyperprior": fixed,
+        **options,
+    }
     items = [(priors.take(slice(i, i + 1)), truths[i], s) for i, s in enumerate(seeds(rng, runs))]
-    found = Workers(jobs, client, progress).map(partial(_ranks, twin, own), items, "Calibrating")
+    by_run = Workers(jobs, client, progress).map(
+        partial(_ranks, twin, settings), items, "Calibrating"
+    )
 
-    ranks = np.array([values for values, _ in found]).T
+    ranks = np.array([values for values, _ in by_run]).T
     coverage = np.mean(np.abs(ranks - 0.5) < 0.45, axis=1)
     table = pd.DataFrame(
         {
@@ -90,7 +99,7 @@ def calibrate(
     summary = f"Over {runs:,} simulated data sets the ranks " + (
         "are as uniform as they should be." if good else "are not uniform: do not trust this twin."
     )
-    failed = sum(not converged for _, converged in found)
+    failed = sum(not converged for _, converged in by_run)
     notes = [f"The sampler did not converge in {failed:,} runs, which are kept."] * (failed > 0)
     return annotated(table, summary, notes)
 

@@ -108,11 +108,11 @@ def compare(
     check_model(model)
     check_choice("way to do full Bayes", full, FULL)
     seed = int(generator(None).integers(1 << 31)) if seed is None else seed
-    own, rng = pairing(model), generator(seed)
-    name = method or ("ml" if model.imported else own.default)
+    served, rng = pairing(model), generator(seed)
+    name = method or ("ml" if model.imported else served.default)
     if full == "quadrature" and "spread" in model.likelihood.options:
         raise InputError("There is no quadrature with `spread=`. Leave out `full=`.")
-    if full == "quadrature" and (model.imported or full not in own.methods):
+    if full == "quadrature" and (model.imported or full not in served.methods):
         raise InputError("This prior has too many parameters for quadrature. Leave out `full=`.")
     if name in FULL:
         raise InputError(
@@ -135,7 +135,7 @@ def compare(
         from ebayes.fitting.sample import sample
 
         fits[full] = sample(model, **sampler)
-        if "exact" in own.forms and not model.likelihood.fractional.any():
+        if "exact" in served.forms and not model.likelihood.fractional.any():
             fits[_EXACT] = sample(model, form="exact", **sampler)
     else:
         fits[full] = fit(model, full, level=level, hyperprior=hyperprior)
@@ -157,7 +157,7 @@ def compare(
                 next(intervals), next(intervals), own_full, None
             )
             risk["levels"][key] = risk_of(own_eb, own_full, None, rng)
-        uses = (own["use"] for own in (agreement, *agreement["levels"].values()))
+        uses = (part["use"] for part in (agreement, *agreement["levels"].values()))
         agreement["use"] = next((use for use in uses if use != "empirical"), "empirical")
     rivals = {} if model.imported else shape.rivals(model, rng)
     scores = shape.scores(rivals, rng)

@@ -35,10 +35,10 @@ def variance_components(fit: Fit) -> pd.DataFrame:
 def _table(prior: Mapping[str, Any], model: Model) -> pd.DataFrame:
     rows, sides, share = [], ("", "_lower", "_upper"), shares(prior, model, latent=True)
     for key in (level.key for level in model.design.levels):
-        own = prior["levels"][key]
-        for term in own["sd"]:
-            ends = (own[f"sd{side}"][term] for side in sides)
-            rows.append([key, term, own["groups"], *ends, share[key]])
+        level_prior = prior["levels"][key]
+        for term in level_prior["sd"]:
+            ends = (level_prior[f"sd{side}"][term] for side in sides)
+            rows.append([key, term, level_prior["groups"], *ends, share[key]])
     if (named := model.row_parameter).name in prior:
         sd, *limits = np.sqrt(named.phi([prior[named.name + side] for side in sides]))
         term = "noise" if model.likelihood.noise else "own"

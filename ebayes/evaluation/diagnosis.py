@@ -38,14 +38,16 @@ def of_both(eb: Fit, full: Fit) -> tuple[pd.DataFrame, list[Check]]:
     rng = generator(0)
     of_model, notes = model_checks(eb, parts_of(eb), rng)
     of_full = fit_checks(full, parts_of(full), rng)
-    of_full = [own for own in of_full if own.check not in fitting.OF_SEARCH]
+    of_full = [check for check in of_full if check.check not in fitting.OF_SEARCH]
     table = as_table([*computation(eb), *of_full, *of_model], notes)
-    return table, [own for own in of_model if not own.ok]
+    return table, [check for check in of_model if not check.ok]
 
 
 def fit_checks(fit: Fit, parts: list[Part], rng: np.random.Generator) -> list[Check]:
-    own = imported.sensitivity(fit) if fit.model.imported else fitting.sensitivity(fit, parts, rng)
-    return [*computation(fit), *own]
+    sensitivity = (
+        imported.sensitivity(fit) if fit.model.imported else fitting.sensitivity(fit, parts, rng)
+    )
+    return [*computation(fit), *sensitivity]
 
 
 def computation(fit: Fit) -> list[Check]:
@@ -64,30 +66,30 @@ def model_checks(
         shape,
     )
 
-    model, found = fit.model, left_out(parts, rng)
-    if found is None:
+    model, tested = fit.model, left_out(parts, rng)
+    if tested is None:
         return [], ["There are too few units to check the model."]
     checks = correlation.in_space_and_time(model, parts, rng)
-    of_rows, dependence = shape.shape(fit, found), distribution.dependence(model, found)
+    of_rows, dependence = shape.shape(fit, tested), distribution.dependence(model, tested)
     # A prior of the wrong shape misfits precise units most, which looks like a dependence.
     if of_rows and of_rows.cure and not all(check.ok for check in dependence):
-        cured = _under_prior(model, of_rows.cure, found.at, rng)
+        cured = _under_prior(model, of_rows.cure, tested.at, rng)
         dependence = dependence if cured is None else distribution.dependence(model, cured)
-    checks += [*dependence, *distribution.zeros(model, found)]
+    checks += [*dependence, *distribution.zeros(model, tested)]
     comes_first = of_rows is not None and of_rows.is_cause and not model.design.levels
     checks += [of_rows.check] if of_rows and comes_first else []
-    checks += outliers.suspects(fit, parts, found)
-    for key in (own.key for own in model.design.levels if own.is_plain):
+    checks += outliers.suspects(fit, parts, tested)
+    for key in (grouping.key for grouping in model.design.levels if grouping.is_plain):
         level, name = at_level(fit, key), printable(key)
-        own = parts_of(level)
-        if (effects := left_out(own, rng)) is not None:
-            checks += outliers.suspects(level, own, effects, name)
+        level_parts = parts_of(level)
+        if (effects := left_out(level_parts, rng)) is not None:
+            checks += outliers.suspects(level, level_parts, effects, name)
             checks += [of_level.check] if (of_level := shape.shape(fit, effects, name)) else []
     checks += [of_rows.check] if of_rows and not comes_first else []
-    checks += [distribution.dispersion(model, found), distribution.calibration(found)]
+    checks += [distribution.dispersion(model, tested), distribution.calibration(tested)]
     have, notes = int(model.informative.sum()), []
-    if len(found.at) < have:
-        notes.append(f"The tests of distributions rest on {len(found.at):,} of the {have:,} rows.")
+    if len(tested.at) < have:
+        notes.append(f"The tests of distributions rest on {len(tested.at):,} of the {have:,} rows.")
     elif have < 30:
         notes.append(f"With {counted(have, 'row')}, the checks can find only gross faults.")
     return checks, notes
@@ -106,7 +108,7 @@ def _under_prior(
 
 
 def as_table(checks: list[Check], notes: list[str]) -> pd.DataFrame:
-    failed = [own.subject for own in checks if not own.ok]
+    failed = [check.subject for check in checks if not check.ok]
     summary = f"All {len(checks)} checks pass."
     if failed:
         verb = "fails" if len(failed) == 1 else "fail"

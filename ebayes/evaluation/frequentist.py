@@ -36,8 +36,8 @@ def stein_risk(source: Fit | Model | int, at: Any = None, **options: Any) -> pd.
     unbiased estimate of the unlimited rule's risk.
     """
     if isinstance(source, Fit):
-        own = source.internal.options if source.method == "james-stein" else {}
-        source, options = source.model, {**own, **options}
+        fitted_options = source.internal.options if source.method == "james-stein" else {}
+        source, options = source.model, {**fitted_options, **options}
     if isinstance(source, Model):
         refuse_imported(source, "stein_risk")
     cap, savings = options.pop("cap", None), options.pop("savings", None)
@@ -49,9 +49,9 @@ def stein_risk(source: Fit | Model | int, at: Any = None, **options: Any) -> pd.
     elif source.rows.groups is not None or source.rows.width > 1:
         raise InputError("These risks are for one shrinkage factor. Take one group or category.")
     else:
-        found = fit(source, **{**options, "method": "james-stein", "interval": "plug-in"})
-        k, t, q = (found.diagnostics[name] for name in ("units", "residual_df", "distance"))
-        df = found.diagnostics.get("error_df")
+        by_rule = fit(source, **{**options, "method": "james-stein", "interval": "plug-in"})
+        k, t, q = (by_rule.diagnostics[name] for name in ("units", "residual_df", "distance"))
+        df = by_rule.diagnostics.get("error_df")
     a = rule.variance_allowance(df) * (t - deduct)
     limit = rule.read_limit(0.9 if savings is cap is None else savings, cap, t, k)
 

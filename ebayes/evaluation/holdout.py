@@ -76,8 +76,10 @@ def split_totals(model: Model, rng: np.random.Generator) -> tuple[Model, Model]:
     counts = model.likelihood
     half = np.array(counts.halved(rng))
     rest = [counts.filled()[0], counts.size] - half
-    parts = (dict(zip(counts.arguments, own, strict=True)) for own in (half, rest))
-    first, second = (model.with_rows(model.rows.with_columns(**own), model.design) for own in parts)
+    parts = (dict(zip(counts.arguments, arrays, strict=True)) for arrays in (half, rest))
+    first, second = (
+        model.with_rows(model.rows.with_columns(**columns), model.design) for columns in parts
+    )
     return first, second
 
 
@@ -87,7 +89,7 @@ def discrepancies(first: Model, second: Model, estimate: Array | None) -> tuple[
     Without those, against its raw values. For proportions these are the paper's equations 31 to 34.
     """
     name, used = first.likelihood.arguments[0], second.informative
-    (x, m), (y, n) = ((own.rows.columns[name][used], own.size[used]) for own in (first, second))
+    (x, m), (y, n) = ((half.rows.columns[name][used], half.size[used]) for half in (first, second))
     if first.support[1] != 1:
         rate = (x + 0.5) / m if estimate is None else estimate[used]
         expected = np.maximum(rate, 0.5 / first.size.sum()) * n
@@ -145,15 +147,17 @@ def fisher_p_values(first: Model, second: Model, strict: bool) -> Array:
     passes, total = y + second.rows.columns["successes"], n + second.rows.columns["trials"]
     smallest = np.minimum(passes, total - passes) * np.minimum(n, total - n) / np.maximum(total, 1)
     y, n, passes, total = (v[smallest > 5 * strict, None] for v in (y, n, passes, total))
-    found, x = np.empty(len(y)), np.arange(n.max(initial=0) + 1)
+    p_values, x = np.empty(len(y)), np.arange(n.max(initial=0) + 1)
     for at in blocks(len(y), len(x)):
         rest = total[at] - n[at] - passes[at]
         cells = np.array(np.broadcast_arrays(x, n[at] - x, passes[at] - x, rest + x))
         log_weight = -gammaln(np.maximum(cells, -1) + 1).sum(axis=0)
         weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
-        own = np.take_along_axis(weight, y[at].astype(np.intp), axis=1)
-        found[at] = (weight * (weight <= own * (1 + 1e-7))).sum(axis=1) / weight.sum(axis=1)
-    return found
+        observed_weight = np.take_along_axis(weight, y[at].astype(np.intp), axis=1)
+        p_values[at] = (weight * (weight <= observed_weight * (1 + 1e-7))).sum(axis=1) / weight.sum(
+            axis=1
+        )
+    return p_values
 
 
 def _combined(p_values: Array) -> dict[str, Any]:

@@ -52,9 +52,12 @@ def influence(
             error = _jackknife_variance(change[_has_data(model)]) ** 0.5
         scaled = (change.abs() / error.where(error > 0, np.inf)).max(axis=1)
         tables.append(change.assign(influence=scaled).set_axis(at[::width]))
-    found = pd.concat(tables).reindex(range(0, len(labels), width))
+    changes = pd.concat(tables).reindex(range(0, len(labels), width))
     table = (
-        labels[::width].drop(columns="category", errors="ignore").join(found).reset_index(drop=True)
+        labels[::width]
+        .drop(columns="category", errors="ignore")
+        .join(changes)
+        .reset_index(drop=True)
     )
     lost = table.loc[table["influence"].isna(), "unit"]
     if len(lost) == len(table):
@@ -63,7 +66,7 @@ def influence(
         notes.append(f"No prior of their own could be fitted without {listing(lost, 5)}.")
     top = table.iloc[table["influence"].argmax()]
     summary = f"Leaving out {top['unit']} matters most: {top['influence']:.2f} standard errors."
-    return annotated(table, summary, notes, parameters=list(found.columns[:-1]))
+    return annotated(table, summary, notes, parameters=list(changes.columns[:-1]))
 
 
 @shows("Refitting")
@@ -115,14 +118,14 @@ def _own_priors(fit: Fit) -> dict[Any, tuple[Any, Model, dict[str, float]]]:
     if model.rows.groups is None:
         return {None: (np.arange(len(model)), model, _named(model, fit.prior))}
     groups, fallback = split(model.rows).items(), fit.internal["fallback"]
-    own = {
+    priors = {
         g: (at, model.take(at), _named(model, fit.prior[g]))
         for g, at in groups
         if not fallback[at[0]]
     }
-    if not own:
+    if not priors:
         raise InputError("No group has a prior of its own. Leave out `by=`.")
-    return own
+    return priors
 
 
 def _options(fit: Fit) -> dict[str, Any]:
@@ -206,9 +209,9 @@ def _jackknife_variance(refits: pd.DataFrame) -> "pd.Series[float]":
 def _named(model: Model, prior: Mapping[str, Any]) -> dict[str, float]:
     """The estimated numbers of a `Fit.prior`, with those of any levels and noise last."""
     levels = prior.get("levels", {}).items()
-    found = {f"sd[{key}, {term}]": sd for key, own in levels for term, sd in own["sd"].items()}
-    found |= {f"rho[{key}]": own["rho"] for key, own in levels if "rho" in own}
-    found |= {f"spread[{term}]": coef for term, coef in prior.get("spread", {}).items()}
+    values = {f"sd[{key}, {term}]": sd for key, level in levels for term, sd in level["sd"].items()}
+    values |= {f"rho[{key}]": level["rho"] for key, level in levels if "rho" in level}
+    values |= {f"spread[{term}]": coef for term, coef in prior.get("spread", {}).items()}
     if (noise := model.likelihood.noise_parameter) is not None:
-        found[noise.name] = prior[noise.name]
-    return model.prior.named_values(prior) | found
+        values[noise.name] = prior[noise.name]
+    return model.prior.named_values(prior) | values

@@ -148,12 +148,12 @@ class Conditional:
         if self.marginal.exact_probabilities:
             frame = frame[["variance", "likelihood", *columns]]
         name = model.prior.spread_name
-        own = model.parameters(priors).get(name) if model.prior.conjugate else None
-        if own is None:  # no one number describes this prior
+        parameter = model.parameters(priors).get(name) if model.prior.conjugate else None
+        if parameter is None:  # no one number describes this prior
             with np.errstate(divide="ignore", invalid="ignore"):
                 multiple = variance / self.fitted.spread
             return frame.assign(multiple=np.where(variance == 0, 0, multiple))
-        return frame.assign(**{name: own}).assign(variance=variance)
+        return frame.assign(**{name: parameter}).assign(variance=variance)
 
 
 def contests(estimate: Array, raw: Array, center: Array, used: Any) -> tuple[Array, Array]:
@@ -251,11 +251,11 @@ def probability_exceeds(
     variances = read_amounts("at", at)
     priors, weights = whole.priors(variances), np.zeros((2, len(units)))
     weights[:, np.searchsorted(units, pair)] = [[1, -1], [-1, 1]]
-    found = []
+    chances = []
     for j, marginal in enumerate(map(whole.marginal_at, variances)):
         above = marginal.probability_above(priors.take(np.r_[j]), weights, np.zeros(2), rng)
-        found.append(float(1 + above[0][0] - above[0][1]) / 2)  # a tie counts a half
-    return np.array(found) if np.ndim(at) else found[0]
+        chances.append(float(1 + above[0][0] - above[0][1]) / 2)  # a tie counts a half
+    return np.array(chances) if np.ndim(at) else chances[0]
 
 
 def _position(fit: Fit, name: Any) -> int:
@@ -265,11 +265,11 @@ def _position(fit: Fit, name: Any) -> int:
             raise InputError(f"{name!r} is not one cell. Name it as (unit, category).")
         offset, name = rows.category(name[-1]), name[0] if len(name) == 2 else name[:2]
     if isinstance(name, tuple) and len(name) == 2 and rows.groups is not None:
-        found = np.flatnonzero((rows.groups == name[0]) & (rows.labels == name[1]))
+        matches = np.flatnonzero((rows.groups == name[0]) & (rows.labels == name[1]))
     else:
-        found = np.flatnonzero(rows.labels.isin([name]))
-    if not len(found):
+        matches = np.flatnonzero(rows.labels.isin([name]))
+    if not len(matches):
         raise unknown("unit", name, rows.labels[:10_000])
-    if len(found) > rows.width:
+    if len(matches) > rows.width:
         raise InputError(f"Several groups have a unit {name!r}. Name it as (group, label).")
-    return int(found[offset])
+    return int(matches[offset])

@@ -75,11 +75,11 @@ def cross_validate(
     for name, (model, options) in pairs.items():
         try:
             task = partial(_held_out, model, options)
-            found = Workers(jobs, client, progress).map(task, items, "Cross-validating")
+            results = Workers(jobs, client, progress).map(task, items, "Cross-validating")
         except InputError as error:
             raise InputError(f"{name}, with some units left out: {error}") from None
-        scores[name] = np.concatenate([values for values, _ in found])
-        if failed := sum(not converged for _, converged in found):
+        scores[name] = np.concatenate([values for values, _ in results])
+        if failed := sum(not converged for _, converged in results):
             notes.append(f"{name} did not converge in {counted(failed, 'refit')}.")
     names = sorted(scores, key=lambda name: -scores[name].sum())
     gaps = np.array([scores[name] - scores[names[0]] for name in names])

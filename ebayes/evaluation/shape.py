@@ -21,7 +21,7 @@ def rivals(model: Model, rng: np.random.Generator) -> dict[str, Fit]:
     """The model under each prior that it can take; for groups, the largest. Its own is first."""
     at = max(split(model.rows).values(), key=lambda at: model.informative[at].sum())
     at = at[model.informative[at]]
-    priors = {own.name: own for own in (model.prior, *priors_for(type(model.likelihood)))}
+    priors = {prior.name: prior for prior in (model.prior, *priors_for(type(model.likelihood)))}
     if len(at) < LEAST_UNITS or len(priors) < 2 or "spread" in model.likelihood.options:
         return {}
     try:
@@ -30,7 +30,7 @@ def rivals(model: Model, rng: np.random.Generator) -> dict[str, Fit]:
         part = model.take(
             at if len(at) <= MOST_UNITS else np.sort(rng.choice(at, MOST_UNITS, False))
         )
-        return {k: fit(part.with_prior(own), interval="plug-in") for k, own in priors.items()}
+        return {k: fit(part.with_prior(prior), interval="plug-in") for k, prior in priors.items()}
     except InputError:
         return {}
 
@@ -42,9 +42,9 @@ def scores(fits: dict[str, Fit], rng: np.random.Generator) -> pd.DataFrame | Non
         return None
 
 
-def better_prior(table: pd.DataFrame | None, own: str) -> str | None:
+def better_prior(table: pd.DataFrame | None, current: str) -> str | None:
     if table is None:
         return None
-    row = table.set_index("model").loc[own]
+    row = table.set_index("model").loc[current]
     clear = -row["difference"] > min(max(2 * row["difference_se"], 2), DECISIVE)
     return str(table["model"].iloc[0]) if clear else None

@@ -128,14 +128,14 @@ def simulate(
     rows, units, notes = [], [], []
     for variance, setting in settings.items():
         task = partial(_task, _Plan(model, chosen, setting, top, level, of))
-        found = _added(Workers(jobs, client, progress).map(task, items, "Simulating"))
+        scores = _added(Workers(jobs, client, progress).map(task, items, "Simulating"))
         start = {} if variance is None else {"variance": variance}
-        for name, own in found.items():
-            rows.append(start | {"method": name} | _summarize(own, found["raw"]))
-            units.append(_unit_risks(scored, own).assign(**start, method=name))
-            if own.unconverged:
+        for name, score in scores.items():
+            rows.append(start | {"method": name} | _summarize(score, scores["raw"]))
+            units.append(_unit_risks(scored, score).assign(**start, method=name))
+            if score.unconverged:
                 notes.append(
-                    f"{name} did not converge in {own.unconverged:,} runs, which are kept."
+                    f"{name} did not converge in {score.unconverged:,} runs, which are kept."
                 )
     summary = f"{runs:,} simulated data sets; top_found is the share found of the true top {top}."
     return Simulation(
@@ -154,10 +154,10 @@ def _fixed(model: Model, truth: Any) -> Array:
     return truths
 
 
-def _priors(found: Fit, at: Any) -> dict[Any, Any]:
+def _priors(fitted: Fit, at: Any) -> dict[Any, Any]:
     if at is None:
-        return {None: found.internal.posterior.plug_in()}
-    parts, groups = conditionals(found), split(found.model.rows)
+        return {None: fitted.internal.posterior.plug_in()}
+    parts, groups = conditionals(fitted), split(fitted.model.rows)
     return {
         variance: [
             (groups[g], p.marginal, p.priors(np.array([variance]))) for g, p in parts.items()
@@ -224,10 +224,10 @@ def _block(plan: _Plan, count: int, intervals: bool, seed: int) -> dict[str, _Sc
     raw = data if model.size is None else data / np.where(used, model.size, np.nan)
 
     def score(estimate: Array, ends: Array, unconverged: int = 0) -> _Score:
-        true, own, shrunk, limits = (
+        true, raw_values, shrunk, limits = (
             model.stretch * v[..., used] for v in (truth, raw, estimate, ends)
         )
-        return _score(true, own, shrunk, limits, order[:, used], plan.top, unconverged)
+        return _score(true, raw_values, shrunk, limits, order[:, used], plan.top, unconverged)
 
     unknown = np.full((2, *truth.shape), np.nan)
     ends = unknown
@@ -236,23 +236,24 @@ def _block(plan: _Plan, count: int, intervals: bool, seed: int) -> dict[str, _Sc
             [model.with_data(*pair).se for pair in zip(data, scale, strict=True)]
         )
         ends = np.clip([raw - reach, raw + reach], *model.support)
-    found = {"raw": score(raw, ends)}
+    scores = {"raw": score(raw, ends)}
     for name, options in plan.methods.items():
         method = pairing(model).methods.get(options["method"])
         in_bulk = None if method is None or intervals or model.grouped else method.for_replicates
         if in_bulk and (estimate := in_bulk(model, data, scale, options)) is not None:
-            found[name] = score(estimate, unknown)
+            scores[name] = score(estimate, unknown)
             continue
-        own = {"level": plan.level, **options}
+        settings = {"level": plan.level, **options}
         try:
             fits = [
-                run(model.with_data(data[i], scale[i]), own, fit_seeds[i]) for i in range(count)
+                run(model.with_data(data[i], scale[i]), settings, fit_seeds[i])
+                for i in range(count)
             ]
         except InputError as error:
             raise InputError(f"{name}, on simulated data: {error}") from None
         columns = np.array([[f.internal[c] for f in fits] for c in ("estimate", "lower", "upper")])
-        found[name] = score(columns[0], columns[1:], sum(not f.converged for f in fits))
-    return found
+        scores[name] = score(columns[0], columns[1:], sum(not f.converged for f in fits))
+    return scores
 
 
 def _block_of_effects(plan: _Plan, count: int, intervals: bool, seed: int) -> dict[str, _Score]:
@@ -316,17 +317,19 @@ def _score(
     return _Score(count, mean, squares, unit_sums, unconverged)
 
 
-def _summarize(own: _Score, raw: _Score) -> dict[str, float]:
-    errors, raw_errors = (score.squares / (score.count - 1) / score.count for score in (own, raw))
-    ratio, raw_error = own.mean[0] / raw.mean[0], raw_errors[0]
+def _summarize(method: _Score, raw: _Score) -> dict[str, float]:
+    errors, raw_errors = (
+        score.squares / (score.count - 1) / score.count for score in (method, raw)
+    )
+    ratio, raw_error = method.mean[0] / raw.mean[0], raw_errors[0]
     # To first order, the ratio's error is that of the risk less so many times the raw one.
     error = (1 - ratio) * errors[0] + ratio * errors[-1] - ratio * (1 - ratio) * raw_error
     improvement = "improvement_percent", 100 * (1 - ratio), max(error, 0) * (100 / raw.mean[0]) ** 2
-    named = [*zip(_MEASURES, own.mean, errors, strict=False)]
-    found: dict[str, float] = {}
+    named = [*zip(_MEASURES, method.mean, errors, strict=False)]
+    figures: dict[str, float] = {}
     for name, value, variance in [named[0], improvement, *named[1:]]:
-        found |= {name: value, f"{name}_se": variance**0.5}
-    return found
+        figures |= {name: value, f"{name}_se": variance**0.5}
+    return figures
 
 
 def _unit_risks(model: Model, score: _Score) -> pd.DataFrame:

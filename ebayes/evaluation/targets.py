@@ -31,10 +31,10 @@ def rank_targets(model: Model, targets: Mapping[str, Any], **options: Any) -> pd
     rows = []
     for name, target in targets.items():
         try:
-            found = fit(model, "james-stein", interval="plug-in", target=target, **options)
+            by_rule = fit(model, "james-stein", interval="plug-in", target=target, **options)
         except InputError as error:
             raise InputError(f"The target {name!r}: {error}") from None
-        rows.append({"target": name, **{key: found.diagnostics[key] for key in _SHOWN}})
+        rows.append({"target": name, **{key: by_rule.diagnostics[key] for key in _SHOWN}})
     table = pd.DataFrame(rows).sort_values("improvement_percent", ascending=False, kind="stable")
     return annotated(
         table.reset_index(drop=True), f"The best target is {table['target'].iloc[0]}.", [CAUTION]

@@ -44,17 +44,17 @@ def verdict(
     eb: Fit, agreement: Mapping[str, Any], risk: Mapping[str, Any], faults: Sequence[Check] = ()
 ) -> str:
     """`faults` are the checks that the model fails."""
-    found = _of_fits(eb, agreement, risk)
+    sentences = _of_fits(eb, agreement, risk)
     if not faults:
-        return found
+        return sentences
     names = "; ".join(fault.subject for fault in faults)
     failed = f"{'a check' if len(faults) == 1 else f'{len(faults)} checks'} ({names})"
     if agreement.get("better_prior"):
-        return f"{found} The model fails {failed}."
+        return f"{sentences} The model fails {failed}."
     if len(faults) == 1 and faults[0].narrow:
-        return f"{found} The model narrowly fails {failed}, as can happen by chance."
-    found = found.replace(_GOOD_ENOUGH, "Full Bayes would not help", 1)
-    return f"The model fails {failed}: mend that first, since both fits share it. {found}"
+        return f"{sentences} The model narrowly fails {failed}, as can happen by chance."
+    sentences = sentences.replace(_GOOD_ENOUGH, "Full Bayes would not help", 1)
+    return f"The model fails {failed}: mend that first, since both fits share it. {sentences}"
 
 
 def _of_fits(eb: Fit, agreement: Mapping[str, Any], risk: Mapping[str, Any]) -> str:
@@ -81,7 +81,7 @@ def _of_levels(eb: Fit, agreement: Mapping[str, Any], risk: Mapping[str, Any]) -
     parts = {"the rows": agreement} | {
         f"the effects of {k}": v for k, v in agreement["levels"].items()
     }
-    uses = {name: choose(eb, agreement["use"] != "unsettled", own) for name, own in parts.items()}
+    uses = {name: choose(eb, agreement["use"] != "unsettled", part) for name, part in parts.items()}
     worst = max(parts, key=lambda name: (uses[name] != "empirical", parts[name]["max_gap_sd"]))
     choice = _choice(eb, parts[worst])
     if agreement["use"] == "full" and eb.boundary and eb.converged:
@@ -92,10 +92,12 @@ def _of_levels(eb: Fit, agreement: Mapping[str, Any], risk: Mapping[str, Any]) -
     elif agreement["use"] == "full" and eb.converged:
         choice += f" That is for {worst}."
     gains = [
-        _benefit(own, f"Shrinking {key}", "effect") for key, own in risk["levels"].items() if own
+        _benefit(of_level, f"Shrinking {key}", "effect")
+        for key, of_level in risk["levels"].items()
+        if of_level
     ]
     gains += [] if not eb.model.prior.has_spread else [_benefit(risk, "Shrinking the rows", "row")]
-    narrowest = min(parts.values(), key=lambda own: own["plug_in_width_ratio"])
+    narrowest = min(parts.values(), key=lambda part: part["plug_in_width_ratio"])
     return " ".join([choice, *gains, _intervals(narrowest)])
 
 

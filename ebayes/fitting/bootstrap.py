@@ -33,15 +33,15 @@ def bootstrapped(solve: Solve, count: int, workers: Workers, model: Model, seed:
     solution = solve(model, None)
     ((_, fitted, prior),) = solution.posterior.plug_in()
     task = partial(_refitted, solve, model, fitted, prior)
-    found = workers.map(task, seeds(generator(seed), count), "Resampling")
+    refits = workers.map(task, seeds(generator(seed), count), "Resampling")
     notes = solution.warnings
     if solution.boundary:
         notes += (
             "Resamples of a prior at its boundary differ too little. Use adjusted intervals.",
         )
-    if failed := sum(not converged for _, converged in found):
+    if failed := sum(not converged for _, converged in refits):
         notes += (f"{failed:,} of the {count:,} resamples did not converge, and are kept.",)
-    posterior = solution.posterior.averaged_over(stacked([priors for priors, _ in found]))
+    posterior = solution.posterior.averaged_over(stacked([priors for priors, _ in refits]))
     return replace(solution, posterior=posterior, warnings=notes)
 
 

@@ -32,8 +32,8 @@ def run(model: Model, options: Mapping[str, Any], seed: Seed = None) -> Fit:
 def posterior_of(model: Model, options: Mapping[str, Any], seed: Seed) -> tuple[Hierarchical, bool]:
     """That of `run`, and whether it converged. Its units are not summarised, if that can wait."""
     if options.get("method") in _FORMS:
-        found = run(model, options, seed)
-        return found.internal.posterior, found.converged
+        result = run(model, options, seed)
+        return result.internal.posterior, result.converged
     given = {"level": 0.95, "hyperprior": "default", **options, "interval": "plug-in"}
     solution = make_plan(given.pop("method", None), 0, given, model).run(seed)
     return solution.posterior, solution.converged
@@ -41,17 +41,17 @@ def posterior_of(model: Model, options: Mapping[str, Any], seed: Seed) -> tuple[
 
 def read_methods(model: Model, methods: Any) -> dict[str, dict[str, Any]]:
     """Options by label: from names, or from a mapping of labels to names or to options."""
-    own = pairing(model)
+    served = pairing(model)
     if methods is None:
-        methods = [*(m for m in ["james-stein"] if m in own.methods), own.default]
+        methods = [*(m for m in ["james-stein"] if m in served.methods), served.default]
     if not isinstance(methods, Mapping):
         methods = {name: name for name in ([methods] if isinstance(methods, str) else methods)}
-    found = {}
+    chosen = {}
     for label, options in methods.items():
         options = dict(options) if isinstance(options, Mapping) else {"method": options}
-        name = options.setdefault("method", own.default)
-        if check_choice("method", name, ["raw", *own.methods, *_FORMS]) != "raw":
-            found[str(label)] = options
-    if not found or "raw" in found:
+        name = options.setdefault("method", served.default)
+        if check_choice("method", name, ["raw", *served.methods, *_FORMS]) != "raw":
+            chosen[str(label)] = options
+    if not chosen or "raw" in chosen:
         raise InputError("Name a method in `methods=`. The raw values are always shown, as raw.")
-    return found
+    return chosen

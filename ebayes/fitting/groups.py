@@ -43,25 +43,32 @@ def solve_by_group(
     # A group's seed comes from its name, and so is the same wherever the group is fitted.
     items: list[Any] = [
         (solve, blank, model.rows.take(at), base << 32 | zlib.crc32(ascii(str(name)).encode()))
-        for (name, at), found in zip(groups.items(), early, strict=True)
-        if found is None
+        for (name, at), solution in zip(groups.items(), early, strict=True)
+        if solution is None
     ]
     if together is None:
         whole = model.with_rows(replace(model.rows, groups=None), model.design)
         items.append((solve, whole, None, base))
     solved = iter(workers.map(_attempt, items, "Fitting the groups"))
-    results: list[Any] = [found or next(solved) for found in early]
+    results: list[Any] = [solution or next(solved) for solution in early]
     together = together or next(solved)
-    own = {name: r for name, r in zip(groups, results, strict=True) if not isinstance(r, Exception)}
-    failures = {name: r for name, r in zip(groups, results, strict=True) if name not in own}
-    pooled, serving = None, own
+    by_group = {
+        name: r for name, r in zip(groups, results, strict=True) if not isinstance(r, Exception)
+    }
+    failures = {name: r for name, r in zip(groups, results, strict=True) if name not in by_group}
+    pooled, serving = None, by_group
     if not isinstance(together, Exception):
-        pooled, serving = together.posterior, {name: own.get(name, together) for name in groups}
+        pooled, serving = (
+            together.posterior,
+            {name: by_group.get(name, together) for name in groups},
+        )
     elif failures:
         raise together
 
-    posterior = GroupedPosterior.of(model.rows, {g: s.posterior for g, s in own.items()}, pooled)
-    log_marginal = sum(s.log_marginal for s in own.values())
+    posterior = GroupedPosterior.of(
+        model.rows, {g: s.posterior for g, s in by_group.items()}, pooled
+    )
+    log_marginal = sum(s.log_marginal for s in by_group.values())
     if failures:
         _, rest, prior = posterior.parts[-1][1].plug_in()[0]
         log_marginal += float(rest.log_marginal(prior)[0]) if rest.model.informative.any() else 0.0

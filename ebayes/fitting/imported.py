@@ -52,16 +52,16 @@ def fit_imported(
         integrator = _integrator(model)
         step("Fitting the hyperparameters")
         rng = generator(0 if seed is None else seed)
-        found = methods.solve(integrator, method, settings, nodes, rng)
-    draws = _labelled(model, {name: own[None] for name, own in found.draws.items()}, 2)
+        result = methods.solve(integrator, method, settings, nodes, rng)
+    draws = _labelled(model, {name: draws[None] for name, draws in result.draws.items()}, 2)
     solution = Solution(
-        _posterior(model, found.draws, found.means, found.variance, settings.level),
-        found.prior,
-        found.log_marginal,
-        found.boundary,
-        found.converged,
-        found.warnings,
-        found.diagnostics,
+        _posterior(model, result.draws, result.means, result.variance, settings.level),
+        result.prior,
+        result.log_marginal,
+        result.boundary,
+        result.converged,
+        result.warnings,
+        result.diagnostics,
     )
     idata = compat.container({"posterior": draws, **_data(model)})
     return assemble(model, method, solution, settings, given, idata)
@@ -73,8 +73,8 @@ def _integrator(model: ImportedModel) -> Integrator:
 
     if "laplace" not in (compiled := model.source.compiled):
         compiled["laplace"] = Integrator(Program(model.source))
-    found: Integrator = compiled["laplace"]
-    return found
+    integrator: Integrator = compiled["laplace"]
+    return integrator
 
 
 def _posterior(
@@ -87,24 +87,24 @@ def _posterior(
     from ebayes.marginals.imported.program import center
 
     theta, estimate = draws[model.source.units], means[model.source.units].ravel()
-    own = ImportedPosterior(
+    posterior = ImportedPosterior(
         model,
         theta.reshape(len(theta), -1),
         estimate,
         center(model.source, means),
         variance.ravel(),
     )
-    return Reconciled(own, model.likelihood, level)
+    return Reconciled(posterior, model.likelihood, level)
 
 
 def _labelled(model: ImportedModel, arrays: Mapping[str, Any], leading: int) -> xr.Dataset:
     """With the model's dims and coords, after chain and draw if there are two `leading` axes."""
-    graph, found = model.source.graph, {}
+    graph, labelled = model.source.graph, {}
     for name, values in arrays.items():
-        own = [*graph.named_vars_to_dims.get(name, ()), *[None] * np.ndim(values)]
-        dims = [own[i] or f"{name}_dim_{i}" for i in range(np.ndim(values) - leading)]
-        found[name] = [*("chain", "draw")[:leading], *dims], values
-    whole = xr.Dataset(found)
+        variable_dims = [*graph.named_vars_to_dims.get(name, ()), *[None] * np.ndim(values)]
+        dims = [variable_dims[i] or f"{name}_dim_{i}" for i in range(np.ndim(values) - leading)]
+        labelled[name] = [*("chain", "draw")[:leading], *dims], values
+    whole = xr.Dataset(labelled)
     labels = {k: graph.coords.get(k) or range(size) for k, size in whole.sizes.items()}
     return whole.assign_coords(
         {k: pd.Index(list(v), tupleize_cols=False).to_numpy() for k, v in labels.items()}
@@ -115,8 +115,8 @@ def _data(model: ImportedModel) -> dict[str, xr.Dataset]:
     from pymc.backends.arviz import find_constants, find_observations
 
     finders = {"observed_data": find_observations, "constant_data": find_constants}
-    found = {name: find(model.source.graph) for name, find in finders.items()}
-    return {name: _labelled(model, own, 0) for name, own in found.items() if own}
+    variables = {name: find(model.source.graph) for name, find in finders.items()}
+    return {name: _labelled(model, members, 0) for name, members in variables.items() if members}
 
 
 def sample_imported(
@@ -137,10 +137,12 @@ def sample_imported(
 
     program = Program(source)
     parameters = list(program.parameters(program.start))
-    names = list(dict.fromkeys([*parameters, *(own.name for own in program.latent), source.units]))
+    names = list(
+        dict.fromkeys([*parameters, *(variable.name for variable in program.latent), source.units])
+    )
     if "nutpie" not in source.compiled:
         with compat.compiling():
-            if all(own.dtype == "float64" for own in graph.value_vars):
+            if all(variable.dtype == "float64" for variable in graph.value_vars):
                 compiled = nutpie.compile_pymc_model(graph, var_names=names, freeze_model=False)
             else:  # nutpie's own compiler takes only double precision
                 compiled = programs.through_c(graph)
@@ -153,35 +155,38 @@ def sample_imported(
     if stats["diverging"].size < count:  # nutpie returns what it has when it is interrupted
         raise KeyboardInterrupt
     chained = {name: compat.group(trace, "posterior")[name].to_numpy() for name in names}
-    draws = {name: own.reshape(count, *own.shape[2:]) for name, own in chained.items()}
+    draws = {
+        name: draws_by_chain.reshape(count, *draws_by_chain.shape[2:])
+        for name, draws_by_chain in chained.items()
+    }
     posterior = _labelled(model, chained, 2)
-    found = diagnostics.measure(_watched(posterior, rng), stats)
+    figures = diagnostics.measure(_watched(posterior, rng), stats)
     groups = {"posterior": posterior, "sample_stats": sample_stats([stats]), **_data(model)}
     prior = program.log_priors({name: draws[name] for name in source.hyper})
     groups["log_prior"] = _labelled(
         model, {k: v.reshape(plan["chains"], -1) for k, v in prior.items()}, 2
     )
-    means = {name: own.mean(axis=0) for name, own in draws.items()}
-    notes = [text for *_, text in diagnostics.checks(found, imported=True) if text]
+    means = {name: samples.mean(axis=0) for name, samples in draws.items()}
+    notes = [text for *_, text in diagnostics.checks(figures, imported=True) if text]
     if not np.isfinite(log_marginal := _log_marginal(model, means)):
         notes.append("There is no log_marginal, since Laplace's method fails for this model.")
     solution = Solution(
         _posterior(model, draws, means, draws[source.units].var(axis=0), settings.level),
         _described({name: draws[name] for name in parameters}, settings.level),
         log_marginal,
-        converged=diagnostics.converged(found, count),
+        converged=diagnostics.converged(figures, count),
         warnings=tuple(notes),
-        diagnostics=found,
+        diagnostics=figures,
     )
     return solution, compat.container(groups)
 
 
 def _described(draws: Mapping[str, Array], level: float) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+    prior: dict[str, Any] = {}
     for name, values in draws.items():
         ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        found |= entries(name, values.mean(axis=0), values.std(axis=0), *ends)
-    return found
+        prior |= entries(name, values.mean(axis=0), values.std(axis=0), *ends)
+    return prior
 
 
 def _log_marginal(model: ImportedModel, means: Mapping[str, Array]) -> float:
@@ -196,14 +201,14 @@ def _log_marginal(model: ImportedModel, means: Mapping[str, Array]) -> float:
 
 def _watched(posterior: xr.Dataset, rng: np.random.Generator) -> dict[str, Array]:
     """Every number that varies; of a long array, 200 at random."""
-    found: dict[str, Array] = {}
-    for name, own in posterior.items():
-        for at in np.sort(rng.permutation(own[0, 0].size)[:200]):
-            place = np.unravel_index(at, own.shape[2:])
+    watched: dict[str, Array] = {}
+    for name, draws in posterior.items():
+        for at in np.sort(rng.permutation(draws[0, 0].size)[:200]):
+            place = np.unravel_index(at, draws.shape[2:])
             label = ", ".join(
-                str(own[d].to_numpy()[i]) for d, i in zip(own.dims[2:], place, strict=True)
+                str(draws[d].to_numpy()[i]) for d, i in zip(draws.dims[2:], place, strict=True)
             )
-            values = own.to_numpy()[(..., *place)]
-            if np.ptp(values) > 1e-12 * np.abs(values).max() or not found:
-                found[f"{name}[{label}]" if label else str(name)] = values
-    return found
+            values = draws.to_numpy()[(..., *place)]
+            if np.ptp(values) > 1e-12 * np.abs(values).max() or not watched:
+                watched[f"{name}[{label}]" if label else str(name)] = values
+    return watched

@@ -56,8 +56,8 @@ def fit_partitions(model: Model, planner: Planner, seed: Seed, workers: Workers)
         parts = replace(parts, divisions=divisions)
     else:
         point = pooled.posterior.plug_in()[0][2]
-        found = reading.each_part(whole, passes)(partial(_findings, point))
-        values, used, notes = zip(*found, strict=True)
+        findings = reading.each_part(whole, passes)(partial(_findings, point))
+        values, used, notes = zip(*findings, strict=True)
         solution, blank = replace(pooled, log_marginal=sum(values)), int(starts[-1] - sum(used))
         cautions, make = max(notes, key=len), partial(pieces.under_one_prior, light)
         parts = Pieces(passes.then(make), make(sample.rows.frame[:1]).to_frame()[:0], divisions)
@@ -91,7 +91,11 @@ def _head(model: Model, plan: Plan, solution: Solution) -> Fit:
 
 def _summed(whole: Model, plan: Plan, passes: Passes) -> Solution:
     """The prior of all the units together."""
-    methods = {name: own for name, own in pairing(whole).methods.items() if own.over_parts}
+    methods = {
+        name: candidate
+        for name, candidate in pairing(whole).methods.items()
+        if candidate.over_parts
+    }
     summed = plan.name in methods and plan.model.prior.conjugate
     if not (methods and (plan.model.grouped or (summed and plan.plain))):
         raise InputError(
@@ -100,10 +104,10 @@ def _summed(whole: Model, plan: Plan, passes: Passes) -> Solution:
             "Choose among those, give `by=`, or load the data."
         )
     method: Any = methods[plan.name if summed else pairing(whole).default]
-    found = method.solve(method.over_parts(whole, reading.each_part(whole, passes)), plan.settings)
+    fitted = method.solve(method.over_parts(whole, reading.each_part(whole, passes)), plan.settings)
     light = reading.carrier(whole)
-    found = replace(found, posterior=replace(found.posterior, marginal=join(light)))
-    solution: Solution = reconciled(found, light, plan.settings.level)
+    fitted = replace(fitted, posterior=replace(fitted.posterior, marginal=join(light)))
+    solution: Solution = reconciled(fitted, light, plan.settings.level)
     return solution
 
 
@@ -145,19 +149,19 @@ def _by_group(
         model, blank = fit.model, int(np.sum(~fit.model.informative))
         firsts = model.rows.frame.index[~model.rows.groups.duplicated()]
         serving = [
-            (row, name, replace(own, posterior=None))
-            for row, (name, own) in zip(firsts, solution.serving.items(), strict=True)
+            (row, name, replace(serving, posterior=None))
+            for row, (name, serving) in zip(firsts, solution.serving.items(), strict=True)
         ]
         empty = fit.to_frame()[:0].copy()
         return serving, solution.failures, solution.log_marginal, blank, model.cautions(), empty
 
-    found = passes.map(findings, "Fitting the groups")
-    servings, failures, values, blanks, notes, empties = zip(*filter(None, found), strict=True)
-    in_order = sorted((own for some in servings for own in some), key=itemgetter(0))
-    serving, why = {name: own for _, name, own in in_order}, ChainMap(*failures)
+    results = passes.map(findings, "Fitting the groups")
+    servings, failures, values, blanks, notes, empties = zip(*filter(None, results), strict=True)
+    in_order = sorted((finding for some in servings for finding in some), key=itemgetter(0))
+    serving, why = {name: solution for _, name, solution in in_order}, ChainMap(*failures)
     failed = {name: why[name] for name in serving if name in why}
     solution = combined(pooled.posterior, serving, failed, sum(values))
     homes = {name: number for number, some in enumerate(servings) for _, name, _ in some}
-    fits = passes.only(found).then(lambda frame: task(frame)[1])
+    fits = passes.only(results).then(lambda frame: task(frame)[1])
     parts = Pieces(fits, max(empties, key=lambda table: table.shape[1]), [], homes)
     return solution, sum(blanks), max(notes, key=len), parts

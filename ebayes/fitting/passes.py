@@ -156,7 +156,7 @@ def _sampled(formula: str, step: int, part: pd.DataFrame) -> pd.DataFrame:
     for name in few:
         chosen |= (part.groupby(name, observed=True).cumcount() < 5).to_numpy()
     if re.search(r"[:*/^]|%in%", formula):  # or a rare cell of an interaction would look empty
-        for names in (own for order in (2, 3) for own in combinations(few, order)):
+        for names in (chosen for order in (2, 3) for chosen in combinations(few, order)):
             firsts = ~part.duplicated(list(names)).to_numpy()
             chosen |= firsts & (firsts.sum() <= 2 * limits.FORMULA_COLUMNS)
     return part.iloc[np.flatnonzero(chosen)]
@@ -176,8 +176,8 @@ def each_part(model: Model, passes: Passes) -> Each:
     """Applies a function to the model of each partition that has data, under this one's design."""
 
     def each(task: Callable[[Any], Any]) -> list[Any]:
-        found = passes.map(partial(_applied, task, carrier(model)), "Summing over the partitions")
-        return [result for result in found if result is not None]
+        results = passes.map(partial(_applied, task, carrier(model)), "Summing over the partitions")
+        return [result for result in results if result is not None]
 
     return each
 

@@ -44,9 +44,11 @@ class Pieces:
         shuffled = self.homes is not None  # a task must not hold this object, with its client
 
         def table(fit: Fit) -> pd.DataFrame:
-            found = task(fit).reindex(columns=empty.columns).set_axis(fit.model.rows.frame.index)
-            found.attrs = {}
-            return found.assign(**{ROW: found.index}) if shuffled else found
+            piece_table = (
+                task(fit).reindex(columns=empty.columns).set_axis(fit.model.rows.frame.index)
+            )
+            piece_table.attrs = {}
+            return piece_table.assign(**{ROW: piece_table.index}) if shuffled else piece_table
 
         parts, options = self.fits.then(table).parts, {"verify_meta": False}
         if not shuffled:
@@ -88,9 +90,9 @@ class Scattered(Wrapped):
             )
             for k, at in places.items()
         ]
-        found = replace(fits, parts=tasks).computed("Predicting")
-        for at, own in zip(places.values(), found, strict=True):
-            for name, values in own.items():
+        summaries = replace(fits, parts=tasks).computed("Predicting")
+        for at, piece in zip(places.values(), summaries, strict=True):
+            for name, values in piece.items():
                 columns.setdefault(name, np.full(len(rows), np.nan))[at] = values
         return columns
 
@@ -114,9 +116,9 @@ class PartitionedFit(Fit):
         model, posterior = light(head, prior).model, head.internal.posterior
         model.partitions = source or Partitions(pieces.frame(Fit.to_frame), {}, False)
         model.grouped = pieces.homes is not None
-        own = Scattered(posterior, pieces) if model.grouped else posterior
+        scattered = Scattered(posterior, pieces) if model.grouped else posterior
         fields = {name: getattr(head, name) for name in Fit.__dataclass_fields__}
-        fields |= {"model": model, "internal": Internal(own, {}, head.internal.options)}
+        fields |= {"model": model, "internal": Internal(scattered, {}, head.internal.options)}
         return cls(**fields, head=head, pieces=pieces)
 
     def to_frame(self) -> Any:

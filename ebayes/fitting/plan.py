@@ -102,9 +102,9 @@ def _in_order(given: Mapping[str, Any], model: Model) -> tuple[dict[str, Any], l
             return {key: matched(argument, part) for key, part in value.items()}
         if isinstance(value, list | tuple) and any(isinstance(v, Target | Mapping) for v in value):
             return [matched(argument, part) for part in value]
-        found, more = in_order(value, labellings(model.rows), argument)
+        ordered, more = in_order(value, labellings(model.rows), argument)
         notes.extend(more)
-        return found
+        return ordered
 
     return {key: v if key in _SHARED else matched(key, v) for key, v in given.items()}, notes
 
@@ -118,10 +118,11 @@ def _solve(
 
 def with_data_figures(solution: Solution, model: Model) -> Solution:
     """With the prior of any estimated errors, which is the same under every method."""
-    if (own := model.likelihood.variance_prior) is None:
+    if (variance_prior := model.likelihood.variance_prior) is None:
         return solution
     return replace(
-        solution, prior={**solution.prior, **{k: own[k] for k in ("error_df", "error_variance")}}
+        solution,
+        prior={**solution.prior, **{k: variance_prior[k] for k in ("error_df", "error_variance")}},
     )
 
 
@@ -130,7 +131,7 @@ def _reconciled(solve: Solve, level: float, may_cap: bool, model: Model, seed: S
 
 
 def _check_option(option: str, name: str, methods: Mapping[str, Method]) -> None:
-    owners = [own for own, method in methods.items() if option in method.options]
+    owners = [other for other, method in methods.items() if option in method.options]
     if owners and name not in owners:
         raise InputError(
             f"`{option}=` is an option of {' and '.join(owners)}, not of {name}. "

@@ -68,7 +68,11 @@ def sample(
             "With a known `mean=` and `spread=` there is nothing to sample: the fit is already "
             "full Bayes. Use fit."
         )
-    forms = [own for own in pairing(model).forms if own in ("marginal", "exact")]
+    forms = [
+        name_of_form
+        for name_of_form in pairing(model).forms
+        if name_of_form in ("marginal", "exact")
+    ]
     check_choice("form to sample", form, forms)
     settings = Settings(**checked({"level": level, "hyperprior": hyperprior}))
     # All of nutpie's settings are named, because its defaults change between versions.
@@ -131,14 +135,14 @@ def _run(
         theta = raw["theta"].reshape(count, -1)
         solution = replace(solution, posterior=DrawnPosterior(solution.posterior, theta))
     chained = {name: values.reshape(plan["chains"], -1) for name, values in watched.items()}
-    found = diagnostics.measure(chained, stats)
+    figures = diagnostics.measure(chained, stats)
     return Run(
         solution.posterior,
         solution.prior,
         solution.log_marginal,
-        converged=diagnostics.converged(found, count),
-        warnings=(*diagnostics.advice(found), *twin.hyperprior.notes),
-        diagnostics=found,
+        converged=diagnostics.converged(figures, count),
+        warnings=(*diagnostics.advice(figures), *twin.hyperprior.notes),
+        diagnostics=figures,
         twin=twin,
         priors=priors,
         stats=stats,

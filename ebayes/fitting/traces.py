@@ -63,9 +63,9 @@ def _container(model: Model, runs: Mapping[Hashable, Run], with_units: bool, see
     groups["observed_data"] = _data(model, model.likelihood.y)
     if with_units:
         sources = {
-            name: (run.twin, run.priors, own.theta if isinstance(own, DrawnPosterior) else None)
+            name: (run.twin, run.priors, drawn.theta if isinstance(drawn, DrawnPosterior) else None)
             for name, run in runs.items()
-            for own in [run.posterior]
+            for drawn in [run.posterior]
         }
         theta, replicated, density = unit_draws.after(model, sources, rng).reshape(3, *shape, -1)
         groups["posterior"].update(_true_values(model, first.twin, theta))
@@ -76,7 +76,7 @@ def _container(model: Model, runs: Mapping[Hashable, Run], with_units: bool, see
     parts = [
         {k: (_SAMPLES, v.reshape(shape)) for k, v in densities[r].items()} for r in runs.values()
     ]
-    groups["log_prior"] = _by_group(model, runs, [xr.Dataset(own) for own in parts])
+    groups["log_prior"] = _by_group(model, runs, [xr.Dataset(piece) for piece in parts])
     if not (first.twin.hyperprior.sd_flat or first.twin.hyperprior.coef_flat):
         count = min(_PRIOR_DRAWS, len(first.priors))
         drawn = {run: run.twin.draw_priors(count, rng) for run in distinct}
@@ -92,7 +92,7 @@ def _container(model: Model, runs: Mapping[Hashable, Run], with_units: bool, see
         groups["posterior"], groups["constant_data"] = _as_in_twin(model, runs, groups["posterior"])
     else:
         groups["constant_data"] = first.twin.data().drop_vars("observed")
-    return compat.container({name: _finished(model, name, own) for name, own in groups.items()})
+    return compat.container({name: _finished(model, name, group) for name, group in groups.items()})
 
 
 def _finished(model: Model, group: str, draws: xr.Dataset) -> xr.Dataset:
@@ -105,24 +105,26 @@ def _finished(model: Model, group: str, draws: xr.Dataset) -> xr.Dataset:
 
 
 def _true_values(model: Model, twin: Any, theta: Array) -> dict[str, xr.DataArray]:
-    found = _by_unit(model, theta, np.ones(len(model) // model.rows.width, bool))
+    labelled = _by_unit(model, theta, np.ones(len(model) // model.rows.width, bool))
     reported = {}
     if model.log or model.per:
         with np.errstate(over="ignore"):  # in the far tail of the hyperprior
-            reported["theta_reported"] = found.copy(data=model.to_reported(found.to_numpy()))
-    return dict(twin.true_values(found) | reported)
+            reported["theta_reported"] = labelled.copy(data=model.to_reported(labelled.to_numpy()))
+    return dict(twin.true_values(labelled) | reported)
 
 
 def _data(model: Model, values: Array) -> xr.Dataset:
     """ArviZ takes no gaps, so vectors that lack some of their cells are listed cell by cell."""
     seen = model.informative.reshape(-1, model.rows.width)
-    found = _by_unit(model, values, used := np.asarray(seen.any(axis=1)))
+    labelled = _by_unit(model, values, used := np.asarray(seen.any(axis=1)))
     if not seen[used].all():
-        labels = (found[name].to_numpy() for name in found.dims[-2:])
+        labels = (labelled[name].to_numpy() for name in labelled.dims[-2:])
         names = pd.MultiIndex.from_product(list(labels))[seen[used].ravel()]
         cells = {"cell": [f"{unit}, {category}" for unit, category in names]}
-        found = xr.DataArray(values[..., model.informative], cells, (*found.dims[:-2], "cell"))
-    return found.to_dataset(name="y")
+        labelled = xr.DataArray(
+            values[..., model.informative], cells, (*labelled.dims[:-2], "cell")
+        )
+    return labelled.to_dataset(name="y")
 
 
 def _by_unit(model: Model, values: Array, used: Mask) -> xr.DataArray:
@@ -134,12 +136,12 @@ def _by_unit(model: Model, values: Array, used: Mask) -> xr.DataArray:
         labels = pd.Index([f"{group}: {label}" for group, label in pairs])
     dims = (*_SAMPLES[: values.ndim - 1], dimension, "category")
     values = values.reshape(*values.shape[:-1], -1, rows.width)
-    found = xr.DataArray(
+    array = xr.DataArray(
         values if used.all() else values[..., used, :], {dimension: labels[used].to_numpy()}, dims
     )
     if rows.categories is None:
-        return found.squeeze("category")
-    return found.assign_coords(category=rows.categories.to_numpy())
+        return array.squeeze("category")
+    return array.assign_coords(category=rows.categories.to_numpy())
 
 
 def _parameters(
@@ -149,12 +151,12 @@ def _parameters(
     return _by_group(model, runs, parts)
 
 
-def _chained(found: xr.Dataset, shape: tuple[int, int]) -> xr.Dataset:
+def _chained(draws: xr.Dataset, shape: tuple[int, int]) -> xr.Dataset:
     chained = {
         name: ((*_SAMPLES, *v.dims[1:]), v.to_numpy().reshape(*shape, *v.shape[1:]))
-        for name, v in found.items()
+        for name, v in draws.items()
     }
-    return xr.Dataset(chained, found.coords)
+    return xr.Dataset(chained, draws.coords)
 
 
 def _by_group(model: Model, runs: Mapping[Hashable, Run], parts: list[xr.Dataset]) -> xr.Dataset:
@@ -173,21 +175,25 @@ def _as_in_twin(
         twin, priors = runs[name].twin, runs[name].priors
         if len(twin.model) > len(at):  # such a group has no twin of its own
             continue
-        own = _chained(twin.variables(priors), (posterior.sizes["chain"], posterior.sizes["draw"]))
+        variables = _chained(
+            twin.variables(priors), (posterior.sizes["chain"], posterior.sizes["draw"])
+        )
         free = twin.log_prior(priors.take(slice(1)))
-        own = own[[key for key in own if key in free or str(key).endswith("_effect")]]
+        variables = variables[
+            [key for key in variables if key in free or str(key).endswith("_effect")]
+        ]
         constant = twin.data().drop_vars("observed")
         if "theta" in posterior:
             theta = posterior["theta"].isel(unit=at[::width] // width)
-            own.update(twin.true_values(theta.assign_coords(unit=constant["unit"])))
-        for part, found in ((own, draws), (constant, data)):
+            variables.update(twin.true_values(theta.assign_coords(unit=constant["unit"])))
+        for part, collected in ((variables, draws), (constant, data)):
             names = {key: f"{prefix_of(name)}::{key}" for key in part.variables}
-            found.append(part.rename(names))
+            collected.append(part.rename(names))
     return _side_by_side(draws), _side_by_side(data)
 
 
 def _side_by_side(parts: list[xr.Dataset]) -> xr.Dataset:
-    variables = {name: own.variable for part in parts for name, own in part.items()}
+    variables = {name: array.variable for part in parts for name, array in part.items()}
     return xr.Dataset(variables, {k: v.variable for part in parts for k, v in part.coords.items()})
 
 

@@ -48,21 +48,21 @@ def _for_all(
     model: Model, sources: Sources, draw: Callable[..., list[Array]], kinds: int, rng: Any
 ) -> Array:
     count = len(next(iter(sources.values()))[1])
-    found = np.empty((kinds, count, len(model)))
+    draws = np.empty((kinds, count, len(model)))
     for name, at in split(model.rows).items():
         twin, priors, theta = sources[name]
         part = twin.marginal
         if len(part.model) > len(at):  # the prior of all units together serves this group
             part, theta = part.for_rows(model.rows.take(at)), None
         place = ALL if len(at) == len(model) else at
-        fill = partial(_fill, found, place, partial(draw, twin, part), priors, theta)
+        fill = partial(_fill, draws, place, partial(draw, twin, part), priors, theta)
         batches = list(blocks(count, len(at), 1 << 17))
         threaded(fill, zip(batches, seeds(rng, len(batches)), strict=True))
-    return found
+    return draws
 
 
 def _fill(
-    found: Array,
+    filled: Array,
     at: Selection,
     draw: Callable[..., list[Array]],
     priors: Priors,
@@ -72,5 +72,5 @@ def _fill(
     """Each batch of draws has its own seed, so that threads cannot change them."""
     draws, rng = batch[0], np.random.default_rng(batch[1])
     parts = draw(priors.take(draws), None if theta is None else theta[draws], rng)
-    for whole, values in zip(found, parts, strict=True):
+    for whole, values in zip(filled, parts, strict=True):
         whole[draws, at] = values

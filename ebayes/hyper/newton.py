@@ -36,26 +36,26 @@ def ascend(height: Height, start: Array, logs: Mask, near: Peak | None = None) -
     `near` is the peak of a like function, whose axes and edges it starts with.
     """
     if near is None:
-        axes = np.diag([1 if own else _scale(height, start, i) for i, own in enumerate(logs)])
+        axes = np.diag([1 if is_log else _scale(height, start, i) for i, is_log in enumerate(logs)])
         near = Peak(start, 0.0, axes, np.zeros(len(start)))
     reach = np.abs(near.axes[logs]).max(axis=0, initial=0)
-    found = Peak(start, height(start), near.axes / np.maximum(reach, 1), near.edge)
+    peak = Peak(start, height(start), near.axes / np.maximum(reach, 1), near.edge)
     for _ in range(2 * len(start) + 2):
-        found = newton(height, found, logs)
-        moved = found
+        peak = newton(height, peak, logs)
+        moved = peak
         for i in np.flatnonzero(logs).tolist():
             moved = _along_plateau(height, moved, i)
-        if np.array_equal(moved.edge, found.edge) and moved.value < found.value + 1e-4:
+        if np.array_equal(moved.edge, peak.edge) and moved.value < peak.value + 1e-4:
             return replace(moved, converged=moved.converged and _is_peak(height, moved, logs))
-        found = replace(moved, axes=_without(moved.axes, moved.edge != 0))
-    return replace(found, converged=False)
+        peak = replace(moved, axes=_without(moved.axes, moved.edge != 0))
+    return replace(peak, converged=False)
 
 
-def _is_peak(height: Height, found: Peak, logs: Mask) -> bool:
+def _is_peak(height: Height, peak: Peak, logs: Mask) -> bool:
     """Whether it falls off over an sd as its curvature said, which rounding error would not."""
-    axes = (axis for axis in found.axes.T if np.abs(axis[logs]).max(initial=0) < 0.1)
+    axes = (axis for axis in peak.axes.T if np.abs(axis[logs]).max(initial=0) < 0.1)
     return all(
-        not height(found.x + axis) + height(found.x - axis) > 2 * found.value - 0.1 for axis in axes
+        not height(peak.x + axis) + height(peak.x - axis) > 2 * peak.value - 0.1 for axis in axes
     )
 
 
@@ -76,9 +76,9 @@ def _without(axes: Array, held: Mask) -> Array:
     return np.diag(np.where(length > 0, length, 1))[:, ~held]
 
 
-def newton(height: Height, found: Peak, logs: Mask) -> Peak:
+def newton(height: Height, peak: Peak, logs: Mask) -> Peak:
     """Within the span of the axes. It stops early where some logarithm has nearly levelled off."""
-    x, value, axes, stalled = found.x, found.value, found.axes, 0
+    x, value, axes, stalled = peak.x, peak.value, peak.axes, 0
     for step in range(_MOST_STEPS if axes.size else 0):
         slope, bend = _differences(height, x, value, axes)
         if not np.isfinite(bend).all():
@@ -97,16 +97,16 @@ def newton(height: Height, found: Peak, logs: Mask) -> Peak:
         axes = axes * np.where(level, 1 / np.maximum(reach, 1e-300), growth)
         if settled and gain < 1e-8:
             x, value = (x, value) if level.any() else (x + move, height(x + move))
-            return Peak(x, value, exact, found.edge, found.steps + step + 1, True)
+            return Peak(x, value, exact, peak.edge, peak.steps + step + 1, True)
         before = value
         x, value = _search_line(height, x, value, move, logs)
         stalled = stalled + 1 if value - before < 1e-10 else 0
         if stalled > (1 if settled else 12) or (
             np.any(level & (np.abs(curvature) < 1e-3)) and gain < 1e-3
         ):
-            return Peak(x, value, exact, found.edge, found.steps + step + 1, gain < 1e-3)
+            return Peak(x, value, exact, peak.edge, peak.steps + step + 1, gain < 1e-3)
     return Peak(
-        x, value, axes, found.edge, found.steps + _MOST_STEPS * bool(axes.size), not axes.size
+        x, value, axes, peak.edge, peak.steps + _MOST_STEPS * bool(axes.size), not axes.size
     )
 
 
@@ -142,34 +142,37 @@ def _search_line(
     return x + share * move, best
 
 
-def _along_plateau(height: Height, found: Peak, i: int) -> Peak:
+def _along_plateau(height: Height, peak: Peak, i: int) -> Peak:
     """If one number hardly matters here: any higher ground further in, or else the way out."""
 
     def at(distance: float) -> float:
-        return height(found.x + distance * np.eye(len(found.x))[i])
+        return height(peak.x + distance * np.eye(len(peak.x))[i])
 
     def moved(distance: float, value: float, edge: float) -> Peak:
-        own = np.arange(len(found.x)) == i
+        is_this = np.arange(len(peak.x)) == i
         return replace(
-            found, x=found.x + distance * own, value=value, edge=np.where(own, edge, found.edge)
+            peak,
+            x=peak.x + distance * is_this,
+            value=value,
+            edge=np.where(is_this, edge, peak.edge),
         )
 
-    up, down = abs(at(1) - found.value), abs(at(-1) - found.value)
-    if not found.edge[i] and min(up, down) > 5e-3:
-        return found
-    inward = -found.edge[i] or (1 if up >= down else -1)
-    best, where = found.value, 0
-    for distance in range(1, 40 + int(min(abs(found.x[i]), 700))):
+    up, down = abs(at(1) - peak.value), abs(at(-1) - peak.value)
+    if not peak.edge[i] and min(up, down) > 5e-3:
+        return peak
+    inward = -peak.edge[i] or (1 if up >= down else -1)
+    best, where = peak.value, 0
+    for distance in range(1, 40 + int(min(abs(peak.x[i]), 700))):
         if (value := at(inward * distance)) > best:
             best, where = value, distance
         elif not value > best - 2:
             break
-    if best > found.value + 5e-5:
+    if best > peak.value + 5e-5:
         return moved(inward * where, best, 0)
-    if found.edge[i] or at(-inward) < found.value - 1e-4:  # the latter is a low peak, but a peak
-        return found
+    if peak.edge[i] or at(-inward) < peak.value - 1e-4:  # the latter is a low peak, but a peak
+        return peak
     # The gains fall by a steady ratio. It stops once little is left, before rounding takes over.
-    best, where, last = found.value, 0, found.value - at(inward)
+    best, where, last = peak.value, 0, peak.value - at(inward)
     while where < 30 and 0 < (gain := at(-inward * (where + 1)) - best) < last:
         best, where = best + gain, where + 1
         if gain**2 / (last - gain) < 4e-6:

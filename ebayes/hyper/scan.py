@@ -60,16 +60,16 @@ def peaks(curve: WithSlope, grid: Array, solve: Solver = root) -> list[float]:
     """
     slope = curve(grid)[1]
     falls = np.flatnonzero((slope[:-1] > 0) & (slope[1:] <= 0))
-    found = [solve(lambda s: curve(s)[1], grid[i], grid[i + 1]) for i in falls]
+    maxima = [solve(lambda s: curve(s)[1], grid[i], grid[i + 1]) for i in falls]
     if slope[0] <= 0:
-        found.insert(0, float(grid[0]))
+        maxima.insert(0, float(grid[0]))
     if slope[-1] > 0:
-        found.append(float(grid[-1]))
-    if len(found) == 1:
-        return found
-    spreads = np.array(found)
+        maxima.append(float(grid[-1]))
+    if len(maxima) == 1:
+        return maxima
+    spreads = np.array(maxima)
     height = curve(spreads)[0] + _TIE * (spreads == 0)
-    return [found[i] for i in np.argsort(-height)]
+    return [maxima[i] for i in np.argsort(-height)]
 
 
 def falling_root(function: Function, grid: Array) -> float:

@@ -63,21 +63,26 @@ def as_names(given: Mapping[str, Any]) -> dict[str, Any]:
 
 def with_defaults(given: Mapping[str, Any], frame: pd.DataFrame) -> dict[str, Any]:
     """A table like those of `summarize` needs no keys."""
-    found = {key: key for key in ("estimate", "se", "unit") if expressions.column_named(key, frame)}
-    if any(leading(f) & given.keys() for f in FAMILIES) or not {"estimate", "se"} <= found.keys():
+    defaults = {
+        key: key for key in ("estimate", "se", "unit") if expressions.column_named(key, frame)
+    }
+    if (
+        any(leading(f) & given.keys() for f in FAMILIES)
+        or not {"estimate", "se"} <= defaults.keys()
+    ):
         return dict(given)
     shared = "df" in frame and frame["df"].nunique() == 1 and not is_summary(frame)
     df = {"df": frame["df"].max()} if shared else {}
-    return found | df | dict(given)
+    return defaults | df | dict(given)
 
 
 def family_of(given: Mapping[str, Any], place: str, columns: Any) -> type[Described]:
-    found = [family for family in FAMILIES if leading(family) & given.keys()]
+    families = [family for family in FAMILIES if leading(family) & given.keys()]
     vector = is_vector(given)
-    if vector and found and not any("category" in family.kind.layout for family in found):
+    if vector and families and not any("category" in family.kind.layout for family in families):
         raise InputError(f"{place}: counts have no vector model. Use `by=` for the categories.")
-    found = [family for family in found if ("category" in family.kind.layout) == vector]
-    if len(found) != 1:
+    families = [family for family in families if ("category" in family.kind.layout) == vector]
+    if len(families) != 1:
         raise InputError(
             f"{place}: say which columns hold the data, in one of three ways: `y=` with `se=` "
             "or `var=`; `successes=` with `trials=`; or `counts=`, with `exposure=` if there "
@@ -86,10 +91,10 @@ def family_of(given: Mapping[str, Any], place: str, columns: Any) -> type[Descri
     if vector and "neighbours" in given:
         raise InputError(f"{place}: vectors take no map. Leave out `neighbours=`.")
     for key in given:
-        if key not in keys(found[0]) and key not in SHARED:
-            first = min(leading(found[0]) & given.keys())
+        if key not in keys(families[0]) and key not in SHARED:
+            first = min(leading(families[0]) & given.keys())
             raise InputError(f"{place}: `{key}=` does not go with `{first}=`. Leave it out.")
-    return found[0]
+    return families[0]
 
 
 def as_arguments(given: Mapping[str, Any], columns: Any) -> dict[str, Any]:
@@ -154,21 +159,27 @@ def _on_one_scale(
 ) -> tuple[pd.DataFrame, list[str]]:
     """A percent sign makes a share. That must hold for the errors as for the estimates."""
     frame, notes = table.frame, []
-    own = {
+    columns = {
         k: table.find(v) for k, v in given.items() if isinstance(v, str) and table.find(v) in frame
     }
     if isinstance(per, int | float):
-        shares = {own.get(key) for key in ("proportion", "rate", "mean")} & table.percent
+        shares = {columns.get(key) for key in ("proportion", "rate", "mean")} & table.percent
         frame = frame.assign(**{str(name): frame[name] * per for name in shares})
-    estimate = own.get("estimate")
-    for key in [key for key in ("se", "sd", "var", "lower", "upper") if key in own and estimate]:
-        pair = sorted([own["estimate"], own[key]], key=lambda name: name not in table.percent)
+    estimate = columns.get("estimate")
+    for key in [
+        key for key in ("se", "sd", "var", "lower", "upper") if key in columns and estimate
+    ]:
+        pair = sorted(
+            [columns["estimate"], columns[key]], key=lambda name: name not in table.percent
+        )
         if (pair[0] in table.percent) == (pair[1] in table.percent):
             continue
-        y, error = (pd.to_numeric(frame[own[name]], errors="coerce") for name in ("estimate", key))
+        y, error = (
+            pd.to_numeric(frame[columns[name]], errors="coerce") for name in ("estimate", key)
+        )
         size = {"var": error.abs() ** 0.5, "se": error, "sd": error / 3}.get(key, error - y)
         scales = f"column {pair[0]!r} is in percent, but column {pair[1]!r} has no percent sign"
-        hundred = 10_000 if pair[1] == own.get("var") else 100
+        hundred = 10_000 if pair[1] == columns.get("var") else 100
         cure = f"give it the sign, or give it as '{pair[1]} / {hundred}'"
         if pair[0] != estimate or size.abs().median() > 3 * y.std():
             raise InputError(
@@ -236,12 +247,12 @@ def new_units(model: Model, given: Mapping[str, Any], table: Table) -> Rows:
             frame = frame.assign(**{table.find(name): table.labels(name)})
     known = {"unit": None, "by": model.rows.groups, "category": model.rows.categories}
     reusable = {**model.reusable, "category": model.likelihood.options.get("category")}
-    for key, own in known.items():
+    for key, role_column in known.items():
         column = arguments.get(key, reusable.get(key))
         if isinstance(column, str) and table.find(column) in table.cells:
             labels = list(table.labels(column))
-            if own is not None:
-                fitted = own.unique().tolist()
+            if role_column is not None:
+                fitted = role_column.unique().tolist()
                 at = positions(fitted, labels).tolist()
                 labels = [fitted[j] if j >= 0 else text for j, text in zip(at, labels, strict=True)]
             if key == "category":
@@ -258,15 +269,17 @@ def other_columns(model: Model, rows: Rows, table: Table, shown: Any, as_text: b
     """
     read = [*model.reusable.values(), model.likelihood.options.get("category")]
     names = (name for value in read for name in np.ravel(np.array(value, object)))
-    used, found = {table.find(name) for name in names if isinstance(name, str)}, {}
-    own, typed = (part.index.get_indexer(rows.frame.index) for part in (table.frame, table.cells))
+    used, others = {table.find(name) for name in names if isinstance(name, str)}, {}
+    positions, typed = (
+        part.index.get_indexer(rows.frame.index) for part in (table.frame, table.cells)
+    )
     for name in table.cells.columns.difference(list(used), sort=False):
-        values, cells = table.frame[name].array.take(own), table.cells[name].array.take(typed)
+        values, cells = table.frame[name].array.take(positions), table.cells[name].array.take(typed)
         if cells.dtype.kind == "O" and (as_text or values.dtype.kind in "fiu"):
             text = np.array([as_written(cell) or None for cell in cells.tolist()], object)
             if as_text or _LOSSY.search("\n".join(filter(None, text))):
                 values = pd.Series(text, dtype=object).array
         elif as_text and cells.dtype.kind == "f":
             values = pd.Series([*map(as_written, cells.tolist())], dtype=object).array
-        found[f"{name}_input" if name in shown else name] = values
-    return pd.DataFrame(found, range(len(rows)))
+        others[f"{name}_input" if name in shown else name] = values
+    return pd.DataFrame(others, range(len(rows)))

@@ -69,19 +69,19 @@ def typed(
     values, percent = {}, set()
     for column in columns:
         try:
-            found = _values(column, options["decimal"] or _mark(column, marks, usual), roles)
+            typed_values = _values(column, options["decimal"] or _mark(column, marks, usual), roles)
         except InputError:
             if column.in_use:
                 raise
             continue
         if column.reading.is_numeric:
-            values[column.title] = _narrowed(found)
-            notes += _notes(column, found, options["missing"]) if column.in_use else []
+            values[column.title] = _narrowed(typed_values)
+            notes += _notes(column, typed_values, options["missing"]) if column.in_use else []
         elif column.in_use and (
             np.mean(column.reading.fits(".") | column.reading.numbers) > 0.5
             or roles.plays(column.title, roles.named)
         ):
-            values[column.title] = _around_words(column, found)
+            values[column.title] = _around_words(column, typed_values)
         if column.reading.has(Form.PERCENT | Form.SHOWN_AS_PERCENT).any():
             percent.add(column.title)
     return Typed(values, frozenset(percent), notes)
@@ -95,10 +95,10 @@ def _columns(
         text = grid.text.slice(part.start * size, (part.stop - part.start) * size)
         reading = numbers.read(text, grid.forms[part].ravel(), missing)
         for offset, title in enumerate(titles[part]):
-            own = slice(offset * size, (offset + 1) * size)
-            if (cells := reading[own]).numbers.any() or cells.is_numeric:
+            span = slice(offset * size, (offset + 1) * size)
+            if (cells := reading[span]).numbers.any() or cells.is_numeric:
                 in_use, is_first = roles.in_use(title), part.start + offset == 0
-                yield Column(name, title, text[own], grid.lines, cells, in_use, is_first)
+                yield Column(name, title, text[span], grid.lines, cells, in_use, is_first)
 
 
 def _may_be(column: Column, roles: Roles) -> bool:
@@ -135,9 +135,9 @@ def _whole_mark(reading: Reading, usual: str) -> str | None:
 def _mark(column: Column, in_file: set[str], usual: str) -> str:
     """The column's own cells decide, then the other columns in use, then the file's format."""
     reading = column.reading
-    own = [mark for mark in ".," if reading.needs(mark).any()]
-    if own or not (unclear := reading.unclear).any():
-        return max(own or ["."], key=lambda mark: reading.needs(mark).sum())
+    needed = [mark for mark in ".," if reading.needs(mark).any()]
+    if needed or not (unclear := reading.unclear).any():
+        return max(needed or ["."], key=lambda mark: reading.needs(mark).sum())
     with_point = np.all(np.abs(reading.values["."]) < np.abs(reading.values[","]), where=unclear)
     if len(in_file) == 1 and not (usual == "." and with_point and "," in in_file):
         return min(in_file)
@@ -181,25 +181,25 @@ def _values(column: Column, mark: str, roles: Roles) -> Array:
 
 
 def _notes(column: Column, values: Array, missing: list[str]) -> list[str]:
-    reading, found = column.reading, []
+    reading, notes = column.reading, []
     if not reading.forms.any():
         return []
     if reading.has(Form.PERCENT).any():
-        found.append("is in percent, and is read as shares: 5% is 0.05.")
+        notes.append("is in percent, and is read as shares: 5% is 0.05.")
     if (marked := reading.has(Form.FOOTNOTE)).any():
-        found.append(f"has footnote signs, as in {column.first(marked)}, which are passed over.")
+        notes.append(f"has footnote signs, as in {column.first(marked)}, which are passed over.")
     if (flagged := reading.has(Form.FLAG)).any():
-        found.append(f"has flags, as in {column.first(flagged)}, which are passed over.")
+        notes.append(f"has flags, as in {column.first(flagged)}, which are passed over.")
     if (minus := reading.has(Form.BRACKETS) & (values < 0)).any():
-        found.append(f"has numbers in brackets, as {column.first(minus)}, read as negative.")
+        notes.append(f"has numbers in brackets, as {column.first(minus)}, read as negative.")
     if missing:
         words = column.text.filter(reading.has(Form.MISSING)).unique().to_pylist()
         if bounds := [repr(word) for word in words if re.match(CENSORED, word)]:
-            found.append(
+            notes.append(
                 f"has {listing(bounds, 3)}, taken as missing. Those values are censored, not "
                 "missing: without them the prior leans towards the other units."
             )
-    return [column.note(text) for text in found]
+    return [column.note(text) for text in notes]
 
 
 def _narrowed(values: Array) -> Any:

@@ -75,13 +75,13 @@ def _code_page(raw: bytes) -> str:
 
     words = re.findall(rb"[A-Za-z]*[\x80-\xff][@-~\x80-\xff]*", raw[: 10 * _LARGE])
     sample = b" ".join(list(dict.fromkeys(words))[:2000])
-    found = list(
+    guesses = list(
         from_bytes(sample, cp_isolation=_CODE_PAGES, threshold=10, chunk_size=len(sample) + 1)
     )
-    western = next((match for match in found if "cp1252" in match.could_be_from_charset), None)
-    if not found or (western is not None and western.chaos <= found[0].chaos + 0.1):
+    western = next((match for match in guesses if "cp1252" in match.could_be_from_charset), None)
+    if not guesses or (western is not None and western.chaos <= guesses[0].chaos + 0.1):
         return "cp1252"
-    return found[0].encoding
+    return guesses[0].encoding
 
 
 def grid(text: str, name: str, delimiter: str | None) -> tuple[Grid, str]:

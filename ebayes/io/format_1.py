@@ -18,12 +18,15 @@ class EarlierLimits(Wrapped):
     symmetric: bool
 
     def summary(self, level: float) -> dict[str, Array]:
-        own = self.inner.summary(level)
-        estimate, (lower, upper) = own["estimate"], self.inner.limits(own, level)
+        summary = self.inner.summary(level)
+        estimate, (lower, upper) = summary["estimate"], self.inner.limits(summary, level)
         if self.symmetric:
-            reach = own["sd"] * Gaussian.standard_quantile((1 + level) / 2)
+            reach = summary["sd"] * Gaussian.standard_quantile((1 + level) / 2)
             lower, upper = estimate - reach, estimate + reach
-        return own | {"lower": np.minimum(lower, estimate), "upper": np.maximum(upper, estimate)}
+        return summary | {
+            "lower": np.minimum(lower, estimate),
+            "upper": np.maximum(upper, estimate),
+        }
 
 
 def basis(design: Design) -> Array:
@@ -38,8 +41,11 @@ def upgraded(state: dict[str, Any], normal: bool) -> dict[str, Any]:
     """A saved posterior in format 2. `normal` says whether its model is on a normal scale."""
     kind = state["kind"]
     if kind == "grouped":
-        own = {group: upgraded(part, normal) for group, part in state["own"].items()}
-        return state | {"own": own, "pooled": state["pooled"] and upgraded(state["pooled"], normal)}
+        by_group = {group: upgraded(part, normal) for group, part in state["own"].items()}
+        return state | {
+            "own": by_group,
+            "pooled": state["pooled"] and upgraded(state["pooled"], normal),
+        }
     if kind == "drawn":
         return state | {"approximate": upgraded(state["approximate"], normal)}
     if kind in ("transformed", "angle"):

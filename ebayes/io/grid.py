@@ -31,13 +31,13 @@ class Grid:
         width = int(lengths.max(initial=0))
         cure = "Check its longest row."
         limits.check(name, len(rows) * width, limits.FILE_BYTES // 4, "cells", cure)
-        own = np.zeros((width, len(rows)), np.uint8)
+        cell_kinds = np.zeros((width, len(rows)), np.uint8)
         for number, row in enumerate(forms or ()):
-            own[: len(row), number] = row
+            cell_kinds[: len(row), number] = row
         for row in rows:
             row += [""] * (width - len(row))
         grid = cls.of_columns([[cell for column in zip(*rows, strict=True) for cell in column]], 0)
-        return cls(grid.text, np.array(lines, np.intp), lengths, own)
+        return cls(grid.text, np.array(lines, np.intp), lengths, cell_kinds)
 
     @classmethod
     def of_columns(cls, columns: list[Any], height: int) -> "Grid":
@@ -47,10 +47,10 @@ class Grid:
 
         kind = pa.large_string()
         parts = [
-            pa.array([cell.encode(errors="replace") for cell in own], kind)
-            if isinstance(own, list)
-            else own.cast(kind)
-            for own in columns
+            pa.array([cell.encode(errors="replace") for cell in column], kind)
+            if isinstance(column, list)
+            else column.cast(kind)
+            for column in columns
         ]
         chunks = [chunk for part in parts for chunk in getattr(part, "chunks", [part])]
         text = pc.utf8_trim_whitespace(pa.chunked_array(chunks, kind).combine_chunks())

@@ -59,9 +59,14 @@ def find_table(
     if first > top + 1:
         notes.append(f"{name}: rows {lines[top]} and {lines[top + 1]} together name the columns.")
         length, lower = int(grid.lengths[top:first].max()), grid.row(top + 1)
-        for i, own in enumerate(lower):  # a flag may use the lower name alone, if that is enough
-            if own and lower.count(own) == 1 and roles.names(own) and not roles.names(names[i]):
-                names[i] = own
+        for i, below in enumerate(lower):  # a flag may use the lower name alone, if that is enough
+            if (
+                below
+                and lower.count(below) == 1
+                and roles.names(below)
+                and not roles.names(names[i])
+            ):
+                names[i] = below
     elif row_names and _has_row_names(grid, body, length):
         names, length = ["", *names[:-1]], length + 1
         notes.append(f"{name}: each row starts with its name, which is read as 'column 1'.")
@@ -147,11 +152,11 @@ def _has_twice(names: list[str]) -> bool:
 
 def _joined(upper: list[str], lower: list[str]) -> list[str]:
     """A name in the upper row spans the empty cells to its right."""
-    found, span = [], ""
-    for position, (top, own) in enumerate(zip(upper, lower, strict=True)):
+    joined, span = [], ""
+    for position, (top, cell) in enumerate(zip(upper, lower, strict=True)):
         span = top or (span if position and lower[position - 1] else "")
-        found.append(f"{span} {own}".strip() if own and own != top else top)
-    return found
+        joined.append(f"{span} {cell}".strip() if cell and cell != top else top)
+    return joined
 
 
 def _has_row_names(grid: Grid, body: Positions, length: int) -> bool:

@@ -93,7 +93,7 @@ def _gwt(text: str, name: str) -> Links:
 def _gal(text: str, name: str) -> dict[str, list[str]]:
     """After a heading, each area has a line with its label and count, and one of neighbours."""
     lines = ((n, line.split()) for n, line in enumerate(text.splitlines(), 1) if line.strip())
-    head, found = next(lines, (1, [""]))[1], dict[str, list[str]]()
+    head, neighbours = next(lines, (1, [""]))[1], dict[str, list[str]]()
     for number, words in lines:
         if len(words) != 2 or not words[1].isdecimal():
             raise InputError(
@@ -106,10 +106,10 @@ def _gal(text: str, name: str) -> dict[str, list[str]]:
                 f"{name}, line {number}: {words[0]} should have {words[1]} neighbours, and the "
                 f"next line lists {len(others)}. Correct one of them."
             )
-        found.setdefault(words[0], []).extend(others)
-    if (count := head[len(head) > 1]) != str(len(found)):
+        neighbours.setdefault(words[0], []).extend(others)
+    if (count := head[len(head) > 1]) != str(len(neighbours)):
         raise InputError(
-            f"{name}: the first line counts {count or 'no'} areas, and {len(found)} follow. "
+            f"{name}: the first line counts {count or 'no'} areas, and {len(neighbours)} follow. "
             "Export the file again."
         )
-    return found
+    return neighbours

@@ -59,7 +59,9 @@ class Reading:
     forms: Any
 
     def __getitem__(self, cells: slice) -> "Reading":
-        return Reading({mark: own[cells] for mark, own in self.values.items()}, self.forms[cells])
+        return Reading(
+            {mark: by_mark[cells] for mark, by_mark in self.values.items()}, self.forms[cells]
+        )
 
     def has(self, form: int) -> Mask:
         return np.asarray(self.forms & int(form) > 0)
@@ -105,9 +107,9 @@ def read(text: Any, forms: Any, missing: Collection[str] = ()) -> Reading:
     absent = np.asarray(pc.is_in(pc.utf8_lower(text), words))
     if len(rest := np.flatnonzero(~plain & ~absent & matching(_WORTH_A_LOOK))):
         coded = text.take(rest).dictionary_encode()
-        found = np.array([*map(_cell, coded.dictionary.to_pylist())])[np.asarray(coded.indices)]
-        point[rest], comma[rest] = found[:, 0], found[:, 1]
-        forms[rest] |= found[:, 2].astype(forms.dtype)
+        readings = np.array([*map(_cell, coded.dictionary.to_pylist())])[np.asarray(coded.indices)]
+        point[rest], comma[rest] = readings[:, 0], readings[:, 1]
+        forms[rest] |= readings[:, 2].astype(forms.dtype)
     # A number that stands for a missing one does so however it is written: -99 and -99.0.
     codes = codes_in(missing)
     absent = absent | np.isin(point, codes) | np.isin(comma, codes)

@@ -22,9 +22,9 @@ _SHEET_ROWS = 1_048_575
 
 def fit_content(fit: Fit, units: pd.DataFrame | None = None) -> dict[str, Any]:
     names = ("method", "prior", "log_marginal", "boundary", "converged", "warnings", "diagnostics")
-    found = {name: getattr(fit, name) for name in names}
-    found["units"] = fit.to_frame() if units is None else units
-    return found | ({"effects": fit.effects} if fit.effects else {})
+    content = {name: getattr(fit, name) for name in names}
+    content["units"] = fit.to_frame() if units is None else units
+    return content | ({"effects": fit.effects} if fit.effects else {})
 
 
 def comparison_content(comparison: Comparison) -> dict[str, Any]:
@@ -128,14 +128,14 @@ def _workbook(frame: pd.DataFrame, stream: BinaryIO) -> None:
         if value is None or isinstance(value, bool | int):
             return value
         if isinstance(value, float):  # openpyxl would round it to 16 digits
-            own = WriteOnlyCell(sheet, repr(value))
-            own.data_type = "n"
-            return own
-        own = WriteOnlyCell(
+            written = WriteOnlyCell(sheet, repr(value))
+            written.data_type = "n"
+            return written
+        written = WriteOnlyCell(
             sheet, ILLEGAL_CHARACTERS_RE.sub(lambda c: repr(c[0])[1:-1], str(value))
         )
-        own.data_type = "s"  # never a formula
-        return own
+        written.data_type = "s"  # never a formula
+        return written
 
     sheet.append([cell(name) for name in frame.columns])
     for row in zip(*(_plain(frame[name].tolist()) for name in frame), strict=True):

@@ -52,8 +52,8 @@ class Packer:
                 return {"tuple": self.pack(list(value))}
             case xr.Dataset():
                 parts = (
-                    {k: [list(v.dims), v.to_numpy()] for k, v in own.items()}
-                    for own in (value.data_vars, value.coords)
+                    {k: [list(v.dims), v.to_numpy()] for k, v in variables.items()}
+                    for variables in (value.data_vars, value.coords)
                 )
                 return {"dataset": self.pack(list(parts))}
             case Mapping():

@@ -44,7 +44,7 @@ class Roles:
 
 def is_named_in(text: str, column: str) -> bool:
     """Whatever its case, spaces and underscores."""
-    if not text or (own := folded(column)) not in folded(text):
+    if not text or (folded_name := folded(column)) not in folded(text):
         return False
-    pattern = r"[\s_]*".join(map(re.escape, own))
+    pattern = r"[\s_]*".join(map(re.escape, folded_name))
     return bool(re.search(rf"(?<!\w){pattern}(?!\w)", text, re.IGNORECASE))

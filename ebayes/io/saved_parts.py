@@ -36,12 +36,12 @@ def head_of(path: Path) -> bytes:
 
 
 def save(fit: PartitionedFit, head: bytes, path: Path) -> None:
-    own = fit.pieces
-    outline = {"empty": own.empty, "divisions": own.divisions, "homes": own.homes}
+    pieces = fit.pieces
+    outline = {"empty": pieces.empty, "divisions": pieces.divisions, "homes": pieces.homes}
     with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
         archive.writestr(_HEAD, head)
         archive.writestr(_OUTLINE, _packed(outline | {"prior": fit.model.prior.name}))
-        for number, packed in enumerate(own.fits.then(_piece_packed).in_turn("Saving")):
+        for number, packed in enumerate(pieces.fits.then(_piece_packed).in_turn("Saving")):
             archive.writestr(f"{number}.npz", packed)
 
 
@@ -70,8 +70,12 @@ def _piece(head: Fit, path: Path, name: str, checksum: int) -> Fit:
     if "groups" not in content:
         return pieces.under_one_prior(head, content["frame"])
     model = pieces.model_of(head, content["frame"])
-    own = states.restore_groups(content["groups"], join(model), head.internal.options.get("target"))
-    return pieces.piece(head, model, GroupedPosterior.of(model.rows, own, head.internal.posterior))
+    by_group = states.restore_groups(
+        content["groups"], join(model), head.internal.options.get("target")
+    )
+    return pieces.piece(
+        head, model, GroupedPosterior.of(model.rows, by_group, head.internal.posterior)
+    )
 
 
 def _member(path: Path, name: str, checksum: int | None = None) -> bytes:

@@ -129,8 +129,8 @@ def workbook(raw: bytes, name: str, sheet: str | int | None) -> tuple[Grid, list
             openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=values)
             for values in (True, False)
         )
-        for own in (*book.worksheets, *formulas.worksheets):
-            own.reset_dimensions()  # many programs write them wrongly
+        for worksheet in (*book.worksheets, *formulas.worksheets):
+            worksheet.reset_dimensions()  # many programs write them wrongly
         (title, others), rows, forms = _sheet(book, name, sheet), [], []
         for number, pair in enumerate(zip(book[title], formulas[title], strict=True), 1):
             rows.append([_cell(*both, f"{name}, row {number}") for both in zip(*pair, strict=True)])
@@ -159,7 +159,7 @@ def _shown(cell: Any) -> int:
 
 def _sheet(book: Any, name: str, sheet: str | int | None) -> tuple[str, list[str]]:
     """The sheet to read, and those that were passed over unasked."""
-    titles = [own.title for own in book.worksheets]
+    titles = [worksheet.title for worksheet in book.worksheets]
     if sheet is not None:
         by_number = (
             str(sheet) not in titles and str(sheet).isdigit() and 0 < int(sheet) <= len(titles)
@@ -222,9 +222,9 @@ def untyped(frame: pd.DataFrame) -> tuple[Grid, list[str]]:
     """The columns of a typed file that hold text, or numbers that pandas has no type for."""
     titles = [title for title, dtype in frame.dtypes.items() if pd.api.types.is_string_dtype(dtype)]
     values = [frame[title].tolist() for title in titles]
-    grid = Grid.of_columns([[*map(as_text, own)] for own in values], len(frame))
-    for forms, own in zip(grid.forms, values, strict=True):
-        forms[:] = _form(next((value for value in own if value is not None), None))
+    grid = Grid.of_columns([[*map(as_text, value)] for value in values], len(frame))
+    for forms, item in zip(grid.forms, values, strict=True):
+        forms[:] = _form(next((value for value in item if value is not None), None))
     return grid, list(map(str, titles))
 
 
@@ -232,9 +232,9 @@ def records(text: str, name: str) -> tuple[Grid, list[str]]:
     """A list of objects, one object a line, or an object with one such list, as we write."""
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        if len(found := dict(pairs)) < len(pairs):
+        if len(record := dict(pairs)) < len(pairs):
             raise InputError(f"{name}: a record has the same key twice. Rename one of them.")
-        return found
+        return record
 
     decoder = json.JSONDecoder(object_pairs_hook=unique, parse_float=_Number, parse_int=_Number)
     try:

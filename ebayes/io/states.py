@@ -123,14 +123,16 @@ def state_of(value: Any) -> Any:
     value = value.inner if isinstance(value, Deferred) else value
     if isinstance(value, Hierarchical) and (state := _latent_state(value)):
         return state
-    if (kind := next((_NAMES[own] for own in type(value).__mro__ if own in _NAMES), None)) is None:
+    if (
+        kind := next((_NAMES[base] for base in type(value).__mro__ if base in _NAMES), None)
+    ) is None:
         return value
     state = {"kind": kind} | {
         k: state_of(getattr(value, _FIELDS.get(k, k))) for k in _KINDS[kind][1]
     }
     if kind == "grouped":
-        own = {group: part for group, part in value.own.items() if part.together is None}
-        state["own"] = {group: state_of(part) for group, part in own.items()}
+        apart = {group: part for group, part in value.own.items() if part.together is None}
+        state["own"] = {group: state_of(part) for group, part in apart.items()}
         state["stacks"] = _stacks(value)
     elif kind == "transformed":
         state["transform"] = value.bridge.name
@@ -147,10 +149,15 @@ def _stacks(posterior: GroupedPosterior) -> list[dict[str, Any]]:
         if part.together is not None:
             names.setdefault(part.together, []).append(name)
     return [
-        {"groups": groups, "capped": own.capped, "level": own.level, "starts": own.stack.starts}
-        | {"belief": state_of(own.stack.priors), "point": state_of(own.stack.point)}
-        | {"basis": own.stack.model.design.to_coef}
-        for own, groups in names.items()
+        {
+            "groups": groups,
+            "capped": together.capped,
+            "level": together.level,
+            "starts": together.stack.starts,
+        }
+        | {"belief": state_of(together.stack.priors), "point": state_of(together.stack.point)}
+        | {"basis": together.stack.model.design.to_coef}
+        for together, groups in names.items()
     ]
 
 
@@ -188,9 +195,9 @@ def restore_posterior(state: Mapping[str, Any], marginal: Any, target: Any) -> H
     if kind is ImportedPosterior:
         return ImportedPosterior(model, *(state[key] for key in keys))
     if kind is GroupedPosterior:
-        own, pooled = restore_groups(state, marginal, target), state["pooled"]
+        by_group, pooled = restore_groups(state, marginal, target), state["pooled"]
         whole = model.with_rows(replace(model.rows, groups=None), model.design)
-        return GroupedPosterior.of(model.rows, own, pooled and restore(pooled, join(whole)))
+        return GroupedPosterior.of(model.rows, by_group, pooled and restore(pooled, join(whole)))
     if kind is TransformedPosterior:
         bridge = Bridge(marginal, state["transform"])
         return TransformedPosterior(restore(state["inner"], bridge.normal()), model, bridge)
@@ -214,13 +221,13 @@ def restore_posterior(state: Mapping[str, Any], marginal: Any, target: Any) -> H
 
 def restore_groups(state: Mapping[str, Any], marginal: Any, target: Any) -> dict[Any, Hierarchical]:
     model, groups = marginal.model, split(marginal.model.rows)
-    own = {
+    by_group = {
         name: restore_posterior(part, join(model.take(groups[name])), target)
         for name, part in state["own"].items()
     }
     for stack in state.get("stacks", ()):
-        own |= _members(stack, marginal, groups)
-    return own
+        by_group |= _members(stack, marginal, groups)
+    return by_group
 
 
 def _in_basis(marginal: Any, state: Mapping[str, Any]) -> Any:

@@ -26,7 +26,9 @@ from ebayes.marginals.registry import METHODS
 from ebayes.models import FAMILIES
 from ebayes.records.contrasts import contrast
 
-_OPTIONS = {option for own in METHODS for method in own.values() for option in method.options}
+_OPTIONS = {
+    option for methods in METHODS for method in methods.values() for option in method.options
+}
 
 
 @dataclass(frozen=True)
@@ -54,14 +56,14 @@ class Study:
     def overridden(self, given: Mapping[str, Any]) -> "Study":
         """The study with some keys replaced, and without those that they displace."""
         model, fit = dict(self.model), dict(self.fit)
-        own = [
+        leading = [
             key
             for family in FAMILIES
             if building.leading(family) & given.keys()
             for key in building.keys(family)
         ]
-        if own:
-            model = {key: model[key] for key in model if key in own or key in building.SHARED}
+        if leading:
+            model = {key: model[key] for key in model if key in leading or key in building.SHARED}
         for rivals, section in (
             (("se", "var", "cov", "lower", "upper", "sd", "n"), model),
             (("successes", "count", "proportion", "rate"), model),
@@ -71,7 +73,9 @@ class Study:
                 for key in rivals:
                     section.pop(key, None)
         if given.get("method", fit.get("method")) != fit.get("method"):
-            methods = (own[given["method"]] for own in METHODS if given["method"] in own)
+            methods = (
+                methods[given["method"]] for methods in METHODS if given["method"] in methods
+            )
             usable = {option for method in methods for option in method.options}
             fit = {key: fit[key] for key in fit if key in usable or key not in _OPTIONS}
         changed = {
@@ -150,7 +154,7 @@ class Study:
 
     def _read(self, path: Path, name: str | None, options: Any, numeric: tuple[Any, ...]) -> Table:
         others = ("unit", "by", "category", "neighbours")
-        own = {key: v for key, v in self.model.items() if key not in others}
+        given_roles = {key: v for key, v in self.model.items() if key not in others}
         values = [
             *self.fit.values(),
             self.targets,
@@ -158,14 +162,16 @@ class Study:
             self.data.get("rows"),
             self.data.get("columns"),
         ]
-        own = own or {"estimate": "estimate", "se": "se"}
-        texts = list(_texts([own, values, numeric]))
+        given_roles = given_roles or {"estimate": "estimate", "se": "se"}
+        texts = list(_texts([given_roles, values, numeric]))
         bars = r"(?:(?<=\|)|(?<=spatial\())[^()|]*(?=\))"
         grouping = " ".join(
-            own for text in filter(is_formula, texts) for own in re.findall(bars, text)
+            bar for text in filter(is_formula, texts) for bar in re.findall(bars, text)
         )
         texts = [re.sub(bars, "", text) if is_formula(text) else text for text in texts]
-        named = building.as_names(own | next((v for v in numeric if isinstance(v, dict)), {}))
+        named = building.as_names(
+            given_roles | next((v for v in numeric if isinstance(v, dict)), {})
+        )
         formulas = "\n".join(filter(is_formula, texts))
         labels = tuple(_texts([self.model.get(key) for key in ("unit", "by", "category")]))
         labels += tuple(name.strip("`") for name in re.findall(r"`[^`]+`|\w+", grouping))
@@ -231,9 +237,11 @@ class Study:
         ).items():
             frame[name] = rows().series(name, value).to_numpy()
         if self.contrast:
-            found = contrast(frame, **self.contrast)
-            frame = frame.assign(**{name: found[name].to_numpy() for name in ("estimate", "se")})
-            frame.attrs["notes"] = found.attrs["warnings"]
+            contrasts = contrast(frame, **self.contrast)
+            frame = frame.assign(
+                **{name: contrasts[name].to_numpy() for name in ("estimate", "se")}
+            )
+            frame.attrs["notes"] = contrasts.attrs["warnings"]
         return frame
 
     def _covariance(self) -> tuple[Table, float]:

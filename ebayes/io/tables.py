@@ -101,16 +101,16 @@ def read(path: Path, roles: Roles, name: str | None = None, **options: Any) -> T
     name, options = name or sources.source_name(path), _checked(options)
     raw = sources.unpacked(sources.read_bytes(path), name, options.get("sheet"))
     notes: list[str] = []
-    own, usual = None, "."
+    typed_frame, usual = None, "."
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or a protected workbook. Save it as xlsx or CSV.")
     if (raw.startswith(b"PAR1") and raw.endswith(b"PAR1")) or path.suffix == ".parquet":
-        own = _without_codes(sources.parquet(raw, name), options["missing"], roles)
-        grid, titles = sources.untyped(own)
+        typed_frame = _without_codes(sources.parquet(raw, name), options["missing"], roles)
+        grid, titles = sources.untyped(typed_frame)
     elif stata.is_stata(raw):
-        own, notes = stata.read(raw, name, roles)
-        own = _without_codes(own, options["missing"], roles)
-        grid, titles = sources.untyped(own)
+        typed_frame, notes = stata.read(raw, name, roles)
+        typed_frame = _without_codes(typed_frame, options["missing"], roles)
+        grid, titles = sources.untyped(typed_frame)
     elif raw.startswith(b"PK\x03\x04"):
         grid, notes = sources.workbook(raw, name, options.get("sheet"))
         grid, titles, more = layout.find_table(grid, name, options["header"], roles)
@@ -127,10 +127,12 @@ def read(path: Path, roles: Roles, name: str | None = None, **options: Any) -> T
             row_names = delimiter != "," or text.lstrip().startswith('"')
             grid, titles, more = layout.find_table(grid, name, options["header"], roles, row_names)
             notes, usual = notes + more, {",": ".", ";": ""}.get(delimiter, "?")
-    if not len(grid) or not (titles or own is not None):
+    if not len(grid) or not (titles or typed_frame is not None):
         raise InputError(f"{name} has no data. Give a row for each unit.")
     titles, more = _distinct(titles, grid, name, roles)
-    table = _table(grid, titles, own, columns.typed(grid, titles, name, roles, usual, options))
+    table = _table(
+        grid, titles, typed_frame, columns.typed(grid, titles, name, roles, usual, options)
+    )
     table.frame.attrs["source"] = name
     table = replace(table, notes=(*notes, *more, *table.notes))
     return _without_totals(table, name, roles, options.get("totals"))
@@ -164,7 +166,7 @@ def _distinct(
     """Columns that share a name are numbered. A plain copy leaves the name to the first."""
     titles, notes, taken = list(titles), [], set(titles)
     for title in [title for title, times in Counter(titles).items() if times > 1]:
-        places = [i for i, own in enumerate(titles) if own == title]
+        places = [i for i, heading in enumerate(titles) if heading == title]
         copies = all(grid.column(i).equals(grid.column(places[0])) for i in places)
         for number, place in list(enumerate(places, 1))[copies:]:
             titles[place] = f"{title}_{number}"
@@ -179,15 +181,19 @@ def _distinct(
     return titles, notes[:5]
 
 
-def _table(grid: Grid, titles: list[str], own: pd.DataFrame | None, typed: columns.Typed) -> Table:
+def _table(
+    grid: Grid, titles: list[str], typed_frame: pd.DataFrame | None, typed: columns.Typed
+) -> Table:
     """`own` is a file's columns with the types that it gives them, if it does."""
     index = pd.Index(grid.lines)
     text = grid.text.to_pandas().astype(sources.TEXT)
     spans = {title: slice(i * len(grid), (i + 1) * len(grid)) for i, title in enumerate(titles)}
     whole, blanked = text.array, text.where(grid.filled.T.ravel()).array
-    cells: dict[Any, Any] = {} if own is None else {title: own[title].array for title in own}
+    cells: dict[Any, Any] = (
+        {} if typed_frame is None else {title: typed_frame[title].array for title in typed_frame}
+    )
     values = cells | {title: blanked[span] for title, span in spans.items()} | typed.values
-    if own is None and text.str.len().sum() + len(text) <= _LARGE:
+    if typed_frame is None and text.str.len().sum() + len(text) <= _LARGE:
         words = [title for title in spans if values[title].dtype == sources.TEXT]
         values |= {title: pd.Series(values[title], index, object) for title in words}
     cells |= {title: whole[span] for title, span in spans.items()}
@@ -201,16 +207,16 @@ def _without_totals(table: Table, name: str, roles: Roles, choice: str | None) -
         and check_choice("choice", choice, ("drop", "keep"), "`totals=`") == "keep"
     ):
         return table
-    found, namesakes = find_totals(table.frame, roles)
+    totals, namesakes = find_totals(table.frame, roles)
     if namesakes.any():
         note = (
             f"{name}: kept as units, although named like totals, since their numbers do not sum "
             f"or pool the others: row {listing(table.frame.index[namesakes], 5)}."
         )
         table = replace(table, notes=(*table.notes, note))
-    if not found.any():
+    if not totals.any():
         return table
-    rows = table.frame.index[found]
+    rows = table.frame.index[totals]
     if choice is None:
         text = ", ".join(map(sources.as_text, table.cells.loc[rows[0]].iloc[:4]))
         others = f" So {'do rows' if len(rows) > 2 else 'does row'} {listing(rows[1:], 5)}."
@@ -219,7 +225,7 @@ def _without_totals(table: Table, name: str, roles: Roles, choice: str | None) -
             "Give `totals=` as drop or as keep."
         )
     note = f"{name}: dropped {counted(len(rows), 'row')} of totals ({listing(rows, 5)})."
-    frame = table.frame[~found].copy()
+    frame = table.frame[~totals].copy()
     for title in frame.select_dtypes(exclude=["number", "bool", "datetime"]):
         # The word for the total may be all that made it text.
         if frame[title].astype(str).str.fullmatch(r"0|[1-9][0-9]{0,14}").all():

@@ -32,8 +32,8 @@ class _Numbers:
     se: Array | None
 
     def equal(self, row: int, total: Array, count: int) -> Mask:
-        own = self.values[row]
-        return np.asarray(np.abs(own - total) <= self.slack * (count + 1) + 1e-9 * np.abs(total))
+        cells = self.values[row]
+        return np.asarray(np.abs(cells - total) <= self.slack * (count + 1) + 1e-9 * np.abs(total))
 
     def log_chance(self, row: int, columns: Mask) -> float:
         """That of matching by accident, from how many digits had to agree."""
@@ -43,23 +43,25 @@ class _Numbers:
 
 def find(frame: pd.DataFrame, roles: Roles) -> tuple[Mask, Mask]:
     """The totals, and the rows that are plainly called one but are not."""
-    found = np.zeros(len(frame), bool)
+    is_total = np.zeros(len(frame), bool)
     if len(frame) < 3:
-        return found, found
+        return is_total, is_total
     kinds = [dtype.kind for dtype in frame.dtypes]
     words = frame.iloc[:, [i for i, kind in enumerate(kinds) if kind == "O"][:3]]
     titles = [str(title) for title, kind in zip(frame, kinds, strict=True) if kind in "fiu"]
     hinted, plainly = _hints(words)
     with np.errstate(all="ignore"):
         numbers = _numbers(frame, titles, roles)
-        found |= _by_sums(numbers, hinted)
+        is_total |= _by_sums(numbers, hinted)
         for end in (0, len(frame) - 1):
-            others = np.flatnonzero(~found & ~hinted & (np.arange(len(frame)) != end))
-            found[end] |= _sums_all(numbers, end, others) or _is_fixed_effect(numbers, end, others)
-        units = ~found & ~hinted
-        for row, runs in _runs(words, np.flatnonzero(hinted & ~found), units):
-            found[row] = any(_resembles(numbers, row, run, plainly[row]) for run in runs)
-    return found, plainly & ~found
+            others = np.flatnonzero(~is_total & ~hinted & (np.arange(len(frame)) != end))
+            is_total[end] |= _sums_all(numbers, end, others) or _is_fixed_effect(
+                numbers, end, others
+            )
+        units = ~is_total & ~hinted
+        for row, runs in _runs(words, np.flatnonzero(hinted & ~is_total), units):
+            is_total[row] = any(_resembles(numbers, row, run, plainly[row]) for run in runs)
+    return is_total, plainly & ~is_total
 
 
 def _hints(words: pd.DataFrame) -> tuple[Mask, Mask]:
@@ -104,7 +106,7 @@ def _numbers(frame: pd.DataFrame, titles: list[str], roles: Roles) -> _Numbers:
 
 def _by_sums(numbers: _Numbers, hinted: Mask) -> Mask:
     """Totals and subtotals that stand above their rows, or below."""
-    values, found = numbers.values, np.zeros(len(hinted), bool)
+    values, is_total = numbers.values, np.zeros(len(hinted), bool)
     usable = ~np.any(values < 0, axis=0) & np.isfinite(np.nansum(values, axis=0))
     usable &= numbers.additive if numbers.additive.any() else numbers.slack == 0
     keys = sorted(np.flatnonzero(usable).tolist(), key=lambda key: -np.nansum(values[:, key]))[:2]
@@ -114,8 +116,8 @@ def _by_sums(numbers: _Numbers, hinted: Mask) -> Mask:
             # Accidents are common among small numbers, but they do not account for every row.
             if loose or len(sums) < 2 or chance > np.log(1e-4):
                 sums = _collapsed(numbers, key, order, hinted, np.log(1e-7 / len(values)))[0]
-            found[sums] = True
-    return found
+            is_total[sums] = True
+    return is_total
 
 
 def _collapsed(
@@ -128,11 +130,11 @@ def _collapsed(
     values, sums, chance = np.nan_to_num(numbers.values), [], 0.0
     running, ladder = np.zeros((len(order) + 1, values.shape[1])), [0.0]
     plain: list[bool] = []
-    for row, own in zip(order.tolist(), values[order, key].tolist(), strict=True):
+    for row, label in zip(order.tolist(), values[order, key].tolist(), strict=True):
         height, is_sum = len(plain), False
-        reach = numbers.slack[key] * min(height + 1, 20) + 1e-9 * own
-        low, high = bisect_left(ladder, ladder[-1] - own - reach), ladder[-1] - own + reach
-        for start in islice(range(low, min(bisect_right(ladder, high), height)), 20 * (own > 0)):
+        reach = numbers.slack[key] * min(height + 1, 20) + 1e-9 * label
+        low, high = bisect_left(ladder, ladder[-1] - label - reach), ladder[-1] - label + reach
+        for start in islice(range(low, min(bisect_right(ladder, high), height)), 20 * (label > 0)):
             if height - start == 1 and not hinted[row]:
                 continue  # the subtotal of a single row repeats it, but so does any tie
             same = numbers.equal(row, running[height] - running[start], height - start)
@@ -145,14 +147,14 @@ def _collapsed(
                 del ladder[start + 1 :], plain[start:]
                 break
         running[height + 1] = running[height] + values[row]
-        ladder.append(ladder[-1] + own)
+        ladder.append(ladder[-1] + label)
         plain.append(not is_sum)
     return sums, chance, sum(plain)
 
 
 def _sums_all(numbers: _Numbers, row: int, others: Positions) -> bool:
-    own, total = numbers.values[row], np.nansum(numbers.values[others], axis=0)
-    same = numbers.equal(row, total, 0) & (own != 0)
+    cells, total = numbers.values[row], np.nansum(numbers.values[others], axis=0)
+    same = numbers.equal(row, total, 0) & (cells != 0)
     sure = same.sum() > 1 or numbers.log_chance(row, same & numbers.additive) < np.log(1e-4)
     return bool(len(others) > 3 and sure)
 
@@ -178,7 +180,11 @@ def _is_fixed_effect(numbers: _Numbers, row: int, others: Positions) -> bool:
 def _runs(words: pd.DataFrame, rows: Positions, units: Mask) -> Any:
     """For each labelled row, the sets of rows that it might sum."""
     every, breaks = np.flatnonzero(units), np.r_[-1, np.flatnonzero(~units), len(units)]
-    alike = [own.groupby(own, sort=False).indices for _, own in words.items()] if len(rows) else []
+    alike = (
+        [texts.groupby(texts, sort=False).indices for _, texts in words.items()]
+        if len(rows)
+        else []
+    )
     for row in rows.tolist():
         at = int(breaks.searchsorted(row))
         runs = [np.arange(breaks[at - 1] + 1, row), np.arange(row + 1, breaks[at + 1])]
@@ -190,17 +196,21 @@ def _runs(words: pd.DataFrame, rows: Positions, units: Mask) -> Any:
 
 def _resembles(numbers: _Numbers, row: int, run: Positions, plainly: bool) -> bool:
     """Whether a labelled row could stand for a run, some of whose values may be withheld."""
-    own, values = numbers.values[row], numbers.values[run]
-    used = numbers.additive if numbers.additive.any() else np.ones(len(own), bool)
+    cells, values = numbers.values[row], numbers.values[run]
+    used = numbers.additive if numbers.additive.any() else np.ones(len(cells), bool)
     seen = (~np.isnan(values)).sum(axis=0)
     total = np.nansum(values, axis=0)
-    if np.isnan(own[used]).all():
+    if np.isnan(cells[used]).all():
         return plainly
-    same = numbers.equal(row, total, len(run)) & (own != 0)
-    more = (own >= 0.98 * total) & (own > np.fmax.reduce(values)) & (plainly | (seen < len(run)))
-    average = plainly & (np.abs(own - total / seen) <= np.maximum(numbers.slack, 0.02 * abs(own)))
+    same = numbers.equal(row, total, len(run)) & (cells != 0)
+    more = (
+        (cells >= 0.98 * total) & (cells > np.fmax.reduce(values)) & (plainly | (seen < len(run)))
+    )
+    average = plainly & (
+        np.abs(cells - total / seen) <= np.maximum(numbers.slack, 0.02 * abs(cells))
+    )
     if numbers.additive.any():
-        return bool(np.all((same | more | average | np.isnan(own))[used]))
+        return bool(np.all((same | more | average | np.isnan(cells))[used]))
     if (pooled := _pooled(numbers, run)) is not None:
         assert numbers.estimate is not None
         assert numbers.se is not None
@@ -210,7 +220,7 @@ def _resembles(numbers: _Numbers, row: int, run: Positions, plainly: bool) -> bo
         near = min(mean, y.mean()) - reach / 2 <= value <= max(mean, y.mean()) + reach / 2
         precise = not (se > 1.2 * reach or se < 0.5 * error)
         return bool(same.any() or (near and (precise or average[:2].all())))
-    middling = np.abs(own - total / seen) <= np.sqrt(
+    middling = np.abs(cells - total / seen) <= np.sqrt(
         np.nansum((values - total / seen) ** 2, axis=0) / seen
     )
-    return bool(same.any() or (plainly and np.all(more | middling | np.isnan(own))))
+    return bool(same.any() or (plainly and np.all(more | middling | np.isnan(cells))))

@@ -42,13 +42,13 @@ class Cells:
 
     def telling(self) -> Mask:
         """The cells that show their category's scale: those not far noisier than its best ones."""
-        found = self.seen.copy()
-        for own, y, variance in zip(found, self.y, self.variance, strict=True):
-            noise = variance[own & (variance > 0)]
+        is_telling = self.seen.copy()
+        for in_category, y, variance in zip(is_telling, self.y, self.variance, strict=True):
+            noise = variance[in_category & (variance > 0)]
             if len(noise) > 4 and noise.max() > _NOISY * noise.min():
                 cut = np.partition(noise, (least := max(3, len(noise) // 4)))[least]
-                own &= variance <= _NOISY * (y[own & (variance <= cut)].var() + cut)
-        return found
+                in_category &= variance <= _NOISY * (y[in_category & (variance <= cut)].var() + cut)
+        return is_telling
 
     def floored_noise(self) -> Array:
         """K × K × N, with the floor added."""

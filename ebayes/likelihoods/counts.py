@@ -28,8 +28,12 @@ class Counts(Likelihood):
     @cached_property
     def fractional(self) -> Mask:
         """The rows whose events or trials are not whole numbers."""
-        found: Mask = self.count != np.rint(self.count)
-        return found | (self.size != np.rint(self.size)) if self.support[1] == 1 else found
+        is_fractional: Mask = self.count != np.rint(self.count)
+        return (
+            is_fractional | (self.size != np.rint(self.size))
+            if self.support[1] == 1
+            else is_fractional
+        )
 
     @classmethod
     def translate(cls, rows: Rows, options: Mapping[str, Any]) -> Rows:

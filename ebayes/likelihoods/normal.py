@@ -113,21 +113,21 @@ class NormalLikelihood(Estimates):
             )
             if "sd" not in columns:
                 columns.pop("n", None)
-        found = super().translate(replace(rows, columns=columns), options)
+        translated = super().translate(replace(rows, columns=columns), options)
         if not options.get("estimated") or (df is None and "sd" not in columns):
-            return found
+            return translated
         if n is None:
             assert df is not None
-            found = found.with_columns(df=df)
+            translated = translated.with_columns(df=df)
         else:
-            found = found.with_columns(df=n - 1 if df is None else df, n=n)
-        errors = found.columns.get("se", found.columns.get("var", 0))
+            translated = translated.with_columns(df=n - 1 if df is None else df, n=n)
+        errors = translated.columns.get("se", translated.columns.get("var", 0))
         rows.refuse(
-            np.isnan(found.columns["df"]) & (errors > 0) & np.isfinite(errors),
+            np.isnan(translated.columns["df"]) & (errors > 0) & np.isfinite(errors),
             lambda _: "the error has no degrees of freedom",
             "Fill in `df=`; inf means that the error is known.",
         )
-        return found
+        return translated
 
     def check(self, rows: Rows) -> None:
         (self.observed, y), df = read_estimates(rows), self.options.get("df")
@@ -156,8 +156,8 @@ class NormalLikelihood(Estimates):
         return largest < faint.GAP**2 * smallest
 
     def _moderate(self, y: Array, variance: Array) -> None:
-        if found := moderated(self.rows, y, variance, self.options.get("variance_prior")):
-            errors, self.variance_prior = found
+        if moderation := moderated(self.rows, y, variance, self.options.get("variance_prior")):
+            errors, self.variance_prior = moderation
             self.equation = (
                 "yᵢ ~ Normal(θᵢ, σᵢ²), where each σᵢ² was estimated on its own degrees of freedom, "
                 "and they share a scaled inverse chi-square prior"

@@ -24,7 +24,7 @@ def variance_nodes(xp: Any, df: Any) -> tuple[Any, Any]:
 
     They are Gauss and Hermite's nodes for the log precision, bent to follow its skewness.
     """
-    z, weight = (own.reshape(-1, *[1] * df.ndim) for own in (_NODES, _WEIGHTS))
+    z, weight = (rule.reshape(-1, *[1] * df.ndim) for rule in (_NODES, _WEIGHTS))
     t = z * xp.sqrt(2 / df)
     u = -3 * xp.expm1(-t / 3)
     log_share = np.log(weight) + z**2 / 2 + df / 2 * (u - xp.expm1(u)) - t / 3
@@ -41,7 +41,7 @@ def variance_prior(variance: Array, df: Array) -> dict[str, float]:
         return {"error_df": np.inf, "error_variance": float(variance.mean())}
     x = 0.5 + 1 / excess  # Newton's method on the reciprocal of the trigamma function
     for _ in range(60):
-        x -= (own := zeta(2, x)) * (1 - own / excess) / (2 * zeta(3, x))
+        x -= (trigamma := zeta(2, x)) * (1 - trigamma / excess) / (2 * zeta(3, x))
     center = np.exp(logs.mean() + digamma(x) - np.log(x))
     return {"error_df": float(2 * x), "error_variance": float(center)}
 
@@ -79,24 +79,26 @@ def moderated(
     """
     df, size = rows.columns["df"], rows.columns.get("n", np.ones(len(y)))
     with np.errstate(invalid="ignore"):
-        own = variance * size
-    known = np.isinf(df) & np.isfinite(own) & (own > 0)
-    usable = np.isfinite(own) & (own > 0) & (df > 0) & ~known
+        of_records = variance * size
+    known = np.isinf(df) & np.isfinite(of_records) & (of_records > 0)
+    usable = np.isfinite(of_records) & (of_records > 0) & (df > 0) & ~known
     usable &= np.asarray(rows.columns.get("faint", 0)) == 0
     borrows = (
         ~(usable | known)
         & (size > 0)
-        & (np.isfinite(own) | (np.isnan(own) & ("n" in rows.columns)))
+        & (np.isfinite(of_records) | (np.isnan(of_records) & ("n" in rows.columns)))
     )
     if prior is None:
         if not usable.any():
             return None
-        prior = variance_prior(own[usable], df[usable]) | {"pooled_df": float(df[usable].sum())}
+        prior = variance_prior(of_records[usable], df[usable]) | {
+            "pooled_df": float(df[usable].sum())
+        }
     weight, df = min(prior["error_df"], MOST_DF), np.where(usable, df, 0)
     kept = df / np.maximum(df + weight, 1e-300)
-    scale = (kept * np.where(usable, own, 0) + (1 - kept) * prior["error_variance"]) / np.where(
-        size > 0, size, 1
-    )
+    scale = (
+        kept * np.where(usable, of_records, 0) + (1 - kept) * prior["error_variance"]
+    ) / np.where(size > 0, size, 1)
     # The prior cannot know more than all the units together did.
     total = np.where(
         df + weight > 0,
@@ -104,7 +106,7 @@ def moderated(
         prior["pooled_df"],
     )
     informative = (usable | known | borrows) & ~np.isnan(y)
-    found = StudentErrors(
+    errors = StudentErrors(
         y, np.where(known, variance, scale), np.where(known, np.inf, total), informative
     )
-    return found, prior
+    return errors, prior

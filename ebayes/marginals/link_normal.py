@@ -52,8 +52,8 @@ class LinkNormal(ScalarMarginal):
     def _integrated(self, priors: Priors, units: Selection, seen: Mask) -> tuple[Array, ...]:
         def log_density(eta: Array) -> Array:
             with np.errstate(all="ignore"):
-                found = likelihood.log_density(NUMPY, likelihood.y[units], self.size[units], eta)
-            return np.where(seen, np.maximum(found, -1e300), 0)
+                density = likelihood.log_density(NUMPY, likelihood.y[units], self.size[units], eta)
+            return np.where(seen, np.maximum(density, -1e300), 0)
 
         likelihood, design, spread = (
             self.model.likelihood,

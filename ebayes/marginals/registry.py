@@ -104,7 +104,9 @@ _LEVELS = {name: Method(partial(_on_levels, name), ("nodes",)) for name in ("rem
 METHODS = (_NORMAL, _COUNTS, _VECTORS, _MIXTURES, _LEVELS)
 
 _BY_UNIT = {name: Method(partial(unit_spreads.solve, name)) for name in ("reml", "ml", "adm")}
-_STUDENT = {name: Method(own.solve, own.options) for name, own in _NORMAL.items()} | _BY_UNIT
+_STUDENT = {
+    name: Method(method.solve, method.options) for name, method in _NORMAL.items()
+} | _BY_UNIT
 _STUDENT["quadrature"] = Method(unit_spreads.quadrature)
 
 _estimates = Pairing(of_errors, _NORMAL, "normal_normal:NormalTwin", normal.NormalPosterior)
@@ -152,25 +154,31 @@ def spread_prior(likelihood: type[Likelihood]) -> Prior[Any]:
 
 def pairing(model: Model) -> Pairing:
     """Any likelihood of one value a unit takes any mixture."""
-    own = CONJUGATE.get(type(model.likelihood), (None,))[0]
+    conjugate = CONJUGATE.get(type(model.likelihood), (None,))[0]
     check_terms(model)
-    if own is _estimates and model.likelihood.variance_prior is not None:
-        own = replace(own, twin="normal_normal:StudentTwin")
-    elif own is _estimates and model.likelihood.options.get("cov") is not None:
-        own = replace(own, twin="normal_normal:CorrelatedTwin")
+    if conjugate is _estimates and model.likelihood.variance_prior is not None:
+        conjugate = replace(conjugate, twin="normal_normal:StudentTwin")
+    elif conjugate is _estimates and model.likelihood.options.get("cov") is not None:
+        conjugate = replace(conjugate, twin="normal_normal:CorrelatedTwin")
     if model.likelihood.options.get("spread") is not None:
-        assert own is not None
+        assert conjugate is not None
         _check_spread(model)
         names = list(_BY_UNIT) if model.size is None else ["ml", "adm"]
-        return replace(own, methods={name: _BY_UNIT[name] for name in names})
+        return replace(conjugate, methods={name: _BY_UNIT[name] for name in names})
     if model.design.levels or not (model.prior.conjugate or model.prior.is_mixture):
         first = "reml" if model.likelihood.is_normal else "ml"
         marginal, bayes = (partial(_on_levels, name) for name in ("LatentGaussian", "levels_bayes"))
         methods = {first: _LEVELS[first]} | _LEVELS
         return Pairing(marginal, methods, "latent_gaussian:LevelsTwin", bayes=bayes)
-    if own is not None and not model.prior.is_mixture:
-        return own if model.likelihood.variance_prior is None else replace(own, methods=_STUDENT)
-    methods = _MIXTURES | ({} if own is None else {"james-stein": own.methods["james-stein"]})
+    if conjugate is not None and not model.prior.is_mixture:
+        return (
+            conjugate
+            if model.likelihood.variance_prior is None
+            else replace(conjugate, methods=_STUDENT)
+        )
+    methods = _MIXTURES | (
+        {} if conjugate is None else {"james-stein": conjugate.methods["james-stein"]}
+    )
     twin = "mixture:GridTwin" if model.prior.is_free else "mixture:ParametricTwin"
     return Pairing(_mixture, methods, twin, MixturePosterior, FORMS[:1], mixture.mixture_bayes)
 

@@ -76,12 +76,12 @@ def full_bayes(marginal: Marginal[Any], priors: Priors, level: float) -> Solutio
 
 def described_trend(model: Model, prior: Priors, cov: Array) -> dict[str, Any]:
     """The coefficients of `spread=`, given the covariance of the log spread and its trend."""
-    if not prior.trends.size or (own := model.spread_design) is None:
+    if not prior.trends.size or (trend := model.spread_design) is None:
         return {}
     with np.errstate(divide="ignore"):
-        coef = own.to_coef[:, 1:] @ prior.trends[0] + np.r_[np.log(prior.spread), 0 * own.scale]
-    parts = {"spread": coef, "spread_se": np.sqrt(np.diag(own.to_coef @ cov @ own.to_coef.T))}
-    return {k: dict(zip(own.terms.names, v.tolist(), strict=True)) for k, v in parts.items()}
+        coef = trend.to_coef[:, 1:] @ prior.trends[0] + np.r_[np.log(prior.spread), 0 * trend.scale]
+    parts = {"spread": coef, "spread_se": np.sqrt(np.diag(trend.to_coef @ cov @ trend.to_coef.T))}
+    return {k: dict(zip(trend.terms.names, v.tolist(), strict=True)) for k, v in parts.items()}
 
 
 def thinned_for(model: Model, priors: P) -> P:

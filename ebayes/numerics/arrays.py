@@ -38,7 +38,7 @@ def threaded(task: Callable[[S], T], parts: Iterable[S]) -> list[T]:
     cores = min(os.cpu_count() or 1, 8)
     # Threads work far apart. Neighbours would both wait for the same pages of fresh memory.
     waiting = deque(sorted(range(len(parts)), key=lambda i: i * cores % len(parts)))
-    found: dict[int, T] = {}
+    results: dict[int, T] = {}
 
     def work() -> None:
         try:
@@ -47,7 +47,7 @@ def threaded(task: Callable[[S], T], parts: Iterable[S]) -> list[T]:
                     i = waiting.popleft()
                 except IndexError:
                     return
-                found[i] = task(parts[i])
+                results[i] = task(parts[i])
         finally:
             waiting.clear()  # an error or Ctrl-C stops the other threads too
 
@@ -59,7 +59,7 @@ def threaded(task: Callable[[S], T], parts: Iterable[S]) -> list[T]:
             waiting.clear()
     for other in others:
         other.result()
-    return [found[i] for i in range(len(parts))]
+    return [results[i] for i in range(len(parts))]
 
 
 def matrix_root(cov: Array) -> Array:

@@ -43,15 +43,18 @@ def find_arrow(product: Product, arrays: Sequence[Positions], rng: np.random.Gen
 
     Each axis of each variable is tried as that one, and others join it while the blocks stay apart.
     """
-    size, arrays = sum(own.size for own in arrays), sorted(arrays, key=lambda own: -own.size)
+    size, arrays = (
+        sum(array.size for array in arrays),
+        sorted(arrays, key=lambda array: -array.size),
+    )
     best = Arrow(np.empty((0, 0), np.intp), np.arange(size))
-    for first, count in ((i, n) for i, own in enumerate(arrays) for n in set(own.shape) - {1}):
-        if sum(own.size for own in arrays[first:] if count in own.shape) <= best.blocks.size:
+    for first, count in ((i, n) for i, array in enumerate(arrays) for n in set(array.shape) - {1}):
+        if sum(array.size for array in arrays[first:] if count in array.shape) <= best.blocks.size:
             continue
         blocks = np.empty((count, 0), np.intp)
-        for own in arrays[first:]:
-            for axis in np.flatnonzero(np.array(own.shape) == count):
-                wider = np.hstack([blocks, np.moveaxis(own, axis, 0).reshape(count, -1)])
+        for later in arrays[first:]:
+            for axis in np.flatnonzero(np.array(later.shape) == count):
+                wider = np.hstack([blocks, np.moveaxis(later, axis, 0).reshape(count, -1)])
                 if wider.shape[1] <= _WIDEST and _apart(product, wider, size, rng):
                     blocks = wider
                     break
@@ -64,8 +67,8 @@ def _apart(product: Product, blocks: Positions, size: int, rng: np.random.Genera
     for chosen in halves(len(blocks)):
         vector = np.zeros(size)
         vector[blocks[chosen]] = rng.uniform(1, 2, blocks[chosen].shape)
-        found = np.abs(product(vector))
-        if not np.all(found[blocks[~chosen]] <= 1e-13 * np.median(found[blocks[chosen]])):
+        sizes = np.abs(product(vector))
+        if not np.all(sizes[blocks[~chosen]] <= 1e-13 * np.median(sizes[blocks[chosen]])):
             return False
     return True
 
@@ -77,26 +80,30 @@ class ArrowFactor:
         """`products` has a row for each of the probes."""
         self.arrow, width = arrow, arrow.blocks.shape[1]
         edge, columns = products[width:], products[:width]
-        self.inner, own, definite = _inverse_root(np.moveaxis(columns[:, arrow.blocks], 0, 2))
+        self.inner, block_figures, definite = _inverse_root(
+            np.moveaxis(columns[:, arrow.blocks], 0, 2)
+        )
         self.cross = np.einsum("nba,gnb->nag", self.inner, edge[:, arrow.blocks])
         flat = self.cross.reshape(arrow.blocks.size, len(edge))
         outer, rest, also = _inverse_root((edge[:, arrow.border] - flat.T @ flat)[None])
-        self.outer, self.log_det, self.definite = outer[0], own + rest, definite and also
+        self.outer, self.log_det, self.definite = outer[0], block_figures + rest, definite and also
 
     def spread(self, standard: Array) -> Array:
         """Turns each row of standard normal values into one whose covariance is the inverse."""
-        arrow, found = self.arrow, np.empty(standard.shape)
-        found[:, arrow.border] = border = standard[:, arrow.border] @ self.outer.T
-        own = standard[:, arrow.blocks]
+        arrow, draws = self.arrow, np.empty(standard.shape)
+        draws[:, arrow.border] = border = standard[:, arrow.border] @ self.outer.T
+        in_blocks = standard[:, arrow.blocks]
         if border.size:
-            own = own - np.tensordot(border, self.cross, (1, 2))
-        found[:, arrow.blocks] = np.einsum("nab,jnb->jna", self.inner, own)
-        return found
+            in_blocks = in_blocks - np.tensordot(border, self.cross, (1, 2))
+        draws[:, arrow.blocks] = np.einsum("nab,jnb->jna", self.inner, in_blocks)
+        return draws
 
     def solve(self, right: Array) -> Array:
         arrow, half = self.arrow, np.empty(len(right))
-        half[arrow.blocks] = own = np.einsum("nba,nb->na", self.inner, right[arrow.blocks])
-        half[arrow.border] = (right[arrow.border] - np.tensordot(own, self.cross, 2)) @ self.outer
+        half[arrow.blocks] = in_blocks = np.einsum("nba,nb->na", self.inner, right[arrow.blocks])
+        half[arrow.border] = (
+            right[arrow.border] - np.tensordot(in_blocks, self.cross, 2)
+        ) @ self.outer
         return np.asarray(self.spread(half[None])[0])
 
 

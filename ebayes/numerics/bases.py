@@ -23,9 +23,9 @@ class Block(NamedTuple):
 
     def entries(self) -> tuple[Array, Positions, Positions]:
         """Those of the whole basis, with their rows and columns."""
-        own = coo_array(self.basis)
-        data = np.tile(own.data, len(self.values))
-        return data, self.values[:, own.row].ravel(), self.columns[:, own.col].ravel()
+        entries = coo_array(self.basis)
+        data = np.tile(entries.data, len(self.values))
+        return data, self.values[:, entries.row].ravel(), self.columns[:, entries.col].ravel()
 
 
 def root_matrix(field: Field, values: Array) -> csr_array:
@@ -47,25 +47,27 @@ def blocks_of(field: Field) -> list[Block]:
     bound = csr_array((value, (column, row)), (field.size, field.constraints.size))
     order, alike = np.argsort(field.pieces, kind="stable"), dict[Any, list[Positions]]()
     for at in np.split(order, np.cumsum(np.bincount(field.pieces))[:-1]):
-        own = square[at][:, at].sorted_indices()
-        key = len(at), own.indices.tobytes(), own.data.tobytes(), bound[at].data.tobytes()
+        local = square[at][:, at].sorted_indices()
+        key = len(at), local.indices.tobytes(), local.data.tobytes(), bound[at].data.tobytes()
         alike.setdefault(key, []).append(at)
-    found, count = [], 0
+    blocks, count = [], 0
     for at, *others in alike.values():
         tied = bound[at][:, np.unique(bound[at].indices)].toarray().T
         if len(at) > _DENSE and len(tied) < 2 and (tied == tied[:, :1]).all():
             basis = _wavelets(square[at][:, at], constant=not len(tied))
         else:
-            free, own = null_space(tied) if len(tied) else np.eye(len(at)), steps[:, at]
-            basis = free @ np.linalg.svd(own[np.diff(own.indptr) > 0] @ free)[2].T
+            free, local = null_space(tied) if len(tied) else np.eye(len(at)), steps[:, at]
+            basis = free @ np.linalg.svd(local[np.diff(local.indptr) > 0] @ free)[2].T
         shape = (1 + len(others), basis.shape[1])
         columns = np.arange(count, count := count + shape[0] * shape[1]).reshape(shape)
-        found.append(Block(basis, np.array([at, *others]), columns))
-    return sorted(found, key=lambda own: -own.basis.size * len(own.values))
+        blocks.append(Block(basis, np.array([at, *others]), columns))
+    return sorted(blocks, key=lambda block: -block.basis.size * len(block.values))
 
 
 def whole_basis(blocks: list[Block]) -> csr_array:
-    data, row, column = map(np.concatenate, zip(*(own.entries() for own in blocks), strict=True))
+    data, row, column = map(
+        np.concatenate, zip(*(block.entries() for block in blocks), strict=True)
+    )
     return csr_array((data, (row, column)))
 
 

@@ -126,17 +126,17 @@ class Inverse:
     def times(self, index: Index, values: Array) -> Array:
         """For each row t, H⁻¹t in that row's own columns."""
         pattern, wide = self.pattern, self.pattern.wide_end(index)
-        found = _local(pattern.starts, pattern.rows, self.sparse, self.dense, index, values, wide)
+        product = _local(pattern.starts, pattern.rows, self.sparse, self.dense, index, values, wide)
         if wide:
             upper = np.triu(self.dense[-wide:, -wide:])
-            found[:, -wide:] += sparse_if_wide(values[:, -wide:]) @ (upper + np.triu(upper, 1).T)
-        return found
+            product[:, -wide:] += sparse_if_wide(values[:, -wide:]) @ (upper + np.triu(upper, 1).T)
+        return product
 
     def at(self, slots: Positions) -> Array:
-        found, early = np.empty(len(slots)), slots < len(self.sparse)
-        found[early] = self.sparse[slots[early]]
-        found[~early] = self.dense.ravel()[slots[~early] - len(self.sparse)]
-        return found
+        entries, early = np.empty(len(slots)), slots < len(self.sparse)
+        entries[early] = self.sparse[slots[early]]
+        entries[~early] = self.dense.ravel()[slots[~early] - len(self.sparse)]
+        return entries
 
 
 @inlined
@@ -152,13 +152,13 @@ def _find(rows: Index, at: int, stop: int, row: int) -> int:
 
 @compiled
 def _slots(starts: Positions, rows: Index, size: int, low: Index, high: Index) -> Positions:
-    head, found = len(starts) - 1, np.empty(len(low), np.intp)
+    head, slots = len(starts) - 1, np.empty(len(low), np.intp)
     for i, j in enumerate(low):
         if j < head:
-            found[i] = _find(rows, starts[j], starts[j + 1], high[i])
+            slots[i] = _find(rows, starts[j], starts[j + 1], high[i])
         else:
-            found[i] = len(rows) + (j - head) * (size - head) + high[i] - head
-    return found
+            slots[i] = len(rows) + (j - head) * (size - head) + high[i] - head
+    return slots
 
 
 @compiled
@@ -226,15 +226,15 @@ def _assemble(
             tail[j - head, j - head] = 1
     for i in range(len(index)):
         for a in range(width - wide):
-            j, own = index[i, a], weight[i] * values[i, a]
+            j, weighted = index[i, a], weight[i] * values[i, a]
             if j >= head:
                 for b in range(a, width):
-                    tail[j - head, index[i, b] - head] += own * values[i, b]
+                    tail[j - head, index[i, b] - head] += weighted * values[i, b]
                 continue
             at = starts[j] - 1
             for b in range(a, width):
                 at = _find(rows, at + 1, starts[j + 1], index[i, b])
-                sparse[at] += own * values[i, b]
+                sparse[at] += weighted * values[i, b]
 
 
 @compiled
@@ -248,15 +248,15 @@ def _eliminate(starts: Positions, rows: Index, sparse: Array, tail: Array, signs
         for a in range(start, stop):
             sparse[a] /= pivot
         for a in range(start + 1, stop):
-            k, own = rows[a], signs[j] * sparse[a]
+            k, signed = rows[a], signs[j] * sparse[a]
             if k >= head:
                 for b in range(a, stop):
-                    tail[k - head, rows[b] - head] -= own * sparse[b]
+                    tail[k - head, rows[b] - head] -= signed * sparse[b]
                 continue
             at = starts[k] - 1
             for b in range(a, stop):
                 at = _find(rows, at + 1, starts[k + 1], rows[b])
-                sparse[at] -= own * sparse[b]
+                sparse[at] -= signed * sparse[b]
     return True
 
 
@@ -266,23 +266,23 @@ def _product(
     rows: Index,
     sparse: Array,
     dense: Array,
-    own: Index,
+    local_index: Index,
     x: Array,
     out: Array,
     wide: int,
 ) -> None:
     """Adds H⁻¹[own, own]·x, without the block of the last `wide` columns."""
     head = len(starts) - 1
-    for a in range(len(own) - wide):
-        j, total = own[a], 0.0
+    for a in range(len(local_index) - wide):
+        j, total = local_index[a], 0.0
         at = starts[min(j, head)]
         out[a] += (sparse[at] if j < head else dense[j - head, j - head]) * x[a]
-        for b in range(a + 1, len(own)):
+        for b in range(a + 1, len(local_index)):
             if j < head:
-                at = _find(rows, at + 1, starts[j + 1], own[b])
+                at = _find(rows, at + 1, starts[j + 1], local_index[b])
                 entry = sparse[at]
             else:
-                entry = dense[j - head, own[b] - head]
+                entry = dense[j - head, local_index[b] - head]
             total += entry * x[b]
             out[b] += entry * x[a]
         out[a] += total
@@ -313,10 +313,10 @@ def _local(
     values: Array,
     wide: int,
 ) -> Array:
-    found = np.zeros(values.shape)
+    product = np.zeros(values.shape)
     for i in range(len(index)):
-        _product(starts, rows, sparse, dense, index[i], values[i], found[i], wide)
-    return found
+        _product(starts, rows, sparse, dense, index[i], values[i], product[i], wide)
+    return product
 
 
 @compiled

@@ -66,8 +66,10 @@ class Elimination:
 
     def _pattern(self, links: Positions, sparse: int, dense: int) -> cholesky.Pattern:
         width = max(self.index.shape[1], 2)
-        parts = [np.sort(self.place[own], axis=1) for own in (self.index, links) if own.size]
-        rows = np.vstack([np.pad(own, [(0, 0), (0, width - len(own.T))], "edge") for own in parts])
+        parts = [np.sort(self.place[rows], axis=1) for rows in (self.index, links) if rows.size]
+        rows = np.vstack(
+            [np.pad(part, [(0, 0), (0, width - len(part.T))], "edge") for part in parts]
+        )
         return cholesky.Pattern(rows, len(self.place), sparse, dense, MOST_ENTRIES)
 
     def sorted(self, index: Index) -> tuple[Index, Positions]:
@@ -111,9 +113,9 @@ class ConstrainedInverse(NamedTuple):
     inner: cholesky.Inverse
 
     def times(self, index: Index, values: Array) -> Array:
-        (placed, order), found = self.plan.sorted(index), np.empty(values.shape)
-        found.ravel()[order] = self.inner.times(placed, values.ravel()[order])
-        return found
+        (placed, order), product = self.plan.sorted(index), np.empty(values.shape)
+        product.ravel()[order] = self.inner.times(placed, values.ravel()[order])
+        return product
 
     def at_pairs(self) -> Array:
         return self.inner.at(self.plan.slots[: len(self.plan.share)])

@@ -18,7 +18,9 @@ class Lkj:
 
     def __init__(self, blocks: Sequence[range], shape: float) -> None:
         self.width, self.shape = blocks[-1].stop, shape
-        pairs = [(a, b, own.stop - 2 - b) for own in blocks for a in own for b in own if b < a]
+        pairs = [
+            (a, b, block.stop - 2 - b) for block in blocks for a in block for b in block if b < a
+        ]
         self.row, self.column, rest = np.array(pairs, int).reshape(-1, 3).T
         self.beta = shape + rest / 2
         """Both shapes of each pair's beta."""

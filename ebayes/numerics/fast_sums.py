@@ -36,10 +36,10 @@ def moments_by_cell(
         return bands[used], moments[used]
 
     parts = threaded(of_part, blocks(len(variance), budget=125_000))
-    bands = np.unique(np.concatenate([own for own, _ in parts]))
+    bands = np.unique(np.concatenate([part for part, _ in parts]))
     total = np.zeros((len(bands), width, _TERMS))
-    for own, moments in parts:
-        total[np.searchsorted(bands, own)] += moments
+    for piece, moments in parts:
+        total[np.searchsorted(bands, piece)] += moments
     return (np.array([bands, bands + 1]) << _REST).view(np.float64), total.swapaxes(1, 2)
 
 

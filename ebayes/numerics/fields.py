@@ -69,7 +69,7 @@ class Field:
 
     def digest(self) -> str:
         parts = self.index, self.values, *self.constraints
-        return hashlib.sha256(b"".join(own.tobytes() for own in parts)).hexdigest()
+        return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -104,8 +104,8 @@ class Root:
 
     def entries(self, slope: bool = False) -> Array:
         """Those of Q at the field's `pairs`, or their slopes."""
-        found = (self.change if slope else self.values)[:, :, None] * self.values[:, None]
-        return (found + found.swapaxes(1, 2) if slope else found).ravel()
+        products = (self.change if slope else self.values)[:, :, None] * self.values[:, None]
+        return (products + products.swapaxes(1, 2) if slope else products).ravel()
 
     def times(self, x: Array, slope: bool = False) -> Array:
         """Q, or its slope, times each column."""
@@ -124,10 +124,10 @@ class Root:
 
     @cached_property
     def factor(self) -> ConstrainedFactor:
-        found = ConstrainedFactor(self.field.plan, np.empty((0, 1)), np.empty(0), self.entries())
-        if not found.definite:
+        factor = ConstrainedFactor(self.field.plan, np.empty((0, 1)), np.empty(0), self.entries())
+        if not factor.definite:
             raise np.linalg.LinAlgError("the field's precision cannot be resolved")
-        return found
+        return factor
 
     def solve(self, x: Array) -> Array:
         """The covariance times each column."""
@@ -142,8 +142,8 @@ class Root:
         """That of Q, as `ConstrainedFactor` has it, and its slope."""
         if not self.field.has_rho:
             return self.factor.log_det(self.field.size), 0.0
-        own = self.values[:, 1]
-        return 2 * float(np.log(own).sum()), 2 * float((self.change[:, 1] / own).sum())
+        diagonal = self.values[:, 1]
+        return 2 * float(np.log(diagonal).sum()), 2 * float((self.change[:, 1] / diagonal).sum())
 
 
 def on_graph(size: int, edges: Positions) -> Field:

@@ -22,10 +22,10 @@ _RUN = 128
 def odds_ratio(a: Array, b: Array | None, probability: float) -> Array:
     """The quantile's odds over a/b; without `b`, the gamma quantile over a. NaN off the tables."""
     shapes = [a.ravel()] if b is None else [a.ravel(), b.ravel()]
-    found = _looked_up(shapes, probability, *_NEAR)
-    if len(rest := np.flatnonzero(np.isnan(found))):
-        found[rest] = np.exp(_looked_up([shape[rest] for shape in shapes], probability, *_FAR) - 1)
-    return found.reshape(a.shape)
+    ratios = _looked_up(shapes, probability, *_NEAR)
+    if len(rest := np.flatnonzero(np.isnan(ratios))):
+        ratios[rest] = np.exp(_looked_up([shape[rest] for shape in shapes], probability, *_FAR) - 1)
+    return ratios.reshape(a.shape)
 
 
 def _looked_up(shapes: list[Array], probability: float, reach: float, terms: int) -> Array:
@@ -57,25 +57,25 @@ def _series(probability: float, reach: float, terms: int) -> Array | None:
 @compiled
 def _on_edge(falling: tuple[float, ...], reach: float, a: Array) -> Array:
     """1 + r times a series in r alone, given from its last term, by Clenshaw's recurrence."""
-    found = np.empty(len(a))
+    quantiles = np.empty(len(a))
     for i in range(len(a)):
         r = math.sqrt(1 / a[i])
         t, now, before = 2 / reach * r - 1, 0.0, 0.0
         for q in range(len(falling)):
             now, before = falling[q] + 2 * t * now - before, now
-        found[i] = 1 + r * (now - t * before) if r <= reach else np.nan
-    return found
+        quantiles[i] = 1 + r * (now - t * before) if r <= reach else np.nan
+    return quantiles
 
 
 @compiled
 def _evaluated(series: Array, reach: float, a: Array, b: Array) -> Array:
     """1 + r·Σ series[p, q]·Tₚ(f)·T_q(r), for a short run of points at a time."""
     rows, columns = series.shape
-    found, r, total, inner = np.empty(len(a)), np.ones(_RUN), np.ones(_RUN), np.ones(_RUN)
+    quantiles, r, total, inner = np.empty(len(a)), np.ones(_RUN), np.ones(_RUN), np.ones(_RUN)
     along_f, along_r = np.ones((rows, _RUN)), np.ones((columns, _RUN))
     for start in range(0, len(a), _RUN):
         run = slice(start, start + _RUN)
-        first, second, out = a[run], b[run], found[run]
+        first, second, out = a[run], b[run], quantiles[run]
         for i in range(len(out)):
             square = 1 / first[i] + 1 / second[i]
             r[i] = math.sqrt(square)
@@ -93,7 +93,7 @@ def _evaluated(series: Array, reach: float, a: Array, b: Array) -> Array:
                 total[i] += inner[i] * along_f[p, i]
         for i in range(len(out)):
             out[i] = 1 + r[i] * total[i] if r[i] <= reach else np.nan
-    return found
+    return quantiles
 
 
 @compiled

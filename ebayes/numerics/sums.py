@@ -31,8 +31,8 @@ class Sums:
     def weighted(self, weights: Array) -> tuple[Array, Array, Array]:
         """X′WX, X′Wx and x′Wx, with z = (X, x), for each row of `weights`: an f at the nodes."""
         size = self.products.shape[1]
-        found = (weights @ self.products.reshape(-1, size * size)).reshape(-1, size, size)
-        return found[:, :-1, :-1], found[:, :-1, -1], found[:, -1, -1]
+        totals = (weights @ self.products.reshape(-1, size * size)).reshape(-1, size, size)
+        return totals[:, :-1, :-1], totals[:, :-1, -1], totals[:, -1, -1]
 
 
 def compress(variance: Array, columns: list[Array]) -> Sums:
@@ -113,7 +113,7 @@ def _fewer(sums: Sums) -> Sums:
     """The same sums on the few nodes of wide bands, through Lagrange's polynomials."""
     logs, parts = np.log(sums.variance), []
     band = ((logs - logs.min()) // _BAND).astype(np.intp)
-    for at in (np.flatnonzero(band == own) for own in np.unique(band)):
+    for at in (np.flatnonzero(band == number) for number in np.unique(band)):
         middle, half = (logs[at].max() + logs[at].min()) / 2, np.ptp(logs[at]) / 2
         terms = 2 + int(-np.log(_ACCURACY) / np.arcsinh(np.pi / max(half, 1e-6)))
         nodes = chebyshev.chebpts1(terms)
@@ -138,7 +138,7 @@ def _at_nodes(moments: Array, size: int) -> tuple[Array, Array, Array]:
     nodes = chebyshev.chebpts1(moments.shape[-2])
     # Powers are an ill-conditioned basis, but harmlessly: f's own power series converges fast.
     solved = np.linalg.solve(np.vander(nodes, increasing=True).T, moments)
-    found = solved.reshape(-1, moments.shape[-1]).astype(float)
-    matrices, (above, beside) = np.empty((len(found), size, size)), np.transpose(_pairs(size))
-    matrices[:, above, beside] = matrices[:, beside, above] = found[:, :-1]
-    return nodes, found[:, -1], matrices
+    at_nodes = solved.reshape(-1, moments.shape[-1]).astype(float)
+    matrices, (above, beside) = np.empty((len(at_nodes), size, size)), np.transpose(_pairs(size))
+    matrices[:, above, beside] = matrices[:, beside, above] = at_nodes[:, :-1]
+    return nodes, at_nodes[:, -1], matrices

@@ -18,47 +18,47 @@ Index: TypeAlias = NDArray[np.int32]
 @compiled
 def times(left: Array, right: Array) -> Array:
     """For a small matrix on the right, perhaps mostly of zeros."""
-    found = np.zeros((len(left), right.shape[1]))
+    product = np.zeros((len(left), right.shape[1]))
     a, b = np.nonzero(right)
     for i in range(len(left)):
         for k in range(len(a)):
-            found[i, np.uint64(b[k])] += (
+            product[i, np.uint64(b[k])] += (
                 left[i, np.uint64(a[k])] * right[np.uint64(a[k]), np.uint64(b[k])]
             )
-    return found
+    return product
 
 
 @compiled
 def crossed_with(left: Array, right: Array) -> Array:
     """left′·right."""
-    found = np.zeros((left.shape[1], right.shape[1]))
+    product = np.zeros((left.shape[1], right.shape[1]))
     for i in range(len(left)):
         for a in range(left.shape[1]):
             for b in range(right.shape[1]):
-                found[a, b] += left[i, a] * right[i, b]
-    return found
+                product[a, b] += left[i, a] * right[i, b]
+    return product
 
 
 @compiled
 def applied(index: Index, values: Array, x: Array) -> Array:
     """T·x."""
-    found = np.zeros((len(index), x.shape[1]))
+    product = np.zeros((len(index), x.shape[1]))
     for i in range(len(index)):
         for a in range(index.shape[1]):
             for m in range(x.shape[1]):
-                found[i, m] += values[i, a] * x[np.uint64(index[i, a]), m]
-    return found
+                product[i, m] += values[i, a] * x[np.uint64(index[i, a]), m]
+    return product
 
 
 @compiled
 def gathered(index: Index, values: Array, y: Array, size: int) -> Array:
     """T′·y."""
-    found = np.zeros((size, y.shape[1]))
+    sums = np.zeros((size, y.shape[1]))
     for i in range(len(index)):
         for a in range(index.shape[1]):
             for m in range(y.shape[1]):
-                found[np.uint64(index[i, a]), m] += values[i, a] * y[i, m]
-    return found
+                sums[np.uint64(index[i, a]), m] += values[i, a] * y[i, m]
+    return sums
 
 
 @compiled
@@ -93,21 +93,21 @@ def condensed(
                 for b in range(width):
                     gram[at, a, b] += values[i, a] * values[i, b]
     kept, size = np.zeros((len(gram), width), np.bool_), np.empty(width)
-    for c, own in enumerate(gram):
+    for c, cell_gram in enumerate(gram):
         for a in range(width):
-            size[a] = own[a, a]
+            size[a] = cell_gram[a, a]
         for a in range(width):
-            kept[c, a] = own[a, a] > 1e-12 * size[a]
-            over = 1 / math.sqrt(own[a, a]) if kept[c, a] else 0.0
+            kept[c, a] = cell_gram[a, a] > 1e-12 * size[a]
+            over = 1 / math.sqrt(cell_gram[a, a]) if kept[c, a] else 0.0
             for b in range(width + 1):
-                own[a, b] = own[a, b] * over if b >= a else 0.0
+                cell_gram[a, b] = cell_gram[a, b] * over if b >= a else 0.0
             for b in range(a + 1, width + 1):
                 for d in range(b, width + 1):
-                    own[b, d] -= own[a, b] * own[a, d]
-        kept[c, 0], rest = True, rest + own[width, width]
+                    cell_gram[b, d] -= cell_gram[a, b] * cell_gram[a, d]
+        kept[c, 0], rest = True, rest + cell_gram[width, width]
     owner, which = np.nonzero(kept)
-    found = np.empty((len(owner), width + 1))
+    reduced = np.empty((len(owner), width + 1))
     for i in range(len(owner)):
         for b in range(width + 1):
-            found[i, b] = gram[owner[i], which[i], b]
-    return owner, found, rest
+            reduced[i, b] = gram[owner[i], which[i], b]
+    return owner, reduced, rest

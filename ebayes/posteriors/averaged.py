@@ -104,15 +104,18 @@ class AveragedPosterior(Hierarchical):
         return self.priors
 
     def cdf(self, values: Array) -> Array:
-        found, parts = np.empty(len(values)), list(blocks(len(values), min(len(self.priors), 512)))
+        chances, parts = (
+            np.empty(len(values)),
+            list(blocks(len(values), min(len(self.priors), 512))),
+        )
 
         def fill(units: slice) -> None:
             dist = self.marginal.conditional(self.priors, units)[0]
-            found[units] = self.priors.weight @ dist.cdf(values[units])
+            chances[units] = self.priors.weight @ dist.cdf(values[units])
 
         threaded(fill, parts[:1])
         threaded(fill, parts[1:])
-        return found
+        return chances
 
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
         return self.marginal.draw_averaged(self.priors, count, rng, units)

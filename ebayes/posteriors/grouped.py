@@ -55,9 +55,9 @@ class Member(Wrapped):
 
     @cached_property
     def inner(self) -> Hierarchical:
-        together, own = self.together, self.together.stack.member(self.number)
-        likelihood = own.plug_in()[0][1].model.likelihood
-        return Reconciled(own, likelihood, together.level, bool(together.capped[self.number]))
+        together, alone = self.together, self.together.stack.member(self.number)
+        likelihood = alone.plug_in()[0][1].model.likelihood
+        return Reconciled(alone, likelihood, together.level, bool(together.capped[self.number]))
 
 
 @dataclass(frozen=True)
@@ -71,13 +71,13 @@ class GroupedPosterior(Hierarchical):
 
     @classmethod
     def of(
-        cls, rows: Rows, own: Mapping[Hashable, Hierarchical], pooled: Hierarchical | None
+        cls, rows: Rows, by_group: Mapping[Hashable, Hierarchical], pooled: Hierarchical | None
     ) -> "GroupedPosterior":
         groups = split(rows)
-        parts = [(groups[g], p) for g, p in own.items() if p.together is None]
-        stacks = dict.fromkeys(p.together for p in own.values() if p.together is not None)
+        parts = [(groups[g], p) for g, p in by_group.items() if p.together is None]
+        stacks = dict.fromkeys(p.together for p in by_group.values() if p.together is not None)
         parts += [(together.at, together.reconciled(together.stack)) for together in stacks]
-        return _with_rest(cls(rows, own, pooled, parts))
+        return _with_rest(cls(rows, by_group, pooled, parts))
 
     def for_rows(self, rows: Rows) -> "GroupedPosterior":
         if rows.groups is None:
@@ -127,9 +127,10 @@ class GroupedPosterior(Hierarchical):
         ]
 
     def levels(self) -> dict[str, Level]:
-        found = [(at, part.levels()) for at, part in self.parts]
+        by_part = [(at, part.levels()) for at, part in self.parts]
         return {
-            key: _joined(self.rows, [(at, own[key]) for at, own in found]) for key in found[0][1]
+            key: _joined(self.rows, [(at, levels[key]) for at, levels in by_part])
+            for key in by_part[0][1]
         }
 
     def center(self) -> Array:
@@ -139,10 +140,10 @@ class GroupedPosterior(Hierarchical):
         return center
 
     def cdf(self, values: Array) -> Array:
-        found = np.empty(len(values))
+        chances = np.empty(len(values))
         for at, part in self.parts:
-            found[at] = part.cdf(values[at])
-        return found
+            chances[at] = part.cdf(values[at])
+        return chances
 
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
         wanted = pd.Index(np.arange(len(self.rows))[units])
@@ -169,13 +170,16 @@ def _with_rest(grouped: GroupedPosterior) -> GroupedPosterior:
 
 def _joined(whole: Rows, parts: list[tuple[Positions, Level]]) -> Level:
     assert whole.groups is not None
-    levels, first = [own for _, own in parts], np.concatenate([at[own.first] for at, own in parts])
-    one, *others = (own.model.rows for own in levels)
+    levels, first = (
+        [level for _, level in parts],
+        np.concatenate([at[level.first] for at, level in parts]),
+    )
+    one, *others = (level.model.rows for level in levels)
     if any(rows.category_names() != one.category_names() for rows in others):
         raise whole.error("The groups of `by=` have different slopes. Fit each group on its own.")
-    columns = {k: np.concatenate([own.columns[k] for own in (one, *others)]) for k in one.columns}
+    columns = {k: np.concatenate([part.columns[k] for part in (one, *others)]) for k in one.columns}
     labels, groups = (
-        one.labels.append([own.labels for own in others]),
+        one.labels.append([part.labels for part in others]),
         whole.groups[first].repeat(one.width),
     )
     rows = replace(
@@ -185,12 +189,14 @@ def _joined(whole: Rows, parts: list[tuple[Positions, Level]]) -> Level:
         columns=columns,
         groups=groups,
     )
-    places = np.split(np.arange(len(labels)), np.cumsum([len(own.model) for own in levels])[:-1])
-    shares = [(at, own.posterior) for at, own in zip(places, levels, strict=True)]
+    places = np.split(
+        np.arange(len(labels)), np.cumsum([len(level.model) for level in levels])[:-1]
+    )
+    shares = [(at, level.posterior) for at, level in zip(places, levels, strict=True)]
     posterior = GroupedPosterior(
         rows, {g: p for at, p in shares for g in groups[at].unique()}, None, shares
     )
-    sizes = np.concatenate([own.sizes for own in levels])
+    sizes = np.concatenate([level.sizes for level in levels])
     return Level(levels[0].model.with_known_rows(rows), posterior, sizes, first)
 
 

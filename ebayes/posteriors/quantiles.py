@@ -49,13 +49,13 @@ def quantiles(
     Past `most` components, that many give the mixture's shape, and all give its mean and sd.
     With `tuned`, the caller has so many units that a compiled kernel is worth loading.
     """
-    found = [single.quantile(p) for p in probabilities]
+    limits = [single.quantile(p) for p in probabilities]
     within = weight @ dist.var
     scatter = np.sqrt(weight @ (dist.var - within) ** 2)
     unlike = np.maximum(scatter / UNEVEN, (single.var - within) / (WIDENED - 1))
     units = np.flatnonzero((single.var > 0) & (unlike > within))
     if not len(units):
-        return found
+        return limits
     few, shape, even = dist, single, weight
     if len(weight) > most:
         chosen, even = evenly_spaced(weight, most), np.full(most, 1 / most)
@@ -63,7 +63,7 @@ def quantiles(
         shape = matched(few, even)
         units = units[shape.var[units] > 0]
     solve = _solve_skewed if tuned and isinstance(dist, Skewed) else _solve
-    for values, probability in zip(found, probabilities, strict=True):
+    for values, probability in zip(limits, probabilities, strict=True):
         solved, plain = solve(few, even, shape, units, probability), values[units]
         if shape is not single:
             # The matched distributions' quantiles differ by what the left-out components add.
@@ -75,7 +75,7 @@ def quantiles(
                 solved[odd], single[..., units[odd]].inverse(reached), plain[odd]
             )
         values[units] = solved
-    return found
+    return limits
 
 
 def _solve(
@@ -95,17 +95,17 @@ def _solve_skewed(
     """As `_solve`, which still takes the means so near an end that the kernel would lose digits."""
     from ebayes.numerics.incomplete import mixture_quantiles
 
-    binary, mean, found = isinstance(dist, Beta), dist.mean[:, units], np.empty(len(units))
+    binary, mean, solved = isinstance(dist, Beta), dist.mean[:, units], np.empty(len(units))
     inside = (np.abs(mean - 0.5) < 0.5 - 1e-5 if binary else mean > 1e-100).all(axis=0)
     if not inside.all():
-        found[~inside] = _solve(dist, weight, single, units[~inside], probability)
-    own = units[inside]
+        solved[~inside] = _solve(dist, weight, single, units[~inside], probability)
+    regular = units[inside]
     with np.errstate(divide="ignore"):
-        t = (logit if binary else np.log)(single[own].quantile(probability))
-    means, variances = (np.ascontiguousarray(values.T[own]) for values in (dist.mean, dist.var))
+        t = (logit if binary else np.log)(single[regular].quantile(probability))
+    means, variances = (np.ascontiguousarray(values.T[regular]) for values in (dist.mean, dist.var))
     mixture_quantiles(weight.copy(), means, variances, t, probability, binary)
-    found[inside] = (expit if binary else np.exp)(t)
-    return found
+    solved[inside] = (expit if binary else np.exp)(t)
+    return solved
 
 
 def inverted(
@@ -124,26 +124,26 @@ def inverted(
         return np.asarray(ndtri(reached) - ndtri(probability))
 
     def root(place: Callable[[Array, Any], Array], low: Any, high: Any, at: Positions) -> Array:
-        found: Any = find_root(  # type: ignore[call-overload]
+        search: Any = find_root(  # type: ignore[call-overload]
             lambda t, i: excess(place(t, i.astype(np.intp)), i),
             (low, high),
             args=(at,),
             tolerances={"xatol": finest, "fatol": 1e-7},
         )
         # No change of sign means that the quantile is at an end, to rounding error.
-        ends = np.where(found.f_bracket[0] > 0, low, high)
-        return np.clip(place(np.where(found.status == -1, ends, found.x), at), *support)
+        ends = np.where(search.f_bracket[0] > 0, low, high)
+        return np.clip(place(np.where(search.status == -1, ends, search.x), at), *support)
 
     # Cantelli's inequality brackets any distribution's quantile.
     odds, every = np.sqrt(probability / (1 - probability)), np.arange(len(mean))
-    found = root(lambda z, i: mean[i] + sd[i] * z, -1.01 / odds + 0 * sd, 1.01 * odds, every)
+    solved = root(lambda z, i: mean[i] + sd[i] * z, -1.01 / odds + 0 * sd, 1.01 * odds, every)
     # A skewed one can hold much of its mass nearer to an end than that resolves.
     for end, side in zip(support, (1, -1), strict=True):
-        if len(near := np.flatnonzero(np.abs(found - end) < 1e-4 * sd)):
+        if len(near := np.flatnonzero(np.abs(solved - end) < 1e-4 * sd)):
             place = partial(_from_end, end, side)
-            found[near] = root(place, -689.0, np.log(2e-4 * sd[near]), near)
-            found[near[np.abs(found[near] - end) < 1e-298 + 1e-15 * end]] = end
-    return found
+            solved[near] = root(place, -689.0, np.log(2e-4 * sd[near]), near)
+            solved[near[np.abs(solved[near] - end) < 1e-298 + 1e-15 * end]] = end
+    return solved
 
 
 def _from_end(end: float, side: int, log_distance: Array, units: Positions) -> Array:

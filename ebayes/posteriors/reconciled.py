@@ -86,36 +86,36 @@ class Reconciled(Wrapped):
         return self.inner.summary(self.level)
 
     def _summaries(self, level: float) -> tuple[dict[str, Array], dict[str, Array]]:
-        own = self._own if level == self.level else self.inner.summary(level)
+        inner = self._own if level == self.level else self.inner.summary(level)
         widest = None
         if np.any(self.capped):
             widest = np.where(self.capped, self.likelihood.raw_width(level), np.inf)
-        elif isinstance(own, Settled):
-            return own, dict(own)
-        wanted = self.inner.limits(own, level)
-        lower, upper = settled(own["estimate"], *wanted, widest, self.likelihood.support)
-        return own, own | {"lower": lower, "upper": upper}
+        elif isinstance(inner, Settled):
+            return inner, dict(inner)
+        wanted = self.inner.limits(inner, level)
+        lower, upper = settled(inner["estimate"], *wanted, widest, self.likelihood.support)
+        return inner, inner | {"lower": lower, "upper": upper}
 
     @cached_property
     def _knots(self) -> tuple[Array, Array]:
         """The inner posterior's limits and the reported ones, each 2 × units."""
-        own, reported = (np.array([s["lower"], s["upper"]]) for s in self._summaries(self.level))
-        if (moved := own != reported).any():
+        inner, reported = (np.array([s["lower"], s["upper"]]) for s in self._summaries(self.level))
+        if (moved := inner != reported).any():
             # A limit on a point mass is no exact quantile, and stretching would only misplace it.
             jump = np.array(
-                [self.inner.cdf(x) - self.inner.cdf(np.nextafter(x, -np.inf)) for x in own]
+                [self.inner.cdf(x) - self.inner.cdf(np.nextafter(x, -np.inf)) for x in inner]
             )
-            reported = np.where((moved & (jump > 1e-3)).any(axis=0), own, reported)
-        return own, reported
+            reported = np.where((moved & (jump > 1e-3)).any(axis=0), inner, reported)
+        return inner, reported
 
     def cdf(self, values: Array) -> Array:
-        (own, reported), (low, high) = self._knots, self.likelihood.support
-        inside = self.inner.cdf(_carried(values, reported, own))
+        (inner, reported), (low, high) = self._knots, self.likelihood.support
+        inside = self.inner.cdf(_carried(values, reported, inner))
         return np.where(values < low, 0, np.where(values >= high, 1, inside))
 
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
-        own, reported = (ends[:, units] for ends in self._knots)
-        draws = _carried(self.inner.draw(count, rng, units), own, reported)
+        inner, reported = (ends[:, units] for ends in self._knots)
+        draws = _carried(self.inner.draw(count, rng, units), inner, reported)
         return np.clip(draws, *self.likelihood.support)
 
     def for_rows(self, rows: Rows) -> Hierarchical:
@@ -128,10 +128,10 @@ def at_level(fit: Fit, of: str | None) -> Fit:
     if of is None:
         return fit
     levels = fit.internal.levels
-    own = levels[check_choice("grouping term", of, levels, "`of=`")]
-    posterior = Reconciled(own.posterior, own.model.likelihood, fit.level)
+    level = levels[check_choice("grouping term", of, levels, "`of=`")]
+    posterior = Reconciled(level.posterior, level.model.likelihood, fit.level)
     internal = Internal(posterior, posterior.summary(fit.level), fit.internal.options)
-    return replace(fit, model=own.model, idata=None, internal=internal)
+    return replace(fit, model=level.model, idata=None, internal=internal)
 
 
 def reconciled(solution: S, model: Model, level: float, may_cap: bool = False) -> S:
@@ -145,8 +145,8 @@ def _carried(values: Array, source: Array, goal: Array) -> Array:
     moved = np.flatnonzero((source != goal).any(axis=0))
     if not len(moved):
         return values
-    (low, high), (start, stop), found = source[:, moved], goal[:, moved], np.array(values)
-    inside = np.clip(found[..., moved], low, high)
+    (low, high), (start, stop), carried = source[:, moved], goal[:, moved], np.array(values)
+    inside = np.clip(carried[..., moved], low, high)
     share = (inside - low) / np.where(high > low, high - low, 1)
-    found[..., moved] = (1 - share) * start + share * stop + (found[..., moved] - inside)
-    return found
+    carried[..., moved] = (1 - share) * start + share * stop + (carried[..., moved] - inside)
+    return carried

@@ -30,8 +30,8 @@ def _multiples(level: float) -> Any:
     def excess(multiple: Array, angle: Array) -> Array:
         return _worst_miss(np.tan(angle), multiple / np.cos(angle)) - (1 - level)
 
-    found = find_root(excess, (0 * angle, 1.01 * chebyshev + 0 * angle), args=(angle,)).x
-    return PchipInterpolator(np.r_[angle, np.pi / 2], np.r_[found, chebyshev])
+    search = find_root(excess, (0 * angle, 1.01 * chebyshev + 0 * angle), args=(angle,)).x
+    return PchipInterpolator(np.r_[angle, np.pi / 2], np.r_[search, chebyshev])
 
 
 def _worst_miss(bias: Array, critical: Array) -> Array:

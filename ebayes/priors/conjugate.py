@@ -85,6 +85,6 @@ def correlation(cov: Array) -> Array:
     """A category without variance is taken to be unrelated to the others."""
     variance = np.diag(cov)
     sd = np.sqrt(np.where(variance > 0, variance, np.inf))
-    found = np.clip(cov / np.outer(sd, sd), -1, 1)
-    np.fill_diagonal(found, 1)
-    return np.asarray(found)
+    related = np.clip(cov / np.outer(sd, sd), -1, 1)
+    np.fill_diagonal(related, 1)
+    return np.asarray(related)

@@ -41,32 +41,32 @@ def _atoms(residual: Array, se: Array) -> tuple[Array, Array]:
     if se.min() >= step:
         return lattice, np.zeros(len(lattice))
     sharp, room = se < 2.5 * step, min(_MOST_OWN, 20_000_000 // size)
-    own, width = None, None
+    points, width = None, None
     for offsets in ([0, -0.5, 0.5], [0]) if sharp.sum() < 20 * room else ():
         # The points beside a unit let it share an atom with a neighbour.
         near = residual[sharp] + np.outer(offsets, se[sharp])
-        if (own := _thinned(near.ravel(), np.tile(se[sharp], len(offsets)), room)) is not None:
+        if (points := _thinned(near.ravel(), np.tile(se[sharp], len(offsets)), room)) is not None:
             break
-    if own is None:
+    if points is None:
         count = int(np.clip(2 * sharp.sum() ** 0.4, 20, most // 2))
-        own = np.unique(np.quantile(residual[sharp], np.linspace(0, 1, count), method="nearest"))
-        gaps = np.r_[0, np.diff(own), 0]
+        points = np.unique(np.quantile(residual[sharp], np.linspace(0, 1, count), method="nearest"))
+        gaps = np.r_[0, np.diff(points), 0]
         width = np.maximum(gaps[:-1], gaps[1:]) ** 2 / 2
         lattice = lattice if not sharp.all() else np.empty(0)
-    places = np.r_[lattice, own]
-    variances = np.r_[0 * lattice, 0 * own if width is None else width]
+    places = np.r_[lattice, points]
+    variances = np.r_[0 * lattice, 0 * points if width is None else width]
     order = np.argsort(places, kind="stable")
     return places[order], variances[order]
 
 
 def _thinned(residual: Array, se: Array, most: int) -> Array | None:
     """Points at the units, the most precise first, until each unit is near one; if so few do."""
-    found: list[float] = []
-    while len(residual) and len(found) < most:
-        found.append(residual[se.argmin()])
-        left = np.abs(residual - found[-1]) > se / 5
+    points: list[float] = []
+    while len(residual) and len(points) < most:
+        points.append(residual[se.argmin()])
+        left = np.abs(residual - points[-1]) > se / 5
         residual, se = residual[left], se[left]
-    return None if len(residual) else np.array(found)
+    return None if len(residual) else np.array(points)
 
 
 def _lattice(residual: Array, se: Array, most: int) -> tuple[Array, float]:

@@ -37,8 +37,8 @@ class LevelPriors(Priors):
     @classmethod
     def of(cls, coef: Array, variances: Array, records: bool, rho: Array | None = None) -> Self:
         """Equally likely priors, from a stack of each."""
-        count, own = len(variances), variances[:, PHI, PHI]
-        spread, scale = (0 * own, own) if records else (own, None)
+        count, phi = len(variances), variances[:, PHI, PHI]
+        spread, scale = (0 * phi, phi) if records else (phi, None)
         cov, rho = variances[:, :PHI, :PHI], rho if rho is not None and rho.size else None
         return cls(np.full(count, 1 / count), coef, spread, None, scale, cov=cov, rho=rho)
 
@@ -60,13 +60,13 @@ class LevelPriors(Priors):
     @property
     def variances(self) -> Array:
         """`cov`, with a last row and column for the rows' own spread, or the noise."""
-        found = np.zeros((len(self), *(size + 1 for size in self.cov.shape[1:])))
-        found[:, :PHI, :PHI], found[:, PHI, PHI] = self.cov, self.phi
-        return found
+        matrices = np.zeros((len(self), *(size + 1 for size in self.cov.shape[1:])))
+        matrices[:, :PHI, :PHI], matrices[:, PHI, PHI] = self.cov, self.phi
+        return matrices
 
     def variances_of_parts(self) -> Array:
-        found = np.einsum("jcc->jc", self.variances)
-        return np.asarray(found if found[:, -1].any() else found[:, :-1])
+        diagonals = np.einsum("jcc->jc", self.variances)
+        return np.asarray(diagonals if diagonals[:, -1].any() else diagonals[:, :-1])
 
     def definite(self) -> Self:
         return replace(self, coef_cov=None, errors=None, effects=None, rho_errors=None)
@@ -95,28 +95,28 @@ def shares(prior: Mapping[str, Any], model: Model, latent: bool = False) -> dict
     All are on the scale of the link. A beta prior's is taken at the pooled proportion. With
     `latent`, trials that have no spread of their own have their logistic noise in its place.
     """
-    found: dict[str | None, float] = {}
+    parts: dict[str | None, float] = {}
     for level in model.design.levels:
-        own = prior["levels"][level.key]
-        values = level.values * [own["sd"].get(name, 0) for name in level.names]
-        related = own.get("correlation", np.eye(len(level.names)))
-        found[level.key] = float(np.sum(values @ related * values)) / len(values)
-    found[None] = prior.get("variance", 0.0)
+        level_prior = prior["levels"][level.key]
+        values = level.values * [level_prior["sd"].get(name, 0) for name in level.names]
+        related = level_prior.get("correlation", np.eye(len(level.names)))
+        parts[level.key] = float(np.sum(values @ related * values)) / len(values)
+    parts[None] = prior.get("variance", 0.0)
     if (noise := model.likelihood.noise_parameter) is not None:
         used, phi = model.informative, float(noise.phi(prior[noise.name]))
         # By the delta method, at a typical row.
         unit = model.likelihood.on_link_scale()[1] ** 2 / model.likelihood.dispersion
-        found[None] = phi if model.likelihood.is_normal else phi * float(np.median(unit[used]))
+        parts[None] = phi if model.likelihood.is_normal else phi * float(np.median(unit[used]))
     elif "shape" in prior:
-        found[None] = float(polygamma(1, prior["shape"]))
+        parts[None] = float(polygamma(1, prior["shape"]))
     elif "concentration" in prior:
         used = model.informative
         mean = (model.observed[used] @ model.size[used] + 0.5) / (model.size[used].sum() + 1)
-        found[None] = float(polygamma(1, prior["concentration"] * np.r_[mean, 1 - mean]).sum())
-    total = sum(found.values())
+        parts[None] = float(polygamma(1, prior["concentration"] * np.r_[mean, 1 - mean]).sum())
+    total = sum(parts.values())
     if latent and model.support[1] == 1 and not model.prior.has_spread:
         total += _LOGISTIC_VARIANCE
-    return {key: part / (total or 1) for key, part in found.items()}
+    return {key: part / (total or 1) for key, part in parts.items()}
 
 
 class NoSpread(Prior[Priors]):

@@ -49,15 +49,17 @@ class Mixtures(Priors):
         return replace(self.take(picks), weight=np.full(count, 1 / count))
 
     def parts(self) -> "Distinct":
-        owner, own = np.nonzero(self.share > 1e-300)
-        table = np.column_stack([self.coef[owner], self.shift[owner, own], self.width[owner, own]])
+        owner, component = np.nonzero(self.share > 1e-300)
+        table = np.column_stack(
+            [self.coef[owner], self.shift[owner, component], self.width[owner, component]]
+        )
         distinct, index = np.unique(table, axis=0, return_inverse=True)
         coef_cov = None
         if self.coef_cov is not None:
             padded = np.pad(self.coef_cov[0], (0, 1))
             coef_cov = np.broadcast_to(padded, (len(distinct), *padded.shape))
         priors = Priors(np.ones(len(distinct)), distinct[:, :-1], distinct[:, -1], coef_cov)
-        return Distinct(priors, len(self), owner, index.ravel(), self.share[owner, own])
+        return Distinct(priors, len(self), owner, index.ravel(), self.share[owner, component])
 
 
 @dataclass(frozen=True)

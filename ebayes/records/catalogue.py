@@ -85,7 +85,9 @@ def of_function(function: Callable[..., float]) -> Entry:
         def statistic(w: Array, y: Array, x: Array) -> Array:
             columns = np.broadcast_arrays(w, y, x)[1 : 2 + ("x" in records)]
             rows = zip(w.astype(np.intp), *columns, strict=True)
-            return np.array([float(function(*(c.repeat(n) for c in own))) for n, *own in rows])
+            return np.array(
+                [float(function(*(c.repeat(n) for c in record))) for n, *record in rows]
+            )
 
         return _plain(statistic, records)
 

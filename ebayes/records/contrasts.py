@@ -85,13 +85,13 @@ def contrast(
     measure = _measure(measure, arms)
     names = ARMS[MEASURES[measure].data]
     rows = read_rows(
-        data, unit, None, {k: arms[k] for own in names for k in (own, f"control_{own}")}
+        data, unit, None, {k: arms[k] for name in names for k in (name, f"control_{name}")}
     )
     both = [_arm(rows, [prefix + name for name in names], measure) for prefix in ("", "control_")]
     corrected = _with_half_added(both, names[0])
     with np.errstate(all="ignore"):
-        (first, own), (second, other) = (MEASURES[measure].of_arm(*arm) for arm in both)
-        effect, variance = first - second, own + other
+        (first, of_first), (second, other) = (MEASURES[measure].of_arm(*arm) for arm in both)
+        effect, variance = first - second, of_first + other
         if measure == "standardized-difference":
             effect = effect * _per_pooled_sd(rows, *both)
             variance = variance + effect**2 / (2 * (both[0][2] + both[1][2]))
@@ -125,18 +125,20 @@ def _measure(measure: str | None, arms: Mapping[str, Any]) -> str:
         raise InputError(f"`{kinds[0]}=` needs `{absent[0]}=` too. Give it.")
     if unused := [name for name in arms if name not in wanted]:
         raise InputError(f"`{unused[0]}=` does not go with `{kinds[0]}=`. Leave it out.")
-    known = [name for name, own in MEASURES.items() if own.data == kinds[0]]
+    known = [name for name, candidate in MEASURES.items() if candidate.data == kinds[0]]
     return check_choice(f"measure for `{kinds[0]}=`", measure or known[0], known)
 
 
 def _arm(rows: Rows, names: list[str], measure: str) -> list[Array]:
     """Checked, and blank where it is empty."""
     values, kind = [rows.columns[name] for name in names], MEASURES[measure].data
-    for name, own in zip(names, values, strict=True):
+    for name, column in zip(names, values, strict=True):
         signed = name.endswith("estimate")
-        bad = np.isinf(own) | ((own <= 0) & (measure == "log-ratio") if signed else own < 0)
+        bad = np.isinf(column) | (
+            (column <= 0) & (measure == "log-ratio") if signed else column < 0
+        )
         cure = "A log-ratio needs means above zero." if signed else "Give zero or more."
-        rows.refuse(bad, lambda i, k=name, v=own: f"`{k}=` is {v[i]:g}", cure)  # type: ignore[misc]
+        rows.refuse(bad, lambda i, k=name, v=column: f"`{k}=` is {v[i]:g}", cure)  # type: ignore[misc]
     y, size = values[0], values[-1]
     if kind != "estimate":
         rows.refuse(
@@ -144,7 +146,7 @@ def _arm(rows: Rows, names: list[str], measure: str) -> list[Array]:
             lambda i: f"{y[i]:.12g} events in {size[i]:.12g} {ARMS[kind][1]}",
             f"Check `{names[0]}=` and `{names[1]}=`.",
         )
-    return [np.where(size > 0, own, np.nan) for own in values]
+    return [np.where(size > 0, series, np.nan) for series in values]
 
 
 def _with_half_added(arms: list[list[Array]], kind: str) -> Mask:

@@ -80,7 +80,7 @@ def bootstrap_68(sample: Sample, count: int, rng: np.random.Generator) -> float:
 
 def smoothed_bootstrap(sample: Sample, count: int, rng: np.random.Generator) -> float:
     """Resamples from a normal kernel estimate, shrunk so as to keep the records' covariance."""
-    data, found = np.column_stack([sample.y, sample.x]), []
+    data, resampled = np.column_stack([sample.y, sample.x]), []
     for part in blocks(count, data.size, 1 << 18):
         drawn = data[_picks(sample, part.stop - part.start, rng)]
         for at in sample.strata:
@@ -88,8 +88,8 @@ def smoothed_bootstrap(sample: Sample, count: int, rng: np.random.Generator) -> 
             root = np.linalg.qr(data[at] - center, mode="r") / len(at) ** 0.5
             noise = rng.standard_normal((len(drawn), len(at), len(root))) @ root
             drawn[:, at] = center + (drawn[:, at] - center + width * noise) / np.hypot(1, width)
-        found.append(sample.statistic(np.ones(drawn.shape[:2]), drawn[..., 0], drawn[..., 1]))
-    return float(_defined(np.concatenate(found)).std(ddof=1))
+        resampled.append(sample.statistic(np.ones(drawn.shape[:2]), drawn[..., 0], drawn[..., 1]))
+    return float(_defined(np.concatenate(resampled)).std(ddof=1))
 
 
 RESAMPLING = {

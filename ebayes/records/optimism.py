@@ -14,9 +14,9 @@ Rule = Callable[[Array, Any], Callable[[Array], Any]]
 
 def linear_discriminant(x: Array, y: Any) -> Callable[[Array], Any]:
     """Assigns a point to the class whose mean is nearest, under the pooled covariance."""
-    classes, own = np.unique(y, return_inverse=True)
-    means = np.array([x[own == c].mean(axis=0) for c in range(len(classes))])
-    weights = np.linalg.pinv((x - means[own]).T @ (x - means[own])) @ means.T
+    classes, class_codes = np.unique(y, return_inverse=True)
+    means = np.array([x[class_codes == c].mean(axis=0) for c in range(len(classes))])
+    weights = np.linalg.pinv((x - means[class_codes]).T @ (x - means[class_codes])) @ means.T
     return lambda new: classes[(new @ weights - np.diag(means @ weights) / 2).argmax(axis=1)]
 
 
@@ -58,8 +58,8 @@ def optimism(
     held_out = np.mean([losses(cases != i)[i] for i in cases])
     for _ in range(check_count("resamples", resamples, 10)):
         chosen = np.concatenate([rng.choice(part, len(part)) for part in strata])
-        own = losses(chosen)
-        gaps.append(own.mean() - own[chosen].mean())
+        resampled_losses = losses(chosen)
+        gaps.append(resampled_losses.mean() - resampled_losses[chosen].mean())
     return {
         "apparent": apparent,
         "cross_validation": float(held_out - apparent),

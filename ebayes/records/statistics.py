@@ -51,8 +51,8 @@ def covariance(w: Array, y: Array, x: Array) -> Array:
 
 def _variance(w: Array, x: Array) -> Array:
     """NaN where the values are all the same, to rounding error."""
-    found = covariance(w, x, x)
-    return np.where(found > 1e-28 * mean(w, x**2), found, np.nan)
+    variance = covariance(w, x, x)
+    return np.where(variance > 1e-28 * mean(w, x**2), variance, np.nan)
 
 
 def correlation(w: Array, y: Array, x: Array) -> Array:
@@ -60,8 +60,8 @@ def correlation(w: Array, y: Array, x: Array) -> Array:
 
 
 def fisher_z(w: Array, y: Array, x: Array) -> Array:
-    found = correlation(w, y, x)
-    return np.where(np.abs(found) < 1 - 1e-13, np.arctanh(found), np.nan)
+    r = correlation(w, y, x)
+    return np.where(np.abs(r) < 1 - 1e-13, np.arctanh(r), np.nan)
 
 
 def slope(w: Array, y: Array, x: Array) -> Array:
@@ -77,14 +77,14 @@ def robust_residuals(w: Array, y: Array, x: Array, clip: float | None) -> tuple[
 
     Without `clip`, for one sample, the scale is estimated along with the line.
     """
-    own, residual = w, residuals(w, y, x)
+    weight, residual = w, residuals(w, y, x)
     for _ in range(300):
         bound = HUBER * robust_sd(residual) if clip is None else clip
-        own = w * np.minimum(1, (bound or np.inf) / np.abs(residual))
-        before, residual = residual, residuals(own, y, x)
+        weight = w * np.minimum(1, (bound or np.inf) / np.abs(residual))
+        before, residual = residual, residuals(weight, y, x)
         if not np.any(np.abs(residual - before) > 1e-11 * bound):
             break
-    return own, residual
+    return weight, residual
 
 
 def robust_slope(w: Array, y: Array, x: Array, *, clip: float) -> Array:

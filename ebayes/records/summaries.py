@@ -127,7 +127,7 @@ def summarize(
         options["alternative"] = check_choice(
             "alternative", alternative or "two-sided", ["two-sided", "greater", "less"]
         )  # type: ignore[assignment]
-        times, found = [None] if at is None else read_amounts("at", at, 1e300).tolist(), []
+        times, summaries = [None] if at is None else read_amounts("at", at, 1e300).tolist(), []
         with progress_bar(progress, len(labels)) as step, np.errstate(all="ignore"):
             parts = np.split(np.argsort(codes, kind="stable"), np.cumsum(sizes)[:-1])
             for label, part in zip(labels, parts, strict=True):
@@ -135,7 +135,7 @@ def summarize(
                 for time in times:
                     records = {key: v[part] for key, v in columns.items()} | options | {"at": time}
                     row = _one(entry, records, error, count, rng) if len(part) else {}
-                    found.append(
+                    summaries.append(
                         {
                             "unit": label,
                             "time": time,
@@ -145,7 +145,7 @@ def summarize(
                         }
                         | row
                     )
-        table = pd.DataFrame(found).drop(columns=["time"] * (len(times) == 1))
+        table = pd.DataFrame(summaries).drop(columns=["time"] * (len(times) == 1))
     # An error of zero would claim an exact measurement.
     flagged = ~(np.isfinite(table["se"]) & (table["se"] > 1e-13 * table["estimate"].abs()))
     table = table.assign(se=table["se"].where(~flagged), flagged=flagged)

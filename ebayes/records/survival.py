@@ -69,5 +69,5 @@ def cox_fit(w: Array, time: Array, x: Array, event: Array) -> tuple[Array, Array
         beta += step / np.maximum(1, np.abs(step))
         if np.all((np.abs(step) < 1e-11) | (information < 1e-9)):
             break
-    found = (np.abs(step) < 1e-8) & (information > 1e-9)
-    return np.where(found, beta / sd, np.nan), information * sd**2
+    is_settled = (np.abs(step) < 1e-8) & (information > 1e-9)
+    return np.where(is_settled, beta / sd, np.nan), information * sd**2

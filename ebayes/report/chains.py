@@ -29,29 +29,29 @@ def series(fit: Fit, group: str = "posterior") -> dict[str, Array]:
             if not fit.model.imported
             else "For a model from PyMC, draw from the prior with pm.sample_prior_predictive."
         )
-    found = {}
+    chains = {}
     names = [name for name in map(str, draws) if name not in _OF_UNITS and "::" not in name]
     names = [name for name in map(str, draws) if name in fit.prior] if fit.model.imported else names
     for name in sorted(names, key=lambda name: not (name == "tau" or name.endswith("_sd"))):
-        own = draws[name]
-        labels = product(*(own[dimension].to_numpy() for dimension in own.dims[2:]))
-        columns = np.moveaxis(own.to_numpy().reshape(*own.shape[:2], -1), 2, 0)
+        variable = draws[name]
+        labels = product(*(variable[dimension].to_numpy() for dimension in variable.dims[2:]))
+        columns = np.moveaxis(variable.to_numpy().reshape(*variable.shape[:2], -1), 2, 0)
         for label, values in zip(labels, columns, strict=True):
             if not name.endswith("_effect") and np.ptp(values) > 1e-12 * np.abs(values).max():
-                found[f"{name}[{', '.join(map(str, label))}]" if label else name] = values
-    return found
+                chains[f"{name}[{', '.join(map(str, label))}]" if label else name] = values
+    return chains
 
 
 def is_spread(name: str) -> bool:
     return (variable := name.partition("[")[0]) in _SPREADS or variable.endswith("_sd")
 
 
-def chosen(found: dict[str, Array], parameter: Any) -> str:
+def chosen(chains: dict[str, Array], parameter: Any) -> str:
     """By default the spread of the true values, which is the hardest to sample."""
     if parameter is None:
-        return next(filter(is_spread, found), next(iter(found)))
-    alone = [name for name in found if name.partition("[")[0] == parameter]
-    return alone[0] if len(alone) == 1 else check_choice("parameter", parameter, found)
+        return next(filter(is_spread, chains), next(iter(chains)))
+    alone = [name for name in chains if name.partition("[")[0] == parameter]
+    return alone[0] if len(alone) == 1 else check_choice("parameter", parameter, chains)
 
 
 def sample_stat(fit: Fit, name: str) -> Any:

@@ -29,14 +29,14 @@ def plot_trace(fit: Fit, parameter: str | None = None, *, ax: "Axes | None" = No
     check_fit(fit)
     if not chains.is_sampled(fit):
         return plot_search(fit, ax)
-    name = chains.chosen(found := chains.series(fit), parameter)
+    name = chains.chosen(by_name := chains.series(fit), parameter)
     ax = style.axes(ax)
-    for number, chain in enumerate(found[name]):
+    for number, chain in enumerate(by_name[name]):
         ax.plot(chain, color=style.color(number), linewidth=0.5, alpha=0.8, label=f"chain {number}")
     if (diverged := chains.sample_stat(fit, "diverging")).any():
-        ax.plot(np.nonzero(diverged)[1], found[name][diverged], "kx", label="divergent")
+        ax.plot(np.nonzero(diverged)[1], by_name[name][diverged], "kx", label="divergent")
     ax.set(xlabel="Draw", ylabel=style.literal(name, 40))
-    _scale(ax.yaxis, name, found[name])
+    _scale(ax.yaxis, name, by_name[name])
     style.legend(ax)
     return ax
 
@@ -85,10 +85,10 @@ def _predictions(fit: Fit, rng: np.random.Generator) -> tuple[Array, float, Arra
     if fit.model.imported:
         pit = imported.pit_of(sets := imported.simulated(fit, rng)[0], rng)
         return pit[0], np.quantile(imported.distance_from_uniform(pit), 1 - ALARM), sets[:41]
-    if (found := left_out(parts_of(fit), rng)) is None:
+    if (tested := left_out(parts_of(fit), rng)) is None:
         raise InputError("There are too few units to check the model. Add units.")
-    raw = np.vstack([checked_values(fit)[found.at], found.replicates])
-    return found.pit, float(kstwo.isf(ALARM, len(found.pit))), raw
+    raw = np.vstack([checked_values(fit)[tested.at], tested.replicates])
+    return tested.pit, float(kstwo.isf(ALARM, len(tested.pit))), raw
 
 
 def _pit(fit: Fit, pit: Array, limit: float, ax: "Axes | None") -> "Axes":
@@ -110,20 +110,20 @@ def _predictive(fit: Fit, values: Array, ax: "Axes | None") -> "Axes":
     x = np.linspace(low - 0.02 * (high - low), high + 0.02 * (high - low), 300)
     for number, one in enumerate(sets):
         label = None if number else "simulated from the fit"
-        own = {"color": style.BLUE, "alpha": 0.25, "linewidth": 0.7, "label": label}
-        ax.plot(model.to_reported(x), _share_below(one, x), **own)  # type: ignore[arg-type]
+        look = {"color": style.BLUE, "alpha": 0.25, "linewidth": 0.7, "label": label}
+        ax.plot(model.to_reported(x), _share_below(one, x), **look)  # type: ignore[arg-type]
     ax.plot(model.to_reported(x), _share_below(raw, x), color="black", label="data")
     style.value_axis(ax, model.log)
     ax.set(xlabel="Observation" if model.imported else "Raw value", ylabel="Share at or below it")
     return ax
 
 
-def _ranks(fit: Fit, found: dict[str, Array], parameter: Any, ax: "Axes | None") -> "Axes":
-    values = found[name := chains.chosen(found, parameter)]
+def _ranks(fit: Fit, by_name: dict[str, Array], parameter: Any, ax: "Axes | None") -> "Axes":
+    values = by_name[name := chains.chosen(by_name, parameter)]
     ranks = (values.ravel().argsort().argsort().reshape(values.shape) + 0.5) / values.size
     ax, edges = style.axes(ax), np.linspace(0, 1, 21)
-    for number, own in enumerate(ranks):
-        height = 0.45 * np.histogram(own, edges, density=True)[0]
+    for number, chain in enumerate(ranks):
+        height = 0.45 * np.histogram(chain, edges, density=True)[0]
         ax.stairs(
             number + height, edges, baseline=number, fill=True, color=style.color(number), alpha=0.7
         )
@@ -133,7 +133,7 @@ def _ranks(fit: Fit, found: dict[str, Array], parameter: Any, ax: "Axes | None")
     return ax
 
 
-def _energy(fit: Fit, found: dict[str, Array], parameter: Any, ax: "Axes | None") -> "Axes":
+def _energy(fit: Fit, by_name: dict[str, Array], parameter: Any, ax: "Axes | None") -> "Axes":
     ax, energy = style.axes(ax), chains.sample_stat(fit, "energy")
     curves = {"overall": energy - energy.mean(), "from one draw to the next": np.diff(energy)}
     low, high = np.quantile(np.hstack([*curves.values()]), [0.001, 0.999])
@@ -144,18 +144,20 @@ def _energy(fit: Fit, found: dict[str, Array], parameter: Any, ax: "Axes | None"
     return ax
 
 
-def _pair(fit: Fit, found: dict[str, Array], parameter: Any, ax: "Axes | None") -> "Axes":
+def _pair(fit: Fit, by_name: dict[str, Array], parameter: Any, ax: "Axes | None") -> "Axes":
     given = list(parameter) if isinstance(parameter, list | tuple) else [parameter]
     if len(given) not in (1, 2):
         raise InputError("`parameter=` takes one name here, or two.")
-    up, found = (
-        chains.chosen(found, given[-1]),
-        found | {"log density": chains.sample_stat(fit, "lp")},
+    up, by_name = (
+        chains.chosen(by_name, given[-1]),
+        by_name | {"log density": chains.sample_stat(fit, "lp")},
     )
-    other = next((name for name in found if name.startswith("coef") and name != up), "log density")
-    across = chains.chosen(found, given[0]) if len(given) == 2 else other
+    other = next(
+        (name for name in by_name if name.startswith("coef") and name != up), "log density"
+    )
+    across = chains.chosen(by_name, given[0]) if len(given) == 2 else other
     ax, diverged = style.axes(ax), chains.sample_stat(fit, "diverging")
-    x, y = found[across], found[up]
+    x, y = by_name[across], by_name[up]
     step = max(x.size // 1500, 1)
     ax.plot(
         x.ravel()[::step],
@@ -174,9 +176,9 @@ def _pair(fit: Fit, found: dict[str, Array], parameter: Any, ax: "Axes | None") 
     return ax
 
 
-def _prior(fit: Fit, found: dict[str, Array], parameter: Any, ax: "Axes | None") -> "Axes":
-    name = chains.chosen(found, parameter)
-    before, after = chains.series(fit, "prior")[name], found[name]
+def _prior(fit: Fit, by_name: dict[str, Array], parameter: Any, ax: "Axes | None") -> "Axes":
+    name = chains.chosen(by_name, parameter)
+    before, after = chains.series(fit, "prior")[name], by_name[name]
     ax = style.axes(ax)
     if log := _scale(ax.xaxis, name, after):
         before, after = np.log(before[before > 0]), np.log(after)

@@ -57,8 +57,10 @@ MOST_GROUPS = 20
 
 
 def equations(model: Model) -> list[str]:
-    if (own := model.source) is not None:
-        return [printable(text) for name, text in own.equations.items() if name not in own.hyper]
+    if (source := model.source) is not None:
+        return [
+            printable(text) for name, text in source.equations.items() if name not in source.hyper
+        ]
     likelihood, options = model.likelihood, model.likelihood.options
     link = (LINKS[likelihood.link_name].words if likelihood.link_name else "link({})").format("θᵢ")
     data = likelihood.equation or f"yᵢ ~ {model.name}(θᵢ)"
@@ -102,15 +104,17 @@ def hyperprior(full: Fit) -> list[str]:
         return [printable(model.source.equations[name]) for name in model.source.hyper]
     if model.grouped:
         return [f"{printable(choice)}, scaled to each group's data unless it gives a scale"]
-    own: Hyperprior = join(model).hyperprior(choice)
-    scale = number(own.sd_scale) if np.ndim(own.sd_scale) else number(float(own.sd_scale))
-    kinds = {"half-t": f"half-t({own.sd_df:g}, {scale})", "flat": "flat"}
+    scaled: Hyperprior = join(model).hyperprior(choice)
+    scale = number(scaled.sd_scale) if np.ndim(scaled.sd_scale) else number(float(scaled.sd_scale))
+    kinds = {"half-t": f"half-t({scaled.sd_df:g}, {scale})", "flat": "flat"}
     sd = (
-        kinds.get(own.sd_kind, f"{own.sd_kind}({scale})")
-        if isinstance(own.sd_kind, str)
-        else _given(own.sd_kind)
+        kinds.get(scaled.sd_kind, f"{scaled.sd_kind}({scale})")
+        if isinstance(scaled.sd_kind, str)
+        else _given(scaled.sd_kind)
     )
-    lines = [f"τ ~ {sd}" + f", and {number(own.floor)} is added to its square" * bool(own.floor)]
+    lines = [
+        f"τ ~ {sd}" + f", and {number(scaled.floor)} is added to its square" * bool(scaled.floor)
+    ]
     if model.spread_design is not None:
         lines[0] += ", at the covariates' means"
         lines.append(f"each slope γ ~ Normal(0, {TREND_SD:g}²), for one sd of its covariate")
@@ -118,13 +122,16 @@ def hyperprior(full: Fit) -> list[str]:
     lines = model.prior.hyperprior_lines(sd) or lines
     if model.design.size:
         to_coef = np.kron(np.eye(model.rows.width), model.design.to_coef)
-        center, sds = to_coef @ own.coef_shift, np.linalg.norm(to_coef @ own.coef_root, axis=1)
-        found = f"Normal, with the means {number(center[:24])} and the sds {number(sds[:24])}"
-        lines.append(f"β ~ {'flat' if own.coef_flat else found}")
+        center, sds = (
+            to_coef @ scaled.coef_shift,
+            np.linalg.norm(to_coef @ scaled.coef_root, axis=1),
+        )
+        normal = f"Normal, with the means {number(center[:24])} and the sds {number(sds[:24])}"
+        lines.append(f"β ~ {'flat' if scaled.coef_flat else normal}")
     if model.rows.width > 1 or any(len(b) > 1 for v in model.design.levels for b in v.blocks):
-        lines.append(f"correlations ~ LKJ({own.lkj:g})")
+        lines.append(f"correlations ~ LKJ({scaled.lkj:g})")
     if any(not level.is_plain and level.term.field.has_rho for level in model.design.levels):
-        lines.append(f"ρ ~ Beta({own.lkj:g}, {own.lkj:g}), stretched over its range")
+        lines.append(f"ρ ~ Beta({scaled.lkj:g}, {scaled.lkj:g}), stretched over its range")
     return lines
 
 
@@ -135,10 +142,10 @@ def _given(distribution: Any) -> str:
 
 def settings(comparison: Comparison) -> list[tuple[str, str]]:
     eb, full = judged(comparison), reference(comparison)
-    own, sampler = dict(eb.internal.options), full.internal.options
+    options, sampler = dict(eb.internal.options), full.internal.options
     more = [
         f"{k} {printable(v)}"
-        for k, v in own.items()
+        for k, v in options.items()
         if k not in ("method", "level", "interval", "hyperprior")
     ]
     how = "numerical integration"
@@ -167,9 +174,9 @@ def words(key: str) -> str:
 
 def figures(fit: Fit) -> str:
     """What a method found on the way. A sampler's figures are among the checks."""
-    found = fit.diagnostics.items() if "r_hat" not in fit.diagnostics else ()
+    diagnostics = fit.diagnostics.items() if "r_hat" not in fit.diagnostics else ()
     return "; ".join(
-        f"{words(k)}: {number(v)}" for k, v in found if not isinstance(v, Mapping | tuple)
+        f"{words(k)}: {number(v)}" for k, v in diagnostics if not isinstance(v, Mapping | tuple)
     )
 
 
@@ -186,18 +193,20 @@ def parameters(fits: list[Fit]) -> list[list[str]]:
             }
         )
     names = dict.fromkeys(name for table in tables for name in table)
-    return [[name, *(cell for own in tables for cell in own.get(name, [""] * 3))] for name in names]
+    return [
+        [name, *(cell for table in tables for cell in table.get(name, [""] * 3))] for name in names
+    ]
 
 
 def _parameters(prior: Mapping[str, Any], imported: bool) -> dict[str, list[str]]:
-    def cells(own: Mapping[str, Any], key: str, *place: Any) -> list[str]:
-        found = []
+    def cells(entries: Mapping[str, Any], key: str, *place: Any) -> list[str]:
+        texts = []
         for end in ("", "_se", "_lower", "_upper"):
-            value = own.get(key + end)
+            value = entries.get(key + end)
             for step in place:
                 value = None if value is None else value[step]
-            found.append("" if value is None else number(float(value)))
-        return [*found[:2], f"{found[2]} to {found[3]}" if found[2] else ""]
+            texts.append("" if value is None else number(float(value)))
+        return [*texts[:2], f"{texts[2]} to {texts[3]}" if texts[2] else ""]
 
     if imported:
         return {
@@ -206,19 +215,19 @@ def _parameters(prior: Mapping[str, Any], imported: bool) -> dict[str, list[str]
             if f"{name}_se" in prior
             for place in islice(np.ndindex(np.shape(prior[name])), 50)
         }
-    found, names = {}, [printable(name) for name in prior.get("categories", ())]
+    rows, names = {}, [printable(name) for name in prior.get("categories", ())]
     for term in prior["coef"]:
         places = {f"{printable(term)}, {name}": (term, c) for c, name in enumerate(names)}
         for name, place in (places or {printable(term): (term,)}).items():
-            found[name] = cells(prior, "coef", *place)
+            rows[name] = cells(prior, "coef", *place)
     for term in prior.get("spread", ()):
-        found[f"log spread: {printable(term)}"] = cells(prior, "spread", term)
-    found |= {f"sd of {name}": cells(prior, "sd", c) for c, name in enumerate(names)}
+        rows[f"log spread: {printable(term)}"] = cells(prior, "spread", term)
+    rows |= {f"sd of {name}": cells(prior, "sd", c) for c, name in enumerate(names)}
     for key, level in prior.get("levels", {}).items():
-        found |= {
+        rows |= {
             f"sd of {printable(t)} by {printable(key)}": cells(level, "sd", t) for t in level["sd"]
         }
     plain = (k for k, v in prior.items() if isinstance(v, float))
-    return found | {
+    return rows | {
         words(k): cells(prior, k) for k in plain if not k.endswith(("_se", "_lower", "_upper"))
     }

@@ -135,7 +135,7 @@ def _level_plots(eb: Fit) -> Figures:
     for key in keys * (len(eb.model.design.levels) > 1 and not eb.model.grouped):
         caption = "This term's own part of the estimates, on the scale of the link."
         plots.append((f"The effects of {key}", caption, partial(map_plots.plot_time, eb, key)))
-    for level in (own for own in eb.model.design.levels[:4] if own.key not in keys):
+    for level in (grouping for grouping in eb.model.design.levels[:4] if grouping.key not in keys):
         for term in level.names[:3]:
             caption = "Groups with little data are pulled furthest, and have the widest intervals."
             draw = partial(level_plots.plot_effects, eb, level.key, term)

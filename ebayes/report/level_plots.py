@@ -47,7 +47,7 @@ def plot_effects(
     )
     named = len(table) <= 25
     ax.set_yticks(
-        place if named else [], [style.literal(own) for own in table["level"]] if named else []
+        place if named else [], [style.literal(label) for label in table["level"]] if named else []
     )
     ax.set_ylabel(style.literal(level.key) + ", in order" * (not named))
     what = f"Effect on {style.literal(term)}, {100 * fit.level:g}% interval"
@@ -88,12 +88,12 @@ def plot_lines(
         row, column = divmod(number, columns)
         box = column / columns, 1 - (row + 1) / lines, 0.93 / columns, 0.8 / lines
         panels.append(
-            own := ax.inset_axes(
+            panel := ax.inset_axes(
                 box, **dict.fromkeys(("sharex", "sharey"), panels[0] if panels else None)
             )
         )
         at = np.flatnonzero((codes == group) & model.informative)
-        own.plot(x[at][:200], y[at][:200], "o", color=style.GREY, markersize=2, alpha=0.6)
+        panel.plot(x[at][:200], y[at][:200], "o", color=style.GREY, markersize=2, alpha=0.6)
         for values, weight, name, color, dashes in (
             (y, 1 / se, "the group alone", style.GREY, ":"),
             (pooled, np.ones(len(x)), "pooled", style.ORANGE, "--"),
@@ -102,12 +102,12 @@ def plot_lines(
             if varied[group]:
                 ends = np.array([x[at].min(), x[at].max()])
                 line = np.polynomial.Polynomial.fit(x[at], values[at], 1, w=weight[at])
-                own.plot(ends, line(ends), dashes, color=color, linewidth=1.3, label=name)
-        own.set_title(style.literal(level.labels[group], 16), size=8, pad=2)
-        own.tick_params(
+                panel.plot(ends, line(ends), dashes, color=color, linewidth=1.3, label=name)
+        panel.set_title(style.literal(level.labels[group], 16), size=8, pad=2)
+        panel.tick_params(
             labelsize=7, labelleft=column == 0, labelbottom=number + columns >= len(groups)
         )
-        own.spines[["top", "right"]].set_visible(False)
+        panel.spines[["top", "right"]].set_visible(False)
     ax.set(xticks=[], yticks=[])
     ax.spines[:].set_visible(False)
     name = style.literal(along) if isinstance(along, str) else "Covariate"

@@ -59,7 +59,7 @@ def has_outlines(fit: Fit) -> bool:
 
 
 def time_terms(fit: Fit) -> list[str]:
-    return [own.key for own in fit.model.design.levels if own.term.clock]
+    return [level.key for level in fit.model.design.levels if level.term.clock]
 
 
 def plot_map(
@@ -76,16 +76,16 @@ def plot_map(
     if not has_outlines(fit):
         raise InputError("A map needs polygons. Give `neighbours=` as GeoJSON or a GeoDataFrame.")
     chart, levels = fit.model.likelihood.options["neighbours"], fit.model.design.levels
-    own = _averages(fit, of, areas_of(fit.model.rows, chart), len(chart["labels"]))
+    averages = _averages(fit, of, areas_of(fit.model.rows, chart), len(chart["labels"]))
     if of is not None:
         spatial = (level.key for level in levels if level.term.is_map)
         check_choice("spatial term", of, spatial, "`of=`")
-    model, at = own.fit.model, own.overall * (of is None)
+    model, at = averages.fit.model, averages.overall * (of is None)
     if threshold is not None:
         at = model.from_reported(
             model.rows, "threshold", model.rows.finite("threshold", threshold)
         )[0]
-    raw, estimate, shown = map(model.to_reported, (own.raw, own.estimate, np.array(at)))
+    raw, estimate, shown = map(model.to_reported, (averages.raw, averages.estimate, np.array(at)))
     low, high = np.nanquantile(raw, [0.02, 0.98])  # one wild area would wash out all the others
     shared = min(low, np.nanmin(estimate)), max(high, np.nanmax(estimate))
 
@@ -96,7 +96,7 @@ def plot_map(
     panels = (
         ("Raw values", raw, "viridis", shared),
         (f"Estimates by {fit.method}", estimate, "viridis", shared),
-        (f"Chance of exceeding {shown:.3g}", own.above(at), "PuOr_r", (0, 1)),
+        (f"Chance of exceeding {shown:.3g}", averages.above(at), "PuOr_r", (0, 1)),
     )
     for j, (title, values, colours, limits) in enumerate(panels):
         panel = ax.inset_axes((0, (2 - j) / 3, 0.85, 0.28) if wide else (j / 3, 0.16, 0.32, 0.78))
@@ -141,15 +141,15 @@ def plot_time(
     if not (keys := time_terms(fit)):
         raise InputError("This plot needs a term in time. Add one such as rw1(year) to `mean=`.")
     key = check_choice("term in time", of or keys[0], keys, "`of=`")
-    level = next(own for own in fit.model.design.levels if own.key == key)
+    level = next(grouping for grouping in fit.model.design.levels if grouping.key == key)
     periods = level.term
     assert periods.clock is not None
-    own, times = (
+    averages, times = (
         _averages(fit, of, level.codes, len(level.labels)),
         periods.clock.times(np.nan_to_num(periods.steps)),
     )
     raw, estimate, (low, high) = map(
-        own.fit.model.to_reported, (own.raw, own.estimate, own.limits())
+        averages.fit.model.to_reported, (averages.raw, averages.estimate, averages.limits())
     )
     known = ~np.isnan(estimate)
     heights = np.bincount(periods.series[known], estimate[known]) / np.bincount(
@@ -203,8 +203,12 @@ def _paths(chart: Mapping[str, Any]) -> tuple[list[Any], Array, float]:
 
     points, corners, area = (chart["outlines"][key] for key in ("points", "corners", "area"))
     rings: list[list[Any]] = [[] for _ in chart["labels"]]
-    for own, ring in zip(area, np.split(points, np.cumsum(corners)[:-1]), strict=True):
-        rings[own].append(Path(ring, closed=True))
+    for owner, ring in zip(area, np.split(points, np.cumsum(corners)[:-1]), strict=True):
+        rings[owner].append(Path(ring, closed=True))
     degrees = (np.abs(points) <= [360, 85]).all() and not (points == points.round()).all()
     stretch = 1 / np.cos(np.radians(points[:, 1].mean())) if degrees else 1.0
-    return [Path.make_compound_path(*own) for own in rings], np.ptp(points, axis=0), float(stretch)
+    return (
+        [Path.make_compound_path(*outline) for outline in rings],
+        np.ptp(points, axis=0),
+        float(stretch),
+    )

@@ -88,19 +88,21 @@ def measures(comparison: Comparison) -> list[tuple[str, str]]:
     if "exact_max_gap_sd" in agreement:
         gaps = "mean {exact_mean_gap_sd:.2f}, largest {exact_max_gap_sd:.2f}".format(**agreement)
         extra.append(("Gap from there to the exact model", gaps))
-    for key, own in agreement.get("levels", {}).items():
+    for key, of_effects in agreement.get("levels", {}).items():
         figures = "gap mean {mean_gap_sd:.2f}, largest {max_gap_sd:.2f}; "
         figures += "width {adjusted_width_ratio:.2f}"
         if of_level := risk["levels"][key]:
             figures += "; cut in the median effect's error {median_gain:z.1%}"
             figures += "; P(EB closer) {p_closer:.3f}"
-        extra.append((f"Effects of {display.printable(key)}", figures.format(**own, **of_level)))
+        extra.append(
+            (f"Effects of {display.printable(key)}", figures.format(**of_effects, **of_level))
+        )
     if comparison.shape is not None:
         rows = comparison.shape[["model", "difference"]].to_numpy()
         extra.append(
             ("Held-out log score, best prior = 0", ", ".join(f"{k} {v:z.1f}" for k, v in rows))
         )
-    found = [
+    measured = [
         (
             "Gap to full Bayes, in posterior sds",
             f"mean {agreement['mean_gap_sd']:.2f}, largest {agreement['max_gap_sd']:.2f} "
@@ -122,11 +124,11 @@ def measures(comparison: Comparison) -> list[tuple[str, str]]:
         ),
     ]
     if not risk:
-        return found
+        return measured
     whose, unit = (", for the rows", "row") if "levels" in risk else ("", "unit")
     errors = ", ".join(f"{k} {v:.2f}" for k, v in risks.items())
     return [
-        *found,
+        *measured,
         (f"Expected squared error / Σse²{whose}", errors),
         (f"Cut in the median {unit}'s error", f"{risk['median_gain']:z.1%}"),
         (

@@ -76,7 +76,8 @@ def plot_variance(
         raise InputError("plot_variance needs both fits. Give it the result of eb.compare.")
     check_fit(judged(comparison), "plot_variance")
     eb, full = (
-        _at_level(own(comparison), of or main_level(own(comparison))) for own in (judged, reference)
+        _at_level(pick(comparison), of or main_level(pick(comparison)))
+        for pick in (judged, reference)
     )
     group, part = _choose(eb, group)
     posterior = posterior_of(full.internal.posterior, group)

@@ -34,10 +34,10 @@ def plot_simulation(result: Simulation, *, ax: "Axes | None" = None) -> "Axes":
     if not isinstance(result, Simulation) or "variance" not in result.methods:
         raise InputError("This plot needs a simulation over several variances. Give `at=`.")
     ax, table = style.axes(ax), result.methods.query("method != 'raw'").sort_values("variance")
-    for (name, own), (color, dashes) in zip(
+    for (name, of_method), (color, dashes) in zip(
         table.groupby("method", sort=False), cycle(style.LINES)
     ):
-        bars = own["variance"], own["p_closer"], 2 * own["p_closer_se"]
+        bars = of_method["variance"], of_method["p_closer"], 2 * of_method["p_closer_se"]
         ax.errorbar(*bars, fmt="o" + dashes, color=color, markersize=3, label=style.literal(name))
     ax.axhline(0.5, color=style.GREY, linewidth=0.8)
     ax.set(xlabel="Variance of the true values", ylabel="Share of runs closer than raw")

@@ -30,11 +30,11 @@ def plot_shrinkage(
     at = style.spaced(raw, check_count("most", most, 1))
     ends = model.to_reported(np.array([raw[at], fit.internal["estimate"][at]]))
     style.value_axis(ax, model.log)
-    for own, color, name in style.by_category(model.rows, at):
-        top, count = style.GREY if model.rows.width == 1 else color, own.sum()
-        ax.plot(ends[:, own], [1, 0], color=color, alpha=0.5, linewidth=0.9)
-        ax.plot(ends[0, own], np.ones(count), "o", color=top, markersize=4)
-        ax.plot(ends[1, own], np.zeros(count), "o", color=color, markersize=4, label=name)
+    for in_category, color, name in style.by_category(model.rows, at):
+        top, count = style.GREY if model.rows.width == 1 else color, in_category.sum()
+        ax.plot(ends[:, in_category], [1, 0], color=color, alpha=0.5, linewidth=0.9)
+        ax.plot(ends[0, in_category], np.ones(count), "o", color=top, markersize=4)
+        ax.plot(ends[1, in_category], np.zeros(count), "o", color=color, markersize=4, label=name)
     if ax.get_legend_handles_labels()[0]:
         style.legend(ax)
     ax.set_yticks([0, 1], [fit.method, "raw"])
@@ -115,10 +115,15 @@ def plot_residuals(
     label = "95% band, simulated from the fit"
     ax.fill_between(expected[at], low, high, color=style.PALE, linewidth=0, label=label)
     ax.plot(expected[at], middle, color=style.GREY, linewidth=1)
-    for own, color, name in style.by_category(fit.model.rows, rows[at]):
+    for in_category, color, name in style.by_category(fit.model.rows, rows[at]):
         name = "units" if fit.model.rows.categories is None else name
         ax.plot(
-            expected[at[own]], residuals[0, at[own]], "o", color=color, markersize=4, label=name
+            expected[at[in_category]],
+            residuals[0, at[in_category]],
+            "o",
+            color=color,
+            markersize=4,
+            label=name,
         )
     ax.set(xlabel="Normal quantile", ylabel="Standardised residual")
     style.legend(ax)
@@ -127,10 +132,10 @@ def plot_residuals(
 
 def _residuals(fit: Fit, runs: int, rng: np.random.Generator) -> tuple[Positions, Array]:
     """The rows that have them; and those of the data, above those of simulated data."""
-    rows, found = [], []
+    rows, residuals = [], []
     for at, marginal, prior in fit.internal.posterior.for_checks():
         model, simulated = marginal.model, marginal.replicate(prior.sample(runs, rng), rng)
         data = np.vstack([model.likelihood.y, simulated])
-        found.append(marginal.standardize(data, prior)[:, model.informative])
+        residuals.append(marginal.standardize(data, prior)[:, model.informative])
         rows.append(at[model.informative])
-    return np.concatenate(rows), np.hstack(found)
+    return np.concatenate(rows), np.hstack(residuals)

@@ -33,13 +33,13 @@ def plot_correlation(fit: Fit, *, ax: "Axes | None" = None, group: Hashable = No
 
 def plot_search(fit: Fit, ax: "Axes | None") -> "Axes":
     """The log-likelihood at each step of the search; with `by=`, a line for each group."""
-    found = traces(fit)
-    if not found:
+    paths = traces(fit)
+    if not paths:
         raise InputError(
             f"{fit.method} has no trace. Use eb.sample, or fit vectors by em, reml or brier-zacks."
         )
     ax = style.axes(ax)
-    for trace in found:
+    for trace in paths:
         ax.plot(np.subtract(trace, trace[-1]), "o-", color=style.BLUE, markersize=3, linewidth=1)
     ax.set(xlabel="Step", ylabel="Log-likelihood, less its last value")
     ax.locator_params(axis="x", integer=True)

@@ -107,13 +107,13 @@ def build_target(
         mine = np.flatnonzero(owner == index)
         keys = _keys(target, rows)[mine]
         for group in keys.unique():
-            terms, own = None, ["ratio"] if target.ratio is not None else []
+            terms, term_names = None, ["ratio"] if target.ratio is not None else []
             if target.ratio is None and (target.mean is None or is_formula(target.mean)):
                 part = rows.take(mine[keys == group])
                 terms = build_terms(target.mean or "~ 1", part, "target")[0]
-                own = list(terms.names)
+                term_names = list(terms.names)
             prefix = f"target {index + 1}: " * (len(targets) > 1)
-            names += [prefix + f"{group}: " * (target.by is not None) + name for name in own]
+            names += [prefix + f"{group}: " * (target.by is not None) + name for name in term_names]
             blocks.append(_Block(index, group, terms))
 
     recipe = partial(_matrices, targets, blocks, scale)

@@ -26,7 +26,7 @@ def in_space_and_time(model: Model, parts: list[Part], rng: np.random.Generator)
     chart, (times, series, column) = model.likelihood.options.get("neighbours"), _panel(model)
     if chart is None and not column:
         return []
-    residuals, found = _residuals(model, parts, rng), []
+    residuals, checks = _residuals(model, parts, rng), []
     if chart is not None:
         areas = areas_of(model.rows, chart)
         cells = pd.DataFrame({"area": areas, "time": times, "cell": crossed([areas, times])})
@@ -41,7 +41,7 @@ def in_space_and_time(model: Model, parts: list[Part], rng: np.random.Generator)
         if any(level.term.is_map for level in model.design.levels):
             cure = "Add a covariate that varies over the map, or let each period have its own fit."
         advice = f"Neighbouring areas are more alike than the model allows. {cure}"
-        found += [] if z is None else [by_p_value("spatial correlation", ndtr(-z), advice)]
+        checks += [] if z is None else [by_p_value("spatial correlation", ndtr(-z), advice)]
     if column:
         cell = crossed([series.codes if series else 0 * times, times])
         first = first_rows(cell)
@@ -53,8 +53,8 @@ def in_space_and_time(model: Model, parts: list[Part], rng: np.random.Generator)
         if term in (level.key for level in model.design.levels):
             cure = f"Add a smooth term such as rw2({column}), or a seasonal covariate, to `mean=`."
         advice = f"Residuals go with those of the period before, so intervals mislead. {cure}"
-        found += [] if z is None else [by_p_value("serial correlation", 2 * ndtr(-abs(z)), advice)]
-    return found
+        checks += [] if z is None else [by_p_value("serial correlation", 2 * ndtr(-abs(z)), advice)]
+    return checks
 
 
 def _panel(model: Model) -> tuple[Positions, Any, str]:
@@ -63,8 +63,8 @@ def _panel(model: Model) -> tuple[Positions, Any, str]:
     Without a term in time, a covariate serves that runs through the same values in most groups.
     """
     levels = model.design.levels
-    groups = [own.series for own in levels if own.series is not None]
-    groups += [own for own in levels if own.is_plain or own.term.is_map]
+    groups = [level.series for level in levels if level.series is not None]
+    groups += [level for level in levels if level.is_plain or level.term.is_map]
     for level in levels:
         if (clock := level.term.clock) is not None:
             times = np.unique(level.term.steps, return_inverse=True)[1][level.codes]
@@ -82,19 +82,19 @@ def _panel(model: Model) -> tuple[Positions, Any, str]:
 def _residuals(model: Model, parts: list[Part], rng: np.random.Generator) -> Array:
     """Rows × sets of data, the real one first. A row without data has zeros."""
     count = int(np.clip(10_000_000 // len(model), 40, 400))
-    found = np.zeros((len(model), 1 + count))
+    table = np.zeros((len(model), 1 + count))
     for part in parts:
         marginal, prior, used = part.marginal, part.prior, part.model.informative
         if part.model.design.levels:
             from ebayes.marginals.latent_gaussian.posterior import residuals
 
-            own = residuals(marginal, prior, count, rng)
+            of_part = residuals(marginal, prior, count, rng)
         else:
             drawn = marginal.replicate(prior.take(np.zeros(count, int)), rng)
-            own = marginal.standardize(np.vstack([part.model.likelihood.y, drawn]), prior).T
-            own -= own[used].mean(axis=0)
-        found[part.at[used]] = np.clip(own[used], -4, 4)
-    return found
+            of_part = marginal.standardize(np.vstack([part.model.likelihood.y, drawn]), prior).T
+            of_part -= of_part[used].mean(axis=0)
+        table[part.at[used]] = np.clip(of_part[used], -4, 4)
+    return table
 
 
 def _moran(residuals: Array, cell: Positions, pairs: Positions) -> float | None:

@@ -11,9 +11,9 @@ from ebayes.evaluation.checks.shape import LEAST_ROWS, offered
 from ebayes.numerics.arrays import Array
 
 
-def dependence(model: Model, found: LeftOut) -> list[Check]:
+def dependence(model: Model, tested: LeftOut) -> list[Check]:
     """Whether the true values, or their spread, go with the precision of the data."""
-    x, z = found.noisiness, ndtri(found.pit)
+    x, z = tested.noisiness, ndtri(tested.pit)
     if not x.any() or len(z) < LEAST_ROWS:
         return []
     counts = model.size is not None
@@ -28,7 +28,7 @@ def dependence(model: Model, found: LeftOut) -> list[Check]:
     )
     # The second test weighs each unit by how much it shows of the prior, as the score test of a
     # trend in the log variance does.
-    spread, shown = z**2, found.reliability
+    spread, shown = z**2, tested.reliability
     tests = [_correlation(spread, x)]
     if shown.any():
         tests.append(_correlation(spread, shown * (x - shown**2 @ x / (shown @ shown))))
@@ -55,14 +55,14 @@ def _takes_spread(model: Model) -> bool:
 def _correlation(first: Array, second: Array) -> tuple[float, float]:
     if not np.ptp(first) or np.ptp(second) < 1e-9:
         return 0.0, 1.0
-    found = stats.pearsonr(first, second)
-    return float(found.statistic), float(found.pvalue)
+    test = stats.pearsonr(first, second)
+    return float(test.statistic), float(test.pvalue)
 
 
-def zeros(model: Model, found: LeftOut) -> list[Check]:
+def zeros(model: Model, tested: LeftOut) -> list[Check]:
     if model.size is None:
         return []
-    (observed, expected, variance), can_be_free = found.zeros, offered(model, ["npmle"])
+    (observed, expected, variance), can_be_free = tested.zeros, offered(model, ["npmle"])
     # In square roots, since a small number of zeros is skewed.
     gap = 2 * (np.sqrt(observed) - np.sqrt(expected + 0.5))
     return [
@@ -76,8 +76,8 @@ def zeros(model: Model, found: LeftOut) -> list[Check]:
     ]
 
 
-def dispersion(model: Model, found: LeftOut) -> Check:
-    z = ndtri(found.pit)
+def dispersion(model: Model, tested: LeftOut) -> Check:
+    z = ndtri(tested.pit)
     ratio, low = np.mean(z**2), stats.chi2.cdf(z @ z, len(z))
     if ratio < 1:
         cure = (
@@ -93,12 +93,12 @@ def dispersion(model: Model, found: LeftOut) -> Check:
     return by_p_value("dispersion", 2 * min(low, 1 - low), advice)
 
 
-def calibration(found: LeftOut) -> Check:
-    z = ndtri(found.pit)
-    inside, side = np.mean(np.abs(found.pit - 0.5) < 0.25), "above" if z.mean() > 0 else "below"
+def calibration(tested: LeftOut) -> Check:
+    z = ndtri(tested.pit)
+    inside, side = np.mean(np.abs(tested.pit - 0.5) < 0.25), "above" if z.mean() > 0 else "below"
     return by_p_value(
         "calibration by LOO-PIT",
-        stats.kstest(found.pit, "uniform").pvalue,
+        stats.kstest(tested.pit, "uniform").pvalue,
         f"Units that are left out are not predicted well: {inside:.0%} fall in their 50% "
         f"intervals, and {np.mean(z * z.mean() > 0):.0%} lie {side} their medians. Mend any other "
         "check that fails first; then try other formulas in `mean=` with cross-validation.",

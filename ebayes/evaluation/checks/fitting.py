@@ -38,14 +38,14 @@ def sensitivity(fit: Fit, parts: list[Part], rng: np.random.Generator) -> list[C
     if fit.method not in FULL_BAYES:
         return []
     choice, shifts = fit.internal.options["hyperprior"], []
-    own = not (isinstance(choice, str) and choice == "default")
+    is_given = not (isinstance(choice, str) and choice == "default")
     for part in sorted(parts, key=lambda part: len(part.at))[:_MOST_PARTS]:
         sd = np.where(fit.internal["sd"][part.at] > 0, fit.internal["sd"][part.at], np.inf)
         with suppress(InputError):  # a group has no prior of its own, or a hyperprior was not saved
             shifts.append(np.max(np.abs(shift_on_doubling(part, rng)) / sd))
         methods = pairing(part.model).methods
         method = next((name for name in ("quadrature", "adm") if name in methods), None)
-        if own and (usual := refit(part.model, {"method": method})) is not None:
+        if is_given and (usual := refit(part.model, {"method": method})) is not None:
             gaps = usual.internal["estimate"] - fit.internal["estimate"][part.at]
             shifts.append(np.max(np.abs(gaps) / np.maximum(sd, usual.internal["sd"])))
     if not shifts:
@@ -56,7 +56,7 @@ def sensitivity(fit: Fit, parts: list[Part], rng: np.random.Generator) -> list[C
         "standard deviations. "
         + (
             "Keep yours only if it states what you know; otherwise leave out `hyperprior=`."
-            if own
+            if is_given
             else "Add units, or state what you know in `hyperprior=`."
         )
     )
@@ -71,13 +71,15 @@ def shift_on_doubling(part: Part, rng: np.random.Generator) -> Array:
     """
     assert part.hyperposterior is not None
     marginal, priors = part.hyperposterior
-    own, priors = (
+    hyperprior, priors = (
         marginal.hyperprior(part.fit.internal.options["hyperprior"]),
         priors.sample(4000, rng),
     )
-    density = own.log_density_of_sds(own.sds(priors)).sum(axis=1)
+    density = hyperprior.log_density_of_sds(hyperprior.sds(priors)).sum(axis=1)
     density -= ((priors.trends / TREND_SD) ** 2).sum(axis=1) / 2
-    density += own.log_density_of_coef(priors.coef, marginal.model.design.to_coef).get("coef", 0)
+    density += hyperprior.log_density_of_coef(priors.coef, marginal.model.design.to_coef).get(
+        "coef", 0
+    )
     step = _STEP / max(density.std(), 1)
     tilted = replace(priors, weight=softmax(step * density))
     before, after = (marginal.conditional(p.average())[0].mean[0] for p in (priors, tilted))

@@ -34,8 +34,8 @@ def sensitivity(fit: Fit) -> list[Check]:
         return []
     theta = groups["posterior"][fit.model.source.units].to_numpy().reshape(-1, len(fit.model))
     shifts, sd = {}, np.where(fit.internal["sd"] > 0, fit.internal["sd"], np.inf)
-    for name, own in groups["log_prior"].items():
-        density = own.to_numpy().ravel()
+    for name, log_prior in groups["log_prior"].items():
+        density = log_prior.to_numpy().ravel()
         shifts[name] = (density - density.mean()) @ (theta - theta.mean(axis=0)) / len(theta) / sd
     shift = float(np.log(2) * np.abs(np.sum([*shifts.values()], axis=0)).max())
     worst = max(shifts, key=lambda name: np.abs(shifts[name]).max())
@@ -59,19 +59,21 @@ def simulated(fit: Fit, rng: np.random.Generator) -> tuple[Array, Positions, lis
             f"Data cannot be simulated under the potential {graph.potentials[0].name}."
         )
     observed = compat.group(fit.idata, "observed_data")
-    parts = [observed[name] for name in dict.fromkeys(own.name for own in graph.observed_RVs)]
-    data = np.concatenate([own.to_numpy().ravel() for own in parts])
+    parts = [
+        observed[name] for name in dict.fromkeys(variable.name for variable in graph.observed_RVs)
+    ]
+    data = np.concatenate([array.to_numpy().ravel() for array in parts])
     at = np.sort(rng.permutation(len(data))[:MOST_ROWS])
     try:
         drawn = replicates(fit.model.source, compat.group(fit.idata, "posterior"), _SETS, at, rng)
     except (NotImplementedError, ValueError) as error:
         raise InputError(f"PyMC cannot simulate its data: {str(error).splitlines()[0]}.") from None
-    ends, names = np.cumsum([own.size for own in parts]), []
+    ends, names = np.cumsum([array.size for array in parts]), []
     for position, part in zip(at, np.searchsorted(ends, at, "right"), strict=True):
-        own = parts[part]
-        place = np.unravel_index(position - ends[part] + own.size, own.shape)
-        labels = (str(own.indexes[d][i]) for d, i in zip(own.dims, place, strict=True))
-        names.append(f"{own.name}[{', '.join(labels)}]")
+        of_part = parts[part]
+        place = np.unravel_index(position - ends[part] + of_part.size, of_part.shape)
+        labels = (str(of_part.indexes[d][i]) for d, i in zip(of_part.dims, place, strict=True))
+        names.append(f"{of_part.name}[{', '.join(labels)}]")
     return np.vstack([data[at], drawn]), at, names
 
 
@@ -100,7 +102,7 @@ def model_checks(fit: Fit, rng: np.random.Generator) -> tuple[list[Check], list[
 
     z, model, checks = ndtri(pit := pit_of(sets, rng)), fit.model, []
     centred = (z - z.mean(axis=1, keepdims=True)) / np.maximum(z.std(axis=1, keepdims=True), 1e-9)
-    sizes = {own.size for own in compat.group(fit.idata, "observed_data").values()}
+    sizes = {array.size for array in compat.group(fit.idata, "observed_data").values()}
     if model.informative.all() and sizes == {len(model)} and at.max() < len(model):
         x = normal_scores(model.se[at])
         for what, values, part in (

@@ -26,31 +26,34 @@ class _Suspect(NamedTuple):
     allowed_move: float
 
 
-def suspects(fit: Fit, parts: list[Part], found: LeftOut, of: str = "") -> list[Check]:
+def suspects(fit: Fit, parts: list[Part], tested: LeftOut, of: str = "") -> list[Check]:
     """`of` names the grouping whose effects the units are."""
     model, score = fit.model, np.zeros(len(fit.model))
     if model.prior.is_free:
         return []
     for part in parts:
-        own = part.marginal.standardize(part.model.likelihood.y[None], part.prior)[0]
-        score[part.at] = np.where(part.model.informative, np.abs(np.nan_to_num(own)), 0)
-    rows = {*np.argsort(-score)[:_SUSPECTS], found.at[found.pull.argmax()]}
+        residual = part.marginal.standardize(part.model.likelihood.y[None], part.prior)[0]
+        score[part.at] = np.where(part.model.informative, np.abs(np.nan_to_num(residual)), 0)
+    rows = {*np.argsort(-score)[:_SUSPECTS], tested.at[tested.pull.argmax()]}
     limit = -ndtri(ALARM / 2 / sum(part.model.informative.sum() for part in parts))
     owners = ((row, next((part for part in parts if row in part.at), None)) for row in sorted(rows))
     judged = [
         _judge(p, np.flatnonzero(p.at == row)[0], limit, of) for row, p in owners if p is not None
     ]
-    if not (known := [own for own in judged if own is not None]):
+    if not (known := [suspect for suspect in judged if suspect is not None]):
         return []
-    wild = sorted((own for own in known if own.surprise > limit), key=lambda own: -own.surprise)
+    wild = sorted(
+        (suspect for suspect in known if suspect.surprise > limit),
+        key=lambda suspect: -suspect.surprise,
+    )
     cure = "Check the data there. If they are right, add what sets them apart to `mean=`"
     if model.likelihood.is_normal and model.rows.width == 1 and not model.design.levels and not of:
         cure += ", or give `prior=` student-t or `method=` huber"
-    names = listing(dict.fromkeys(own.name for own in wild))
+    names = listing(dict.fromkeys(suspect.name for suspect in wild))
     checks = [
         Check(
             f"most outlying {of or 'unit'} (z-score)",
-            max(own.surprise for own in known),
+            max(suspect.surprise for suspect in known),
             not wild,
             f"The others make {names} very unlikely. {cure}." if wild else "",
             len(wild) == 1 and bool(ndtr(-wild[0].surprise) >= ndtr(-limit) / 10),
@@ -58,7 +61,7 @@ def suspects(fit: Fit, parts: list[Part], found: LeftOut, of: str = "") -> list[
     ]
     if model.design.levels or of:  # there a row is meant to move those of its own group
         return checks
-    top = max(known, key=lambda own: own.move / own.allowed_move)
+    top = max(known, key=lambda suspect: suspect.move / suspect.allowed_move)
     advice = (
         f"Without {top.name}, the median unit's estimate moves by {top.move:.2f} posterior "
         f"standard deviations. {cure}."
@@ -101,9 +104,9 @@ def _identified(used: Mask, part: Part) -> bool:
     basis, width = part.model.design.basis, part.model.rows.width
     by_category = (basis[c::width][used[c::width]] for c in range(width))
     return all(
-        np.linalg.matrix_rank(own.T @ own, 1e-8) == own.shape[1]
-        for own in by_category
-        if own.shape[1]
+        np.linalg.matrix_rank(columns.T @ columns, 1e-8) == columns.shape[1]
+        for columns in by_category
+        if columns.shape[1]
     )
 
 
@@ -128,14 +131,14 @@ def _surprise(part: Part, without: Fit, row: int, limit: float) -> float:
         df = max(model.spare_units() / 8, 2)
     if df is not None:
         reach *= -stdtrit(df, float(ndtr(-limit))) / limit
-    found = float(limit * abs(raw - predicted) / reach) if reach else 0.0
+    approximate = float(limit * abs(raw - predicted) / reach) if reach else 0.0
     if likelihood.is_normal:
-        return found
+        return approximate
     # That overstates a value in a long tail. Simulation does so only for precise units.
     theta = without.internal.posterior.draw(1000, np.random.default_rng(0), np.array([row]))
     phi = 1.0 if scale is None else float(scale[0])
     if (tail := likelihood.tail(row, theta[:, 0], raw > predicted, phi)) is None:
-        return found
+        return approximate
     exact = float(-ndtri(np.clip(tail.mean(), 1e-300, 0.5)))
     # The normal approximation cannot see how unlikely a value is in a short tail.
-    return exact if likelihood.noise else min(found, exact)
+    return exact if likelihood.noise else min(approximate, exact)

@@ -70,16 +70,16 @@ class Part:
     def hyperposterior(self) -> tuple[Marginal[Any], Priors] | None:
         if self.fit.method in FULL_BAYES:
             groups = self.fit.model.rows.groups
-            own = posterior_of(
+            group_posterior = posterior_of(
                 self.fit.internal.posterior, groups is not None and groups[self.at[0]]
             )
-            return self.marginal, own.hyperposterior()
+            return self.marginal, group_posterior.hyperposterior()
         # With few units, the default fit's weights on its priors are wide on purpose.
         few = len(self.at) < _FEW and "quadrature" in pairing(self.model).methods
-        found = refit(self.model, {"method": "quadrature"}) if few else self.reference
-        if found is None:
+        reference = refit(self.model, {"method": "quadrature"}) if few else self.reference
+        if reference is None:
             return None
-        posterior = found.internal.posterior
+        posterior = reference.internal.posterior
         return posterior.plug_in()[0][1], posterior.hyperposterior()
 
 
@@ -87,8 +87,8 @@ def parts_of(fit: Fit) -> list[Part]:
     """A model from PyMC has none, and is checked as a whole."""
     if fit.model.imported:
         return []
-    found = (Part(fit, *own) for own in fit.internal.posterior.for_checks())
-    return [part for part in found if part.model.informative.any()]
+    parts = (Part(fit, *plug_in) for plug_in in fit.internal.posterior.for_checks())
+    return [part for part in parts if part.model.informative.any()]
 
 
 def checked_values(fit: Fit) -> Array:

@@ -40,18 +40,20 @@ class LeftOut:
 
 def left_out(parts: list[Part], rng: np.random.Generator) -> LeftOut | None:
     """Of many groups, some at random. A group of k is off by about 1/k, which must not add up."""
-    found: list[LeftOut] = []
+    tested: list[LeftOut] = []
     total, roughness = 0, 0.0
     rows = min(MOST_ROWS, sum(len(part.at) for part in parts))
     for i in rng.permutation(len(parts)):
         if total >= MOST_ROWS or roughness >= 3:
             break
-        if (own := parts[i].hyperposterior) is not None:
-            found.append(_of_part(parts[i].at, own[0], own[1], rows, rng))
-            total, roughness = total + len(found[-1].at), roughness + 1 / len(found[-1].at)
-    if not found:
+        if (hyperposterior := parts[i].hyperposterior) is not None:
+            tested.append(_of_part(parts[i].at, hyperposterior[0], hyperposterior[1], rows, rng))
+            total, roughness = total + len(tested[-1].at), roughness + 1 / len(tested[-1].at)
+    if not tested:
         return None
-    joined = {k: np.concatenate([vars(own)[k] for own in found], axis=-1) for k in vars(found[0])}
+    joined = {
+        k: np.concatenate([vars(piece)[k] for piece in tested], axis=-1) for k in vars(tested[0])
+    }
     return LeftOut(**joined | {"zeros": joined["zeros"].reshape(-1, 3).sum(axis=0)})
 
 
@@ -59,8 +61,8 @@ def normal_scores(values: Array) -> Array:
     """Of their ranks, centred. Ties share one."""
     from scipy.stats import rankdata
 
-    found = ndtri(rankdata(values) / (len(values) + 1))
-    return np.asarray(found - found.mean() if np.ptp(found) else 0 * found)
+    scores = ndtri(rankdata(values) / (len(values) + 1))
+    return np.asarray(scores - scores.mean() if np.ptp(scores) else 0 * scores)
 
 
 def _of_part(
@@ -91,9 +93,13 @@ def _of_part(
 
     # The weights are truncated as by Ionides (2008). The observation itself is one more draw.
     weight = np.minimum(count * softmax(-np.maximum(density, -1e300), axis=0), count**0.5)
-    below, tied = ((weight * own).sum(axis=0) for own in (drawn < seen, drawn == seen))
-    own = (weight**2).sum(axis=0) / weight.sum(axis=0)
-    pit = (below + rng.random(len(chosen)) * (tied + own)) / (weight.sum(axis=0) + own)
+    below, tied = (
+        (weight * is_counted).sum(axis=0) for is_counted in (drawn < seen, drawn == seen)
+    )
+    own_weight = (weight**2).sum(axis=0) / weight.sum(axis=0)
+    pit = (below + rng.random(len(chosen)) * (tied + own_weight)) / (
+        weight.sum(axis=0) + own_weight
+    )
 
     size = np.ones(len(chosen)) if model.size is None else model.size[chosen]
     noise, noisiness = model.se[chosen] if model.size is None else 1 / size, np.zeros(len(chosen))

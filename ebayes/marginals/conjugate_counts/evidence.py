@@ -200,8 +200,8 @@ def _log_likelihood(evidence: Evidence, priors: Priors) -> Array:
     table, kernel, total = evidence.table, evidence.pair.log_kernel, np.empty(len(priors))
     for part in blocks(len(priors), len(table.count)):
         predictor = table.offset + priors.coef[part] @ table.basis.T
-        own = kernel(table.count, table.size, predictor, priors.spread[part, None])
-        total[part] = own @ table.weight
+        densities = kernel(table.count, table.size, predictor, priors.spread[part, None])
+        total[part] = densities @ table.weight
     return total
 
 

@@ -91,7 +91,7 @@ def beta_binomial(y: Array, n: Array, predictor: Array, spread: Array) -> Deriva
 
 @compiled
 def _beta_binomial(y: Array, n: Array, predictor: Array, spread: Array) -> Array:
-    found = np.empty((4, len(spread), len(y)))
+    derivatives = np.empty((4, len(spread), len(y)))
     for j, s in enumerate(spread):
         trials, trials_slope = _listed(n, s)
         m, rest = _shares(predictor[j, 0])
@@ -104,11 +104,11 @@ def _beta_binomial(y: Array, n: Array, predictor: Array, spread: Array) -> Array
                 m, rest = _shares(predictor[j, i])
             up, down = _looked_up(ups, y[i], m, s), _looked_up(downs, n[i] - y[i], rest, s)
             score = m * rest * (up[2] - down[2])
-            found[0, j, i] = up[0] + down[0] - trials[i]
-            found[1, j, i] = score
-            found[2, j, i] = (m * rest) ** 2 * (up[3] + down[3]) - (rest - m) * score
-            found[3, j, i] = up[1] + down[1] - trials_slope[i]
-    return found
+            derivatives[0, j, i] = up[0] + down[0] - trials[i]
+            derivatives[1, j, i] = score
+            derivatives[2, j, i] = (m * rest) ** 2 * (up[3] + down[3]) - (rest - m) * score
+            derivatives[3, j, i] = up[1] + down[1] - trials_slope[i]
+    return derivatives
 
 
 @inlined
@@ -121,8 +121,8 @@ def gamma_poisson(y: Array, exposure: Array, predictor: Array, spread: Array) ->
     log_expected = predictor + np.log(exposure)
     expected = np.exp(log_expected)  # NumPy's exp and log use vector instructions; Numba's do not
     grown = np.log(1 + spread * expected)
-    found = _gamma_poisson(read_only(y), log_expected, expected, grown, spread[:, 0].copy())
-    return Derivatives(*found)
+    derivatives = _gamma_poisson(read_only(y), log_expected, expected, grown, spread[:, 0].copy())
+    return Derivatives(*derivatives)
 
 
 @compiled
@@ -130,10 +130,15 @@ def _gamma_poisson(
     y: Array, all_log_expected: Array, all_expected: Array, all_grown: Array, spread: Array
 ) -> Array:
     """In two loops over few arrays each, which then use vector instructions."""
-    found = np.empty((4, len(spread), len(y)))
+    derivatives = np.empty((4, len(spread), len(y)))
     for j, s in enumerate(spread):
         log_expected, expected, grown = all_log_expected[j], all_expected[j], all_grown[j]
-        value, score, curvature, slope = found[0, j], found[1, j], found[2, j], found[3, j]
+        value, score, curvature, slope = (
+            derivatives[0, j],
+            derivatives[1, j],
+            derivatives[2, j],
+            derivatives[3, j],
+        )
         for i in range(len(y)):
             shrinkage = 1 / (1 + s * expected[i])
             score[i] = (y[i] - expected[i]) * shrinkage
@@ -146,7 +151,7 @@ def _gamma_poisson(
             rest = expected[i] * (bend + shrinkage) if t < 0.01 else (ratio - shrinkage) / s
             value[i] = y[i] * (log_expected[i] - t * ratio) - expected[i] * ratio + rising[i]
             slope[i] = expected[i] * (rest - y[i] * shrinkage) + rising_slope[i]
-    return found
+    return derivatives
 
 
 def summarize(
@@ -209,9 +214,9 @@ def _moments(
         s, m, w = spread[j], mean[j], weight[j]
         for i in range(n):
             b, grown = 1 / (1 + s * m[i] * size[i]), 1 + s * count[i]
-            own = m[i] * grown * b
-            variance[i] = own * own * (s / grown + b * b * leverage[i])
-            gap[i] = own - estimate[i]
+            moment = m[i] * grown * b
+            variance[i] = moment * moment * (s / grown + b * b * leverage[i])
+            gap[i] = moment - estimate[i]
         _accumulate(shift, square, gap, w)
         _accumulate(within, fourth, variance, w)
     for i in range(n):

@@ -48,13 +48,13 @@ def _totals(group: Any, s: float, half: float, coef: Array, out: Array) -> tuple
         eta = offset[i]
         for a in range(len(coef)):
             eta += basis[i, a] * coef[a]
-        own, score, bend, rise, mean = _unit(binary, y[i], n[i], eta, s)
+        term, score, bend, rise, mean = _unit(binary, y[i], n[i], eta, s)
         weight, rate = half * leverage[i], mean if binary else mean / highest / 2
         if not binary:
-            own += weight * (eta / 2 - rate)
+            term += weight * (eta / 2 - rate)
         elif half == 1 or not 1e-5 < mean < 1 - 1e-5:
-            own += weight * (-abs(eta) / 2 + math.log(max(mean, 1 - mean)))
-        value, slope = value + own, slope + rise
+            term += weight * (-abs(eta) / 2 + math.log(max(mean, 1 - mean)))
+        value, slope = value + term, slope + rise
         score, bend = score + weight * (0.5 - rate), bend + weight * rate * (1 - binary * rate)
         for a in range(len(coef)):
             out[-1, a] += score * basis[i, a]
@@ -193,32 +193,32 @@ def _profile(
 
 
 @compiled
-def _hyperposterior(group: Any, work: Array, low: float, broad: float, found: Array) -> int:
+def _hyperposterior(group: Any, work: Array, low: float, broad: float, priors: Array) -> int:
     """As `flat_hyperposterior`. A row of `found` gets a weight, a spread and the top of `work`."""
     start, stop = 0.0, math.asinh(math.sqrt(LARGEST_SPREAD / low))
     count, size = min(max(_POINTS, int(stop / 0.25)), MOST_POINTS), work.shape[1]
     for _ in range(8):
         step, best = (stop - start) / count, -np.inf
-        found[:, 0] = -np.inf
+        priors[:, 0] = -np.inf
         for j in range(count):
             u = start + step * (j + 0.5)
-            s = found[j, 1] = low * math.sinh(u) ** 2
+            s = priors[j, 1] = low * math.sinh(u) ** 2
             value, _, volume = _best(group, s, 1.0, work, 1e-9)
-            found[j, 0] = value + volume - 2 * math.log1p(s / broad) + math.log(math.sinh(2 * u))
-            found[j, 2:], best = work[: size + 1].ravel(), max(best, found[j, 0])
-            if s > broad and found[j, 0] < best - _DEPTH - 3:
+            priors[j, 0] = value + volume - 2 * math.log1p(s / broad) + math.log(math.sinh(2 * u))
+            priors[j, 2:], best = work[: size + 1].ravel(), max(best, priors[j, 0])
+            if s > broad and priors[j, 0] < best - _DEPTH - 3:
                 break
-        kept = np.flatnonzero(found[:, 0] >= best - _DEPTH)
-        if np.isnan(found[:, 0].sum()):
+        kept = np.flatnonzero(priors[:, 0] >= best - _DEPTH)
+        if np.isnan(priors[:, 0].sum()):
             break
         points = kept[-1] - kept[0] + 1
         if points >= _POINTS:
             for j in range(points):
-                found[j] = found[kept[0] + j]
-                found[j, 0] = math.exp(found[j, 0] - best)
-            found[:points, 0] /= found[:points, 0].sum()
+                priors[j] = priors[kept[0] + j]
+                priors[j, 0] = math.exp(priors[j, 0] - best)
+            priors[:points, 0] /= priors[:points, 0].sum()
             return int(points)
-        work[0], end = found[kept[0], 2 : 2 + size], start + step * (kept[-1] + 1.5)
+        work[0], end = priors[kept[0], 2 : 2 + size], start + step * (kept[-1] + 1.5)
         start, stop, count = max(start, start + step * (kept[0] - 0.5)), min(stop, end), _POINTS + 6
     return 0
 

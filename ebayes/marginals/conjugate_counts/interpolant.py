@@ -59,12 +59,12 @@ class Interpolant:
         t = (2 * np.log1p(spread / self.floor) - low - high) / (high - low)
         inside = np.clip(t, -1, 1)
         series = self._series if covariance else self._series[:, : 3 + size]
-        found = np.cos(np.arccos(inside)[:, None] * np.arange(len(self.values))) @ series
+        values = np.cos(np.arccos(inside)[:, None] * np.arange(len(self.values))) @ series
         return Slices(
-            found[:, 0] + found[:, 2] - np.abs(found[:, 1] * (t - inside)),
-            found[:, 1] * 2 / (high - low) / (spread + self.floor),
-            found[:, 3 : 3 + size],
-            found[:, 3 + size :].reshape(len(spread), size, size if covariance else 0),
+            values[:, 0] + values[:, 2] - np.abs(values[:, 1] * (t - inside)),
+            values[:, 1] * 2 / (high - low) / (spread + self.floor),
+            values[:, 3 : 3 + size],
+            values[:, 3 + size :].reshape(len(spread), size, size if covariance else 0),
         )
 
     def is_accurate(self) -> bool:
@@ -103,20 +103,24 @@ class Outline:
         return float(self.u[max(first - 1, 0)]), float(self.u[min(last + 1, len(self.u) - 1)])
 
     def guess(self, u: Array) -> Array:
-        return np.array([np.interp(u, self.u, own) for own in self.coef.T]).reshape(-1, len(u)).T
+        return (
+            np.array([np.interp(u, self.u, series) for series in self.coef.T]).reshape(-1, len(u)).T
+        )
 
     def tilted(self, profile: CountProfile, floor: float) -> "Outline":
         """Corrected by one pass over more data, at its peak."""
         i = int(np.clip(self.value.argmax(), 1, len(self.u) - 2))
         spread, step = floor * np.expm1(self.u[i : i + 1]), self.u[i + 1] - self.u[i - 1]
-        found, gradient = profile.maximize(spread, self.coef[i : i + 1].copy(), 0.2)
+        tilted_coef, gradient = profile.maximize(spread, self.coef[i : i + 1].copy(), 0.2)
         rise = (
             (self.coef[i + 1] - self.coef[i - 1]) @ gradient[0]
             - self.value[i + 1]
             + self.value[i - 1]
         )
-        tilt = found.slope * (spread + floor) + rise / step
-        return Outline(self.u, self.value + tilt * self.u, self.coef + found.coef - self.coef[i])
+        tilt = tilted_coef.slope * (spread + floor) + rise / step
+        return Outline(
+            self.u, self.value + tilt * self.u, self.coef + tilted_coef.coef - self.coef[i]
+        )
 
 
 def interpolated(levels: list[tuple[CountProfile, float]], floor: float) -> Interpolant | None:
@@ -125,7 +129,7 @@ def interpolated(levels: list[tuple[CountProfile, float]], floor: float) -> Inte
     None if no short polynomial will do.
     """
     end = float(np.log1p(LARGEST_SPREAD / floor))
-    outline, found = _scan(levels[0][0], floor, end), None
+    outline, interpolant = _scan(levels[0][0], floor, end), None
     for (_, before), (profile, thinning) in pairwise(levels):
         (low, high), last = outline.window(_DEPTH * before), profile is levels[-1][0]
         if low > 0 and high - low < 1.5:  # so narrow a window holds one clear peak
@@ -137,9 +141,9 @@ def interpolated(levels: list[tuple[CountProfile, float]], floor: float) -> Inte
             count = max(2, int(np.ceil(effort / np.arcsinh(5 / (high - low)))))
             # A long series would magnify the error of steps that are taken on trust.
             close = 2e-2 if not last else 2e-3 if count <= 4 else 1e-5
-            found = _through_nodes(profile, floor, (low, high), count, outline, close)
+            interpolant = _through_nodes(profile, floor, (low, high), count, outline, close)
             u = np.linspace(low, high, 401)
-            value, _, coef, _ = found.at(floor * np.expm1(u), covariance=False)
+            value, _, coef, _ = interpolant.at(floor * np.expm1(u), covariance=False)
             outline, near = Outline(u, value, coef), value > value.max() - _DEPTH * thinning
             below, above = near[0] and low > 0, near[-1] and high < end
             if below or above:
@@ -147,11 +151,11 @@ def interpolated(levels: list[tuple[CountProfile, float]], floor: float) -> Inte
                     max(0, low - below * (high - low)),
                     min(end, high + above * (high - low)),
                 )
-            elif not last or found.is_accurate():
+            elif not last or interpolant.is_accurate():
                 break
             elif (effort := 2 * effort) > 50:
                 return None
-    return found
+    return interpolant
 
 
 def _scan(profile: CountProfile, floor: float, end: float) -> Outline:

@@ -23,16 +23,16 @@ _LEARNT = re.compile(r"\b(center|scale|poly|bs|cr)\s*\(")  # such terms differ f
 
 
 def solutions(model: Model, settings: Settings, groups: list[Positions]) -> list[Solution | None]:
-    found: list[Solution | None] = [None] * len(groups)
+    by_group: list[Solution | None] = [None] * len(groups)
     design, marginal = model.design, ConjugateCounts(model)
     if len(groups) < _MANY or design.size > _WIDEST or _LEARNT.search(model.formula or ""):
-        return found
+        return by_group
     from ebayes.marginals.conjugate_counts.group_search import fit_groups
     from ebayes.marginals.conjugate_counts.stacked import StackedCounts
 
     chosen, order, starts, change = _suitable(model, groups)
     if not len(chosen):
-        return found
+        return by_group
     counts, sizes = marginal.counts, np.diff(starts)
     y, n, codes = counts.count[order], counts.size[order], np.arange(len(chosen)).repeat(sizes)
     basis = np.ascontiguousarray(np.einsum("ip,ipq->iq", design.basis[order], change[codes]))
@@ -56,7 +56,7 @@ def solutions(model: Model, settings: Settings, groups: list[Positions]) -> list
         marginal.pair.log_constant(y, n) + (0 if binary else y * np.log(n)), starts[:-1]
     )
     if not (settled := figures[:, -1] > 0).any():
-        return found
+        return by_group
     chosen, sizes = chosen[settled], sizes[settled]
     figures, points, change = figures[settled], points[settled], change[settled]
     lengths = figures[:, -1].astype(np.intp)
@@ -70,9 +70,9 @@ def solutions(model: Model, settings: Settings, groups: list[Positions]) -> list
     stack = StackedCounts(subset(model, at), codes, priors, np.r_[0, lengths.cumsum()], point)
     capped = (sizes - design.size <= FEW) & settings.adjusted
     together = Together(stack, at, capped, settings.level)
-    for number, own in enumerate(_described(model, fitted, figures, sizes)):
-        found[chosen[number]] = Solution(Member(together, number), *own)
-    return found
+    for number, arguments in enumerate(_described(model, fitted, figures, sizes)):
+        by_group[chosen[number]] = Solution(Member(together, number), *arguments)
+    return by_group
 
 
 def _suitable(model: Model, groups: list[Positions]) -> tuple[Positions, Positions, Positions, Any]:
@@ -82,12 +82,12 @@ def _suitable(model: Model, groups: list[Positions]) -> tuple[Positions, Positio
     """
     counts, size = ConjugateCounts(model).counts, model.design.size
     order, codes = np.concatenate(groups), np.arange(len(groups)).repeat([*map(len, groups)])
-    order, codes = (own[counts.informative[order]] for own in (order, codes))
+    order, codes = (array[counts.informative[order]] for array in (order, codes))
     units = np.bincount(codes, minlength=len(groups))
     fit: Mask = (units > size) & (units <= _LARGEST)
     fit[codes[counts.fractional[order]]] = False
-    own = order[fit[codes]]
-    gram = _grams(model.design.basis[own], np.ones(len(own)), np.r_[0, units[fit].cumsum()])
+    kept = order[fit[codes]]
+    gram = _grams(model.design.basis[kept], np.ones(len(kept)), np.r_[0, units[fit].cumsum()])
     values, vectors = np.linalg.eigh(gram / units[fit, None, None])
     whole = (values > 1e-9 * values.sum(axis=1, keepdims=True)).all(axis=1)
     fit[fit] = whole
@@ -99,10 +99,10 @@ def _grams(basis: Array, weight: Array, starts: Positions) -> Array:
     return np.add.reduceat(np.einsum("i,ip,iq->ipq", weight, basis, basis), starts[:-1])
 
 
-def _as_priors(weight: Array, spread: Array, own: Array, change: Array) -> Priors:
+def _as_priors(weight: Array, spread: Array, packed: Array, change: Array) -> Priors:
     """Each of `own` has coefficients and then their covariance, in its group's basis."""
-    coef = np.einsum("jpq,jq->jp", change, own[:, 0])
-    return Priors(weight, coef, spread, change @ own[:, 1:] @ change.swapaxes(1, 2))
+    coef = np.einsum("jpq,jq->jp", change, packed[:, 0])
+    return Priors(weight, coef, spread, change @ packed[:, 1:] @ change.swapaxes(1, 2))
 
 
 def _described(model: Model, fitted: Priors, figures: Array, sizes: Positions) -> Any:
@@ -112,8 +112,10 @@ def _described(model: Model, fitted: Priors, figures: Array, sizes: Positions) -
     se = np.sqrt(np.einsum("ap,jpq,aq->ja", to_coef, fitted.coef_cov, to_coef))
     named = model.row_parameter
     columns = (fitted.coef @ to_coef.T, se, figures, sizes)
-    for coef, errors, own, units in zip(*(part.tolist() for part in columns), strict=True):
-        spread, lower, upper, information, value, flat, events, _ = own
+    for coef, errors, group_figures, units in zip(
+        *(part.tolist() for part in columns), strict=True
+    ):
+        spread, lower, upper, information, value, flat, events, _ = group_figures
         prior = {"coef": dict(zip(names, coef, strict=True))}
         prior |= {"coef_se": dict(zip(names, errors, strict=True))}
         prior |= spread_figures(named, spread, (lower, upper), information)  # type: ignore[arg-type]

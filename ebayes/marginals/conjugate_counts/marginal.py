@@ -67,8 +67,8 @@ class ConjugateCounts(ScalarMarginal):
         self, prior: Priors, weights: Array, bounds: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         units = np.flatnonzero(weights.any(axis=0))
-        found = _by_series(self.conditional(prior, units)[0], weights[:, units], bounds)
-        return found or super().probability_above(prior, weights, bounds, rng)
+        by_series = _by_series(self.conditional(prior, units)[0], weights[:, units], bounds)
+        return by_series or super().probability_above(prior, weights, bounds, rng)
 
     def _known_means(self) -> Array:
         return self.counts.inverse_link(self.model.design.offset[self.model.informative])
@@ -107,11 +107,15 @@ class ConjugateCounts(ScalarMarginal):
 
     def hyperprior(self, choice: Any) -> Hyperprior:
         self.model.need_units("Full Bayes", 1)
-        design, own = self.model.design, self.evidence
-        center = own.profile_with(jeffreys=True).at(np.array([self.pair.wide_spread / 10])).coef[0]
+        design, evidence = self.model.design, self.evidence
+        center = (
+            evidence.profile_with(jeffreys=True).at(np.array([self.pair.wide_spread / 10])).coef[0]
+        )
         basis = design.basis[self.counts.events() > 0]
         # As for estimates; but only units with events would tame a heavy tail.
-        scale = np.sqrt(own.typical_spread + min(own.peak, RAREST * own.broad_spread))
+        scale = np.sqrt(
+            evidence.typical_spread + min(evidence.peak, RAREST * evidence.broad_spread)
+        )
         df = max(1.0, default_df(len(basis) - design.size))
         hyperprior = read_hyperprior(choice, design.to_coef, center, 3.0, scale, df)
         if hyperprior.sd_flat or hyperprior.coef_flat:
@@ -150,7 +154,9 @@ def _averaged(
     sd = np.sqrt(design.leverage(priors.coef_cov, units))
     if sd.max() < _SKEWNESS:
         return draws
-    dist, known = (marginal.conditional(own, units)[0] for own in (priors, priors.definite()))
+    dist, known = (
+        marginal.conditional(candidates, units)[0] for candidates in (priors, priors.definite())
+    )
     share = np.clip(1 - known.var / np.maximum(dist.var, 1e-300), 0, 1)
     row, column = np.nonzero((sd * share**1.5 > _SKEWNESS)[picks])
     at, moved = (picks[row], column), design.predictor(coef, units)

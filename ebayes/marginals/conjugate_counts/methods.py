@@ -111,10 +111,10 @@ def adm(marginal: ConjugateCounts, settings: Settings) -> Solution:
     grid = np.log(np.r_[evidence.grid[1] / model.informative.sum(), evidence.grid[1:]])
     best = int(depth(grid).argmin())
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
-    found = minimize_scalar(lambda x: float(depth(x)[0]), bounds=bounds, options={"xatol": 1e-8})
-    spread = float(np.exp(found.x))
+    search = minimize_scalar(lambda x: float(depth(x)[0]), bounds=bounds, options={"xatol": 1e-8})
+    spread = float(np.exp(search.x))
     coef = profile.at(np.array([spread])).coef[0]
-    return _solution(marginal, settings, spread, coef, found.success and profile.converged)
+    return _solution(marginal, settings, spread, coef, search.success and profile.converged)
 
 
 def quadrature(marginal: ConjugateCounts, settings: Settings) -> Solution:
@@ -138,8 +138,8 @@ def over_parts(sample: Model, each: Each) -> ConjugateCounts:
 
 
 def _totals(spread: Array, coef: Array, part: Model) -> Totals:
-    own = ConjugateCounts(part).evidence
-    return own.totals_of(own.table, large=True)(spread, coef)
+    evidence = ConjugateCounts(part).evidence
+    return evidence.totals_of(evidence.table, large=True)(spread, coef)
 
 
 def _solution(
@@ -197,8 +197,8 @@ def _describe(
     """A fitted prior, with errors from the likelihood's curvature, and its profile interval."""
     model, evidence = marginal.model, marginal.evidence
     profile, named, spread = evidence.profile, model.row_parameter, float(point.spread[0])
-    own = profile if spread == peak or not evidence.is_large else evidence.profile_with()
-    coef_cov = own.at(point.spread).coef_cov[0]
+    exact = profile if spread == peak or not evidence.is_large else evidence.profile_with()
+    coef_cov = exact.at(point.spread).coef_cov[0]
     ends = profile_interval(lambda s: profile.at(s).value, evidence.grid, peak, level)
     figures = spread_figures(named, spread, ends, _information(evidence, point, peak))
     return model.design.described(point.coef[0], coef_cov) | figures

@@ -180,14 +180,14 @@ class CountProfile:
             if not len(open_):
                 break
             trial = (coef + step * (length / np.maximum(reach / 4, 1))[:, None])[open_]
-            found = self.evaluate(spread[open_], trial)
+            here = self.evaluate(spread[open_], trial)
             # With billions of trials the value loses digits that its slopes keep. Then a step so
             # short that the quadratic model holds is judged by whether the gradient shrinks.
-            left = np.einsum("jp,jpq,jq->j", found[2], coef_cov[open_], found[2])
-            rose = found[0] >= value[open_] - noise
+            left = np.einsum("jp,jpq,jq->j", here[2], coef_cov[open_], here[2])
+            rose = here[0] >= value[open_] - noise
             rose |= (reach[open_] < 0.5) & (left < 0.25 * gain[open_])
             for whole, part in zip(
-                (coef, value, slope, gradient, hessian), (trial, *found), strict=True
+                (coef, value, slope, gradient, hessian), (trial, *here), strict=True
             ):
                 whole[open_[rose]] = part[rose]
             # A step that gains less than rounding error is the last one worth taking.

@@ -146,9 +146,9 @@ def estimates(model: Model, data: Array, scale: Array, options: Mapping[str, Any
     if bridge.name == "none" or not model.informative.all():
         return None
     y = bridge.transform.forward(data, model.size)
-    if (found := shrunk(bridge.normal(), y, np.ones(len(y)), options)) is None:
+    if (estimated := shrunk(bridge.normal(), y, np.ones(len(y)), options)) is None:
         return None
-    return bridge.corrected(bridge.transform.back(found[0], model.size), found[1])
+    return bridge.corrected(bridge.transform.back(estimated[0], model.size), estimated[1])
 
 
 def transformed(name: str, rule: Method) -> Method:

@@ -42,8 +42,8 @@ class StackedCounts(Stack):
     def _units(self, at: Selection) -> Any:
         design, counts = self.model.design, ConjugateCounts(self.model).counts
         offset = np.broadcast_to(design.offset, len(self.model))
-        own: Any = counts.count, counts.size, offset, design.basis, self.codes
-        return self._binary, *(read_only(values[at]) for values in own)
+        arrays: Any = counts.count, counts.size, offset, design.basis, self.codes
+        return self._binary, *(read_only(values[at]) for values in arrays)
 
     @cached_property
     def _averaged(self) -> Any:
@@ -63,8 +63,8 @@ class StackedCounts(Stack):
                 [estimate, np.sqrt(variance + (mean - estimate) ** 2), *ends, shrinkage]
             )
 
-        found = np.hstack(threaded(part, blocks(len(self.model), budget=1 << 13)))
-        return dict(zip(("estimate", "sd", "lower", "upper", "shrinkage"), found, strict=True))
+        columns = np.hstack(threaded(part, blocks(len(self.model), budget=1 << 13)))
+        return dict(zip(("estimate", "sd", "lower", "upper", "shrinkage"), columns, strict=True))
 
     def _linked(self, values: Array) -> Array:
         with np.errstate(divide="ignore"):
@@ -84,11 +84,11 @@ class StackedCounts(Stack):
         """A group's units share their draw of its spread. Among few groups, of its mean too."""
         groups, codes = np.unique(self.codes[units], return_inverse=True)
         if len(groups) < 50:
-            found, wanted = np.empty((count, len(codes))), np.arange(len(self.model))[units]
+            draws, wanted = np.empty((count, len(codes))), np.arange(len(self.model))[units]
             for code, group in enumerate(groups):
-                own = self._alone(group, subset(self.model, wanted[codes == code]))
-                found[:, codes == code] = own.draw(count, rng)
-            return found
+                alone = self._alone(group, subset(self.model, wanted[codes == code]))
+                draws[:, codes == code] = alone.draw(count, rng)
+            return draws
         ladder = np.cumsum(self.priors.weight)
         picks = np.searchsorted(ladder, groups + rng.random((count, len(groups))))
         picks = np.clip(picks, self.starts[groups], self.starts[groups + 1] - 1)
@@ -149,7 +149,7 @@ def _conditional(units: Any, priors: Any, i: int, j: int) -> tuple[float, float,
 @compiled
 def _moments(units: Any, priors: Any) -> Array:
     """The mixture's mean, variance and shrinkage; and 0 if one distribution can stand for it."""
-    found, weight, starts = np.zeros((4, len(units[1]))), priors[0], priors[4]
+    moments, weight, starts = np.zeros((4, len(units[1]))), priors[0], priors[4]
     for i, group in enumerate(units[5]):
         first = _conditional(units, priors, i, starts[group])[0]
         shift = square = within = fourth = 0.0
@@ -160,43 +160,47 @@ def _moments(units: Any, priors: Any) -> Array:
                 square + weight[j] * (mean - first) ** 2,
             )
             within, fourth = within + weight[j] * variance, fourth + weight[j] * variance**2
-            found[2, i] += weight[j] * shrinkage
-        found[0, i], found[1, i] = first + shift, within + max(square - shift**2, 0.0)
-        found[3, i] = fourth > (1 + UNEVEN**2) * within**2 or found[1, i] > WIDENED * within
-    return found
+            moments[2, i] += weight[j] * shrinkage
+        moments[0, i], moments[1, i] = first + shift, within + max(square - shift**2, 0.0)
+        moments[3, i] = fourth > (1 + UNEVEN**2) * within**2 or moments[1, i] > WIDENED * within
+    return moments
 
 
 @compiled
 def _components(units: Any, priors: Any, i: int) -> Array:
     first, last = priors[4][units[5][i]], priors[4][units[5][i] + 1]
-    found = np.empty((4, last - first))
+    components = np.empty((4, last - first))
     for j in range(first, last):
         mean, variance, _ = _conditional(units, priors, i, j)
-        incomplete.put(found, j - first, priors[0][j], mean, variance, units[0])
-    return found
+        incomplete.put(components, j - first, priors[0][j], mean, variance, units[0])
+    return components
 
 
 @compiled
 def _quantiles(units: Any, priors: Any, wanted: Array, ends: Array, tails: Array) -> Array:
     for i in np.flatnonzero(wanted):
-        own = _components(units, priors, int(i))
+        mixture = _components(units, priors, int(i))
         for side, probability in enumerate(tails):
-            ends[side, i] = incomplete.mixture_quantile(own, ends[side, i], probability, units[0])
+            ends[side, i] = incomplete.mixture_quantile(
+                mixture, ends[side, i], probability, units[0]
+            )
     return ends
 
 
 @compiled
 def _below(units: Any, priors: Any, linked: Array) -> Array:
-    found = np.empty(len(linked))
+    chances = np.empty(len(linked))
     for i, t in enumerate(linked):
-        found[i] = incomplete.mixture_at(_components(units, priors, i), t, units[0])[0]
-    return found
+        chances[i] = incomplete.mixture_at(_components(units, priors, i), t, units[0])[0]
+    return chances
 
 
 @compiled
 def _picked(units: Any, priors: Any, picks: Positions) -> Array:
-    found = np.empty((2, *picks.shape))
+    parameters = np.empty((2, *picks.shape))
     for d in range(len(picks)):
         for i in range(picks.shape[1]):
-            found[0, d, i], found[1, d, i], _ = _conditional(units, priors, i, picks[d, i])
-    return found
+            parameters[0, d, i], parameters[1, d, i], _ = _conditional(
+                units, priors, i, picks[d, i]
+            )
+    return parameters

@@ -49,9 +49,9 @@ def add_counts(counts: Any, predictor: Any, spread: Any, form: str, dimension: s
     size, data = twin[counts.arguments[1]], {"observed": twin["observed"], "dims": named(dimension)}
     if form == "marginal":
         kind = "float64" if counts.fractional.any() else "int64"
-        own = {"logp": pair.log_marginal, "random": pair.count, "class_name": pair.name}
+        density = {"logp": pair.log_marginal, "random": pair.count, "class_name": pair.name}
         pm.CustomDist(
-            "y", size, on_measured(predictor), on_measured(spread), dtype=kind, **own, **data
+            "y", size, on_measured(predictor), on_measured(spread), dtype=kind, **density, **data
         )
         return
     need_whole(counts, f"The {form} form")
@@ -78,7 +78,7 @@ class _BetaFormulas:
     @staticmethod
     def summed(y: Array, n: Array, predictor: Any, spread: Any) -> Any:
         """Successes, failures and trials each enter through one function of their count."""
-        nodes, weights = zip(*(_tally(own, 1, n.sum()) for own in (y, n - y, n)), strict=True)
+        nodes, weights = zip(*(_tally(counts, 1, n.sum()) for counts in (y, n - y, n)), strict=True)
         side = pm.Data("side", np.repeat([1.0, -1.0, 0.0], [*map(len, nodes)]))
         count = pm.Data("count", np.concatenate(nodes))
         weight = pm.Data("weight", np.concatenate([*weights[:2], -weights[2]]))

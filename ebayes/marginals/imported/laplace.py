@@ -37,7 +37,7 @@ class Integrator:
         self.program, self.rng = program, np.random.default_rng(0)
         self.last = program.latent_start
         h, u = self._somewhere()
-        arrays = [program.places[own.name] for own in program.latent]
+        arrays = [program.places[variable.name] for variable in program.latent]
         self.arrow = find_arrow(lambda v: program.derivatives(h, u, v)[2], arrays, self.rng)
         tied = [
             k.name
@@ -58,7 +58,7 @@ class Integrator:
         program = self.program
         for reach in (0.3, 1e-3, 0):
             h, u = (x + self.rng.uniform(-reach, reach, len(x)) for x in (program.start, self.last))
-            if all(np.isfinite(own).all() for own in program.derivatives(h, u, np.ones(len(u)))):
+            if all(np.isfinite(part).all() for part in program.derivatives(h, u, np.ones(len(u)))):
                 return h, u
         bad = [k for k, v in program.graph.point_logps().items() if not np.isfinite(v)]
         raise InputError(
@@ -77,9 +77,9 @@ class Integrator:
     def expand(self, h: Array) -> Expansion | None:
         """None if there is no mode to be found."""
         with np.errstate(all="ignore"):
-            found = self._newton(h, self.last) or self._newton(h, self.program.latent_start)
-        self.last = self.last if found is None else found.u
-        return found
+            expansion = self._newton(h, self.last) or self._newton(h, self.program.latent_start)
+        self.last = self.last if expansion is None else expansion.u
+        return expansion
 
     def _newton(self, h: Array, u: Array) -> Expansion | None:
         derivatives, previous = self.program.derivatives, np.inf
@@ -117,20 +117,22 @@ class Integrator:
         """The terms of the density that each latent value has."""
         assert self.owners is not None
         with np.errstate(all="ignore"):
-            found = np.bincount(self.owners, self.program.terms(h, u), len(u) + 1)
-        return np.asarray(found[:-1], float)
+            totals = np.bincount(self.owners, self.program.terms(h, u), len(u) + 1)
+        return np.asarray(totals[:-1], float)
 
     def log_marginal(self, h: Array, nodes: int = 1) -> float:
-        if (found := self.expand(h)) is None:
+        if (expansion := self.expand(h)) is None:
             return -np.inf
-        return found.log_integral + (self.nodes(found, nodes).correction if nodes > 1 else 0)
+        return expansion.log_integral + (
+            self.nodes(expansion, nodes).correction if nodes > 1 else 0
+        )
 
     def sampler(self, at: Expansion, nodes: int) -> Callable[[Array], Array]:
         """Turns rows of standard normal values into draws."""
         if nodes == 1:
             return lambda standard: at.u + at.factor.spread(standard)
-        own = self.nodes(at, nodes)
-        return lambda standard: own.at_scores(standard)[0]
+        quadrature = self.nodes(at, nodes)
+        return lambda standard: quadrature.at_scores(standard)[0]
 
     def log_ratios(self, at: Expansion, count: int, nodes: int, rng: np.random.Generator) -> Array:
         """Of the density to its approximation, at draws from that. Independent values have a column
@@ -141,11 +143,11 @@ class Integrator:
             if nodes > 1:
                 some = rng.permutation(len(at.u))[:100]
                 u, slope = self.nodes(at, nodes).at_scores(standard)
-                found = np.array([self.by_value(at.h, row)[some] for row in u])
-                found += np.log(slope[:, some]) - log_normal(standard[:, some] ** 2, 0)
+                densities = np.array([self.by_value(at.h, row)[some] for row in u])
+                densities += np.log(slope[:, some]) - log_normal(standard[:, some] ** 2, 0)
             else:
-                found = np.array(
+                densities = np.array(
                     [[self.program.terms(at.h, u).sum()] for u in self.sampler(at, 1)(standard)]
                 )
-                found += (standard**2).sum(axis=1, keepdims=True) / 2
-        return np.nan_to_num(found, nan=-1e300, neginf=-1e300)
+                densities += (standard**2).sum(axis=1, keepdims=True) / 2
+        return np.nan_to_num(densities, nan=-1e300, neginf=-1e300)

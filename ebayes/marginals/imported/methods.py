@@ -54,10 +54,10 @@ def solve(
     peaks = find_peaks(integrator, method == "map", max(nodes or 0, NODES) if possible else 1)
     at = integrator.expand(peaks.fitted.x)
     assert at is not None
-    largest = max(own.size for own in program.values(at.h, at.u).values())
+    largest = max(value.size for value in program.values(at.h, at.u).values())
     count = 2 * int(np.clip(MOST_UNIT_DRAWS / 4 // largest, 100, 2000))
     draws = _draws(integrator, [(at, count)], peaks.nodes, rng)
-    means = {name: own.mean(axis=0) for name, own in draws.items()}
+    means = {name: samples.mean(axis=0) for name, samples in draws.items()}
     variance = draws[program.source.units].var(axis=0)
     if settings.adjusted:
         draws = _draws(integrator, _hyper_draws(integrator, peaks, count, rng), peaks.nodes, rng)
@@ -106,9 +106,9 @@ def _draws(
     rng: np.random.Generator,
 ) -> dict[str, Array]:
     """So many at each of some hyperparameters, in random order."""
-    program, count = integrator.program, sum(own for _, own in points)
+    program, count = integrator.program, sum(expansion for _, expansion in points)
     scores, order = _scores(count, integrator.arrow.size, rng), iter(rng.permutation(count))
-    found: dict[str, Array] = {}
+    drawn: dict[str, Array] = {}
     for (at, _), standard in zip(
         points, np.split(scores, np.cumsum([n for _, n in points])), strict=False
     ):
@@ -116,10 +116,10 @@ def _draws(
         for part in blocks(len(standard), max(len(at.u), 1), 1 << 18):
             for u, j in zip(draw(standard[part]), order, strict=False):
                 for name, values in (parameters | program.values(at.h, u)).items():
-                    if name not in found:
-                        found[name] = np.empty((count, *values.shape))
-                    found[name][j] = values
-    return found
+                    if name not in drawn:
+                        drawn[name] = np.empty((count, *values.shape))
+                    drawn[name][j] = values
+    return drawn
 
 
 def _hyper_draws(
@@ -131,10 +131,13 @@ def _hyper_draws(
     standard = _scores(2 * half, free, rng)
     if half < 16 * free:  # so few are given exactly the right covariance
         standard = (
-            np.vstack([own := np.linalg.qr(rng.standard_normal((half, free)))[0], -own]) * half**0.5
+            np.vstack(
+                [directions := np.linalg.qr(rng.standard_normal((half, free)))[0], -directions]
+            )
+            * half**0.5
         )
-    found = [(z, integrator.expand(peak.x + peak.axes @ z)) for z in standard]
-    points = [(z, at) for z, at in found if at is not None]
+    expansions = [(z, integrator.expand(peak.x + peak.axes @ z)) for z in standard]
+    points = [(z, at) for z, at in expansions if at is not None]
     if not points:
         raise InputError("No mode was found near the fitted values. Give `interval=` plug-in.")
     log_weight = [at.log_integral + peaks.adjustment(at.h) + z @ z / 2 for z, at in points]
@@ -164,12 +167,15 @@ def _described(
     if fitted.edge.any():
         with suppress(np.linalg.LinAlgError):
             far = program.parameters(fitted.x + 1000 * fitted.edge)
-    own = wide if fitted.edge.any() else fitted
-    slopes = [[program.parameters(own.x + s * 1e-3 * axis) for s in (1, -1)] for axis in own.axes.T]
+    for_errors = wide if fitted.edge.any() else fitted
+    slopes = [
+        [program.parameters(for_errors.x + s * 1e-3 * axis) for s in (1, -1)]
+        for axis in for_errors.axes.T
+    ]
     drawn = [
         program.parameters(wide.x + wide.axes @ z) for z in _scores(1000, wide.axes.shape[1], rng)
     ]
-    found: dict[str, Any] = {}
+    prior: dict[str, Any] = {}
     for name, value in near.items():
         value = np.where(np.isnan(far.get(name, np.nan)), value, far.get(name, value))
         variance = (
@@ -178,5 +184,5 @@ def _described(
         low, high = np.quantile(
             [row[name] for row in drawn], [(1 - level) / 2, (1 + level) / 2], 0, method="hazen"
         )
-        found |= entries(name, value, variance**0.5, np.fmin(low, value), np.fmax(high, value))
-    return found
+        prior |= entries(name, value, variance**0.5, np.fmin(low, value), np.fmax(high, value))
+    return prior

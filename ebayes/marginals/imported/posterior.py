@@ -36,11 +36,11 @@ class ImportedPosterior(Hierarchical):
         )
         ordered -= self.estimate
         sd = np.sqrt(np.einsum("jn,jn->n", ordered, ordered) / len(ordered))
-        found = {"estimate": self.estimate, "sd": sd, "lower": lower, "upper": upper}
+        columns = {"estimate": self.estimate, "sd": sd, "lower": lower, "upper": upper}
         if not self.model.informative.any():
-            return found
+            return columns
         marginal, prior = self._roughly()
-        return found | {"shrinkage": marginal.conditional(prior)[1][0]}
+        return columns | {"shrinkage": marginal.conditional(prior)[1][0]}
 
     def cdf(self, values: Array) -> Array:
         return np.asarray(np.mean(self.theta <= values, axis=0))

@@ -63,5 +63,7 @@ class Nodes:
         step, table = _SCORES[1] - _SCORES[0], self.mode + self.sd * self._quantiles
         position = (standard - _SCORES[0]) / step
         below = position.astype(np.int32).clip(0, len(_SCORES) - 2)
-        low, rise = (np.take_along_axis(own, below, 0) for own in (table, np.diff(table, axis=0)))
+        low, rise = (
+            np.take_along_axis(array, below, 0) for array in (table, np.diff(table, axis=0))
+        )
         return low + (position - below) * rise, rise / step

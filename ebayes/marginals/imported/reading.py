@@ -68,7 +68,7 @@ def from_pymc(
     if (observed is None) != (se is None):
         raise InputError("`observed=` and `se=` go together. Give both.")
     given = {"y": ("observed", observed), "se": ("se", se)}
-    columns = {k: _raw(graph, rows, shapes[units], *own) for k, own in given.items()}
+    columns = {k: _raw(graph, rows, shapes[units], *values) for k, values in given.items()}
     source = Source(hyper, units, roles.equations(graph), tuple(notes), graph)
     return imported(replace(rows, columns=columns), source)
 
@@ -85,8 +85,8 @@ def _rows(graph: Any, name: str, shape: tuple[int, ...]) -> Rows:
     given = (
         (graph.coords.get(dimension), size) for dimension, size in zip(dims, shape, strict=False)
     )
-    first, *rest = [range(size) if own is None else own for own, size in given] or [[name]]
-    names = rest[0] if len(rest) == 1 else [", ".join(map(str, own)) for own in product(*rest)]
+    first, *rest = [range(size) if name is None else name for name, size in given] or [[name]]
+    names = rest[0] if len(rest) == 1 else [", ".join(map(str, cell)) for cell in product(*rest)]
     labels = pd.Index(list(first), tupleize_cols=False).repeat(len(names))
     categories = pd.Index(list(names), tupleize_cols=False) if rest else None
     return Rows(

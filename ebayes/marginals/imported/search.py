@@ -34,20 +34,20 @@ def find_peaks(integrator: Integrator, with_prior: bool, nodes: int) -> Peaks:
         """Weighs the log of the hyperprior, and that of the transforms' Jacobian."""
         with np.errstate(all="ignore"):
             parts = zip(weights, program.log_prior(h), strict=True) if any(weights) else ()
-            return float(np.nan_to_num(sum(w * own for w, own in parts if w), nan=-np.inf))
+            return float(np.nan_to_num(sum(w * part for w, part in parts if w), nan=-np.inf))
 
     def height(extra: Callable[[Array], float], nodes: int, h: Array) -> float:
         return integrator.log_marginal(h, nodes) + extra(h)
 
-    own = partial(prior, weights=(with_prior, 0))
+    of_prior = partial(prior, weights=(with_prior, 0))
     if not np.isfinite(integrator.log_marginal(program.start)):
         names = ", ".join(variable.name for variable in program.latent)
         raise InputError(
             f"The density has no peak in {names} at the model's initial point. Give each a proper "
             "prior or data of its own, and the hyperparameters an initval near their likely values."
         )
-    fitted = ascend(partial(height, own, 1), program.start, logs)
-    if (loose := _unidentified(partial(height, own, 1), fitted, logs)) is not None:
+    fitted = ascend(partial(height, of_prior, 1), program.start, logs)
+    if (loose := _unidentified(partial(height, of_prior, 1), fitted, logs)) is not None:
         raise InputError(
             f"The data cannot identify {program.names[loose]}: other values fit as well. Fix it or "
             "leave it out of the model, centre any covariate that it multiplies, or use the method "
@@ -60,7 +60,7 @@ def find_peaks(integrator: Integrator, with_prior: bool, nodes: int) -> Peaks:
         correction = abs(integrator.nodes(inside, nodes).correction) / len(at.u)
     shift = np.zeros(len(logs))  # quadrature moves the adjusted peak much as it does this one
     if correction > 1e-10:
-        better = ascend(partial(height, own, nodes), fitted.x, logs, fitted)
+        better = ascend(partial(height, of_prior, nodes), fitted.x, logs, fitted)
         shift += 0 if fitted.edge.any() or better.edge.any() else better.x - fitted.x
         fitted = replace(better, steps=fitted.steps + better.steps)
     else:
@@ -118,8 +118,8 @@ def _unidentified(height: Height, peak: Peak, logs: Mask) -> int | None:
             )
             if not suspect[i]:
                 moves = [sign * min(sd[i], 40 if logs[i] else 1e12)]
-            found = ((peak.x + m * one, peak.value - height(peak.x + m * one)) for m in moves)
-            x, loss = next(((x, loss) for x, loss in found if not loss < 1e-3), (None, 0.0))
+            trials = ((peak.x + m * one, peak.value - height(peak.x + m * one)) for m in moves)
+            x, loss = next(((x, loss) for x, loss in trials if not loss < 1e-3), (None, 0.0))
             losses.append(loss)
             if suspect[i] and x is not None and np.isfinite(loss) and size > 1:
                 rest = np.delete(

@@ -35,8 +35,8 @@ class Approximation:
 
     def eta(self, latent: Array, units: Selection = ALL) -> Array:
         """Rows × vectors, without the offset."""
-        own = self.system
-        return tall.applied(own.index[units], own.values[units], np.ascontiguousarray(latent))
+        system = self.system
+        return tall.applied(system.index[units], system.values[units], np.ascontiguousarray(latent))
 
     def variance(self, index: tall.Index, values: Array, root: Array) -> Array:
         """That of linear functions of the effects b = root·u, at known variances."""
@@ -56,8 +56,10 @@ class Approximation:
         system, parts = self.system, list(blocks(len(self.system.index), budget=PRODUCT_ROWS))
         self.mode.inverse(self.count)  # once, before the threads ask for it
         root = system.widened(self.mode.root)
-        found = threaded(lambda at: self.variance(system.index[at], system.values[at], root), parts)
-        return system.offset + self.eta(self.mean)[:, 0], np.maximum(np.concatenate(found), 0)
+        variances = threaded(
+            lambda at: self.variance(system.index[at], system.values[at], root), parts
+        )
+        return system.offset + self.eta(self.mean)[:, 0], np.maximum(np.concatenate(variances), 0)
 
     @cached_property
     def left_out(self) -> tuple[Array, Array]:
@@ -70,24 +72,24 @@ class Approximation:
     def update(self) -> tuple[Update, Array]:
         """With the slope of each row's centre in φ."""
         (eta, variance), phi = self.predictor, self.mode.phi
-        found = self.rows.update(eta, variance, phi)
+        update = self.rows.update(eta, variance, phi)
         if not self.phi_moves.any() or self.rows.has_noise:
-            return found, np.zeros(len(eta))
+            return update, np.zeros(len(eta))
         low, high = about(phi, self.system.phi_unit)
-        down, up = (self.rows.update(eta, variance, own).center for own in (low, high))
-        return found, (up - down) / (high - low)
+        down, up = (self.rows.update(eta, variance, value).center for value in (low, high))
+        return update, (up - down) / (high - low)
 
     def row_moves(self, units: Selection) -> Array:
-        found, direct = self.update
-        moves = self.eta(self.moves, units) * found.pull[units, None]
+        update, direct = self.update
+        moves = self.eta(self.moves, units) * update.pull[units, None]
         return moves + direct[units, None] * self.phi_moves
 
     @cached_property
     def row_variance(self) -> Array:
         """On the scale of `update`."""
-        found, parts = self.update[0], blocks(len(self.system.index), budget=PRODUCT_ROWS)
+        update, parts = self.update[0], blocks(len(self.system.index), budget=PRODUCT_ROWS)
         moved = threaded(lambda at: np.square(self.row_moves(at)).sum(axis=1), parts)
-        return np.asarray(found.own + found.pull**2 * self.predictor[1] + np.concatenate(moved))
+        return np.asarray(update.own + update.pull**2 * self.predictor[1] + np.concatenate(moved))
 
     @cached_property
     def distribution(self) -> Distribution:
@@ -96,8 +98,8 @@ class Approximation:
     def shrinkage(self) -> Array:
         """The share of a row's estimate that its own data do not give."""
         eta, variance = self.predictor
-        own = np.clip(self.rows.curvature(eta, self.mode.phi) * variance, 0, 1)
-        return np.asarray(self.update[0].shrinkage * (1 - own))
+        leverage = np.clip(self.rows.curvature(eta, self.mode.phi) * variance, 0, 1)
+        return np.asarray(self.update[0].shrinkage * (1 - leverage))
 
     def noise(self, count: int, rng: np.random.Generator) -> Array:
         """Draws of the latent vector less its mean, at known variances; one in each column."""
@@ -108,11 +110,11 @@ class Approximation:
 
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
         """Each row follows its own distribution, and is tied to the others by its normal score."""
-        found, moves = self.update[0], self.row_moves(units)
-        score = self.eta(self.noise(count, rng), units).T * found.pull[units]
+        update, moves = self.update[0], self.row_moves(units)
+        score = self.eta(self.noise(count, rng), units).T * update.pull[units]
         score += rng.standard_normal((count, moves.shape[1])) @ moves.T
-        if found.own.any():
-            score += np.sqrt(found.own[units]) * rng.standard_normal(score.shape)
+        if update.own.any():
+            score += np.sqrt(update.own[units]) * rng.standard_normal(score.shape)
         score /= np.sqrt(np.maximum(self.row_variance[units], 1e-300))
         return self.distribution[units].at_scores(score)
 
@@ -126,21 +128,24 @@ class GroupEffects:
         self.columns, self._level = system.columns[term], system.levels[term]
 
     def _own(self, latent: Array) -> Array:
-        system, own = self.whole.system, self.whole.system.columns[self.term]
+        system, columns = self.whole.system, self.whole.system.columns[self.term]
         if not latent.size:
             return np.zeros((len(self.cells), 0))
-        found = system.whiten[own, own] @ system.by_group(latent, self.term)
-        return np.asarray(found.reshape(-1, latent.shape[1])[self.cells])
+        effects = system.whiten[columns, columns] @ system.by_group(latent, self.term)
+        return np.asarray(effects.reshape(-1, latent.shape[1])[self.cells])
 
     @cached_property
     def variance(self) -> Array:
         """At known variances."""
-        system, own = self.whole.system, self.columns
-        group, term = np.divmod(self.cells, width := own.stop - own.start)
+        system, columns = self.whole.system, self.columns
+        group, term = np.divmod(self.cells, width := columns.stop - columns.start)
         index = system.effects[self.term].start + group[:, None] * width + np.arange(width)
-        values = system.whiten[own, own][term]
+        values = system.whiten[columns, columns][term]
         return np.maximum(
-            self.whole.variance(index.astype(np.int32), values, self.whole.mode.root[own, own]), 0
+            self.whole.variance(
+                index.astype(np.int32), values, self.whole.mode.root[columns, columns]
+            ),
+            0,
         )
 
     def learnt(self) -> Array:

@@ -83,7 +83,9 @@ def check_finite_variances(model: Model) -> None:
 def _check_apart(model: Model, codes: Positions, term: str) -> None:
     sizes, design = np.bincount(codes), model.design
     if (groups := np.count_nonzero(sizes)) <= design.size:
-        sums = np.array([np.bincount(codes, own) for own in design.basis[model.informative].T])
+        sums = np.array(
+            [np.bincount(codes, column) for column in design.basis[model.informative].T]
+        )
         if (sums**2 / np.maximum(sizes, 1)).sum() > (groups - 1e-6) * len(codes):
             raise model.rows.error(
                 f"{term} repeats covariates that already give each group its own mean. "
@@ -93,7 +95,7 @@ def _check_apart(model: Model, codes: Positions, term: str) -> None:
 
 def reuse_notes(model: Model, fitted: Callable[[], Derivatives]) -> tuple[str, ...]:
     """Labels such as 1, 2, 3 in every school, where the residuals cluster by school and label."""
-    for inner, outer in permutations((own for own in model.design.levels if own.is_plain), 2):
+    for inner, outer in permutations((level for level in model.design.levels if level.is_plain), 2):
         if len(inner.labels) > 50 or len(inner.term.factors + outer.term.factors) > 2:
             continue
         cell = crossed([outer.codes, inner.codes])

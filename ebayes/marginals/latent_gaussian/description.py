@@ -27,7 +27,7 @@ def describe(
     if not system.rows.linear:  # where the estimates of β and of the variances are correlated
         errors = wide.errors if peak is wide.peak else errors_at(peak)
         cov = errors.coef_cov + errors.coef @ errors.coef.T
-    found, z = design.described(coef, cov), ndtri((1 + settings.level) / 2)
+    prior, z = design.described(coef, cov), ndtri((1 + settings.level) / 2)
     if settings.adjusted:
         coef = marginal.under(wide.prior).mean[system.count :, 0]
         cov = wide.errors.coef_cov + wide.errors.coef @ wide.errors.coef.T
@@ -37,16 +37,16 @@ def describe(
     )
     limits = hyperparameter_limits(marginal, point, peak, wide, settings)
     phi_se = float(np.linalg.norm(wide.prior.phi_errors))
-    found = _named(
+    prior = _named(
         marginal,
-        found,
+        prior,
         np.array(of_coef),
         point.variances[0],
         limits.variances,
         limits.correlations,
         phi_se,
     )
-    return _with_fields(marginal, found, np.vstack([point.rhos, limits.rho]))
+    return _with_fields(marginal, prior, np.vstack([point.rhos, limits.rho]))
 
 
 def _with_fields(marginal: LatentGaussian, prior: dict[str, Any], rho: Array) -> dict[str, Any]:
@@ -73,16 +73,16 @@ def describe_draws(marginal: LatentGaussian, priors: LevelPriors, level: float) 
         np.einsum("jcc->jc", variances),
         [*map(correlation, variances)],
     )
-    limits, ends, bounds = (np.quantile(own, tails, axis=0) for own in parts)
-    found = design.described(whole.coef[0], whole.coef_cov[0])
-    found = _named(marginal, found, limits, whole.variances[0], ends, bounds, priors.phi.std())
+    limits, ends, bounds = (np.quantile(draws, tails, axis=0) for draws in parts)
+    prior = design.described(whole.coef[0], whole.coef_cov[0])
+    prior = _named(marginal, prior, limits, whole.variances[0], ends, bounds, priors.phi.std())
     rho = np.vstack([whole.rhos, np.quantile(priors.rhos, tails, axis=0)])
-    return _with_fields(marginal, found, rho)
+    return _with_fields(marginal, prior, rho)
 
 
 def _named(
     marginal: LatentGaussian,
-    found: dict[str, Any],
+    prior: dict[str, Any],
     limits: Array,
     variances: Array,
     ends: Array,
@@ -92,36 +92,38 @@ def _named(
     """`limits`, `ends` and `bounds` are the two limits of coefficients, variances, correlations."""
     model, system, sides = marginal.model, marginal.system, ("", "_lower", "_upper")
     for side, values in zip(sides[1:], limits.tolist(), strict=True):
-        found[f"coef{side}"] = dict(zip(model.design.names, values, strict=True))
+        prior[f"coef{side}"] = dict(zip(model.design.names, values, strict=True))
     three, levels = np.vstack([np.maximum(variances.diagonal(), 0), ends]), dict[str, Any]()
-    for level, own in zip(system.levels, system.columns, strict=True):
-        sds = (dict(zip(level.names, row, strict=True)) for row in np.sqrt(three[:, own]).tolist())
+    for level, columns in zip(system.levels, system.columns, strict=True):
+        sds = (
+            dict(zip(level.names, row, strict=True)) for row in np.sqrt(three[:, columns]).tolist()
+        )
         count = len(level.labels) if level.is_plain else int(level.term.shown.sum())
         levels[level.key] = {"groups": count}
         levels[level.key] |= {f"sd{side}": sd for side, sd in zip(sides, sds, strict=True)}
         if any(len(block) > 1 for block in level.blocks):
-            matrices = (np.array(m[own, own]) for m in (correlation(variances), *bounds))
+            matrices = (np.array(m[columns, columns]) for m in (correlation(variances), *bounds))
             levels[level.key] |= {
                 f"correlation{s}": m for s, m in zip(sides, matrices, strict=True)
             }
-    found |= {"levels": levels} if levels else {}
+    prior |= {"levels": levels} if levels else {}
     if not system.rows.has_variance:
-        return found
+        return prior
     named, (phi, *limits_of_phi) = model.row_parameter, three[:, PHI]
     if named.power == 1:
-        return found | entries(named.name, phi, phi_se, *limits_of_phi)
+        return prior | entries(named.name, phi, phi_se, *limits_of_phi)
     relative = phi_se / phi if phi > 0 else np.inf
     if named.power > 0:  # near zero, an sd's error is the root of the variance's
         relative = min(relative, 2 * np.sqrt(relative))
-    return found | spread_entries(named, phi, relative, limits_of_phi)
+    return prior | spread_entries(named, phi, relative, limits_of_phi)
 
 
 def boundary_notes(marginal: LatentGaussian, vanished: Mask, rho: Array) -> tuple[str, ...]:
     system, notes = marginal.system, []
     cure = "The default intervals allow for that; the method adm, and full Bayes, avoid it."
-    for level, own in zip(system.levels, system.columns, strict=True):
+    for level, columns in zip(system.levels, system.columns, strict=True):
         for block in level.blocks:
-            gone, names = vanished[own][block], listing(level.names[c] for c in block)
+            gone, names = vanished[columns][block], listing(level.names[c] for c in block)
             if gone.all():
                 notes.append(
                     f"The fitted variance of {level.key} ({names}) is zero: its groups differ no "

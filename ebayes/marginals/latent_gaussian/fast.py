@@ -47,12 +47,16 @@ class FastDensity:
             self.scale,
             system.unwhiten[:-1, :-1],
         )
-        self.data = *(np.array(own, order="C") for own in arrays), work.rest + 0.0, work.spare + 0.0
+        self.data = (
+            *(np.array(array, order="C") for array in arrays),
+            work.rest + 0.0,
+            work.spare + 0.0,
+        )
         self.pattern, self.settings = (
             (pattern.starts, pattern.rows, pattern.signs),
             settings_of(hyperprior),
         )
-        edges = np.array([(own.start, own.stop) for own in system.blocks])
+        edges = np.array([(block.start, block.stop) for block in system.blocks])
         ends = self.coefficients + np.cumsum([0, *((b - a) * (b - a + 1) // 2 for a, b in edges)])
         self.blocks, self.serial = (
             np.column_stack([edges, ends[:-1], ends[1:]]),
@@ -78,14 +82,14 @@ class FastDensity:
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         """The log density and its gradient."""
-        own = self.data, self.pattern, self.blocks, self.settings
+        constants = self.data, self.pattern, self.blocks, self.settings
         if not self.markov.serial:
-            value, gradient, u = _log_posterior(x, *own, self.steady.copy())
+            value, gradient, u = _log_posterior(x, *constants, self.steady.copy())
             if self.markov.fields:
                 return value - self.precision.square(u[self.plan.place]) / 2, gradient
             return value - (u**2).sum() / 2, gradient
         precision, place = Precision(self.markov, self._rho(x)), expit(x[self.serial])
-        value, gradient, u = _log_posterior(x, *own, inverse := self._entries(precision))
+        value, gradient, u = _log_posterior(x, *constants, inverse := self._entries(precision))
         u, odds = u[self.plan.place], np.logaddexp(0, [x[self.serial], -x[self.serial]])
         slopes = precision.slopes(u, 0 * u, inverse[self.plan.slots[: len(self.markov.pairs)]])
         gradient[self.serial] = slopes * (1 - self.markov.lowest) * place * (1 - place)
@@ -95,8 +99,12 @@ class FastDensity:
 
     def variables(self, x: Array) -> dict[str, Array]:
         root = _variances_root(x, self.blocks, self.scale)
-        found = {"variances": root @ root.T, "coef_raw": x[: self.coefficients].copy()}
-        return {name: own for name, own in (found | {"rho": self._rho(x)}).items() if own.size}
+        variables = {"variances": root @ root.T, "coef_raw": x[: self.coefficients].copy()}
+        return {
+            name: values
+            for name, values in (variables | {"rho": self._rho(x)}).items()
+            if values.size
+        }
 
 
 @compiled
@@ -140,8 +148,10 @@ def _log_posterior(
     by_root[:width, :width] = tall.times(back.T.copy(), by_whitened)
     by_root[width, width] = 2 * root[width, width] * by_phi
     for first, last, start, stop in blocks:
-        own, at = slice(first, last), slice(start, stop)
-        value += root_prior(x[at], scale[own], by_root[own, own].copy(), settings[1:], gradient[at])
+        block, at = slice(first, last), slice(start, stop)
+        value += root_prior(
+            x[at], scale[block], by_root[block, block].copy(), settings[1:], gradient[at]
+        )
     return value, gradient, u.ravel()
 
 

@@ -29,13 +29,15 @@ def add_integrated(
         count, variances = int(np.prod(shape)), np.zeros((*shape, width + 1, width + 1))
         variances[..., :PHI, :PHI], variances[..., PHI, PHI] = root @ root.swapaxes(-1, -2), phi
         coef, rho = (
-            np.broadcast_to(own, (*shape, own.shape[-1])).reshape(count, own.shape[-1])
-            for own in (coef, rho)
+            np.broadcast_to(parameter, (*shape, parameter.shape[-1])).reshape(
+                count, parameter.shape[-1]
+            )
+            for parameter in (coef, rho)
         )
         variances = variances.reshape(count, width + 1, -1)
         priors = LevelPriors.of(coef, variances, marginal.records, rho)
-        found = model.likelihood.simulate(marginal.draw_population(priors, rng), rng, priors.scale)
-        return found[:, model.informative].reshape(*shape, -1)
+        data = model.likelihood.simulate(marginal.draw_population(priors, rng), rng, priors.scale)
+        return data[:, model.informative].reshape(*shape, -1)
 
     pm.CustomDist(
         "y",
@@ -75,10 +77,10 @@ class IntegratedEffects(Op):  # type: ignore[misc]
             with np.errstate(all="ignore"):
                 mode = Mode(system, back @ root, float(phi), start, rho=rho)
                 slopes, shift = mode.laplace(system.count, system.count)
-            found = mode.value, back.T @ slopes.root, *slopes[1:], mode.rho_slopes(shift)
+            results = mode.value, back.T @ slopes.root, *slopes[1:], mode.rho_slopes(shift)
         except (np.linalg.LinAlgError, ArithmeticError):  # the sampler has strayed, and turns back
-            found = -np.inf, 0 * root, 0.0, 0 * coef, 0 * rho
-        for output, values in zip(outputs, found, strict=True):
+            results = -np.inf, 0 * root, 0.0, 0 * coef, 0 * rho
+        for output, values in zip(outputs, results, strict=True):
             output[0] = np.asarray(values)
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:

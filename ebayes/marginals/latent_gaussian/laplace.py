@@ -59,7 +59,7 @@ class Mode:
         self.precision = Precision(system.markov, rho)
         self.system, self.root, self.phi, self.nodes = system, root, phi, nodes
         self.moving, self.counted = (
-            system.size if own else system.count for own in (profiled, restricted)
+            system.size if with_coef else system.count for with_coef in (profiled, restricted)
         )
         self.index, self.t = system.work.index, tall.times(system.work.values, system.widened(root))
         self.latent, self.settled, self._inverses = start, False, dict[int, Any]()
@@ -155,8 +155,8 @@ class Mode:
         if self.moving == self.system.count:
             return self._quadrature[1], shift
         correction = self._quadrature[1].plus(plain, -1)
-        found, shift = self.laplace(self.counted, self.moving, correction.coef)
-        return found.plus(correction), shift
+        slopes, shift = self.laplace(self.counted, self.moving, correction.coef)
+        return slopes.plus(correction), shift
 
     def rho_slopes(self, shift: Array) -> Array:
         """Given the `shift` that `laplace` found."""
@@ -182,7 +182,7 @@ class Mode:
             )
             for at in blocks(len(z), size, 1 << 18)
         ]
-        value, score, slope = (np.concatenate(own) for own in zip(*parts, strict=True))
+        value, score, slope = (np.concatenate(part) for part in zip(*parts, strict=True))
         mass = (value - self.rows.value) @ member - (steps * (u + steps / 2)).sum(axis=2)
         mass += (log_weight + (z**2).sum(axis=1) / 2)[:, None]
         total = logsumexp(mass, axis=0)
@@ -204,12 +204,12 @@ class Mode:
         pushed = tall.gathered(self.index, work.values, score[:, None], system.size)
         pushed[system.count :], squares = 0, np.zeros(system.whiten.shape)
         spread = self.precision.solve(pushed)
-        for term, own in enumerate(system.columns):
+        for term, columns in enumerate(system.columns):
             sides = (system.by_group(side, term) for side in (pushed, spread))
-            squares[own, own] = np.einsum("jam,jbm->ab", *sides)
+            squares[columns, columns] = np.einsum("jam,jbm->ab", *sides)
         direct = np.hstack(
             [system.times(matrix, spread) for matrix in system.directions]
-            + [system.times(self.root @ self.root.T, own) for own in self.precision.moves(spread)]
+            + [system.times(self.root @ self.root.T, move) for move in self.precision.moves(spread)]
         )
         moved = tall.applied(self.index, work.values, direct)
         weighted, unit = moved * weight[:, None], system.phi_unit

@@ -61,7 +61,7 @@ class LatentGaussian(Marginal[LevelPriors]):
     def on(self, model: Model, used: Mask | None = None) -> "LatentGaussian":
         return LatentGaussian(model, used, self.nodes)
 
-    def under(self, prior: LevelPriors, found: Mode | None = None) -> Approximation:
+    def under(self, prior: LevelPriors, known_mode: Mode | None = None) -> Approximation:
         """For one prior, whose mode may have been `found` already. The last few are kept."""
         parts = (
             prior.coef,
@@ -70,9 +70,12 @@ class LatentGaussian(Marginal[LevelPriors]):
             prior.errors,
             np.array(prior.coef_cov is None),
         )
-        key = b"".join(own.tobytes() for own in parts if own is not None)
+        key = b"".join(part.tobytes() for part in parts if part is not None)
         if key not in self.known:
-            mode, recent = found or mode_under(self, prior), dict(list(self.known.items())[-2:])
+            mode, recent = (
+                known_mode or mode_under(self, prior),
+                dict(list(self.known.items())[-2:]),
+            )
             self.known = recent | {key: Approximation(self.system, prior, mode)}
         return self.known.get(key) or self.under(prior)
 
@@ -82,31 +85,36 @@ class LatentGaussian(Marginal[LevelPriors]):
         eta = design.predictor(priors.coef) + np.zeros(len(model))
         variance = np.einsum("ia,jab,ib->ji", values, priors.cov, values, optimize=True)
         rows = _blank_rows(model)
-        found = list(map(rows.update, eta, variance, priors.phi))
-        center, own, pull, _ = np.array(found).swapaxes(0, 1)
-        return rows.distribution(center, own + pull**2 * variance)
+        updates = list(map(rows.update, eta, variance, priors.phi))
+        center, within, pull, _ = np.array(updates).swapaxes(0, 1)
+        return rows.distribution(center, within + pull**2 * variance)
 
     def conditional(
         self, priors: LevelPriors, units: Selection = ALL
     ) -> tuple[Distribution, Array]:
-        found = [
-            (own.update[0].center, own.row_variance, own.shrinkage()) for own in _each(self, priors)
+        moments = [
+            (posterior.update[0].center, posterior.row_variance, posterior.shrinkage())
+            for posterior in _each(self, priors)
         ]
-        center, variance, shrinkage = np.array(found)[..., units].swapaxes(0, 1)
+        center, variance, shrinkage = np.array(moments)[..., units].swapaxes(0, 1)
         return self.rows.distribution(center, variance), shrinkage
 
     def log_marginal(self, priors: LevelPriors) -> Array:
-        return np.array([own.mode.unrestricted() for own in _each(self, priors.definite())])
+        return np.array(
+            [posterior.mode.unrestricted() for posterior in _each(self, priors.definite())]
+        )
 
     def log_likelihood(self, priors: LevelPriors) -> Array:
         """Given the effects where the priors have draws of them, and otherwise the other rows."""
         if priors.effects is None:
             each = _each(self, priors.definite())
-            found = [self.rows.predictive(*own.left_out, own.mode.phi) for own in each]
+            densities = [
+                self.rows.predictive(*posterior.left_out, posterior.mode.phi) for posterior in each
+            ]
         else:
             eta = predictors(self.model.design, priors.coef, priors.effects)
-            found = [own.value for own in map(self.rows.at, eta, priors.phi)]
-        return np.array(found)[:, self.model.informative]
+            densities = [here.value for here in map(self.rows.at, eta, priors.phi)]
+        return np.array(densities)[:, self.model.informative]
 
     def replicate(self, priors: LevelPriors, rng: np.random.Generator) -> Array:
         if priors.effects is None:
@@ -121,7 +129,7 @@ class LatentGaussian(Marginal[LevelPriors]):
     def draw(self, priors: LevelPriors, rng: np.random.Generator, units: Selection = ALL) -> Array:
         if priors.take(slice(1)).equals(priors.take(slice(-1, None))):  # copies of one prior
             return self.under(priors.take(slice(1))).draw(len(priors), rng, units)
-        return np.vstack([own.draw(1, rng, units) for own in _each(self, priors)])
+        return np.vstack([posterior.draw(1, rng, units) for posterior in _each(self, priors)])
 
     def draw_population(self, priors: LevelPriors, rng: np.random.Generator) -> Array:
         return self.draw_rows(priors, draw_effects(self.model.design, priors, rng), rng)
@@ -165,13 +173,13 @@ class LatentGaussian(Marginal[LevelPriors]):
         sd = np.sqrt(np.diag(system.whiten @ peak.variances @ system.whiten.T))[peak.free]
         fewest = min([len(model), *(len(level.labels) for level in system.levels)])
         coef_sd, df = 10 * scale**0.5 if self.rows.linear else 3.0, 1.0 if fewest > 4 else 3.0
-        found = read_hyperprior(choice, model.design.to_coef, center, coef_sd, sd, df)
-        if found.sd_flat and fewest < model.design.size + 3:
+        hyperprior = read_hyperprior(choice, model.design.to_coef, center, coef_sd, sd, df)
+        if hyperprior.sd_flat and fewest < model.design.size + 3:
             raise model.rows.error(
                 "A flat hyperprior needs three more groups in each term than the mean has "
                 "coefficients. Otherwise the posterior may be improper. Use the default hyperprior."
             )
-        return found
+        return hyperprior
 
 
 def mode_under(marginal: LatentGaussian, prior: LevelPriors, near: Array | None = None) -> Mode:
@@ -215,9 +223,9 @@ def _as_spread(level: Placed) -> Array:
 
 def draw_effects(design: Design, priors: LevelPriors, rng: np.random.Generator) -> Array:
     """Before the data; a row for each prior, with each grouping's effects in turn."""
-    found, start, rhos = [np.empty((len(priors), 0))], 0, iter(priors.rhos.T)
+    effects, start, rhos = [np.empty((len(priors), 0))], 0, iter(priors.rhos.T)
     for level in design.levels:
-        own = slice(start, start := start + len(level.names))
+        columns = slice(start, start := start + len(level.names))
         if level.is_plain:
             standard = rng.standard_normal((len(priors), len(level.labels), len(level.names)))
         else:
@@ -225,29 +233,31 @@ def draw_effects(design: Design, priors: LevelPriors, rng: np.random.Generator) 
             standard = np.empty((len(priors), len(level.labels), 1))
             for value, count in zip(*np.unique(rho, return_counts=True), strict=True):
                 standard[rho == value, :, 0] = level.term.field.at(value).draw(count, rng).T
-        found.append(
-            (standard @ matrix_root(priors.cov[:, own, own]).swapaxes(1, 2)).reshape(
+        effects.append(
+            (standard @ matrix_root(priors.cov[:, columns, columns]).swapaxes(1, 2)).reshape(
                 len(priors), -1
             )
         )
-    return np.hstack(found)
+    return np.hstack(effects)
 
 
 def effects_by_level(design: Design, effects: Array) -> dict[str, Array]:
     """Rows of effects, as draws × groups × terms for each grouping."""
     shapes = {level.key: (len(level.labels), len(level.names)) for level in design.levels}
-    parts = np.split(effects, np.cumsum([math.prod(own) for own in shapes.values()]), axis=1)
+    parts = np.split(effects, np.cumsum([math.prod(shape) for shape in shapes.values()]), axis=1)
     return {
-        k: part.reshape(-1, *own) for (k, own), part in zip(shapes.items(), parts, strict=False)
+        k: part.reshape(-1, *shape) for (k, shape), part in zip(shapes.items(), parts, strict=False)
     }
 
 
 def predictors(design: Design, coef: Array, effects: Array) -> Array:
     eta = design.predictor(coef) + np.zeros(len(design.basis))
-    for level, own in zip(design.levels, effects_by_level(design, effects).values(), strict=True):
+    for level, of_level in zip(
+        design.levels, effects_by_level(design, effects).values(), strict=True
+    ):
         index, weights = level.entries()
         for at, weight in zip(index.T, weights.T, strict=True):
-            eta += own.reshape(len(own), -1)[:, at] * weight
+            eta += of_level.reshape(len(of_level), -1)[:, at] * weight
     return eta
 
 

@@ -170,8 +170,8 @@ def _laplace_error(mode: Mode) -> float:
     of an effect in space or time.
     """
     whole = mode.system
-    at, own = whole.effects[0], whole.columns[0]
-    level, latent, kept = whole.levels[0], mode.latent, np.r_[own, whole.width]
+    at, columns = whole.effects[0], whole.columns[0]
+    level, latent, kept = whole.levels[0], mode.latent, np.r_[columns, whole.width]
     variances = (mode.root @ mode.root.T)[np.ix_(kept, kept)]
     if not level.is_plain:
         (first, second), entries = whole.markov.pairs.T, mode.precision.entries
@@ -179,7 +179,9 @@ def _laplace_error(mode: Mode) -> float:
         latent = mode.precision.times(latent) * sd**2
         level = Placed(Groups(level.key, (), level.labels), level.codes, sd[level.codes, None])
         variances[0, 0] *= np.mean(level.values**2)
-    effects = tall.applied(mode.index[:, own].copy(), mode.t[:, own].copy(), latent[:, None])
+    effects = tall.applied(
+        mode.index[:, columns].copy(), mode.t[:, columns].copy(), latent[:, None]
+    )
     design = replace(fixed_design(mode.eta - effects[:, 0]), levels=(level,))
     system = System(design, whole.rows, whole.scale)
     nodes = {1: 11, 2: 7}.get(system.width, 5)
@@ -212,11 +214,11 @@ def levels_bayes(marginal: LatentGaussian, priors: LevelPriors, level: float) ->
     few = priors.thinned(max(400, MOST_UNIT_DRAWS // len(model)))
     theta = np.empty((len(few), len(model)))
     for at in blocks(len(few), len(model), 1 << 18):
-        own = few.take(at)
-        assert own.effects is not None
-        eta = predictors(model.design, own.coef, own.effects)
-        dist = marginal.rows.given(eta, own.spread[:, None])[0]
-        theta[at] = dist.draw(rng) if own.spread.any() else dist.mean
+        some = few.take(at)
+        assert some.effects is not None
+        eta = predictors(model.design, some.coef, some.effects)
+        dist = marginal.rows.given(eta, some.spread[:, None])[0]
+        theta[at] = dist.draw(rng) if some.spread.any() else dist.mean
     posterior = DrawnPosterior(LatentPosterior(marginal, priors, average), theta)
     return Solution(
         posterior, describe_draws(marginal, priors, level), float(marginal.log_marginal(average)[0])

@@ -55,13 +55,13 @@ class LatentPosterior(Hierarchical):
         return self.marginal.under(self.point)
 
     def summary(self, level: float) -> dict[str, Array]:
-        shown, own = slice(self.start, None), self._estimates
-        estimate = own.update[0].center if own.rows.linear else own.distribution.mean
+        shown, fitted = slice(self.start, None), self._estimates
+        estimate = fitted.update[0].center if fitted.rows.linear else fitted.distribution.mean
         dist, estimate = self._errors.distribution[shown], estimate[shown]
-        found = summary_of(dist, estimate, level) | {"shrinkage": own.shrinkage()[shown]}
+        columns = summary_of(dist, estimate, level) | {"shrinkage": fitted.shrinkage()[shown]}
         if (noise := self.point.scale) is None:
-            return found
-        return found | {
+            return columns
+        return columns | {
             "se": np.sqrt(noise * self.marginal.model.likelihood.sampling_variance(estimate))
         }
 
@@ -181,8 +181,10 @@ def _joined(first: Model, second: Model) -> Model:
     """The rows of one model and then another's, which has all its groups."""
     likelihoods, one, other = (first.likelihood, second.likelihood), first.design, second.design
     name, size = first.likelihood.arguments[:2]
-    sizes = [own.noise_sd(own.observed) if own.size is None else own.size for own in likelihoods]
-    data = [np.where(own.informative, own.y, np.nan) for own in likelihoods]
+    sizes = [
+        part.noise_sd(part.observed) if part.size is None else part.size for part in likelihoods
+    ]
+    data = [np.where(part.informative, part.y, np.nan) for part in likelihoods]
     columns = {name: np.concatenate(data), size: np.concatenate(sizes)}
     frame = pd.DataFrame(index=first.rows.frame.index.append(second.rows.frame.index))
     levels = tuple(b.after(a) for a, b in zip(one.levels, other.levels, strict=True))
@@ -193,11 +195,11 @@ def _joined(first: Model, second: Model) -> Model:
 
 def residuals(marginal: Any, prior: Any, count: int, rng: np.random.Generator) -> Array:
     """Each row's, standardised; and in further columns those of data simulated near the fit."""
-    own, design = marginal.under(prior), marginal.model.design
-    system, mode = own.system, own.mode
+    posterior, design = marginal.under(prior), marginal.model.design
+    system, mode = posterior.system, posterior.mode
     t = tall.times(system.values, system.widened(mode.root))
     eta = system.offset + tall.applied(system.index, t, mode.latent[:, None])[:, 0]
-    _, score, weight, _ = own.rows.at(eta, mode.phi)
+    _, score, weight, _ = posterior.rows.at(eta, mode.phi)
     weight, copies = np.abs(weight)[:, None], prior.take(np.zeros(count, int))
     effects = predictors(design, 0 * copies.coef, draw_effects(design, copies, rng)).T
     drawn = weight * (effects - system.offset[..., None])
@@ -212,12 +214,12 @@ def held_out(marginal: Any, prior: Any, y: Array, sets: list[Positions]) -> Arra
     """The log density of each set of rows of `y`, given the marginal's own data."""
     whole, base = marginal.model.with_data(y), marginal.under(prior)
     if all(len(rows) <= 1 for rows in sets):
-        (eta, variance), own = base.predictor, row_model(whole, whole.informative)
-        density = own.predictive(eta, variance, base.mode.phi)
+        (eta, variance), all_rows = base.predictor, row_model(whole, whole.informative)
+        density = all_rows.predictive(eta, variance, base.mode.phi)
         return np.array([density[rows].sum() for rows in sets])
-    found = np.zeros(len(sets))
+    log_marginals = np.zeros(len(sets))
     for number, rows in enumerate(sets):
         used = marginal.rows.used.copy()
         used[rows] = whole.informative[rows]
-        found[number] = marginal.on(whole, used).log_marginal(prior)[0]
-    return found - float(marginal.log_marginal(prior)[0])
+        log_marginals[number] = marginal.on(whole, used).log_marginal(prior)[0]
+    return log_marginals - float(marginal.log_marginal(prior)[0])

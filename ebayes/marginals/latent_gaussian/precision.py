@@ -15,9 +15,9 @@ class Markov:
     """The fields among some groupings, each at its place in the latent vector."""
 
     def __init__(self, levels: tuple[Placed, ...], effects: list[slice]) -> None:
-        own = zip(levels, effects, strict=True)
+        placed = zip(levels, effects, strict=True)
         self.fields: list[tuple[slice, Field]] = [
-            (at, level.term.field) for level, at in own if not level.is_plain
+            (at, level.term.field) for level, at in placed if not level.is_plain
         ]
         self.count = effects[-1].stop if effects else 0
         self.plain = self.fields[0][0].start if self.fields else self.count
@@ -33,8 +33,8 @@ class Markov:
 
     @cached_property
     def pairs(self) -> Positions:
-        own = np.arange(self.plain).repeat(2).reshape(-1, 2)
-        return np.vstack([own, *(at.start + field.pairs for at, field in self.fields)])
+        diagonal = np.arange(self.plain).repeat(2).reshape(-1, 2)
+        return np.vstack([diagonal, *(at.start + field.pairs for at, field in self.fields)])
 
     @cached_property
     def constraints(self) -> Constraints:
@@ -53,13 +53,13 @@ class Precision:
         self.roots = [
             (at, field.at(next(each) if field.has_rho else 0)) for at, field in markov.fields
         ]
-        self.serial = [own for own in self.roots if own[1].field.has_rho]
+        self.serial = [placed for placed in self.roots if placed[1].field.has_rho]
 
     @cached_property
     def entries(self) -> Array:
         """At the `pairs` of the fields."""
         return np.concatenate(
-            [np.ones(self.markov.plain), *(own.entries() for _, own in self.roots)]
+            [np.ones(self.markov.plain), *(root.entries() for _, root in self.roots)]
         )
 
     @cached_property
@@ -68,22 +68,25 @@ class Precision:
 
     def times(self, latent: Array) -> Array:
         """Q·u, for the effects alone."""
-        found = latent[: self.markov.count].copy() if self.roots else latent[: self.markov.count]
+        product = latent[: self.markov.count].copy() if self.roots else latent[: self.markov.count]
         for at, root in self.roots:
-            found[at] = root.times(latent[at, None])[:, 0]
-        return found
+            product[at] = root.times(latent[at, None])[:, 0]
+        return product
 
     def square(self, latent: Array) -> float:
         """u′Qu, as a sum of squares, which keeps its digits."""
-        own = latent[: self.markov.plain]
-        return float(np.einsum("i,i->", own, own) + sum(r.square(latent[a]) for a, r in self.roots))
+        independent = latent[: self.markov.plain]
+        return float(
+            np.einsum("i,i->", independent, independent)
+            + sum(r.square(latent[a]) for a, r in self.roots)
+        )
 
     def solve(self, x: Array) -> Array:
         """The covariance times each column."""
-        found = x.copy() if self.roots else x
+        product = x.copy() if self.roots else x
         for at, root in self.roots:
-            found[at] = root.solve(x[at])
-        return found
+            product[at] = root.solve(x[at])
+        return product
 
     def by_field(self, at_pairs: Array) -> list[Array]:
         sizes = [len(field.pairs) for _, field in self.markov.fields]
@@ -91,18 +94,18 @@ class Precision:
 
     def slopes(self, latent: Array, shift: Array, covariance: Array) -> Array:
         """The log marginal likelihood's in each ρ, given the posterior covariance at the pairs."""
-        found = []
-        for (at, root), own in zip(self.roots, self.by_field(covariance), strict=True):
+        slopes = []
+        for (at, root), at_pairs in zip(self.roots, self.by_field(covariance), strict=True):
             if root.field.has_rho:
                 pushed = root.times(latent[at, None], slope=True)[:, 0]
                 square = np.einsum("i,i->", latent[at] + 2 * shift[at], pushed)
-                trace = np.einsum("i,i->", own, root.entries(slope=True))
-                found.append((root.log_det()[1] - square - trace) / 2)
-        return np.array(found)
+                trace = np.einsum("i,i->", at_pairs, root.entries(slope=True))
+                slopes.append((root.log_det()[1] - square - trace) / 2)
+        return np.array(slopes)
 
     def moves(self, spread: Array) -> list[Array]:
         """The slope of Q⁻¹x in each ρ, given Q⁻¹x."""
-        found = [np.zeros(spread.shape) for _ in self.serial]
-        for own, (at, root) in zip(found, self.serial, strict=True):
-            own[at] = -root.solve(root.times(spread[at], slope=True))
-        return found
+        changes = [np.zeros(spread.shape) for _ in self.serial]
+        for change, (at, root) in zip(changes, self.serial, strict=True):
+            change[at] = -root.solve(root.times(spread[at], slope=True))
+        return changes

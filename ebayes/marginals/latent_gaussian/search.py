@@ -82,8 +82,10 @@ def adjusted_peak(system: System, near: Trial, nodes: int) -> Peak:
     lifted = np.where(b > 0, (b + reach) / (2 * information), 2 / np.maximum(reach - b, 1e-300))
     enough = min(1e-7 * len(system.index), 0.02)
     objective = Objective(system, True, nodes, adjusted=True)
-    own = slice(len(system.directions), len(system.directions) + len(near.rho))
-    margin = 1 / (3 + np.abs(near.model[1][own]) + np.sqrt(np.abs(near.model[2].diagonal()[own])))
+    of_rho = slice(len(system.directions), len(system.directions) + len(near.rho))
+    margin = 1 / (
+        3 + np.abs(near.model[1][of_rho]) + np.sqrt(np.abs(near.model[2].diagonal()[of_rho]))
+    )
     rho = np.clip(near.rho, system.markov.lowest + margin, 1 - margin)
     first = Trial(objective, near.scaled(lifted * near.free), near.mode.latent, rho)
     return climb_from(first, enough)
@@ -111,7 +113,7 @@ def _newton(path: list[Trial]) -> tuple[Array, Array, Array, float]:
     here = path[-1]
     (_, slope, information), directions = here.model, here.objective.system.directions
     information, count = information.copy(), len(directions)
-    for before, after in pairwise(own.model for own in path):
+    for before, after in pairwise(trial.model for trial in path):
         step, fall = after[0] - before[0], before[1] - after[1]
         expected = information @ step
         if 0 < (size := step @ expected) < 2 and 0.2 * size < step @ fall < 5 * size:
@@ -135,9 +137,9 @@ def _newton(path: list[Trial]) -> tuple[Array, Array, Array, float]:
     curvature[serial, serial] += bend + held + np.abs(slope[serial])
     # Where the likelihood falls as a variance grows, that bends it in the root too.
     falling = np.zeros(here.gradient.shape)
-    for own in here.objective.system.blocks:
-        values, vectors = np.linalg.eigh(here.gradient[own, own])
-        falling[own, own] = vectors * np.maximum(-values, 0) @ vectors.T
+    for block in here.objective.system.blocks:
+        values, vectors = np.linalg.eigh(here.gradient[block, block])
+        falling[block, block] = vectors * np.maximum(-values, 0) @ vectors.T
     curvature[:count, :count] += 2 * np.einsum("acd,ce,bed->ab", lower, falling, lower)
     step = uphill(curvature, slope, 1e-9)
     change, coef = np.tensordot(step[:count], lower, 1), step[count + len(serial) :]

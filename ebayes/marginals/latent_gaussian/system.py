@@ -28,8 +28,10 @@ class System:
         self.levels, self.rows, self.offset = design.levels, rows, design.offset
         widths = [len(level.names) for level in self.levels]
         columns = np.cumsum([0, *widths]).tolist()
-        ends = np.cumsum([0, *(len(own.labels) * len(own.names) for own in self.levels)]).tolist()
-        self.columns, self.effects = ([*map(slice, own, own[1:])] for own in (columns, ends))
+        ends = np.cumsum(
+            [0, *(len(level.labels) * len(level.names) for level in self.levels)]
+        ).tolist()
+        self.columns, self.effects = ([*map(slice, edges, edges[1:])] for edges in (columns, ends))
         self.width, self.count, self.size = columns[-1], ends[-1], ends[-1] + design.size
         self.scale, self.phi_unit = scale, scale * rows.unit
         self.whiten = np.eye(self.width + 1) * np.sqrt(self.phi_unit)
@@ -44,15 +46,15 @@ class System:
         self.values[:, self.entries :] = design.basis
         self._owners, stop = np.empty(self.entries, int), 0
         for term, (level, (index, weights)) in enumerate(zip(self.levels, entries, strict=True)):
-            own, slots = self.columns[term], slice(stop, stop := stop + index.shape[1])
+            of_term, slots = self.columns[term], slice(stop, stop := stop + index.shape[1])
             for block in level.blocks:
-                whole = slice(own.start + block.start, own.start + block.stop)
+                whole = slice(of_term.start + block.start, of_term.start + block.stop)
                 self.whiten[whole, whole] = _whitening(level.values[:, block]) * np.sqrt(scale)
                 self.blocks.append(whole)
             self.index[:, slots] = self.effects[term].start + index
-            whiten = self.whiten[own, own]
+            whiten = self.whiten[of_term, of_term]
             self.values[:, slots] = weights * whiten if level.mix else weights @ whiten
-            self._owners[slots] = range(own.start, own.stop)
+            self._owners[slots] = range(of_term.start, of_term.stop)
         # An entry takes its own variance, and none of the others that share it.
         self._apart = np.not_equal.outer(self._owners, self._owners) | np.eye(
             self.entries, dtype=bool
@@ -106,12 +108,12 @@ class System:
             return None
         coef = np.einsum("i,ip->p", rows.y * rows.used, basis) / (count := int(rows.used.sum()))
         residual = rows.y - np.einsum("ip,p->i", basis, coef)  # a large mean would cost digits
-        owner, found, rest = tall.condensed(cell, self.values, residual, rows.used)
-        if not rest > 1e-7 * np.einsum("i,i->", found[:, -1], found[:, -1]):
+        owner, reduced, rest = tall.condensed(cell, self.values, residual, rows.used)
+        if not rest > 1e-7 * np.einsum("i,i->", reduced[:, -1], reduced[:, -1]):
             return None
-        y = found[:, -1] + found[:, self.entries : -1] @ coef
+        y = reduced[:, -1] + reduced[:, self.entries : -1] @ coef
         few, index = RecordRows(y, np.ones(len(y), bool)), self.index[first_rows(cell)[owner]]
-        return Work(index, found[:, :-1].copy(), few, rest, count - len(y))
+        return Work(index, reduced[:, :-1].copy(), few, rest, count - len(y))
 
     def by_group(self, latent: Array, term: int) -> Array:
         """One grouping's part of some latent vectors, as groups × terms × vectors."""
@@ -122,16 +124,16 @@ class System:
     def times(self, matrix: Array, latent: Array) -> Array:
         """Each group's effects times its block of a matrix. The coefficients stay as they are."""
         latent = np.ascontiguousarray(latent)
-        found = latent.copy()
-        for own, at in zip(self.columns, self.effects, strict=True):
-            tall.by_blocks(matrix[own, own].copy(), latent[at], found[at])
-        return found
+        product = latent.copy()
+        for columns, at in zip(self.columns, self.effects, strict=True):
+            tall.by_blocks(matrix[columns, columns].copy(), latent[at], product[at])
+        return product
 
     def widened(self, root: Array) -> Array:
         """The matrix that turns rows of `values` into those of T, for effects b = root·u."""
-        found = np.eye(len(self.values.T))
-        found[: self.entries, : self.entries] = root[self._owners][:, self._owners] * self._apart
-        return found
+        matrix = np.eye(len(self.values.T))
+        matrix[: self.entries, : self.entries] = root[self._owners][:, self._owners] * self._apart
+        return matrix
 
     def narrowed(self, slopes: Array) -> Array:
         """From slopes in the entries of `widened` to those in the root."""
@@ -143,10 +145,13 @@ class System:
     def axes(self, variances: Array) -> tuple[Array, Array]:
         """The eigenvectors of each block of an S, the longest first, and their lengths."""
         vectors, roots = np.eye(len(variances)), np.zeros(len(variances))
-        for own in self.blocks:
-            values, found = np.linalg.eigh(variances[own, own])
-            found *= np.sign(found[np.abs(found).argmax(axis=0), np.arange(len(found))])
-            vectors[own, own], roots[own] = found[:, ::-1], np.sqrt(np.maximum(values[::-1], 1e-24))
+        for block in self.blocks:
+            values, turn = np.linalg.eigh(variances[block, block])
+            turn *= np.sign(turn[np.abs(turn).argmax(axis=0), np.arange(len(turn))])
+            vectors[block, block], roots[block] = (
+                turn[:, ::-1],
+                np.sqrt(np.maximum(values[::-1], 1e-24)),
+            )
         return vectors, roots
 
     @cached_property
@@ -154,14 +159,14 @@ class System:
         """A basis for the changes that S may undergo."""
         pairs = [
             (c, d)
-            for own in self.blocks
-            for c in range(own.start, own.stop)
-            for d in range(own.start, c + 1)
+            for block in self.blocks
+            for c in range(block.start, block.stop)
+            for d in range(block.start, c + 1)
         ]
-        found = np.zeros((len(pairs), self.width + 1, self.width + 1))
-        for matrix, (c, d) in zip(found, pairs, strict=True):
+        basis = np.zeros((len(pairs), self.width + 1, self.width + 1))
+        for matrix, (c, d) in zip(basis, pairs, strict=True):
             matrix[c, d] = matrix[d, c] = 1
-        return found
+        return basis
 
 
 @dataclass(frozen=True)

@@ -50,13 +50,13 @@ class LevelsTwin(Twin[LatentGaussian]):
         if system.rows.has_variance:
             sd = style.sd(_own_sd(self.marginal), scale[-1])
         root, rho = pt.zeros((system.width,) * 2), pt.zeros(len(system.markov.serial))
-        for term, (level, own) in enumerate(zip(system.levels, system.columns, strict=True)):
+        for term, (level, columns) in enumerate(zip(system.levels, system.columns, strict=True)):
             name, (group, *square) = _name(level), _dims(level)
             factor = pt.eye(len(level.names))
             if len((lkj := _lkj(level, self.hyperprior)).beta):
                 factor = style.correlation_root(f"{name}_correlation", lkj, square)
-            factor = style.sd(f"{name}_sd", scale[own].copy(), square[:1])[:, None] * factor
-            root = pt.set_subtensor(root[own, own], factor)
+            factor = style.sd(f"{name}_sd", scale[columns].copy(), square[:1])[:, None] * factor
+            root = pt.set_subtensor(root[columns, columns], factor)
             tie = pt.zeros(())
             if term in system.markov.serial:
                 nth = system.markov.serial.index(term)
@@ -103,20 +103,20 @@ class LevelsTwin(Twin[LatentGaussian]):
         likelihood.observe(pm, pt, size, on_measured(eta), **data)
 
     def data(self) -> xr.Dataset:
-        found = super().data()
+        data = super().data()
         for level in self.model.design.levels:
             name, (group, term, other) = _name(level), _dims(level)
             coords = {group: level.labels.to_numpy(), term: level.names, other: level.names}
-            found = found.assign_coords(coords).assign(
+            data = data.assign_coords(coords).assign(
                 {f"{name}_group": ("unit", level.codes.astype(np.int32))}
             )
-            found[f"{name}_values"] = ("unit", term), level.values
+            data[f"{name}_values"] = ("unit", term), level.values
             if level.mix:
                 dims = "unit", f"{name}_entry"
-                found = found.assign_coords({dims[1]: range(level.mix.effects.shape[1])})
-                found[f"{name}_group"] = dims, level.mix.effects.astype(np.int32)
-                found[f"{name}_values"] = dims, level.mix.weights
-        return found.drop_vars("se") if self.marginal.records else found
+                data = data.assign_coords({dims[1]: range(level.mix.effects.shape[1])})
+                data[f"{name}_group"] = dims, level.mix.effects.astype(np.int32)
+                data[f"{name}_values"] = dims, level.mix.weights
+        return data.drop_vars("se") if self.marginal.records else data
 
     def compiled(self, form: str) -> Any:
         system = self.marginal.system
@@ -129,8 +129,8 @@ class LevelsTwin(Twin[LatentGaussian]):
 
     def functions(self) -> tuple[Array, Any, Any]:
         """The marginal form, compiled ahead: where chains start, the density, and the variables."""
-        own = FastDensity(self.marginal.system, self.hyperprior)
-        return own.origin, own, own.variables
+        density = FastDensity(self.marginal.system, self.hyperprior)
+        return density.origin, density, density.variables
 
     def structure(self) -> Hashable:
         levels = tuple((level.key, level.blocks) for level in self.model.design.levels)
@@ -147,8 +147,8 @@ class LevelsTwin(Twin[LatentGaussian]):
     def _variances(self, raw: Mapping[str, Array]) -> Array:
         system = self.marginal.system
         sds = [raw[f"{_name(level)}_sd"] for level in system.levels]
-        own = raw[_own_sd(self.marginal)] if system.rows.has_variance else 0 * sds[0][:, 0]
-        sd = np.column_stack([*sds, own])
+        of_rows = raw[_own_sd(self.marginal)] if system.rows.has_variance else 0 * sds[0][:, 0]
+        sd = np.column_stack([*sds, of_rows])
         related = np.tile(np.eye(system.width + 1), (len(sd), 1, 1))
         for level, at in zip(system.levels, system.columns, strict=True):
             related[:, at, at] = raw.get(f"{_name(level)}_correlation", related[:, at, at])
@@ -158,33 +158,37 @@ class LevelsTwin(Twin[LatentGaussian]):
         system = self.marginal.system
         raw = self.hyperprior.draw(count, rng, (system.width + system.rows.has_variance,))
         sd = raw["tau"]
-        for level, own in zip(system.levels, system.columns, strict=True):
-            raw[f"{_name(level)}_sd"] = sd[:, own]
+        for level, columns in zip(system.levels, system.columns, strict=True):
+            raw[f"{_name(level)}_sd"] = sd[:, columns]
             raw[f"{_name(level)}_correlation"] = _lkj(level, self.hyperprior).draw(count, rng)
         variances = self._variances(raw | {_own_sd(self.marginal): sd[:, -1]})
         coef = self.hyperprior.coefficients(raw, count)
         lowest, shape = system.markov.lowest, self.hyperprior.lkj
         rho = lowest + (1 - lowest) * rng.beta(shape, shape, (count, len(lowest)))
-        found = LevelPriors.of(coef, variances, self.marginal.records, rho)
-        return replace(found, effects=draw_effects(self.model.design, found, rng))
+        priors = LevelPriors.of(coef, variances, self.marginal.records, rho)
+        return replace(priors, effects=draw_effects(self.model.design, priors, rng))
 
     def draw_true_values(self, marginal: LatentGaussian, priors: Any, rng: Any) -> Array:
         return marginal.draw_rows(priors, priors.effects, rng)
 
     def log_prior(self, priors: LevelPriors) -> dict[str, Array]:
         """That of the effects is left out: they stand between the prior and the data."""
-        system, own = self.marginal.system, self.hyperprior
-        sds = own.log_density_of_sds(own.sds(priors))
-        found = own.log_density_of_coef(priors.coef, self.model.design.to_coef)
+        system, hyperprior = self.marginal.system, self.hyperprior
+        sds = hyperprior.log_density_of_sds(hyperprior.sds(priors))
+        densities = hyperprior.log_density_of_coef(priors.coef, self.model.design.to_coef)
         for level, at in zip(system.levels, system.columns, strict=True):
-            found[f"{_name(level)}_sd"] = sds[:, at].sum(axis=1)
+            densities[f"{_name(level)}_sd"] = sds[:, at].sum(axis=1)
             if len((lkj := _lkj(level, self.hyperprior)).beta):
                 log_det = np.linalg.slogdet(split_covariance(priors.cov[:, at, at])[1])[1]
-                found[f"{_name(level)}_correlation"] = lkj.log_density(log_det)
+                densities[f"{_name(level)}_correlation"] = lkj.log_density(log_det)
         for (name, lowest), rho in zip(self._serial().items(), priors.rhos.T, strict=True):
-            found[name] = (own.lkj - 1) * np.log((rho - lowest) * (1 - rho))
-            found[name] -= (2 * own.lkj - 1) * np.log(1 - lowest) + betaln(own.lkj, own.lkj)
-        return found | ({_own_sd(self.marginal): sds[:, -1]} if system.rows.has_variance else {})
+            densities[name] = (hyperprior.lkj - 1) * np.log((rho - lowest) * (1 - rho))
+            densities[name] -= (2 * hyperprior.lkj - 1) * np.log(1 - lowest) + betaln(
+                hyperprior.lkj, hyperprior.lkj
+            )
+        return densities | (
+            {_own_sd(self.marginal): sds[:, -1]} if system.rows.has_variance else {}
+        )
 
     def true_values(self, theta: xr.DataArray) -> dict[str, xr.DataArray]:
         if self.model.prior.conjugate or not self.model.prior.has_spread:
@@ -199,71 +203,75 @@ class LevelsTwin(Twin[LatentGaussian]):
         system, count = self.marginal.system, len(variances)
         coef = self.hyperprior.coefficients(raw, count)
         rho = raw["rho"] if "rho" in raw else np.array([raw[name] for name in self._serial()]).T
-        found = LevelPriors.of(coef, variances, self.marginal.records, rho)
+        priors = LevelPriors.of(coef, variances, self.marginal.records, rho)
         if not system.rows.linear:
             parts = (raw[f"{_name(level)}_effect"].reshape(count, -1) for level in system.levels)
-            return replace(found, effects=np.hstack([np.empty((count, 0)), *parts]))
+            return replace(priors, effects=np.hstack([np.empty((count, 0)), *parts]))
         # Given the rest, the effects are exactly normal.
         rng, latent = (
             np.random.default_rng(zlib.crc32(variances.tobytes())),
             np.empty((system.size, count)),
         )
         for j in range(count):
-            given = self.marginal.under(found.take(slice(j, j + 1)))
+            given = self.marginal.under(priors.take(slice(j, j + 1)))
             latent[:, j : j + 1] = given.mean + given.noise(1, rng)
-        return replace(found, effects=system.times(system.whiten, latent)[: system.count].T)
+        return replace(priors, effects=system.times(system.whiten, latent)[: system.count].T)
 
     def variables(self, priors: LevelPriors) -> xr.Dataset:
-        found, system = self.parameters(priors), self.marginal.system
+        variables, system = self.parameters(priors), self.marginal.system
         assert priors.effects is not None
         effects = effects_by_level(self.model.design, priors.effects)
         if system.rows.has_variance:
-            found[_own_sd(self.marginal)] = "sample", priors.phi**0.5
-        for level, own in zip(system.levels, system.columns, strict=True):
+            variables[_own_sd(self.marginal)] = "sample", priors.phi**0.5
+        for level, columns in zip(system.levels, system.columns, strict=True):
             name, (group, term, other) = _name(level), _dims(level)
-            sd, related = split_covariance(priors.cov[:, own, own])
-            found = found.assign_coords({term: level.names, group: level.labels.to_numpy()})
-            found[f"{name}_sd"] = ("sample", term), sd
-            found[f"{name}_effect"] = ("sample", group, term), effects[level.key]
+            sd, related = split_covariance(priors.cov[:, columns, columns])
+            variables = variables.assign_coords({term: level.names, group: level.labels.to_numpy()})
+            variables[f"{name}_sd"] = ("sample", term), sd
+            variables[f"{name}_effect"] = ("sample", group, term), effects[level.key]
             if len(_lkj(level, self.hyperprior).beta):
-                found[f"{name}_correlation"] = ("sample", term, other), related
-                found = found.assign_coords({other: level.names})
+                variables[f"{name}_correlation"] = ("sample", term, other), related
+                variables = variables.assign_coords({other: level.names})
         each = zip(self._serial(), priors.rhos.T, strict=True)
-        return found.assign({name: ("sample", rho) for name, rho in each})
+        return variables.assign({name: ("sample", rho) for name, rho in each})
 
     def monitored(self, priors: LevelPriors) -> dict[str, Array]:
-        found, system = super().monitored(priors), self.marginal.system
+        watched, system = super().monitored(priors), self.marginal.system
         if not self.model.prior.has_spread:
-            del found[self.model.prior.spread_name]
-        for level, own in zip(system.levels, system.columns, strict=True):
-            cov, names = priors.cov[:, own, own], level.names
+            del watched[self.model.prior.spread_name]
+        for level, columns in zip(system.levels, system.columns, strict=True):
+            cov, names = priors.cov[:, columns, columns], level.names
             sd = np.sqrt(np.einsum("jcc->cj", cov))
-            found |= {
+            watched |= {
                 f"{level.key}_sd[{name}]": values for name, values in zip(names, sd, strict=True)
             }
             for c, d in (pair for block in level.blocks for pair in combinations(block, 2)):
                 name = f"{level.key}_correlation[{names[c]}, {names[d]}]"
-                found[name] = cov[:, c, d] / sd[c] / sd[d]
+                watched[name] = cov[:, c, d] / sd[c] / sd[d]
         names = [f"{system.levels[term].key}_rho" for term in system.markov.serial]
-        return found | dict(zip(names, priors.rhos.T, strict=True))
+        return watched | dict(zip(names, priors.rhos.T, strict=True))
 
     def latent(self, raw: Mapping[str, Array]) -> dict[str, Array]:
-        found = super().latent(raw)
-        for level in (own for own in self.model.design.levels if f"{_name(own)}_effect" in raw):
+        watched = super().latent(raw)
+        for level in (
+            term_placed
+            for term_placed in self.model.design.levels
+            if f"{_name(term_placed)}_effect" in raw
+        ):
             cells = zip(
                 product(level.labels, level.names),
                 raw[f"{_name(level)}_effect"].reshape(-1, len(level.labels) * len(level.names)).T,
                 strict=True,
             )
-            found |= {
+            watched |= {
                 f"{level.key}_effect[{label}, {term}]": values for (label, term), values in cells
             }
-        return found
+        return watched
 
 
 def _transform(marginal: LatentGaussian, term: int, form: str, style: Style) -> FieldTransform:
     system, guess = marginal.system, None
-    level, own, serial = system.levels[term], system.columns[term].start, system.markov.serial
+    level, column, serial = system.levels[term], system.columns[term].start, system.markov.serial
     if form != "centered":
         mode = marginal.peak.mode
         latent = system.times(mode.root, mode.latent[:, None])
@@ -271,8 +279,8 @@ def _transform(marginal: LatentGaussian, term: int, form: str, style: Style) -> 
         each = (mode.phi * (1 if marginal.records else 1e-6), mode.phi)
         weights = [np.maximum(system.rows.curvature(eta, phi), 0) for phi in each]
         guess = Guess(
-            system.whiten[own, own] * latent[system.effects[term], 0],
-            float(system.whiten[own, own] * mode.root[own, own]),
+            system.whiten[column, column] * latent[system.effects[term], 0],
+            float(system.whiten[column, column] * mode.root[column, column]),
             float(mode.precision.rho[serial.index(term)]) if term in serial else 0.0,
             mode.phi**0.5,
             np.array([np.bincount(level.codes, w, len(level.labels)) for w in weights], float),

@@ -71,8 +71,8 @@ class Components:
 
     def mixture(self, coef: Array, share: Array, shift: Array, width: Array) -> Mixtures:
         """As `Mixtures.of`, for widths that are not on the link scale."""
-        found = Mixtures.of(coef, share, shift, width / self.widths(shift, np.ones(len(shift))))
-        return replace(found, width=np.broadcast_to(width, found.share.shape).astype(float))
+        mixtures = Mixtures.of(coef, share, shift, width / self.widths(shift, np.ones(len(shift))))
+        return replace(mixtures, width=np.broadcast_to(width, mixtures.share.shape).astype(float))
 
     def likelihoods(
         self, priors: Priors, units: Selection, rough: bool = False
@@ -112,7 +112,11 @@ class Components:
         _, first, kind = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         draws = np.empty((len(priors), len(self.model.informative[units])))
         for index, row in enumerate(first):
-            parts, rows, found = priors.take(slice(row, row + 1)).parts(), kind.ravel() == index, []
+            parts, rows, pieces = (
+                priors.take(slice(row, row + 1)).parts(),
+                kind.ravel() == index,
+                [],
+            )
             for at in self.runs(parts, units):
                 below = (parts.shares.T * self.likelihoods(parts.priors, at)[0]).cumsum(axis=0)
                 dist, factors = self.shifted.conditional(parts.priors, at)
@@ -124,8 +128,8 @@ class Components:
                 )
                 pick = np.minimum(pick - column * len(below), len(below) - 1)
                 dist = dist[pick, column]
-                found.append(finish(dist, factors[pick, column], at) if finish else dist.draw(rng))
-            draws[rows] = np.hstack(found)
+                pieces.append(finish(dist, factors[pick, column], at) if finish else dist.draw(rng))
+            draws[rows] = np.hstack(pieces)
         return draws
 
     def softening(self) -> float:
@@ -202,8 +206,8 @@ class Matrix:
         distinct = width[0]
         if (width != distinct).any():
             distinct, place = np.unique(width, return_inverse=True)
-            own, share = share, np.zeros((len(share), len(distinct)))
-            np.put_along_axis(share, place.reshape(own.shape), own, axis=1)
+            by_component, share = share, np.zeros((len(share), len(distinct)))
+            np.put_along_axis(share, place.reshape(by_component.shape), by_component, axis=1)
         matrix, total = self.at(0.0, distinct)
         mixed = share @ matrix
         return np.asarray(total + np.log(mixed, out=mixed).sum(axis=1))
@@ -213,6 +217,6 @@ class Matrix:
         assert isinstance(prior, Parametric)
         with np.errstate(divide="ignore"):
             pairs = zip(np.exp(log_scale), u, strict=True)
-            logs, width = np.swapaxes([prior.components(np, grid, *own) for own in pairs], 0, 1)
+            logs, width = np.swapaxes([prior.components(np, grid, *pair) for pair in pairs], 0, 1)
         share = np.exp(logs - logs.max(axis=1, keepdims=True))
         return share / share.sum(axis=1, keepdims=True), width

@@ -40,20 +40,20 @@ class Mixture(Marginal[Mixtures]):
         return self.on(self.model.with_data(np.full(len(self.model), np.nan)))
 
     def log_likelihood(self, priors: Mixtures) -> Array:
-        parts, found = priors.parts(), []
+        parts, densities = priors.parts(), []
         for at in self.components.runs(parts, ALL):
             relative, top = self.components.likelihoods(parts.priors, at)
-            found.append(np.log(parts.shares @ relative) + top)
-        return np.hstack(found)[:, self.model.informative]
+            densities.append(np.log(parts.shares @ relative) + top)
+        return np.hstack(densities)[:, self.model.informative]
 
     def conditional(self, priors: Mixtures, units: Selection = ALL) -> tuple[Distribution, Array]:
         """One with the exact mean and variance; `MixturePosterior` has the whole shape."""
-        parts, found = priors.parts(), []
+        parts, moments = priors.parts(), []
         for at in self.components.runs(parts, units):
             relative = self.components.likelihoods(parts.priors, at)[0]
             dist, shrinkage = self.components.shifted.conditional(parts.priors, at)
-            found.append(_moments(parts, relative, dist, shrinkage))
-        mean, variance, shrinkage = np.concatenate(found, axis=2)
+            moments.append(_moments(parts, relative, dist, shrinkage))
+        mean, variance, shrinkage = np.concatenate(moments, axis=2)
         return replace(dist, mean=mean, var=variance), shrinkage
 
     def population(self, priors: Mixtures) -> Distribution:
@@ -78,21 +78,21 @@ class Mixture(Marginal[Mixtures]):
         )
 
     def hyperprior(self, choice: Any) -> Hyperprior:
-        own = self.components
-        found = replace(own.single.hyperprior(choice), notes=())
-        if isinstance(choice, Hyperprior) or not own.prior.is_free:
-            return found
+        components = self.components
+        hyperprior = replace(components.single.hyperprior(choice), notes=())
+        if isinstance(choice, Hyperprior) or not components.prior.is_free:
+            return hyperprior
         if not (isinstance(choice, str) and choice == "default"):
             raise InputError(
-                f"{own.prior.name} has only its default hyperprior. Leave out `hyperprior=`."
+                f"{components.prior.name} has only its default hyperprior. Leave out `hyperprior=`."
             )
-        if not own.prior.located:
-            return found
+        if not components.prior.located:
+            return hyperprior
         # The weights already place the prior, so the intercept only moves atoms by a step or so.
-        along = np.outer(own.constant, own.constant)
-        step = np.diff(np.unique(own.lattice[0])).min(initial=own.residuals[1].min())
-        root = found.coef_root @ (np.eye(len(along)) - along) + step / 2 * along
-        return replace(found, coef_shift=own.start, coef_root=root)
+        along = np.outer(components.constant, components.constant)
+        step = np.diff(np.unique(components.lattice[0])).min(initial=components.residuals[1].min())
+        root = hyperprior.coef_root @ (np.eye(len(along)) - along) + step / 2 * along
+        return replace(hyperprior, coef_shift=components.start, coef_root=root)
 
 
 def _moments(parts: Distinct, relative: Array, dist: Distribution, shrinkage: Array) -> Array:

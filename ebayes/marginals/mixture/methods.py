@@ -29,22 +29,24 @@ _STEP, _CROSS = 6e-6, np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])  # fo
 @one_thread()
 def ml(marginal: Mixture, settings: Settings, *, grid: int | None = None) -> Solution:
     """Maximum marginal likelihood. For `npmle`, `grid` asks for so many evenly spaced atoms."""
-    model, own, name = marginal.model, marginal.components, marginal.model.prior.name
+    model, components, name = marginal.model, marginal.components, marginal.model.prior.name
     model.need_units(f"The prior {name}", 3)
-    if grid is not None and not own.prior.located:
+    if grid is not None and not components.prior.located:
         raise InputError(f"`grid=` is for the prior npmle, not {name}. Leave it out.")
-    lattice, notes = (own.lattice, ()) if grid is None else _even(own, grid)
+    lattice, notes = (components.lattice, ()) if grid is None else _even(components, grid)
     peak, coef_cov = _over_coefficients(marginal, lattice)
-    if grid is None and own.prior.is_free:
-        peak, lattice = _no_worse_than_conjugate(own, peak, lattice)
+    if grid is None and components.prior.is_free:
+        peak, lattice = _no_worse_than_conjugate(components, peak, lattice)
     point = peak.prior
     posterior = MixturePosterior(marginal, point, point, level=settings.level)
     if settings.adjusted:
-        priors = _hyperposterior(own, peak, lattice)
+        priors = _hyperposterior(components, peak, lattice)
         if coef_cov is not None:
             priors = replace(priors, coef_cov=np.tile(coef_cov, (len(priors), 1, 1)))
-        posterior = MixturePosterior(marginal, priors, point, own.softening(), settings.level)
-    boundary = bool(point.spread[0] <= 1e-2 * own.residuals[1].min() ** 2)
+        posterior = MixturePosterior(
+            marginal, priors, point, components.softening(), settings.level
+        )
+    boundary = bool(point.spread[0] <= 1e-2 * components.residuals[1].min() ** 2)
     notes += (
         "The fitted prior has almost no spread: the units differ no more than chance explains. "
         "The default intervals and full Bayes allow for the spread that the data cannot rule out.",
@@ -55,7 +57,7 @@ def ml(marginal: Mixture, settings: Settings, *, grid: int | None = None) -> Sol
         )
     return Solution(
         posterior,
-        _describe(own, point),
+        _describe(components, point),
         float(peak.value),
         boundary=boundary,
         converged=peak.converged,
@@ -66,8 +68,8 @@ def ml(marginal: Mixture, settings: Settings, *, grid: int | None = None) -> Sol
     )
 
 
-def _even(own: Components, count: int) -> tuple[Lattice, tuple[str, ...]]:
-    model, (residual, se) = own.model, own.residuals
+def _even(components: Components, count: int) -> tuple[Lattice, tuple[str, ...]]:
+    model, (residual, se) = components.model, components.residuals
     atoms = np.linspace(residual.min(), residual.max(), check_count("grid", count, 2, 5000))
     sharp = np.zeros(len(model), bool)
     sharp[model.informative] = 2 * se < atoms[1] - atoms[0]
@@ -79,46 +81,54 @@ def _even(own: Components, count: int) -> tuple[Lattice, tuple[str, ...]]:
     return (atoms, np.zeros(count)), (note,) * bool(sharp.any())
 
 
-def _no_worse_than_conjugate(own: Components, peak: Peak, lattice: Lattice) -> tuple[Peak, Lattice]:
+def _no_worse_than_conjugate(
+    components: Components, peak: Peak, lattice: Lattice
+) -> tuple[Peak, Lattice]:
     """If a grid misses the fitted conjugate prior by a hair, that joins it as a component."""
-    if peak.value >= own.single.log_marginal(own.single_fit)[0]:
+    if peak.value >= components.single.log_marginal(components.single_fit)[0]:
         return peak, lattice
-    shift, width = np.r_[lattice[0], 0], np.r_[lattice[1], own.single_fit.spread]
+    shift, width = np.r_[lattice[0], 0], np.r_[lattice[1], components.single_fit.spread]
     order = np.lexsort((width, shift))
     lattice = shift[order], width[order]
-    return Matrix(own, own.start).solved(*lattice), lattice
+    return Matrix(components, components.start).solved(*lattice), lattice
 
 
 def mixture_bayes(marginal: Mixture, priors: Mixtures, level: float) -> Solution:
-    found, own = full_bayes(marginal, priors, level), marginal.components
-    posterior = MixturePosterior(marginal, priors, softening=own.softening(), level=level)
-    prior = {**found.prior, **_describe(own, priors.average())}
-    return replace(found, posterior=posterior, prior=prior)
+    solution, components = full_bayes(marginal, priors, level), marginal.components
+    posterior = MixturePosterior(marginal, priors, softening=components.softening(), level=level)
+    prior = {**solution.prior, **_describe(components, priors.average())}
+    return replace(solution, posterior=posterior, prior=prior)
 
 
-def _describe(own: Components, prior: Mixtures) -> dict[str, Any]:
+def _describe(components: Components, prior: Mixtures) -> dict[str, Any]:
     """`Fit.prior`. Atoms are distances from the mean, on the link scale."""
-    coef = own.model.design.coefficients(prior.coef[0])
-    found: dict[str, Any] = {"family": own.prior.name, "coef": coef}
-    found |= {name: float(values[0]) for name, values in own.prior.parameters(prior).items()}
-    if own.prior.located:
+    coef = components.model.design.coefficients(prior.coef[0])
+    described: dict[str, Any] = {"family": components.prior.name, "coef": coef}
+    described |= {
+        name: float(values[0]) for name, values in components.prior.parameters(prior).items()
+    }
+    if components.prior.located:
         shift, width = prior.shift[0], prior.width[0]
-        sds = {"sds": np.sqrt(width / own.widths(shift, np.ones(len(shift))))}
-        return found | {"atoms": shift, "weights": prior.share[0], **(sds if width.any() else {})}
-    if own.prior.is_free:
-        return found | {"sds": np.sqrt(prior.width[0]), "weights": prior.share[0]}
-    return found
+        sds = {"sds": np.sqrt(width / components.widths(shift, np.ones(len(shift))))}
+        return described | {
+            "atoms": shift,
+            "weights": prior.share[0],
+            **(sds if width.any() else {}),
+        }
+    if components.prior.is_free:
+        return described | {"sds": np.sqrt(prior.width[0]), "weights": prior.share[0]}
+    return described
 
 
-def _peak(own: Components, coef: Array, lattice: Lattice, near: Peak | None) -> Peak:
+def _peak(components: Components, coef: Array, lattice: Lattice, near: Peak | None) -> Peak:
     """The best prior about a given mean."""
-    matrix = Matrix(own, coef)
-    if own.prior.is_free:
+    matrix = Matrix(components, coef)
+    if components.prior.is_free:
         return matrix.solved(*lattice)
-    bounds = np.log(scale_range(*own.residuals))
+    bounds = np.log(scale_range(*components.residuals))
     if near is None:
         scales, u = _pairs(np.linspace(bounds[0], bounds[1], 24), _SHARES)
-        best = Matrix(own, coef, SCANNED).heights(scales, u).argmax()
+        best = Matrix(components, coef, SCANNED).heights(scales, u).argmax()
         start = [scales[best], u[best]]
     else:
         start = [np.log(near.prior.values[0, 0]), near.prior.values[0, 1]]
@@ -132,15 +142,15 @@ def _peak(own: Components, coef: Array, lattice: Lattice, near: Peak | None) -> 
         values = (first - matrix.heights(*at(x + _STEP * _CROSS))) / size
         return values[0], (values[1:3] - values[3:]) / (2 * _STEP)
 
-    found = minimize(
+    search = minimize(
         depth,
         [0, np.arcsin(np.clip(start[1], 1e-3, 1 - 1e-3) ** 0.5)],
         jac=True,
         bounds=[(bounds[0] - start[0], bounds[1] - start[0]), (0, np.pi / 2 - 1e-6)],
         options={"ftol": 1e-15, "gtol": 1e-9},
     )
-    end = at(found.x[None])
-    return Peak(matrix.parametric(*end), matrix.heights(*end)[0], converged=found.status != 1)
+    end = at(search.x[None])
+    return Peak(matrix.parametric(*end), matrix.heights(*end)[0], converged=search.status != 1)
 
 
 def _pairs(first: Array, second: Array) -> tuple[Array, Array]:
@@ -157,22 +167,22 @@ def _scores(marginal: Mixture, prior: Mixtures) -> Array:
 
 def _over_coefficients(marginal: Mixture, lattice: Lattice) -> tuple[Peak, Array | None]:
     """The peak over the mean too, and the covariance of the coefficients."""
-    model, own = marginal.model, marginal.components
-    basis, coef = model.design.basis[model.informative], own.start
+    model, components = marginal.model, marginal.components
+    basis, coef = model.design.basis[model.informative], components.start
     free = np.eye(len(coef))
-    if own.prior.located:  # the atoms themselves take the place of an intercept
-        values, vectors = np.linalg.eigh(free - np.outer(own.constant, own.constant))
+    if components.prior.located:  # the atoms themselves take the place of an intercept
+        values, vectors = np.linalg.eigh(free - np.outer(components.constant, components.constant))
         free = vectors[:, values > 0.5]
     else:  # a sparse prior sits at the mode, which the median is nearer to
-        coef = coef + np.median(own.residuals[0]) * own.constant
-    best = _peak(own, coef, lattice, None)
+        coef = coef + np.median(components.residuals[0]) * components.constant
+    best = _peak(components, coef, lattice, None)
     if not free.size:
         return best, None
 
     def information(prior: Mixtures) -> Array:
         scores, weighted = _scores(marginal, prior), basis @ free
         # A floor of one unit's worth keeps it invertible.
-        weight = scores**2 + 1 / (len(scores) * (own.residuals[1] ** 2 + prior.spread[0]))
+        weight = scores**2 + 1 / (len(scores) * (components.residuals[1] ** 2 + prior.spread[0]))
         return np.asarray(weighted.T * weight @ weighted)
 
     axes = free @ np.linalg.inv(np.linalg.cholesky(information(best.prior))).T
@@ -180,18 +190,18 @@ def _over_coefficients(marginal: Mixture, lattice: Lattice) -> tuple[Peak, Array
 
     def depth(x: Array) -> tuple[float, Array]:
         nonlocal best
-        peak = _peak(own, coef + axes @ x, lattice, best)
+        peak = _peak(components, coef + axes @ x, lattice, best)
         best = peak if peak.value >= best.value else best
         return first - peak.value, -_scores(marginal, peak.prior) @ basis @ axes
 
-    found = minimize(
+    search = minimize(
         depth,
         np.zeros(axes.shape[1]),
         jac=True,
         method="L-BFGS-B",
         options={"gtol": 1e-5, "ftol": 1e-13},
     )
-    best = replace(best, converged=best.converged and found.status != 1)
+    best = replace(best, converged=best.converged and search.status != 1)
     return best, free @ np.linalg.inv(information(best.prior)) @ free.T
 
 
@@ -208,11 +218,14 @@ def _hyperposterior(components: Components, peak: Peak, lattice: Lattice) -> Mix
         prior = _unsure(components, whole.solved(lattice[0], lattice[1] + width, 1e-6).prior)
     # Two units' worth of a broad component stand for what the data have not shown.
     unseen, middle = 2 / (len(residual) + 2), prior.share[0] @ prior.shift[0]
-    if isinstance(own := components.single, ConjugateCounts) and not own.counts.events().any():
+    if (
+        isinstance(single := components.single, ConjugateCounts)
+        and not single.counts.events().any()
+    ):
         # The atoms have run off. Half an event says how far from that end the rates may be.
-        level = own.counts.link(np.array(own.pair.pooled_rate))
-        middle = level - own.model.design.predictor(matrix.coef).mean()
-    broad = own.link_spread(float(np.mean((residual - middle) ** 2 + np.median(se) ** 2)))
+        level = single.counts.link(np.array(single.pair.pooled_rate))
+        middle = level - single.model.design.predictor(matrix.coef).mean()
+    broad = single.link_spread(float(np.mean((residual - middle) ** 2 + np.median(se) ** 2)))
     share, shift = np.r_[(1 - unseen) * prior.share[0], unseen], np.r_[prior.shift[0], middle]
     return Mixtures.of(matrix.coef, share, shift, np.r_[prior.width[0], broad])
 
@@ -262,5 +275,5 @@ def _flat(matrix: Matrix) -> Mixtures:
         spans = [(max(at.min() - 1, 0), min(at.max() + 2, 14)) for at in inside]
         if min(stop - start for start, stop in spans) >= 9:
             break
-        box = np.array([own[list(span)] for own, span in zip(edges, spans, strict=True)])
+        box = np.array([axis[list(span)] for axis, span in zip(edges, spans, strict=True)])
     return matrix.parametric(scales, np.sin(angles) ** 2).weighted(softmax(mass).ravel(), 1e-5)

@@ -57,8 +57,8 @@ class MixturePosterior(AveragedPosterior):
     @cached_property
     def _limits(self) -> Array:
         assert self.level is not None
-        found = self.summary(self.level)
-        return np.array([found["lower"], found["upper"]])
+        summary = self.summary(self.level)
+        return np.array([summary["lower"], summary["upper"]])
 
     def summary(self, level: float) -> dict[str, Array]:
         model, center = self.model, self.center()
@@ -83,8 +83,8 @@ class MixturePosterior(AveragedPosterior):
                 pulled,
                 (weight * factors).sum(axis=0).clip(0, 1),
             )
-            found = estimate, sd, lower, upper, shrinkage
-            for name, values in zip(COLUMNS, found, strict=True):
+            figures = estimate, sd, lower, upper, shrinkage
+            for name, values in zip(COLUMNS, figures, strict=True):
                 columns[name][at] = values
 
         threaded(fill, blocks(len(model), len(self._thinned[1].priors), 1 << 16))
@@ -96,7 +96,7 @@ class MixturePosterior(AveragedPosterior):
         return np.array(self.components.shifted.population(Priors.single(coef, 0)).mean[0])
 
     def cdf(self, values: Array) -> Array:
-        found = np.empty(len(values))
+        chances = np.empty(len(values))
         for at in self.components.runs(self._thinned[1], ALL):
             (weight, dist, factors), x = self._mixture(at), values[at]
             if self.softening and self.level is not None:
@@ -104,8 +104,8 @@ class MixturePosterior(AveragedPosterior):
                 gathered = (dist.var == 0) & (start <= x) & (x <= stop)
                 x = np.where(gathered, np.where(x < dist.mean, start, stop), x)
                 dist = _softened(dist, self.softening, factors)
-            found[at] = (weight * dist.cdf(x)).sum(axis=0)
-        return found
+            chances[at] = (weight * dist.cdf(x)).sum(axis=0)
+        return chances
 
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
         def softly(dist: Distribution, factors: Array, at: Selection) -> Array:
@@ -132,10 +132,10 @@ def quantile(weight: Array, dist: Distribution, probability: float) -> Array:
         return np.asarray(dist.mean[order[np.minimum(reached, len(order) - 1)], column])
     if not (isinstance(dist, Gaussian) and dist.var.all()):
         return _searched(weight, dist, probability)
-    found, left = _by_steps(weight, dist, probability)
+    quantiles, left = _by_steps(weight, dist, probability)
     if len(left):
-        found[left] = _searched(weight[:, left], dist[:, left], probability)
-    return found
+        quantiles[left] = _searched(weight[:, left], dist[:, left], probability)
+    return quantiles
 
 
 def _softened(dist: Distribution, softening: float, factors: Array) -> Distribution:
@@ -158,7 +158,7 @@ def _by_steps(weight: Array, dist: Gaussian, probability: float) -> tuple[Array,
     alone[enough] = ndtri(tail / weight[enough])
     each = mean + sd * ndtri(tail)
     low, high = each.min(axis=0), np.minimum(np.min(mean + sd * alone, axis=0), each.max(axis=0))
-    found, left, steep, x = np.empty(len(low)), np.arange(len(low)), 1 / sd, high
+    quantiles, left, steep, x = np.empty(len(low)), np.arange(len(low)), 1 / sd, high
     for count in range(40):
         t = (x - mean) * steep
         height = weight * steep * np.exp(-t * t / 2) / np.sqrt(2 * np.pi)
@@ -169,14 +169,14 @@ def _by_steps(weight: Array, dist: Gaussian, probability: float) -> tuple[Array,
             # The error after a step is about its cube, on the scale of the narrowest component.
             rest = np.flatnonzero(~(np.abs(step) * steep.max(axis=0) < 3e-3))
         low, high = np.where(excess < 0, x, low), np.where(excess < 0, high, x)
-        found[left] = x = x - step
+        quantiles[left] = x = x - step
         sound = (low < x) & (x < high) & (count < PATIENCE or count % 2 == 1)
         x = np.where(sound, x, (low + high) / 2)[rest]
         left, low, high = left[rest], low[rest], high[rest]
-        weight, mean, steep = (own.take(rest, axis=1) for own in (weight, mean, steep))
+        weight, mean, steep = (array.take(rest, axis=1) for array in (weight, mean, steep))
         if not len(left):
             break
-    return side * found, left
+    return side * quantiles, left
 
 
 def _searched(weight: Array, dist: Distribution, probability: float) -> Array:
@@ -189,8 +189,8 @@ def _searched(weight: Array, dist: Distribution, probability: float) -> Array:
     # A precise unit's component can be far narrower than a noisy unit's whole posterior.
     least = np.min(dist.var / np.maximum(sd, 1e-150) ** 2, where=dist.var > 0, initial=1)
     finest = float(np.clip(1e-4 * np.sqrt(least), 1e-16, 1e-7))
-    found = inverted(below, mean, sd, dist.support, probability, finest)
+    quantiles = inverted(below, mean, sd, dist.support, probability, finest)
     # A quantile that falls on an atom is the atom itself.
-    distance = np.where(dist.var == 0, np.abs(dist.mean - found), np.inf)
+    distance = np.where(dist.var == 0, np.abs(dist.mean - quantiles), np.inf)
     nearest = distance.argmin(axis=0)
-    return np.where(distance[nearest, column] <= 1e-6 * sd, dist.mean[nearest, column], found)
+    return np.where(distance[nearest, column] <= 1e-6 * sd, dist.mean[nearest, column], quantiles)

@@ -36,11 +36,13 @@ class MixtureTwin(Twin[Mixture]):
             log_share, shift, width = (values.reshape((-1, 1)) for values in components)
             return pt.logsumexp(log_share + log_density(y, size, predictor + shift, width), axis=0)
 
-        def drawn(own: Any, predictor: Any, *parts: Any, rng: Any = None, size: Any = None) -> Any:
+        def drawn(
+            sizes: Any, predictor: Any, *parts: Any, rng: Any = None, size: Any = None
+        ) -> Any:
             log_share, shift, width = (np.ravel(values) for values in parts)
             shape = predictor.shape if size is None else size
             pick = rng.choice(len(shift), shape, p=np.exp(log_share))
-            return 1.0 * random(rng, own, predictor + shift[pick], width[pick])
+            return 1.0 * random(rng, sizes, predictor + shift[pick], width[pick])
 
         size = twin["se"] ** 2 if model.size is None else twin[model.likelihood.arguments[1]]
         pm.CustomDist(
@@ -169,5 +171,5 @@ class ParametricTwin(MixtureTwin):
 
 
 def _log_weights(priors: Mixtures) -> Array:
-    found = np.log(priors.share)
-    return np.asarray(found - found.mean(axis=1, keepdims=True))
+    logs = np.log(priors.share)
+    return np.asarray(logs - logs.mean(axis=1, keepdims=True))

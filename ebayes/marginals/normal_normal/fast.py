@@ -39,7 +39,7 @@ def summarize(errors: Errors, point: Priors, priors: Priors, level: float) -> di
 
     def fill(at: slice) -> int:
         data = read_only(errors.x[at]), read_only(errors.variance[at])
-        return shrink(*data, *prior, nodes, z, *(own[at] for own in columns.values()))
+        return shrink(*data, *prior, nodes, z, *(column[at] for column in columns.values()))
 
     outside = threaded(fill, blocks(len(errors.x), budget=62_500))
     return columns if any(outside) else Settled(columns)
@@ -68,22 +68,29 @@ def shrink(
     parts[0, : priors.shape[1]], tail = priors[0], math.erfc(z / math.sqrt(2)) / 2
     for start in range(0, len(x), _RUN):
         at = slice(start, start + _RUN)
-        own, noise, factor = x[at], variance[at], shrinkage[at]
-        _estimates(own, noise, spread, mean, estimate[at], factor)
-        _moments(own, noise, mean, factor, priors, moments)
+        observed, noise, factor = x[at], variance[at], shrinkage[at]
+        _estimates(observed, noise, spread, mean, estimate[at], factor)
+        _moments(observed, noise, mean, factor, priors, moments)
         low, high, error, point = lower[at], upper[at], sd[at], estimate[at]
         shift, scale, skewness, kurtosis = moments[0], moments[1], moments[2], moments[3]
         _standardize(error, shift, scale, skewness, kurtosis)
         far = _by_series(low, -z, point, shift, scale, skewness, kurtosis)
         _by_series(high, z, point, shift, scale, skewness, kurtosis)
-        for i in range(len(own) if far else 0):
+        for i in range(len(observed) if far else 0):
             if max(abs(skewness[i]), abs(kurtosis[i])) > NEAR_NORMAL and scale[i] > 0:
                 middle, reach = _series(z, skewness[i], kurtosis[i])
                 center = point[i] + shift[i]
-                _parts(own[i] - point[i] - shift[i], own[i], noise[i], scale[i], priors, parts)
+                _parts(
+                    observed[i] - point[i] - shift[i],
+                    observed[i],
+                    noise[i],
+                    scale[i],
+                    priors,
+                    parts,
+                )
                 low[i] = center + scale[i] * _halley(middle - reach, -z, tail, parts)
                 high[i] = center + scale[i] * _halley(middle + reach, z, 1 - tail, parts)
-        for i in range(len(own)):
+        for i in range(len(observed)):
             outside += int(low[i] > point[i]) + int(high[i] < point[i])
     return outside
 

@@ -59,10 +59,15 @@ def fit_groups(
         row[7] = value - k * math.log(2 * np.pi * unit) / 2
 
         nodes = _nodes(y, d, p, size) if adjusted else np.array([[1.0], [peak], [mean], [0.0]])
-        own, root = slice(start, stop), math.sqrt(unit)
-        estimate, sd, low, high = columns[0, own], columns[1, own], columns[2, own], columns[3, own]
-        scaled, noise, z = (x[own] - origin) / root, variance[own] / unit, math.sqrt(2 * drop)
-        shrink(scaled, noise, peak, mean, nodes, z, estimate, sd, low, high, columns[4, own])
+        span, root = slice(start, stop), math.sqrt(unit)
+        estimate, sd, low, high = (
+            columns[0, span],
+            columns[1, span],
+            columns[2, span],
+            columns[3, span],
+        )
+        scaled, noise, z = (x[span] - origin) / root, variance[span] / unit, math.sqrt(2 * drop)
+        shrink(scaled, noise, peak, mean, nodes, z, estimate, sd, low, high, columns[4, span])
         for i in range(len(sd)):
             estimate[i], sd[i] = origin + estimate[i] * root, sd[i] * root
             low[i], high[i] = origin + low[i] * root, origin + high[i] * root
@@ -101,15 +106,15 @@ def _root(y: Array, d: Array, p: int, r: int, left: float, right: float, floor: 
     """Of the value less `floor`, or of the slope if that is NaN, by the Illinois method."""
     by_value, ends = not math.isnan(floor), np.empty(2)
     for side, a in enumerate((left, right)):
-        found = _curve(y, d, p, r, a, by_value)
-        ends[side] = found[0] - floor if by_value else found[1]
+        curve = _curve(y, d, p, r, a, by_value)
+        ends[side] = curve[0] - floor if by_value else curve[1]
     before, now, width = ends[0], ends[1], right - left
     while now != 0 and before * now < 0 and abs(right - left) > 1e-11 * width:
         a = right - now * (right - left) / (now - before)
         if not min(left, right) < a < max(left, right):
             return float(a)
-        found = _curve(y, d, p, r, a, by_value)
-        new = found[0] - floor if by_value else found[1]
+        curve = _curve(y, d, p, r, a, by_value)
+        new = curve[0] - floor if by_value else curve[1]
         left, before = (right, now) if new * now < 0 else (left, before / 2)
         right, now = a, new
     return right if abs(now) <= abs(before) or before * now < 0 else left

@@ -97,9 +97,9 @@ def solutions(
         else None
     )
     columns[2], columns[3] = settled(columns[0], columns[2], columns[3], widest, model.support)
-    names, found = model.design.names, []
+    names, by_group = model.design.names, []
     figures = _heterogeneity(x, variance, starts, priors[:, 0], priors[:, 3], model.design.size)
-    for at, start, prior, own in zip(
+    for at, start, prior, diagnostics in zip(
         groups, starts.tolist(), priors.tolist(), figures, strict=False
     ):
         units, mean, mean_se, spread, se, lower, upper, log_marginal = prior
@@ -119,7 +119,7 @@ def solutions(
             log_marginal,
             boundary=spread == 0,
             warnings=few_units_notes(model, units) + (ZERO_VARIANCE,) * (spread == 0),
-            diagnostics=own,
+            diagnostics=diagnostics,
         )
-        found.append(solution if units else None)
-    return found
+        by_group.append(solution if units else None)
+    return by_group

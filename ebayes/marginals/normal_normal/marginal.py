@@ -80,12 +80,12 @@ class NormalNormal(ScalarMarginal):
         ):
             prior = prior[:1]  # a grid's components share one logarithm
         total = np.maximum(prior + noise, _TINY)
-        found = self.errors.x[units] - self.model.design.predictor(priors.coef, units)
-        found *= found
+        residuals = self.errors.x[units] - self.model.design.predictor(priors.coef, units)
+        residuals *= residuals
         with np.errstate(over="ignore"):
-            found *= -0.5 / total
-        found += log_normal(0, np.log(total))
-        return np.asarray(found)
+            residuals *= -0.5 / total
+        residuals += log_normal(0, np.log(total))
+        return np.asarray(residuals)
 
     def log_marginal(self, priors: Priors) -> Array:
         seen = np.arange(len(self.model))[self.errors.seen]
@@ -181,13 +181,15 @@ class CorrelatedNormal(NormalNormal):
         from scipy.linalg import qr, solve_triangular
 
         used, scale = self.model.informative, 1 if prior.scale is None else prior.scale[0]
-        axes, found = self.axes[np.ix_(used, used)], np.full(data.shape, np.nan)
+        axes, standardized = self.axes[np.ix_(used, used)], np.full(data.shape, np.nan)
         total = np.maximum(prior.spread[0] + scale * self.rotated.errors.variance[used], _TINY)
         # The root of a covariance that may be singular, without forming that covariance.
         root = qr((axes * total**0.5).T, mode="r")[0].T
         residual = (data - self.population(prior).mean[0])[:, used]
-        found[:, used] = solve_triangular(root * np.sign(np.diag(root)), residual.T, lower=True).T
-        return found
+        standardized[:, used] = solve_triangular(
+            root * np.sign(np.diag(root)), residual.T, lower=True
+        ).T
+        return standardized
 
     def draw(self, priors: Priors, rng: np.random.Generator, units: Selection = ALL) -> Array:
         return self.rotated.draw(priors, rng) @ self.axes[units].T

@@ -32,15 +32,15 @@ ZERO_VARIANCE = boundary_note("The fitted prior variance is zero")
 
 class NormalPosterior(AveragedPosterior):
     def summary(self, level: float) -> dict[str, Array]:
-        own, design = self.marginal, self.model.design
+        marginal, design = self.marginal, self.model.design
         simple = design.constant and not design.offset.any() and self.moments is None
-        if len(self.model) < MANY or type(own) is not NormalNormal or self.point is None:
+        if len(self.model) < MANY or type(marginal) is not NormalNormal or self.point is None:
             return super().summary(level)
-        if not simple or own.relative is not None or own.errors.df is not None:
+        if not simple or marginal.relative is not None or marginal.errors.df is not None:
             return super().summary(level)
         from ebayes.marginals.normal_normal.fast import summarize
 
-        return summarize(own.errors, self.point, self.priors, level)
+        return summarize(marginal.errors, self.point, self.priors, level)
 
 
 def ml(marginal: NormalNormal, settings: Settings) -> Solution:

@@ -167,12 +167,12 @@ class NormalProfile:
         return np.r_[self.floor, self.grid[self.grid > self.floor]] if self.floor else self.grid
 
     def peak(self, restricted: bool = True) -> float:
-        found = peaks(partial(self.curve, restricted=restricted), self.beyond_floor, smooth_root)
+        maxima = peaks(partial(self.curve, restricted=restricted), self.beyond_floor, smooth_root)
         if self.floor or (self.exact and not restricted):
             # A mean through the exact measurements makes the likelihood infinite at zero, whatever
             # the other units say. That spike is no evidence, so any true peak comes first.
-            found.sort(key=lambda spread: spread < max(1.001 * self.floor, 1e3 * self.smallest))
-        return found[0]
+            maxima.sort(key=lambda spread: spread < max(1.001 * self.floor, 1e3 * self.smallest))
+        return maxima[0]
 
     def plausible_sd(self) -> float:
         """The root of the fitted variance plus a typical sampling variance, (k − p)/tr P.

@@ -16,24 +16,26 @@ _STEP = 0.04  # of log A, between which roots are interpolated
 
 
 def estimates(model: Model, data: Array, scale: Array, options: Mapping[str, Any]) -> Array | None:
-    found = shrunk(normal_normal(model), data, scale, options)
-    return None if found is None else found[0]
+    estimated = shrunk(normal_normal(model), data, scale, options)
+    return None if estimated is None else estimated[0]
 
 
 def shrunk(
     marginal: NormalNormal, data: Array, scale: Array, options: Mapping[str, Any]
 ) -> tuple[Array, Array] | None:
     """Estimates and shrinkage, if there is such a form. `scale` multiplies a set's variances."""
-    name, own, model = options["method"], dict(options), marginal.model
+    name, rule_options, model = options["method"], dict(options), marginal.model
     if not (model.informative & (model.se > 0)).all():
         return None
     if name == "james-stein":
-        marginal, own["instruments"] = rules.with_target(marginal, options.get("target"))
+        marginal, rule_options["instruments"] = rules.with_target(marginal, options.get("target"))
     sd = np.sqrt(scale)[:, None]
     x = (data - marginal.model.design.offset) / sd
-    center, shrinkage = RULES[name](marginal, x, own)
+    center, shrinkage = RULES[name](marginal, x, rule_options)
     move, k = shrinkage * marginal.errors.movable((center - x).T).T, marginal.errors.rank
-    limit = rule.read_limit(own.get("savings"), own.get("cap"), k - marginal.model.design.size, k)
+    limit = rule.read_limit(
+        rule_options.get("savings"), rule_options.get("cap"), k - marginal.model.design.size, k
+    )
     if limit is not None:
         reach = limit.reach(shrinkage, model.se)
         share = np.minimum(1, reach / np.maximum(np.abs(move), 1e-300))

@@ -45,8 +45,10 @@ class Curve:
         )
         curves = np.linalg.pinv(np.linalg.cholesky(overlap).T @ bend, rcond=1e-14)
         values = spline(inside) + (x - inside)[:, None] * spline(inside, 1)
-        own = self.own.for_rows(rows)
-        return own.offset, np.column_stack([own.basis, *(x**n for n in self.line), values @ curves])
+        design_rows = self.own.for_rows(rows)
+        return design_rows.offset, np.column_stack(
+            [design_rows.basis, *(x**n for n in self.line), values @ curves]
+        )
 
     def applied(self, marginal: NormalNormal) -> NormalNormal:
         model = marginal.model
@@ -72,12 +74,13 @@ def spline(marginal: NormalNormal, settings: Settings, *, along: Any = None) -> 
     curve = Curve(
         model.design, along, distinct[np.linspace(0, len(distinct) - 1, count).round().astype(int)]
     )
-    matrix, own = curve(model.rows)[1][used], model.design.size
+    matrix, coefficients = curve(model.rows)[1][used], model.design.size
     ranks = [
-        np.linalg.matrix_rank(matrix[:, : own + n], rtol=1e-9) if own + n else 0 for n in range(3)
+        np.linalg.matrix_rank(matrix[:, : coefficients + n], rtol=1e-9) if coefficients + n else 0
+        for n in range(3)
     ]
     curve = replace(curve, line=tuple(n for n in (0, 1) if ranks[n + 1] > ranks[n]))
-    whole, free = curve.applied(marginal), own + len(curve.line)
+    whole, free = curve.applied(marginal), coefficients + len(curve.line)
     (x, noise, basis), profile = informative_data(whole), whole.profile
     to_coef = whole.model.design.to_coef
     noise, rough = np.maximum(noise, profile.smallest), to_coef[free:]
@@ -114,7 +117,7 @@ def spline(marginal: NormalNormal, settings: Settings, *, along: Any = None) -> 
     priors = flat_hyperposterior(profile, penalty) if settings.adjusted else point
     return Solution(
         AveragedPosterior(whole, priors, point),
-        {"coef": model.design.coefficients((to_coef @ coef)[:own]), "variance": variance},
+        {"coef": model.design.coefficients((to_coef @ coef)[:coefficients]), "variance": variance},
         float(whole.log_marginal(point)[0]),
         boundary=variance == 0,
         warnings=(ZERO_VARIANCE,) * (variance == 0),

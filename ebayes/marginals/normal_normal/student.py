@@ -15,7 +15,7 @@ def weighed(
     errors: StudentErrors, residual: Array, spread: Array, units: Selection
 ) -> tuple[Array, Array, Array]:
     """The log marginal density; and each node's posterior share and precision, 1/(A + D)."""
-    share, variance = (own[:, units] for own in errors.mixture)
+    share, variance = (part[:, units] for part in errors.mixture)
     if residual.ndim > 1:
         share, variance = share[:, None], variance[:, None]
     precision = 1 / (spread + variance)
@@ -29,14 +29,14 @@ def weighed(
 
 def slopes(errors: StudentErrors, residual: Array, spread: Array) -> Array:
     """The log density of each unit that has data, and its slopes in the mean and in A."""
-    found, seen = np.empty((3, len(residual))), np.arange(len(errors.x))[errors.seen]
+    derivatives, seen = np.empty((3, len(residual))), np.arange(len(errors.x))[errors.seen]
     for at in blocks(len(residual), 13, 1 << 15):
         units = at if errors.seen is ALL else seen[at]
         value, mass, precision = weighed(errors, residual[at], spread[at], units)
         mass *= precision
         first, second = mass.sum(axis=0), np.einsum("kn,kn->n", mass, precision)
-        found[:, at] = value, residual[at] * first, (residual[at] ** 2 * second - first) / 2
-    return found
+        derivatives[:, at] = value, residual[at] * first, (residual[at] ** 2 * second - first) / 2
+    return derivatives
 
 
 class NormalStudent(NormalNormal):

@@ -44,8 +44,8 @@ def unit_variances(x: Array, variance: Array, basis: Array) -> tuple[Array, Arra
 def _roots(profile: NormalProfile, variance: Array) -> Array:
     """For each variance, the nearest root below the likelihood's peak; zero if there is none."""
 
-    def excess(spread: Array, own: Array) -> Array:
-        return np.asarray((spread + own) * profile.curve(spread, True)[1] - 1)
+    def excess(spread: Array, unit_numbers: Array) -> Array:
+        return np.asarray((spread + unit_numbers) * profile.curve(spread, True)[1] - 1)
 
     peak, grid = profile.peak(), profile.beyond_floor
     grid = np.append(grid[grid < peak], peak)
@@ -54,6 +54,6 @@ def _roots(profile: NormalProfile, variance: Array) -> Array:
     roots = np.where(above[:, -1], peak, profile.floor)
     if bracketed.any():
         left = len(grid) - 1 - above[bracketed, ::-1].argmax(axis=1)
-        found = find_root(excess, (grid[left], grid[left + 1]), args=(variance[bracketed],))
-        roots[bracketed] = np.where(found.success, found.x, grid[left])
+        search = find_root(excess, (grid[left], grid[left + 1]), args=(variance[bracketed],))
+        roots[bracketed] = np.where(search.success, search.x, grid[left])
     return roots

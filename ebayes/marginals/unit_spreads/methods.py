@@ -105,7 +105,7 @@ def _priors(model: Model, x: Array, weight: Array) -> Priors:
 
 def _known(marginal: Any, prior: Priors) -> Solution:
     """There is nothing to fit."""
-    named = {name: float(own[0]) for name, own in marginal.model.parameters(prior).items()}
+    named = {name: float(values[0]) for name, values in marginal.model.parameters(prior).items()}
     posterior = AveragedPosterior(marginal, prior, prior)
     return Solution(
         posterior, {"coef": {}, "coef_se": {}} | named, float(marginal.log_marginal(prior)[0])
@@ -121,7 +121,7 @@ def _with_known_spread(terms: UnitTerms, settings: Settings) -> Solution:
     )
     priors = replace(point, coef_cov=cov[None]) if settings.adjusted else point
     prior = model.design.described(fitted.x, cov)
-    prior |= {name: float(own[0]) for name, own in model.parameters(point).items()}
+    prior |= {name: float(values[0]) for name, values in model.parameters(point).items()}
     notes = ("The search for the prior mean did not settle. Simplify `mean=`.",) * (
         not fitted.converged
     )
@@ -139,12 +139,12 @@ def _about(terms: UnitTerms, peak: Peak) -> Priors:
         weight = np.ones(len(z))
     else:
         nodes, weights = roots_hermitenorm({1: 7, 2: 5, 3: 3}[count])
-        z, weight = (np.array([*product(own, repeat=count)]) for own in (nodes, weights))
+        z, weight = (np.array([*product(rule, repeat=count)]) for rule in (nodes, weights))
         weight = weight.prod(axis=1)
     x = peak.x + z @ root.T @ np.linalg.solve(cov[size:, size:], cov[size:])
-    found = _priors(terms.marginal.model, x, weight / weight.sum())
+    priors = _priors(terms.marginal.model, x, weight / weight.sum())
     if not size:
-        return found
+        return priors
 
     def gram(x: Array) -> Array:
         return terms.basis.T / (terms.spread(x) / terms.unit + terms.noise) @ terms.basis
@@ -154,7 +154,7 @@ def _about(terms: UnitTerms, peak: Peak) -> Priors:
         np.linalg.cholesky(peak.information[:size, :size])
     )
     return replace(
-        found, coef_cov=np.array([shift.T @ np.linalg.solve(gram(own), shift) for own in x])
+        priors, coef_cov=np.array([shift.T @ np.linalg.solve(gram(point), shift) for point in x])
     )
 
 
@@ -174,9 +174,9 @@ def _described(
     with np.errstate(over="ignore"):
         values = model.prior.parameters(Priors(np.ones(4), np.empty((4, 0)), spreads))[name]
     se = values[1] * cov[size, size] ** 0.5
-    found = model.design.described(point.coef[0], cov[:size, :size])
-    found |= entries(name, values[0], se, values.min(), values.max())
-    return found | described_trend(model, point, cov[size:, size:])
+    prior = model.design.described(point.coef[0], cov[:size, :size])
+    prior |= entries(name, values[0], se, values.min(), values.max())
+    return prior | described_trend(model, point, cov[size:, size:])
 
 
 def quadrature(marginal: NormalStudent, settings: Settings) -> Solution:
@@ -185,7 +185,7 @@ def quadrature(marginal: NormalStudent, settings: Settings) -> Solution:
     precision, profile = hyperprior.coef_precision, marginal.profile
 
     def nodes(spread: Array) -> tuple[Priors, Array]:
-        found, coef = [], profile.coef_at(float(spread[0]))
+        points, coef = [], profile.coef_at(float(spread[0]))
         for terms.known in spread.tolist():
             peak = terms.peak(coef)
             coef, cov = peak.x, np.linalg.inv(peak.information + precision)
@@ -194,12 +194,12 @@ def quadrature(marginal: NormalStudent, settings: Settings) -> Solution:
             mass = peak.value + log_normal(
                 gap @ peak.information @ move, -np.linalg.slogdet(cov)[1], 0
             )
-            found.append((coef + move, cov, mass))
-        coefs, covs, masses = (np.array(own) for own in zip(*found, strict=True))
+            points.append((coef + move, cov, mass))
+        coefs, covs, masses = (np.array(column) for column in zip(*points, strict=True))
         return Priors(np.ones(len(spread)), coefs, spread, covs), (
             masses + hyperprior.log_density(spread)
         )[:, None]
 
     low, high = 1e-3 * profile.smallest / np.sqrt(profile.k), 1e14 * profile.data_variance
-    priors = integrate(nodes, *spread_grid(lambda own: nodes(own)[1][:, 0], low, high, 40))
+    priors = integrate(nodes, *spread_grid(lambda spreads: nodes(spreads)[1][:, 0], low, high, 40))
     return replace(full_bayes(marginal, priors, settings.level), warnings=hyperprior.notes)

@@ -59,9 +59,9 @@ class UnitTerms:
 
     def at(self, eta: Array, spread: Array) -> Array:
         """Each unit's log density, and its slopes in η and in the log spread."""
-        found = self.units.slopes(eta, spread)
-        found[2] *= spread
-        return found
+        densities = self.units.slopes(eta, spread)
+        densities[2] *= spread
+        return densities
 
     def adjustment(self, x: Array, restricted: bool, adjusted: bool) -> tuple[float, Array]:
         """What is added to the log likelihood, and its slope in γ.
@@ -89,15 +89,15 @@ class UnitTerms:
         size, basis, trend = self.basis.shape[1], self.basis, self.trend
 
         def visit(x: Array) -> tuple[float, Array, Array]:
-            found = self.at(self.offset + basis @ x[:size], self.spread(x))
+            trial_densities = self.at(self.offset + basis @ x[:size], self.spread(x))
             value, slope = self.adjustment(x, restricted, adjusted)
-            return found[0].sum() + value, found, slope
+            return trial_densities[0].sum() + value, trial_densities, slope
 
         with np.errstate(all="ignore"):
-            value, found, extra = visit(x)
+            value, densities, extra = visit(x)
             for _ in range(200):
-                gradient = np.r_[found[1] @ basis, found[2] @ trend + extra]
-                information = self._information(x, found)
+                gradient = np.r_[densities[1] @ basis, densities[2] @ trend + extra]
+                information = self._information(x, densities)
                 for i in range(size, len(x) * (restricted or adjusted)):
                     moved = self.adjustment(x + _NUDGE * np.eye(len(x))[i], restricted, adjusted)[1]
                     information[size:, i] -= (moved - extra) / _NUDGE
@@ -107,7 +107,7 @@ class UnitTerms:
                     return Peak(
                         x + move * (np.abs(trend @ move[size:]).max() < 0.01),
                         information,
-                        found[0].sum(),
+                        densities[0].sum(),
                         True,
                     )
                 move /= max(np.abs(trend @ move[size:]).max() / 2, 1)
@@ -116,16 +116,18 @@ class UnitTerms:
                         break
                 else:
                     break
-                x, (value, found, extra) = x + share * move, trial
-        return Peak(x, information, found[0].sum(), bool(gain < 1e-5))
+                x, (value, densities, extra) = x + share * move, trial
+        return Peak(x, information, densities[0].sum(), bool(gain < 1e-5))
 
-    def _information(self, x: Array, found: Array) -> Array:
+    def _information(self, x: Array, densities: Array) -> Array:
         basis, trend, spread = self.basis, self.trend, self.spread(x)
         eta, step = self.offset + basis @ x[: basis.shape[1]], np.full(len(spread), _NUDGE)
         if self.marginal.model.likelihood.is_normal:
             step *= np.sqrt(self.noise + spread)
-        along = (found - self.at(eta + step, spread)) / step if basis.size else 0 * found
-        across = (found - self.at(eta, spread * np.exp(_NUDGE))) / _NUDGE if trend.size else along
+        along = (densities - self.at(eta + step, spread)) / step if basis.size else 0 * densities
+        across = (
+            (densities - self.at(eta, spread * np.exp(_NUDGE))) / _NUDGE if trend.size else along
+        )
         cross = basis.T * along[2] @ trend
         return np.block(
             [[basis.T * along[1] @ basis, cross], [cross.T, trend.T * across[2] @ trend]]

@@ -81,9 +81,13 @@ class _About(Wrapped):
     estimates: Hierarchical
 
     def summary(self, level: float) -> dict[str, Array]:
-        own = self.inner.summary(level)
-        other = own if self.estimates is self.inner else self.estimates.summary(level)
-        return other | {k: own[k] for k in ("sd", "lower", "upper")} | {"center": own["estimate"]}
+        estimates = self.inner.summary(level)
+        other = estimates if self.estimates is self.inner else self.estimates.summary(level)
+        return (
+            other
+            | {k: estimates[k] for k in ("sd", "lower", "upper")}
+            | {"center": estimates["estimate"]}
+        )
 
 
 @dataclass(frozen=True)
@@ -112,10 +116,12 @@ class AnglePosterior(Hierarchical):
         return Reconciled(_About(self._exact, self.inner), angles, self.level)
 
     def summary(self, level: float) -> dict[str, Array]:
-        found = self._errors.summary(level)
-        own = Linked.of(Gaussian(found.pop("center"), found["sd"] ** 2), MultiBinomialLikelihood)
-        found |= {name: probability(found[name]) for name in ("estimate", "lower", "upper")}
-        return found | {"sd": np.sqrt(own.var + (own.mean - found["estimate"]) ** 2)}
+        errors = self._errors.summary(level)
+        on_link = Linked.of(
+            Gaussian(errors.pop("center"), errors["sd"] ** 2), MultiBinomialLikelihood
+        )
+        errors |= {name: probability(errors[name]) for name in ("estimate", "lower", "upper")}
+        return errors | {"sd": np.sqrt(on_link.var + (on_link.mean - errors["estimate"]) ** 2)}
 
     def plug_in(self) -> PlugIn:
         ((at, _, prior),) = self.inner.plug_in()

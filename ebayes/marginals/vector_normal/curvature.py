@@ -31,9 +31,9 @@ class Axes:
         return np.asarray(matrix[self._pairs] * self._stretch)
 
     def _unpacked(self, position: Array) -> Array:
-        found, (above, beside) = np.empty(position.shape[:-1] + self.back.shape), self._pairs
-        found[..., above, beside] = found[..., beside, above] = position / self._stretch
-        return found
+        matrices, (above, beside) = np.empty(position.shape[:-1] + self.back.shape), self._pairs
+        matrices[..., above, beside] = matrices[..., beside, above] = position / self._stretch
+        return matrices
 
     def matrix(self, position: Array) -> Array:
         return np.asarray(self.back.T @ self._unpacked(position) @ self.back)

@@ -29,22 +29,22 @@ def log_densities(
         count, at = min(_RUN, size - start), slice(start, start + _RUN)
         total[width, width] = 0
         for a in range(width):
-            own, first = residual[a, at], seen[a, at]
+            entry, first = residual[a, at], seen[a, at]
             for i in range(count):
-                total[width, a, i] = own[i] * first[i]
+                total[width, a, i] = entry[i] * first[i]
             for b in range(a + 1):
-                own, second, shared = noise[a, b, at], seen[b, at], cov[a, b]
+                entry, second, shared = noise[a, b, at], seen[b, at], cov[a, b]
                 for i in range(count):
-                    total[a, b, i] = (shared + own[i]) * first[i] * second[i]
+                    total[a, b, i] = (shared + entry[i]) * first[i] * second[i]
         for c in range(width):
             for i in range(count):
                 inverse[i] = 1 / total[c, c, i] if seen[c, start + i] else 0
                 if seen[c, start + i]:
                     value[start + i] += math.log(inverse[i] / (2 * math.pi)) / 2
             for a in range(width + 1):
-                own = total[max(a, c), min(a, c)]
+                entry = total[max(a, c), min(a, c)]
                 for i in range(count):
-                    row[a, i] = own[i]
+                    row[a, i] = entry[i]
             for a in range(width + 1):
                 for b in range(a + 1):
                     if a == b == c:
@@ -59,13 +59,13 @@ def log_densities(
         for i in range(count):
             value[start + i] += total[width, width, i] / 2
         for a in range(width):
-            own = pull[a, at]
+            entry = pull[a, at]
             for i in range(count):
-                own[i] = -total[width, a, i]
+                entry[i] = -total[width, a, i]
             for b in range(width):
-                own, swept = bend[a, b, at], total[max(a, b), min(a, b)]
+                entry, swept = bend[a, b, at], total[max(a, b), min(a, b)]
                 for i in range(count):
-                    own[i] = (total[width, a, i] * total[width, b, i] + swept[i]) / 2
+                    entry[i] = (total[width, a, i] * total[width, b, i] + swept[i]) / 2
     return value, pull, bend
 
 

@@ -72,27 +72,29 @@ class VectorNormal(Marginal[VectorPriors]):
 
     def log_likelihood(self, priors: VectorPriors) -> Array:
         """Each cell is taken given its unit's earlier ones, so that they add up to the unit's."""
-        found = []
+        densities = []
         for cells, mean, _ in self._blocks(priors, ALL):
             residual, variance = kernels.innovations(cells, cells.y[:, None] - mean, priors.cov)
-            found.append(log_normal(residual**2 / variance, np.log(variance)))
-        return self._flat(found)[:, self.model.informative]
+            densities.append(log_normal(residual**2 / variance, np.log(variance)))
+        return self._flat(densities)[:, self.model.informative]
 
     def standardize(self, data: Array, prior: VectorPriors) -> Array:
-        by_cell, found = data.reshape(len(data), -1, self.width).transpose(2, 0, 1), []
+        by_cell, standardized = data.reshape(len(data), -1, self.width).transpose(2, 0, 1), []
         for cells, mean, at in self._blocks(prior, ALL):
             residual, variance = kernels.innovations(cells, by_cell[..., at] - mean, prior.cov)
-            found.append(residual / np.sqrt(variance))
-        return self._flat(found)
+            standardized.append(residual / np.sqrt(variance))
+        return self._flat(standardized)
 
     def conditional(
         self, priors: VectorPriors, units: Selection = ALL
     ) -> tuple[Distribution, Array]:
-        found = [
+        moments = [
             kernels.posterior(cells, mean, priors, self.basis[at])
             for cells, mean, at in self._blocks(priors, units)
         ]
-        mean, variance, shrinkage = (self._flat(parts, units) for parts in zip(*found, strict=True))
+        mean, variance, shrinkage = (
+            self._flat(parts, units) for parts in zip(*moments, strict=True)
+        )
         return Gaussian(mean, variance), shrinkage
 
     def draw(self, priors: VectorPriors, rng: np.random.Generator, units: Selection = ALL) -> Array:
@@ -152,10 +154,10 @@ class VectorNormal(Marginal[VectorPriors]):
             )
         sd = np.array([part.profile.plausible_sd() for part in apart(model)])
         df = default_df(model.spare_units() - self.width + 1)
-        found = read_hyperprior(choice, to_coef.astype(float), center, coef_sd, sd, df)
-        if found.sd_flat:
+        hyperprior = read_hyperprior(choice, to_coef.astype(float), center, coef_sd, sd, df)
+        if hyperprior.sd_flat:
             model.need_units("A flat hyperprior", 2, ", or use the default hyperprior")
-        return found
+        return hyperprior
 
 
 def apart(model: Model) -> list[NormalNormal]:

@@ -44,9 +44,9 @@ def _by_likelihood(marginal: Vectors, settings: Settings, name: str, restricted:
     if exact or len(normal.model) <= _SEVERAL_STARTS:
         peaks = [part.profile.peak(restricted) for part in apart(normal.model)]
         starts = [np.diag(peaks)] if exact else [*starts, np.diag(peaks)]
-    found = [search.maximize(profile, start, restricted) for start in starts]
-    highest = max(ascent.point.value for ascent in found)
-    best = next(ascent for ascent in found if ascent.point.value > highest - 1e-7)
+    climbs = [search.maximize(profile, start, restricted) for start in starts]
+    highest = max(ascent.point.value for ascent in climbs)
+    best = next(ascent for ascent in climbs if ascent.point.value > highest - 1e-7)
     solution = _solution(marginal, settings, best.point.coef, best.point.cov, best.point.coef_cov)
     notes: tuple[str, ...] = ()
     if not best.converged:
@@ -148,15 +148,15 @@ class ApartPosterior(AveragedPosterior):
 def james_stein(marginal: Vectors, settings: Settings) -> Solution:
     """Stein's rule for each category apart: the baseline that ignores their correlation."""
     marginal.model.need_units("james-stein", 3)
-    model, found = marginal.working.model, []
+    model, solutions = marginal.working.model, []
     for name, part in zip(model.rows.category_names(), apart(model), strict=True):
         try:
-            found.append(scalar_rule(part, replace(settings, adjusted=False)))
+            solutions.append(scalar_rule(part, replace(settings, adjusted=False)))
         except InputError as error:
             raise InputError(f"In the category {name}: {error}") from None
-    priors = [solution.posterior.hyperposterior() for solution in found]
+    priors = [solution.posterior.hyperposterior() for solution in solutions]
     coef, variance = np.vstack([p.coef for p in priors]), np.hstack([p.spread for p in priors])
-    factors = np.array([solution.diagnostics["factor"] for solution in found])
+    factors = np.array([solution.diagnostics["factor"] for solution in solutions])
     solution = _solution(marginal, settings, coef, np.diag(variance), factors=factors)
     return replace(solution, diagnostics={"factors": factors})
 
@@ -214,8 +214,8 @@ def vector_bayes(marginal: Vectors, priors: VectorPriors, level: float) -> Solut
 def _adjusted(normal: VectorNormal, near: VectorPriors) -> VectorPriors:
     """What the default intervals average over."""
     if normal.width == 1:  # one variance can be integrated over exactly
-        found = flat_hyperposterior(apart(normal.model)[0].profile)
-        return VectorPriors(**vars(found), cov=found.spread[:, None, None])
+        priors = flat_hyperposterior(apart(normal.model)[0].profile)
+        return VectorPriors(**vars(priors), cov=priors.spread[:, None, None])
     return search.adjusted_peak(normal.profile, near.cov[0])
 
 
@@ -251,8 +251,11 @@ def _describe(normal: VectorNormal, prior: VectorPriors, coef_cov: Array | None)
     def by_term(values: Array) -> dict[str, Array]:
         return dict(zip(model.design.names, values.reshape(width, -1).T, strict=True))
 
-    found = {"categories": model.rows.category_names(), "coef": by_term(to_coef @ prior.coef[0])}
+    described = {
+        "categories": model.rows.category_names(),
+        "coef": by_term(to_coef @ prior.coef[0]),
+    }
     if coef_cov is not None:
-        found["coef_se"] = by_term(np.sqrt(np.diag(to_coef @ coef_cov @ to_coef.T)))
+        described["coef_se"] = by_term(np.sqrt(np.diag(to_coef @ coef_cov @ to_coef.T)))
     mean = normal.means(prior)[:, 0].mean(axis=1)
-    return found | {"mean": mean, "covariance": cov, "sd": sd, "correlation": correlation(cov)}
+    return described | {"mean": mean, "covariance": cov, "sd": sd, "correlation": correlation(cov)}

@@ -36,11 +36,13 @@ class VectorProfile:
         used = np.flatnonzero(cells.seen.any(axis=0))
         y = np.where(cells.seen, cells.y - offset, 0)
         telling = replace(cells, y=y).telling()
-        for own, seen in zip(telling, cells.seen, strict=True):
+        for is_used, seen in zip(telling, cells.seen, strict=True):
             if (
-                basis.size and own.sum() < seen.sum()
+                basis.size and is_used.sum() < seen.sum()
             ):  # the others serve too, if the mean needs them
-                own |= seen & (min(np.linalg.matrix_rank(basis[own]), own.sum() - 1) < len(basis.T))
+                is_used |= seen & (
+                    min(np.linalg.matrix_rank(basis[is_used]), is_used.sum() - 1) < len(basis.T)
+                )
         # Residuals from plain least squares, so that a large mean costs no digits.
         self.origin = self.least_squares(y, telling, basis)
         y -= cells.seen * (self.origin @ basis.T)
@@ -148,9 +150,9 @@ class VectorProfile:
                 spread = np.tensordot(x[:, :, None] * x[:, None], parts, ((1, 2), (1, 3)))
                 gradient += (precision @ spread @ precision).sum(axis=0)
             turned = back @ precision @ back.T
-            own = np.einsum("ncc->nc", turned)
+            diagonal = np.einsum("ncc->nc", turned)
             crossed = np.einsum("ncd,ncd->cd", turned, turned) * (1 - np.eye(width))
-            return np.sum(score * residual), gradient, own.T @ own + crossed
+            return np.sum(score * residual), gradient, diagonal.T @ diagonal + crossed
 
         distance, gradient, information = _summed(second, cells.blocks())
         gradient, count = gradient - summed, int(cells.seen.sum()) - restricted * len(gram)
@@ -163,6 +165,8 @@ def _summed(task: Callable[[slice], tuple[Array, ...]], parts: list[slice]) -> l
     """The sums of each of the task's results. Few of those are held at a time."""
     total: list[Any] = []
     for start in range(0, len(parts), 32):
-        found = threaded(task, parts[start : start + 32])
-        total = [sum(own) for own in zip(*found, *[total] * bool(total), strict=True)]
+        sums = threaded(task, parts[start : start + 32])
+        total = [
+            sum(parts_of_sum) for parts_of_sum in zip(*sums, *[total] * bool(total), strict=True)
+        ]
     return total

@@ -67,13 +67,16 @@ class VectorTwin(Twin[Vectors]):
         floor = style.number("least_variance", self.cells.floor)
         if self.are_counts:
             errors, signature = twin["trials"], "(k),(k,k),(k),(k)->(k)"
-            own = {"logp": _log_density_of_angles, "random": _random_counts}
+            density = {"logp": _log_density_of_angles, "random": _random_counts}
             data["dtype"] = "float64" if counts.fractional.any() else "int64"
         else:
             errors = twin["cov"] if self.cells.noise.ndim == 3 else _diagonal(twin["se"] ** 2)
-            own, signature = {"logp": _log_density, "random": _random}, "(k),(k,k),(k,k),(k)->(k)"
+            density, signature = (
+                {"logp": _log_density, "random": _random},
+                "(k),(k,k),(k,k),(k)->(k)",
+            )
         data["class_name"] = "NormalOnAngles" if self.are_counts else "MvNormal"
-        pm.CustomDist("y", mean, cov, errors, floor, signature=signature, **own, **data)
+        pm.CustomDist("y", mean, cov, errors, floor, signature=signature, **density, **data)
 
     @property
     def are_counts(self) -> bool:
@@ -87,17 +90,17 @@ class VectorTwin(Twin[Vectors]):
     def data(self) -> xr.Dataset:
         """A missing cell has an infinite error, or no trials."""
         counts, cells, dims = self.counts, self.cells, ("unit", "category")
-        found = mean_data(self.model).assign_coords(other_category=self.categories)
+        data = mean_data(self.model).assign_coords(other_category=self.categories)
         if self.are_counts:
-            found["trials"] = dims, counts.size.reshape(-1, self.width)
-            found["observed"] = dims, counts.count.reshape(-1, self.width)
-            return found
+            data["trials"] = dims, counts.size.reshape(-1, self.width)
+            data["observed"] = dims, counts.count.reshape(-1, self.width)
+            return data
         if cells.noise.ndim == 2:
-            found["se"] = dims, np.where(cells.seen, cells.noise**0.5, np.inf).T
+            data["se"] = dims, np.where(cells.seen, cells.noise**0.5, np.inf).T
         else:
             unseen = np.eye(self.width, dtype=bool)[..., None] & ~cells.seen
-            found["cov"] = (*dims, "other_category"), np.where(unseen, np.inf, cells.noise).T
-        return found.assign(observed=(dims, cells.y.T))
+            data["cov"] = (*dims, "other_category"), np.where(unseen, np.inf, cells.noise).T
+        return data.assign(observed=(dims, cells.y.T))
 
     def _lkj(self) -> Lkj:
         return Lkj([range(self.width)], self.hyperprior.lkj)
@@ -120,8 +123,12 @@ class VectorTwin(Twin[Vectors]):
 
         def variables(x: Array) -> dict[str, Array]:
             root = cholesky_factor(x[split:], scale)[0]
-            found = {"covariance": root @ root.T}
-            return found | {"coef_raw": x[:split].reshape(width, terms).copy()} if terms else found
+            named_values = {"covariance": root @ root.T}
+            return (
+                named_values | {"coef_raw": x[:split].reshape(width, terms).copy()}
+                if terms
+                else named_values
+            )
 
         origin = np.zeros(split + width * (width + 1) // 2)
         return origin, lambda x: fast.log_posterior(x, data, settings), variables
@@ -136,11 +143,13 @@ class VectorTwin(Twin[Vectors]):
         return self.priors(raw | {"covariance": cov})
 
     def log_prior(self, priors: VectorPriors) -> dict[str, Array]:
-        found, log_det = (
+        densities, log_det = (
             super().log_prior(priors),
             np.linalg.slogdet(split_covariance(priors.cov)[1])[1],
         )
-        return found | ({"correlation": self._lkj().log_density(log_det)} if self.width > 1 else {})
+        return densities | (
+            {"correlation": self._lkj().log_density(log_det)} if self.width > 1 else {}
+        )
 
     def true_values(self, theta: xr.DataArray) -> dict[str, xr.DataArray]:
         if not self.are_counts:
@@ -152,24 +161,24 @@ class VectorTwin(Twin[Vectors]):
 
     def variables(self, priors: VectorPriors) -> xr.Dataset:
         names, dims = self.categories, ("sample", "category", "other_category")
-        found = xr.Dataset({"covariance": (dims, priors.cov)}, dict.fromkeys(dims[1:], names))
+        variables = xr.Dataset({"covariance": (dims, priors.cov)}, dict.fromkeys(dims[1:], names))
         sd, related = split_covariance(priors.cov)
-        found["tau"] = dims[:2], sd
+        variables["tau"] = dims[:2], sd
         if self.width > 1:
-            found["correlation"] = dims, related
+            variables["correlation"] = dims, related
         if (design := self.model.design).size:
             coef = priors.coef.reshape(len(priors), len(names), -1) @ design.to_coef.T
-            found["coef"] = xr.DataArray(coef, {"term": [*design.names]}, (*dims[:2], "term"))
-        return found
+            variables["coef"] = xr.DataArray(coef, {"term": [*design.names]}, (*dims[:2], "term"))
+        return variables
 
     def monitored(self, priors: VectorPriors) -> dict[str, Array]:
-        found, names = self.variables(priors), self.categories
+        variables, names = self.variables(priors), self.categories
         return {
-            f"coef[{name}, {term}]": found["coef"].to_numpy()[:, c, a]
+            f"coef[{name}, {term}]": variables["coef"].to_numpy()[:, c, a]
             for c, name in enumerate(names)
             for a, term in enumerate(self.model.design.names)
         } | {
-            f"covariance[{names[c]}, {names[d]}]": found["covariance"].to_numpy()[:, c, d]
+            f"covariance[{names[c]}, {names[d]}]": variables["covariance"].to_numpy()[:, c, d]
             for c, d in zip(*np.triu_indices(len(names)), strict=True)
         }
 
@@ -239,9 +248,9 @@ class VectorDensity(Op):  # type: ignore[misc]
         if isinstance(cotangents[1].type, DisconnectedType):
             return [weight[:, None] * pull, (weight[:, None, None] * bend).sum(axis=0), *fixed]
         # For a second derivative in the residual. The precision is pull·pull′ − 2·bend.
-        found = ((2 * bend - pull[:, None] * pull[..., None]) * cotangents[1][:, None]).sum(axis=2)
-        found += 0 if isinstance(weight.type, DisconnectedType) else weight[:, None] * pull
-        return [found, grad_not_implemented(self, 1, inputs[1]), *fixed]
+        slopes = ((2 * bend - pull[:, None] * pull[..., None]) * cotangents[1][:, None]).sum(axis=2)
+        slopes += 0 if isinstance(weight.type, DisconnectedType) else weight[:, None] * pull
+        return [slopes, grad_not_implemented(self, 1, inputs[1]), *fixed]
 
     L_op = pullback  # its name before PyTensor 3
 
