@@ -82,6 +82,18 @@ def test_nothing_reaches_into_private_members_or_makes_objects_by_hand():
     assert not any(alias == "cast" for tree in TREES.values() for alias in typing_names(tree))
 
 
+def test_parts_are_seldom_asked_what_class_they_are():
+    ours = {name for _, name in CLASSES}
+    tests = [
+        node
+        for tree in TREES.values()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance"
+        if any(getattr(part, "id", "") in ours for part in ast.walk(node.args[1]))
+    ]
+    assert len(tests) <= 80
+
+
 def typing_names(tree):
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom) and node.module == "typing":

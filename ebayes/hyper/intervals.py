@@ -96,7 +96,7 @@ def profile_limit(
         return scale.inverse(origin + side * distance)
 
     # Distances from the estimate, on the scale. The limit is between the first two.
-    inside, outside = 0.0, np.inf
+    inside, outside, previous = 0.0, np.inf, np.nan
     wanted = min(side * (scale.forward(guess) - origin), whole)
     wanted = wanted if wanted > 1e-3 else min(1.0, whole)
     for _ in range(_MOST_CLIMBS):
@@ -127,12 +127,12 @@ def profile_limit(
             / signed_root
         )
         wanted = distance + (abs(z) - signed_root) / rate if rate > 0 else np.inf
+        if abs(distance - previous) < 1e-4 * distance and inside < wanted < outside:
+            break  # the climbs have stalled, and the tangent is the best that is known
+        previous = distance
         if abs(signed_root - abs(z)) < _NEAR and abs(wanted - distance) < 0.3 * distance:
             break
         if not inside < wanted < outside:
             wanted = (inside + outside) / 2
         wanted = float(np.clip(wanted, 1e-5, min(whole, 2 * max(distance, inside) + 1)))
-    else:
-        if np.isinf(outside):  # the likelihood does not fall that far
-            return end
     return float(np.clip(at_distance(min(wanted, whole)), *scale.ends))

@@ -64,12 +64,15 @@ def plot_funnel(
         0.85 * precision[used].min(initial=1e300), 1.05 * precision[used].max(initial=0), 200
     )
     support = (-np.inf, np.inf) if middle is None else model.stretch * np.array(model.support)
-    for variance, dashes, label in (
-        (0, ":", "chance alone"),
-        (spread[used].mean(), "--", "with the prior's spread"),
+    outer = grid, spread[used].mean(), "--"
+    if model.design.levels and spread[used].max(initial=0) > 1.5 * spread[used].min(initial=np.inf):
+        outer = precision[at], spread[at], "_"  # as under slopes, each unit has its own limits
+    for (x, variance, look), label in (
+        ((grid, 0, ":"), "chance alone"),
+        (outer, "with the prior's spread"),
     ):
-        limits = (middle or 0) + z * np.outer(np.sqrt(variance + grid**-2), [-1, 1])
-        ax.plot(grid, limits.clip(*support), dashes, color=style.GREY, label=[label, "_"])
+        limits = (middle or 0) + z * np.outer(np.sqrt(variance + x**-2), [-1, 1])
+        ax.plot(x, limits.clip(*support), look, color=style.GREY, label=[label, "_"])
     ax.axhline(middle or 0, color=style.GREY, linewidth=0.8)
     ax.plot(
         precision[at], values[at], "o", color=style.BLUE, markersize=4 if len(at) < 300 else 1.5

@@ -138,6 +138,10 @@ def _level_plots(eb: Fit) -> Figures:
     for level in (grouping for grouping in eb.model.design.levels[:4] if grouping.key not in keys):
         for term in level.names[:3]:
             caption = "Groups with little data are pulled furthest, and have the widest intervals."
+            if level.term.is_curve:
+                caption = (
+                    "How the curve bends away from its straight line, on the scale of the link."
+                )
             draw = partial(level_plots.plot_effects, eb, level.key, term)
             plots.append((f"The effects of {level.key}: {term}", caption, draw))
         if (

@@ -28,12 +28,15 @@ def plot_effects(
 ) -> "Axes":
     """The caterpillar: up to `most` groups' effects in order, with their intervals.
 
-    By default it shows the first term of the grouping that has the most effects.
+    By default it shows the first term of the grouping that has the most effects. A smooth term is
+    drawn as a curve.
     """
     level = _grouping(fit, of)
     term = check_choice("term", level.names[0] if term is None else term, level.names, "`term=`")
     whole = fit.effects[level.key].assign(raw=at_level(fit, level.key).model.observed)
     whole = whole[whole["term"] == term]
+    if level.term.is_curve:
+        return _curve(fit, level, whole, ax)
     table = whole.iloc[style.spaced(whole["estimate"].to_numpy(), check_count("most", most, 1))]
     ax, place = style.axes(ax, (6.4, 4.4)), np.arange(len(table))
     ax.axvline(0, color=style.GREY, linewidth=0.8)
@@ -52,6 +55,18 @@ def plot_effects(
     ax.set_ylabel(style.literal(level.key) + ", in order" * (not named))
     what = f"Effect on {style.literal(term)}, {100 * fit.level:g}% interval"
     ax.set_xlabel(what + style.shown(len(table), len(whole)))
+    style.legend(ax)
+    return ax
+
+
+def _curve(fit: Fit, level: Placed, effects: pd.DataFrame, ax: "Axes | None") -> "Axes":
+    """Its effects are in the order of their places along it."""
+    ax, x = style.axes(ax), effects["level"]
+    ax.axhline(0, color=style.GREY, linewidth=0.8)
+    ax.fill_between(x, effects["lower"], effects["upper"], color=style.BLUE, alpha=0.2, linewidth=0)
+    ax.plot(x, effects["estimate"], color=style.BLUE, label=fit.method)
+    ax.set_xlabel(style.literal(", ".join(level.term.factors)))
+    ax.set_ylabel(f"Departure from the line, {100 * fit.level:g}% interval")
     style.legend(ax)
     return ax
 

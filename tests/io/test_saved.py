@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ebayes as eb
 from ebayes.bayes import compat
-from ebayes.data import design
 from ebayes.io.saved import FORMAT
+from ebayes.terms import design
 from tests.io import saved_formulas, saved_structures
 from tests.io.saved_fits import FITS, FOLDER, NEW, SAMPLED, SIMULATED, answers
 from tests.support import command, command_json, refused, sampling

@@ -16,7 +16,7 @@ from ebayes.marginals.conjugate_counts.profile import Derivatives
 from ebayes.marginals.latent_gaussian.precision import Precision
 from ebayes.marginals.latent_gaussian.system import System
 from ebayes.numerics import tall
-from ebayes.numerics.arrays import Array, blocks
+from ebayes.numerics.arrays import Array, blocks, threaded
 from ebayes.numerics.densities import log_normal
 from ebayes.numerics.quadrature import normal_rule
 from ebayes.priors.levels import PHI
@@ -176,22 +176,36 @@ class Mode:
         outer = (self.rows.curvature[:, None] * t)[:, :, None] * t[:, None]
         bend = np.eye(width) + (member.T @ outer.reshape(size, -1)).reshape(-1, width, width)
         steps = np.einsum("jba,qb->qja", np.linalg.inv(np.linalg.cholesky(bend)), z)
-        parts = [
-            system.rows.first_order(
-                self.eta + np.einsum("qia,ia->qi", steps[at][:, codes], t), self.phi
-            )
-            for at in blocks(len(z), size, 1 << 18)
-        ]
-        value, score, slope = (np.concatenate(part) for part in zip(*parts, strict=True))
-        mass = (value - self.rows.value) @ member - (steps * (u + steps / 2)).sum(axis=2)
+        columns = np.ascontiguousarray(system.values[:, :width].T)
+
+        def by_group(rows: Array) -> Array:
+            return np.array([np.bincount(codes, row, len(u)) for row in rows], float)
+
+        @np.errstate(all="ignore")  # a thread does not inherit that of a wild step
+        def at_nodes(at: slice) -> tuple[Array, ...]:
+            """Each row's score; and each group's gain, and its slopes in φ and in its effects."""
+            moves = sum(steps[at, :, a].take(codes, axis=1) * t[:, a] for a in range(width))
+            value, score, slope = system.rows.first_order(self.eta + moves, self.phi)
+            in_phi = by_group(slope) if system.rows.has_variance else np.zeros((len(score), len(u)))
+            in_effects = np.stack([by_group(score * column) for column in columns], axis=2)
+            return score, by_group(value - self.rows.value), in_phi, in_effects
+
+        runs = list(blocks(len(z), size, 1 << 15))
+        scores, *sums = zip(
+            *threaded(at_nodes, runs) if size > 1 << 13 else map(at_nodes, runs), strict=True
+        )
+        gain, in_phi, in_effects = map(np.concatenate, sums)
+        mass = gain - (steps * (u + steps / 2)).sum(axis=2)
         mass += (log_weight + (z**2).sum(axis=1) / 2)[:, None]
         total = logsumexp(mass, axis=0)
-        share = np.exp(mass - total)
-        score = score * share[:, codes]
-        root = [(score * system.values[:, a]) @ member for a in range(width)]
-        slopes = np.einsum("aqj,qjb->ab", np.array(root), u + steps)
-        coef = score.sum(axis=0) @ system.values[:, width:]
-        return float(total.sum()), Slopes(slopes, float((share * (slope @ member)).sum()), coef)
+        share = np.exp(mass - total)  # each node's, of its group's posterior
+        in_root = np.einsum("qja,qjb->ab", share[:, :, None] * in_effects, u + steps)
+        score = sum(
+            np.einsum("qi,qi->i", part, share[at].take(codes, axis=1))
+            for at, part in zip(runs, scores, strict=True)
+        )
+        in_coef = np.einsum("i,ip->p", score, system.values[:, width:])
+        return float(total.sum()), Slopes(in_root, float((share * in_phi).sum()), in_coef)
 
     @cached_property
     def sensitivity(self) -> tuple[Array, Array, Array]:

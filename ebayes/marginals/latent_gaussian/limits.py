@@ -75,10 +75,15 @@ class _Profiler:
     def limits(self, quantity: profile.Quantity, guesses: Array) -> list[float]:
         if self.peak is None:
             self.peak = climb_from(self.start.under(self.objective), 1e-4).trial
-        return [
-            profile.limit(quantity, self.peak, self.start, float(guess), z)
-            for guess, z in zip(guesses, (-self.z, self.z), strict=True)
-        ]
+        for _ in range(3):
+            try:
+                return [
+                    profile.limit(quantity, self.peak, self.start, float(guess), z)
+                    for guess, z in zip(guesses, (-self.z, self.z), strict=True)
+                ]
+            except profile.HigherPeak as higher:
+                self.peak = climb_from(higher.trial.under(self.objective), 1e-4).trial
+        return [float(guess) for guess in guesses]
 
 
 def _profile(

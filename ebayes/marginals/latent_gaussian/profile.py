@@ -13,6 +13,7 @@ from ebayes.marginals.latent_gaussian.system import System
 from ebayes.numerics.arrays import Array
 
 _ENOUGH = 3e-3  # the gain at which a climb stops
+_HIGHER = 0.1  # in log units; less would hardly move a limit
 
 
 class Quantity(NamedTuple):
@@ -51,15 +52,28 @@ def autocorrelation(system: System, number: int) -> Quantity:
     return Quantity(measure, angular(float(system.markov.lowest[number]), 1.0))
 
 
+class HigherPeak(Exception):
+    """A climb has passed the point that was taken for the peak."""
+
+    def __init__(self, trial: Trial) -> None:
+        self.trial = trial
+
+
 def limit(quantity: Quantity, peak: Trial, start: Trial, guess: float, z: float) -> float:
     """The climbs begin at `start`, which is off the boundary, and then inside the interval."""
+    inside = start
 
     def climb(rest: float, stiffness: float) -> OnProfile:
-        nonlocal start
+        nonlocal inside
         objective = replace(peak.objective, spring=Spring(quantity.measure, rest, stiffness))
-        reached = climb_from(start.under(objective), _ENOUGH).trial
-        if (fall := peak.value - reached.mode.value) < z**2 / 2:
-            start = reached
+        reached, steps, converged = climb_from(inside.under(objective), _ENOUGH)
+        if inside is not start and not (converged and steps):  # it may have stuck on an edge
+            again = climb_from(start.under(objective), _ENOUGH).trial
+            reached = max(reached, again, key=lambda trial: trial.value)
+        if (fall := peak.value - reached.mode.value) < -_HIGHER:
+            raise HigherPeak(reached)
+        if fall < z**2 / 2:
+            inside = reached
         return OnProfile(reached.measured.value, fall, reached.tension)
 
     estimate = quantity.measure(peak.variances, peak.rho).value

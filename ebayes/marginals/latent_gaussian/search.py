@@ -40,12 +40,12 @@ def climb_from(first: Trial, enough: float, known: Trial | None = None) -> Peak:
         if (trial := _rescaled(path[-1])) is None:
             break
         path.append(trial)
-    steps = len(path)
+    steps, holds_noise = len(path), False
     while (steps := steps + 1) < _MOST_STEPS:
         here = path[-1]
         if known is not None and _is_beside(here, known):
             return Peak(known, steps - 2, True)
-        change, turn, coef, gain = _newton(path[-6:])
+        change, turn, coef, gain = _newton(path[-6:], holds_noise)
         if gain < enough:
             break
         # Quadrature's slopes are not quite those of its value, so small steps are taken on trust.
@@ -61,7 +61,10 @@ def climb_from(first: Trial, enough: float, known: Trial | None = None) -> Peak:
                 path = [*path[-6:], trial]
                 break
         else:
-            break
+            # Near its floor, the slope in the noise is mostly rounding error.
+            if holds_noise or here.roots[PHI] >= 100 * objective.system.least_noise:
+                break
+            holds_noise = True
     return Peak(path[-1], steps - 2, bool(gain < max(1e-4, enough)))
 
 
@@ -108,7 +111,7 @@ def _rescaled(here: Trial) -> Trial | None:
     return trial if trial and trial.value > here.value else None
 
 
-def _newton(path: list[Trial]) -> tuple[Array, Array, Array, float]:
+def _newton(path: list[Trial], holds_noise: bool) -> tuple[Array, Array, Array, float]:
     """A triangular change of the roots along their axes, those of ψ and β, and the gain."""
     here = path[-1]
     (_, slope, information), directions = here.model, here.objective.system.directions
@@ -124,7 +127,8 @@ def _newton(path: list[Trial]) -> tuple[Array, Array, Array, float]:
     half = here.vectors @ (lower * here.roots) @ here.vectors.T
     jacobian[:count, :count] = np.einsum("acd,bcd->ab", lower, half + half.swapaxes(1, 2))
     # The noise is held where it has reached its floor and would go lower.
-    floored = slope[0] < 0 and 0 < here.roots[PHI] == here.objective.system.least_noise
+    is_at_floor = 0 < here.roots[PHI] == here.objective.system.least_noise
+    floored = holds_noise or (is_at_floor and slope[0] < 0)
     if floored:
         jacobian[0, 0] = 0
     serial, angle, width = count + np.arange(len(here.rho)), _angles(here), here.room.sum(axis=0)

@@ -46,9 +46,8 @@ def unpooled(fitted: Approximation, term: int) -> Unpooled:
             bend = _by_group(codes, count, outer) + 1e-8 * information
             inverse = np.linalg.pinv(bend, 1e-13, hermitian=True)
         step = np.einsum("jab,jb->ja", inverse, _by_group(codes, count, here.score[:, None] * z))
-        reach = np.sqrt(
-            np.einsum("ja,jab,jb->j", step, information, step) / _total(codes, weight, count)
-        )
+        squares = np.abs(np.einsum("ja,jab,jb->j", step, information, step))
+        reach = np.sqrt(squares / _total(codes, weight, count))  # the rows' typical move
         effects += step if rows.linear else step / np.maximum(reach / 3, 1)[:, None]
         if reach.max() < 1e-7:
             break
@@ -64,7 +63,9 @@ def unpooled(fitted: Approximation, term: int) -> Unpooled:
         variance += _by_group(codes, count, shares * _inner_covariance_times(fitted, inner, shares))
     unspanned = whiten - whiten @ covariance @ information
     is_shown = np.linalg.norm(unspanned, axis=2) < 1e-5 * np.linalg.norm(whiten, axis=1)
-    return Unpooled(np.where(is_shown, raw, np.nan), np.where(is_shown, variance**0.5, np.nan))
+    return Unpooled(
+        np.where(is_shown, raw, np.nan), np.where(is_shown, np.abs(variance) ** 0.5, np.nan)
+    )
 
 
 def _inner_terms(fitted: Approximation, term: int) -> list[int]:

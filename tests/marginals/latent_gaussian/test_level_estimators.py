@@ -9,7 +9,6 @@ from scipy.special import expit
 
 import ebayes as eb
 from benchmarks.level_coverage import cell
-from ebayes.marginals.latent_gaussian.checks import plain_fit
 from ebayes.marginals.latent_gaussian.marginal import starting
 from ebayes.marginals.latent_gaussian.search import Objective, Trial, climb
 from ebayes.marginals.registry import join
@@ -233,7 +232,7 @@ def test_labels_that_are_numbered_within_their_parents_get_a_warning():
 @pytest.mark.parametrize("name", AWKWARD)
 def test_a_gamma_shape_is_not_taken_as_surer_than_the_likelihood_makes_it(name):
     marginal = join(model("gamma", "~ x + (1 | g) + (1 | h)", AWKWARD[name]))
-    system, coef = marginal.system, plain_fit(marginal.model, marginal.rows)[0]
+    system, coef = marginal.system, marginal.rows.without_effects(marginal.model)[0]
     objective = Objective(system, True, adjusted=True)
     peak = climb(objective, *starting(system, coef), 1e-9).trial
     moved = Trial(objective, peak.variances + 1e-5 * system.directions[0], peak.mode.latent)

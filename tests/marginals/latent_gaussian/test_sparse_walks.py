@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import ebayes as eb
 from ebayes.core.reading import new_rows
-from ebayes.data import structures
+from ebayes.terms import time
 from tests.support import column
 
 KEY = "rw1(day | patient)"
@@ -32,7 +32,7 @@ def test_fits_effects_and_forecasts_are_the_same(model, monkeypatch):
     table = visits(30, 200)
     new = {"patient": [0, 0, 3, 99, 99, 98], "day": [50, 400, -7, 3, 220, -20]}
     whole = eb.fit(model(table))
-    monkeypatch.setattr(structures, "_MANY", 0)
+    monkeypatch.setattr(time, "_MANY", 0)
     thin = eb.fit(model(table))
     assert len(thin.effects[KEY]) == 150 < len(whole.effects[KEY])
     assert thin.log_marginal == pytest.approx(whole.log_marginal, abs=1e-6)
