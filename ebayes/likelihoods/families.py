@@ -2,6 +2,7 @@
 
 from ebayes.core.likelihood import Likelihood
 from ebayes.likelihoods.binomial import BinomialLikelihood
+from ebayes.likelihoods.gamma import GammaLikelihood
 from ebayes.likelihoods.normal import NormalLikelihood
 from ebayes.likelihoods.poisson import PoissonLikelihood
 
@@ -9,4 +10,5 @@ SHIPPED: dict[str, type[Likelihood]] = {
     "normal": NormalLikelihood,
     "binomial": BinomialLikelihood,
     "poisson": PoissonLikelihood,
+    "gamma": GammaLikelihood,
 }
