@@ -1,5 +1,5 @@
 """The terms that add effects to a prior mean. Importing one gives formulas its name."""
 
-from ebayes.terms import groups, space, time
+from ebayes.terms import groups, smooth, space, time
 
-__all__ = ["groups", "space", "time"]
+__all__ = ["groups", "smooth", "space", "time"]
