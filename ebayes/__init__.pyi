@@ -19,6 +19,7 @@ from .evaluation.simulation import Simulation, simulate
 from .evaluation.targets import rank_targets
 from .fitting.fit import fit
 from .fitting.sample import sample
+from .fitting.to_arviz import to_arviz
 from .fitting.twins import to_pymc
 from .formulas import from_formula
 from .inference.coefficients import coefficients
@@ -111,6 +112,7 @@ __all__ = [
     "stein_risk",
     "summarize",
     "threshold",
+    "to_arviz",
     "to_pymc",
     "validate",
     "variance_components",

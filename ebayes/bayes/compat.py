@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from ebayes.core.quiet import ignoring, without_new_filters
@@ -62,17 +61,6 @@ def group(trace: Any, name: str) -> xr.Dataset:
 def groups(trace: Any) -> dict[str, xr.Dataset]:
     names = trace.children if isinstance(trace, xr.DataTree) else trace.groups()
     return {name: group(trace, name) for name in names}
-
-
-def pareto_k(log_weights: Any) -> float:
-    """The shape of the upper tail of independent importance weights."""
-    arviz = load()
-    if arviz.__version__.startswith("0."):
-        return float(arviz.psislw(log_weights.copy())[1])
-    from arviz_stats.base import array_stats
-
-    weights = np.exp(log_weights - log_weights.max())
-    return float(array_stats.pareto_khat(weights[None], r_eff=1, tail="right"))
 
 
 def container(groups: Mapping[str, xr.Dataset]) -> Any:

@@ -27,7 +27,7 @@ _SIMULATION: Options = {
     "runs": (int, "N", "How many data sets; 1000 by default, or 100 to calibrate."),
     "top": (int, "M", "How many of the largest true values to find; a tenth by default."),
     "by_unit": (bool, "", "Show each unit's risk."),
-    "calibrate": (bool, "", "Check the PyMC twin by simulation-based calibration instead."),
+    "calibrate": (bool, "", "Check the twin, or --method quadrature, by calibration instead."),
 }
 _ITEMS: Options = {
     "item": (str, "COL", "For a row an item: the items' labels. Also give --unit and --passed."),
@@ -111,7 +111,8 @@ def simulate(file: File, **given: Any) -> None:
     with job(file, given) as work:
         study, options = work.study, work.options("runs", "seed", "jobs", "client")
         if given["calibrate"]:
-            table = eb.calibrate(study.build(), **options, **work.options("hyperprior"))
+            full = "quadrature" if given["method"] == "quadrature" else "pymc"
+            table = eb.calibrate(study.build(), full=full, **options, **work.options("hyperprior"))
             work.deliver_table("parameters", table)
             return
         options |= work.options("top", "level", "of")

@@ -14,7 +14,8 @@ from ebayes.cli.options import FITTED, KEEP, OF, OUTPUT, SAVE, WORKERS, flags
 from ebayes.core import display
 from ebayes.core.result import heading, new_unit, predicted
 from ebayes.data.errors import check_choice
-from ebayes.evaluation.comparison import judged
+from ebayes.evaluation import quantities
+from ebayes.evaluation.comparison import effects_frame, judged, level_in_question
 from ebayes.fitting.options import DATA, FORM, METHOD, POSTERIOR, RULE, SAMPLER, Options
 from ebayes.io import output
 from ebayes.io.building import keys_of, new_units
@@ -25,6 +26,7 @@ from ebayes.report.page import measures
 _FOREST: Options = {
     "plot": (Path, "FILE", "Also draw the intervals: as a forest plot, maps, or over time.")
 }
+_FEW_ROWS = 8
 _FIXED = ("confidence", "log", "per", "prior", "spread", "neighbours", "skip_incomplete")
 
 
@@ -123,14 +125,23 @@ def compare(
         if report is not None:
             comparison.report(report, study.title or study.path.name.strip("-"))
             say(f"Wrote {report}")
-        figures = "\n".join(f"{name:<38}{value}" for name, value in measures(comparison))
+        model, frame = judged(comparison).model, comparison.to_frame()
+        figures = "\n".join(f"{name:<37} {value}" for name, value in measures(comparison))
+        top = [display.paragraph(comparison.verdict), quantities.as_text(comparison.quantities)]
+        if not work.on_terminal:
+            top, frame = [*top, figures], work.with_kept(frame, model)
+        elif (key := level_in_question(comparison)) is None or given["keep"]:
+            frame = work.with_kept(frame, model)
+        else:
+            frame = effects_frame(comparison, key)
         work.deliver(
-            work.with_kept(comparison.to_frame(), judged(comparison).model),
+            frame,
             lambda: output.comparison_content(comparison),
-            [display.paragraph(comparison.verdict), figures],
+            top,
             comparison.warnings,
             all(result.converged for result in comparison.fits.values()),
             tuple(comparison.fits),
+            _FEW_ROWS if work.on_terminal else None,
         )
 
 

@@ -84,6 +84,11 @@ class Job:
         frame.attrs = attrs
         return frame
 
+    @property
+    def on_terminal(self) -> bool:
+        """Whether a person is about to read the table as it is printed."""
+        return self.format == "table" and self.path is None and sys.stdout.isatty()
+
     @contextmanager
     def stream(self) -> Iterator[BinaryIO]:
         if self.path is None:
@@ -113,15 +118,18 @@ class Job:
         notes: Iterable[str] = (),
         converged: bool = True,
         on_data_scale: tuple[str, ...] = (),
+        most: int | None = None,
     ) -> None:
-        """`top` stands above the table, and `content` makes the JSON."""
+        """`top` stands above the table or its first `most` rows, and `content` makes the JSON."""
         with self.stream() as stream:
             if self.format == "json":
                 stream.write(output.as_json(content()).encode())
             elif self.format != "table":
                 output.write(frame, self.format, stream)
             else:
-                text = "\n\n".join([*top, display.table_text(frame, also=on_data_scale)]) + "\n"
+                text = "\n\n".join([*top, display.table_text(frame, most, on_data_scale)])
+                is_cut = most is not None and len(frame) > most
+                text += "; a pipe or --output gets every row.\n" if is_cut else "\n"
                 encoding = "utf-8" if self.path else sys.stdout.encoding
                 stream.write(text.encode(encoding, "backslashreplace"))
         self.finish(notes, converged)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -54,10 +55,21 @@ class Hyperprior:
     def sd_flat(self) -> bool:
         return isinstance(self.sd_kind, str) and self.sd_kind == "flat"
 
-    @property
+    @cached_property
     def coef_precision(self) -> Array:
         inverse = np.linalg.inv(self.coef_root)
         return np.asarray(inverse.T @ inverse * (not self.coef_flat), dtype=float)
+
+    def integrated_coef(self, coef: Array, cov: Array) -> tuple[float, Array, Array]:
+        """For a likelihood that is one at `coef`, and normal about it with that covariance.
+
+        Gives the log of its integral over the hyperprior, up to a constant, and the coefficients'
+        posterior mean and covariance.
+        """
+        information, precision = np.linalg.inv(cov), self.coef_precision
+        gap, cov = self.coef_shift - coef, np.linalg.inv(information + precision).astype(float)
+        move = cov @ precision @ gap
+        return float(np.linalg.slogdet(cov)[1] - gap @ information @ move) / 2, coef + move, cov
 
     def log_density(self, spread: Array) -> Array:
         """The log density of the spread less its floor, up to a constant."""

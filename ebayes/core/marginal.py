@@ -10,7 +10,7 @@ from ebayes.core.hyperprior import Hyperprior
 from ebayes.core.model import Model
 from ebayes.core.priors import P
 from ebayes.data.rows import Rows
-from ebayes.numerics.arrays import ALL, Array, Selection, blocks
+from ebayes.numerics.arrays import ALL, Array, Positions, Selection, blocks
 
 
 class Marginal(ABC, Generic[P]):
@@ -81,6 +81,18 @@ class Marginal(ABC, Generic[P]):
     def replicate(self, priors: P, rng: np.random.Generator) -> Array:
         """New data for each prior, from new true values, as `log_likelihood` has them."""
         return self.model.likelihood.simulate(self.draw_population(priors, rng), rng, priors.scale)
+
+    def held_out(
+        self, priors: P, codes: Positions, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """For each prior: `replicate`, and the log density of each set of rows given the others."""
+        used = codes[self.model.informative]
+        replicates, densities = [], []
+        for part in blocks(len(priors), len(self.model), 1 << 18):
+            some = priors.take(part)
+            replicates.append(self.replicate(some, rng))
+            densities += [np.bincount(used, d, codes.max() + 1) for d in self.log_likelihood(some)]
+        return np.vstack(replicates), np.array(densities)
 
     def standardize(self, data: Array, prior: P) -> Array:
         """Observations, less their marginal mean, over their marginal sd.

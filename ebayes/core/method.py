@@ -21,6 +21,8 @@ class Settings:
     level: float = 0.95
     adjusted: bool = True
     hyperprior: Any = "default"
+    near: Any = None
+    """A prior fitted to nearly the same data. A search may start there, and only there."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Solution:
 class Method:
     """`solve` takes a marginal, `Settings` and its own keyword options.
 
-    The other three are optional, and give the same answers in bulk.
+    The next three are optional, and give the same answers in bulk.
     """
 
     solve: Callable[..., Solution]
@@ -51,6 +53,9 @@ class Method:
     """The estimates for each row of simulated data and of its variances' scale, given options."""
     over_parts: Callable[[Model, Each], Marginal[Any]] | None = None
     """From a sample, a marginal that has the likelihood of all the parts."""
+
+    by_importance: bool = False
+    """Whether it is full Bayes by importance sampling, which can be slow, and can fail."""
 
     @classmethod
     def of(cls, solve: Callable[..., Solution], **bulk: Any) -> "Method":

@@ -70,6 +70,10 @@ class Hierarchical(Posterior):
         """The priors that the errors are averaged over."""
         return self.plug_in()[0][2]
 
+    def drawn_priors(self, count: int, rng: np.random.Generator) -> Priors:
+        """Draws of those, with every number definite."""
+        return self.hyperposterior().drawn(count, rng)
+
     def averaged_over(self, priors: Priors) -> "Hierarchical":
         """The same estimates, with their errors averaged over other such priors."""
         return replace(self, priors=priors)  # type: ignore[type-var]
@@ -90,6 +94,10 @@ class Hierarchical(Posterior):
     def for_checks(self) -> PlugIn:
         """As `plug_in`, with the data that checks of the model are to look at."""
         return self.plug_in()
+
+    def state(self) -> dict[str, Any] | None:
+        """What a saved fit keeps of it, if `io.states` cannot import its class to list it."""
+        return None
 
     def limits(self, summary: Mapping[str, Array], level: float) -> tuple[Array, Array]:
         """The limits to report, if not the quantiles in its `summary`."""

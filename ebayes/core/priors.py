@@ -85,7 +85,11 @@ class Priors:
         return replace(chosen, weight=np.full(count, 1 / count))
 
     def sample(self, count: int, rng: np.random.Generator) -> Self:
-        """Random candidates, each with definite coefficients."""
+        """Random candidates, for draws of the true values."""
+        return Priors.drawn(self, count, rng)
+
+    def drawn(self, count: int, rng: np.random.Generator) -> Self:
+        """Random candidates, each with every number definite."""
         picks = rng.choice(len(self), count, p=self.weight / self.weight.sum())
         coef = self.coef[picks]
         if self.coef_cov is not None:

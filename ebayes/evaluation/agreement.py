@@ -1,13 +1,13 @@
 """How far an empirical Bayes fit is from a full Bayes one, and their risks under the latter."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ebayes.core.marginal import share_error
 from ebayes.core.result import Fit
 from ebayes.evaluation import verdict
-from ebayes.numerics.arrays import Array, Mask, blocks
+from ebayes.numerics.arrays import Array, Mask, Positions, blocks
 
 
 def gaps_in_sds(eb: Fit, full: Fit) -> Array:
@@ -15,7 +15,7 @@ def gaps_in_sds(eb: Fit, full: Fit) -> Array:
     return (eb.internal["estimate"] - full.internal["estimate"]) / np.where(sd > 0, sd, np.inf)
 
 
-def _has_data(fit: Fit) -> Mask:
+def has_data(fit: Fit) -> Mask:
     """A group whose raw effect is infinite has data too."""
     return fit.model.informative | np.isinf(fit.model.observed) | fit.model.imported
 
@@ -24,7 +24,7 @@ def agreement_of(eb: Fit, plug_in: Fit, full: Fit, exact: Fit | None) -> dict[st
     def width(result: Fit) -> float:
         return float((result.internal["upper"] - result.internal["lower"])[used].sum())
 
-    used, gaps = _has_data(eb), np.abs(gaps_in_sds(eb, full))
+    used, gaps = has_data(eb), np.abs(gaps_in_sds(eb, full))
     if width(full) == 0:
         raise eb.model.rows.error("Every error is zero, so there is nothing to shrink or compare.")
     agreement = {
@@ -47,13 +47,23 @@ def agreement_of(eb: Fit, plug_in: Fit, full: Fit, exact: Fit | None) -> dict[st
     return agreement | {"use": verdict.choose(eb, settled, agreement)}
 
 
-def _interval_agreement(eb: Fit, full: Fit) -> dict[str, Any]:
-    """How far the limits differ, and in how many units that changes what an interval excludes.
+class Excluding(NamedTuple):
+    """Among the units that have data and an error, those whose intervals exclude a value."""
 
-    Estimates are set against zero (ratios against one) and against their prior mean; counts only
-    against the latter. The figures are for the one on which the two fits differ more.
+    value: str
+    ours: Mask
+    theirs: Mask
+    changed: Mask
+    gaps: Array
+    """Between the two fits' lower limits, and their upper ones, in posterior sds."""
+
+
+def excluding(eb: Fit, full: Fit) -> Excluding:
+    """Estimates are set against zero (ratios against one) and against their prior mean.
+
+    Counts are set only against the latter. The result is for the one on which the fits differ more.
     """
-    model, used = eb.model, _has_data(eb) & (full.internal["sd"] > 0)
+    model, used = eb.model, has_data(eb) & (full.internal["sd"] > 0)
     ours, theirs = (
         np.array([f.internal["lower"], f.internal["upper"]])[:, used] for f in (eb, full)
     )
@@ -61,22 +71,25 @@ def _interval_agreement(eb: Fit, full: Fit) -> dict[str, Any]:
     values: dict[str, Any] = (
         {"one" if model.log else "zero": 0.0} if model.likelihood.is_normal else {}
     )
-    options: list[dict[str, Any]] = []
     values["the prior mean"] = full.internal.posterior.center()[used]
+    options = []
     for name, value in values.items():
         sides = [np.array([low > value, high < value]) for low, high in (ours, theirs)]
         changed = ((sides[0] != sides[1]) & (gaps > verdict.NOTICEABLE)).any(axis=0)
-        options.append(
-            {
-                "excluded_value": name,
-                "eb_excluding": int(sides[0].sum()),
-                "full_excluding": int(sides[1].sum()),
-                "changed_conclusions": int(changed.sum()),
-            }
-        )
-    return {"mean_limit_gap_sd": float(gaps.mean()), "max_limit_gap_sd": float(gaps.max())} | max(
-        options, key=lambda option: option["changed_conclusions"]
-    )
+        options.append(Excluding(name, sides[0].any(axis=0), sides[1].any(axis=0), changed, gaps))
+    return max(options, key=lambda option: option.changed.sum())
+
+
+def _interval_agreement(eb: Fit, full: Fit) -> dict[str, Any]:
+    flags = excluding(eb, full)
+    return {
+        "mean_limit_gap_sd": float(flags.gaps.mean()),
+        "max_limit_gap_sd": float(flags.gaps.max()),
+        "excluded_value": flags.value,
+        "eb_excluding": int(flags.ours.sum()),
+        "full_excluding": int(flags.theirs.sum()),
+        "changed_conclusions": int(flags.changed.sum()),
+    }
 
 
 def risk_of(eb: Fit, full: Fit, stein: Fit | None, rng: np.random.Generator) -> dict[str, Any]:
@@ -97,9 +110,20 @@ def risk_of(eb: Fit, full: Fit, stein: Fit | None, rng: np.random.Generator) -> 
     if infinite := int(np.isinf(eb.model.observed).sum()):
         risk["infinite_raw"] = infinite
 
-    count, wins = int(np.clip(5_000_000 // len(units), 200, 40_000)), 0.0
+    most = int(np.clip(5_000_000 // len(units), 200, 40_000))
+    wins = _wins(full, units, estimate, raw, count := max(most // 5, 200), rng)
+    if 0 < wins < count:  # otherwise the answer is plain already
+        wins, count = wins + _wins(full, units, estimate, raw, most - count, rng), most
+    error = float(share_error(np.array(wins), count))
+    return risk | {"p_closer": float(wins / count), "p_closer_se": error}
+
+
+def _wins(
+    full: Fit, units: Positions, estimate: Array, raw: Array, count: int, rng: np.random.Generator
+) -> float:
+    """In how many draws of the true values the estimates are the closer. A tie counts half."""
+    wins = 0.0
     for part in blocks(count, len(units), 1 << 21):
         truth = full.internal.posterior.draw(part.stop - part.start, rng, units)
         wins += np.sum(1 + np.sign((truth - (estimate + raw) / 2) @ (estimate - raw))) / 2
-    error = float(share_error(np.array(wins), count))
-    return risk | {"p_closer": float(wins / count), "p_closer_se": error}
+    return wins

@@ -15,6 +15,7 @@ from ebayes.core.workers import Workers, seeds
 from ebayes.data.errors import InputError, check_choice, check_count, generator
 from ebayes.fitting.by_name import run
 from ebayes.fitting.twins import twin_of
+from ebayes.hyper.importance import UNTRUSTED
 from ebayes.marginals.registry import join, pairing
 from ebayes.marginals.vector_normal.binomial import VectorBinomial
 from ebayes.numerics.arrays import Array, Seed
@@ -24,6 +25,7 @@ from ebayes.numerics.arrays import Array, Seed
 def calibrate(
     model: Model,
     *,
+    full: str = "pymc",
     runs: int = 100,
     hyperprior: Any = "default",
     seed: Seed = None,
@@ -35,7 +37,8 @@ def calibrate(
     """Draw a prior from the hyperprior and data from that, sample, and rank the truth in the draws.
 
     If the twin and its sampler are right, those ranks are uniform. The hyperprior is scaled to
-    the model's own data once, and then held fixed. `options` are those of `sample`.
+    the model's own data once, and then held fixed. `options` are those of `sample`. With
+    `full="quadrature"`, that takes the sampler's place.
 
     Returns
     -------
@@ -45,6 +48,7 @@ def calibrate(
     from scipy.stats import kstest
 
     check_model(model, "calibrate")
+    check_choice("way to do full Bayes", full, ("pymc", "quadrature"))
     marginal, rng = join(model), generator(seed)
     fixed = marginal.hyperprior(hyperprior)
     runs = check_count("runs", runs, 10)
@@ -72,14 +76,8 @@ def calibrate(
     raw = {variable.name: values for variable, values in zip(variables, draws, strict=True)}
     # The exact twin has tails of its own near 0 and 1, so its true values must come from it.
     priors, truths = twin.priors(raw), raw["theta"] if exact else [None] * runs
-    settings = {
-        "method": "pymc",
-        "draws": 500,
-        "tune": 500,
-        "chains": 2,
-        "hyperprior": fixed,
-        **options,
-    }
+    sampler = {"draws": 500, "tune": 500, "chains": 2} if full == "pymc" else {}
+    settings = {"method": full, "hyperprior": fixed, **sampler, **options}
     items = [(priors.take(slice(i, i + 1)), truths[i], s) for i, s in enumerate(seeds(rng, runs))]
     by_run = Workers(jobs, client, progress).map(
         partial(_ranks, twin, settings), items, "Calibrating"
@@ -100,7 +98,8 @@ def calibrate(
         "are as uniform as they should be." if good else "are not uniform: do not trust this twin."
     )
     failed = sum(not converged for _, converged in by_run)
-    notes = [f"The sampler did not converge in {failed:,} runs, which are kept."] * (failed > 0)
+    fault = "The sampler did not converge" if full == "pymc" else UNTRUSTED
+    notes = [f"{fault} in {failed:,} runs, which are kept."] * (failed > 0)
     return annotated(table, summary, notes)
 
 
@@ -110,7 +109,10 @@ def _ranks(twin: Any, options: Any, item: tuple[Priors, Any, int]) -> tuple[Arra
     full = run(model.with_data(model.likelihood.simulate(truth, rng, prior.scale)[0]), options, rng)
     true = [*twin.monitored(prior).values(), truth[:, 0]]
     first = full.internal.posterior.draw(1000, rng, np.zeros(1, np.intp))[:, 0]
-    drawn = [*twin.monitored(full.internal.posterior.hyperposterior()).values(), first]
+    priors = full.internal.posterior.hyperposterior()
+    if full.method == "quadrature":  # whose points have weights
+        priors = full.internal.posterior.drawn_priors(1000, rng)
+    drawn = [*twin.monitored(priors).values(), first]
     # Ties, as at a point mass, take a random place among themselves.
     pairs = zip(drawn, true, strict=True)
     ranks = [np.mean(d < x) + rng.random() * np.mean(d == x) for d, x in pairs]

@@ -1,7 +1,7 @@
 """`compare`: raw values, Stein's rule, marginal likelihood and full Bayes, side by side."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,9 +14,9 @@ from ebayes.core.model import Model, check_model
 from ebayes.core.progress import shows
 from ebayes.core.result import Fit, FrozenDict, frozen
 from ebayes.data.errors import InputError, check_choice, generator
-from ebayes.evaluation import diagnosis, shape, verdict
+from ebayes.evaluation import diagnosis, quantities, shape, unbiased, verdict
 from ebayes.evaluation.agreement import agreement_of, gaps_in_sds, risk_of
-from ebayes.fitting.by_name import read_methods
+from ebayes.fitting.by_name import fitted_prior, read_methods, run_near
 from ebayes.fitting.fit import fit
 from ebayes.fitting.options import SAMPLER
 from ebayes.marginals.registry import pairing
@@ -45,6 +45,8 @@ class Comparison:
     """Those of `diagnose`: how both fits were computed, and whether their model suits the data."""
     seed: int | None
     """The one that was given or drawn; None if a generator was given."""
+    quantities: pd.DataFrame
+    """Which fit to `use` for the rows, each grouping, coefficients, variances and decisions."""
 
     def to_frame(self) -> pd.DataFrame:
         """Each unit's raw value, its estimate by each method, and the gap in posterior sds."""
@@ -64,10 +66,12 @@ class Comparison:
     def __repr__(self) -> str:
         table = display.table_text(self.to_frame(), display.SHOWN, tuple(self.fits))
         lines = [self.verdict, *(f"Warning: {text}" for text in self.warnings)]
-        return "\n\n".join([*map(display.paragraph, lines), table])
+        verdict, *warnings = map(display.paragraph, lines)
+        return "\n\n".join([verdict, quantities.as_text(self.quantities), *warnings, table])
 
     def _repr_html_(self) -> str:
-        lines = [self.verdict, *(f"Warning: {text}" for text in self.warnings)]
+        each = ("{}: {}; {}".format(*line) for line in quantities.lines(self.quantities))
+        lines = [self.verdict, *each, *(f"Warning: {text}" for text in self.warnings)]
         return display.notebook_html(lines, self.to_frame(), tuple(self.fits))
 
 
@@ -77,6 +81,21 @@ def judged(comparison: Comparison) -> Fit:
 
 def reference(comparison: Comparison) -> Fit:
     return comparison.fits[comparison.agreement["reference"]]
+
+
+def level_in_question(comparison: Comparison) -> str | None:
+    """The grouping on which the fits agree least; None if that is so of rows that are units."""
+    gaps = {key: part["max_gap_sd"] for key, part in comparison.agreement.get("levels", {}).items()}
+    if judged(comparison).model.prior.has_spread:
+        gaps[None] = comparison.agreement["max_gap_sd"]
+    return max(gaps, key=gaps.__getitem__, default=None)
+
+
+def effects_frame(comparison: Comparison, key: str) -> pd.DataFrame:
+    """As `to_frame`, for one grouping's effects."""
+    fits = {name: at_level(result, key) for name, result in comparison.fits.items()}
+    frame = replace(comparison, fits=fits).to_frame()
+    return frame.rename(columns={"unit": key if key not in frame else "unit", "category": "term"})
 
 
 @shows("Comparing")
@@ -110,8 +129,6 @@ def compare(
     seed = int(generator(None).integers(1 << 31)) if seed is None else seed
     served, rng = pairing(model), generator(seed)
     name = method or ("ml" if model.imported else served.default)
-    if full == "quadrature" and "spread" in model.likelihood.options:
-        raise InputError("There is no quadrature with `spread=`. Leave out `full=`.")
     if full == "quadrature" and (model.imported or full not in served.methods):
         raise InputError("This prior has too many parameters for quadrature. Leave out `full=`.")
     if name in FULL:
@@ -144,21 +161,9 @@ def compare(
     both = {
         "adjusted": eb,
         interval: eb,
-        other: fit(model, name, level=level, interval=other, **options),
+        other: _with_intervals(model, eb, other, options),
     }
-    agreement = agreement_of(both["adjusted"], both["plug-in"], fits[full], fits.get(_EXACT))
-    risk = risk_of(eb, fits[full], fits.get("james-stein"), rng)
-    if eb.internal.levels:
-        agreement["levels"], risk["levels"] = {}, {}
-        for key in eb.internal.levels:
-            own_eb, own_full = at_level(eb, key), at_level(fits[full], key)
-            intervals = (at_level(both[kind], key) for kind in ("adjusted", "plug-in"))
-            agreement["levels"][key] = agreement_of(
-                next(intervals), next(intervals), own_full, None
-            )
-            risk["levels"][key] = risk_of(own_eb, own_full, None, rng)
-        uses = (part["use"] for part in (agreement, *agreement["levels"].values()))
-        agreement["use"] = next((use for use in uses if use != "empirical"), "empirical")
+    agreement, risk, table = _side_by_side(eb, both["adjusted"], both["plug-in"], fits, full, rng)
     rivals = {} if model.imported else shape.rivals(model, rng)
     scores = shape.scores(rivals, rng)
     agreement["better_prior"] = shape.better_prior(scores, model.prior.name)
@@ -170,10 +175,56 @@ def compare(
         FrozenDict(fits),
         frozen(agreement),
         frozen(risk),
-        verdict.verdict(eb, agreement, risk, faults),
+        verdict.verdict(eb, agreement, risk, table, faults),
         (*notes, *shared),
         scores,
         rivals,
         checks,
         int(seed) if isinstance(seed, int | np.integer) else None,
+        table,
     )
+
+
+def _with_intervals(model: Model, eb: Fit, interval: str, options: Mapping[str, Any]) -> Fit:
+    given = {"method": eb.method, "level": eb.level, "interval": interval, **options}
+    if fitted_prior(eb) is None or options.keys() - {"nodes"}:
+        return fit(model, **given)
+    return run_near(eb, model, given)
+
+
+def _side_by_side(
+    eb: Fit,
+    adjusted: Fit,
+    plug_in: Fit,
+    fits: Mapping[str, Fit],
+    name: str,
+    rng: np.random.Generator,
+) -> tuple[dict[str, Any], dict[str, Any], pd.DataFrame]:
+    """`agreement`, `risk` and `quantities`, against the full Bayes fit of that name."""
+    full, groupings = fits[name], {level.key: level for level in eb.model.design.levels}
+    agreement = agreement_of(adjusted, plug_in, full, fits.get(_EXACT))
+    risk = risk_of(eb, full, fits.get("james-stein"), rng)
+    each = {quantities.ROWS: quantities.of_units(agreement, eb.boundary)}
+    ranked = {quantities.ROWS: (adjusted, full)}
+    if eb.internal.levels:
+        agreement["levels"], risk["levels"] = {}, {}
+        for key in eb.internal.levels:
+            ours, theirs = at_level(adjusted, key), at_level(full, key)
+            of_level = agreement_of(ours, at_level(plug_in, key), theirs, None)
+            agreement["levels"][key] = of_level
+            risk["levels"][key] = risk_of(ours, theirs, None, rng)
+            each[quantities.label(key)] = quantities.of_units(of_level, eb.boundary)
+            if key in groupings and not groupings[key].mix:
+                ranked[key] = ours, theirs
+        uses = (part["use"] for part in (agreement, *agreement["levels"].values()))
+        agreement["use"] = next((use for use in uses if use != "empirical"), "empirical")
+    if len(ranked) > 1 and not eb.model.prior.has_spread:  # such rows are not units to be ranked
+        del ranked[quantities.ROWS]
+    each |= quantities.of_parameters(adjusted, full)
+    each[verdict.DECISIONS] = quantities.of_decisions(ranked)
+
+    has_risk, key = unbiased.subject(eb)
+    if has_risk and (claimed := risk if key is None else risk["levels"][key]):
+        # Its own generator leaves the seed's other results as they would be without it.
+        claimed |= unbiased.unbiased_risk(eb, key, claimed, generator(0))
+    return agreement, risk, quantities.as_table(each, agreement["use"] != "unsettled")

@@ -9,13 +9,14 @@ from ebayes.core.progress import shows
 from ebayes.core.result import Fit, check_fit
 from ebayes.core.tables import annotated
 from ebayes.data.errors import InputError, counted, generator
-from ebayes.evaluation.checks import fitting, imported, outliers
+from ebayes.evaluation.checks import fitting, imported, influence, outliers
 from ebayes.evaluation.checks.parts import Check, Part, parts_of
 from ebayes.evaluation.checks.pit import LeftOut, left_out
 from ebayes.fitting.by_name import run
 from ebayes.marginals.registry import priors_for
 from ebayes.numerics.arrays import Positions, Seed
 from ebayes.posteriors.reconciled import at_level
+from ebayes.terms.placed import Placed
 
 
 @shows("Checking the fit")
@@ -79,20 +80,37 @@ def model_checks(
     comes_first = of_rows is not None and of_rows.is_cause and not model.design.levels
     checks += [of_rows.check] if of_rows and comes_first else []
     checks += outliers.suspects(fit, parts, tested)
-    for key in (grouping.key for grouping in model.design.levels if grouping.is_plain):
-        level, name = at_level(fit, key), printable(key)
-        level_parts = parts_of(level)
-        if (effects := left_out(level_parts, rng)) is not None:
-            checks += outliers.suspects(level, level_parts, effects, name)
-            checks += [of_level.check] if (of_level := shape.shape(fit, effects, name)) else []
-    checks += [of_rows.check] if of_rows and not comes_first else []
-    checks += [distribution.dispersion(model, tested), distribution.calibration(tested)]
+    for grouping in (grouping for grouping in model.design.levels if grouping.is_plain):
+        checks += _of_effects(fit, grouping, rng)
+    if of_rows and not comes_first:
+        # The shape of a prior is itself a cause, and that of residuals counts through its tails.
+        is_cause = of_rows.is_cause and model.prior.has_spread
+        rows = () if is_cause else influence.outlying_rows(parts, tested, len(model))
+        checks.append(of_rows.check._replace(rows=rows or (None if of_rows.is_cause else ())))
+    symptoms = distribution.dispersion(model, tested), distribution.calibration(tested)
+    checks = influence.weighed(fit, [*checks, *(check._replace(rows=()) for check in symptoms)])
     have, notes = int(model.informative.sum()), []
     if len(tested.at) < have:
         notes.append(f"The tests of distributions rest on {len(tested.at):,} of the {have:,} rows.")
     elif have < 30:
         notes.append(f"With {counted(have, 'row')}, the checks can find only gross faults.")
     return checks, notes
+
+
+def _of_effects(fit: Fit, grouping: Placed, rng: np.random.Generator) -> list[Check]:
+    from ebayes.evaluation.checks import shape
+
+    level, name = at_level(fit, grouping.key), printable(grouping.key)
+    if (effects := left_out(parts := parts_of(level), rng)) is None:
+        return []
+    checks = []
+    for check in outliers.suspects(level, parts, effects, name):
+        groups = level.model.rows.labels[list(check.rows or ())]
+        rows = np.flatnonzero(grouping.labels.isin(groups)[grouping.codes])
+        checks.append(check._replace(rows=tuple(rows.tolist())))
+    if of_level := shape.shape(fit, effects, name):
+        checks.append(of_level.check._replace(rows=None if of_level.is_cause else ()))
+    return checks
 
 
 def _under_prior(
@@ -114,7 +132,7 @@ def as_table(checks: list[Check], notes: list[str]) -> pd.DataFrame:
         verb = "fails" if len(failed) == 1 else "fail"
         summary = f"{len(failed)} of {len(checks)} checks {verb}: {'; '.join(failed)}."
     return annotated(
-        pd.DataFrame(checks).drop(columns="narrow").astype({"value": float, "ok": bool}),
+        pd.DataFrame(checks).loc[:, :"advice"].astype({"value": float, "ok": bool}),
         summary,
         notes,
     )

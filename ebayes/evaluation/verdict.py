@@ -1,15 +1,21 @@
 """Is empirical Bayes good enough? The rules, which docs/comparing.md also lists."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
+
+import pandas as pd
 
 from ebayes.core.result import Fit
 from ebayes.data.errors import counted
 from ebayes.evaluation.checks.parts import Check
+from ebayes.evaluation.parameters import COEFFICIENTS, IMPORTED, VARIANCES
+from ebayes.hyper.importance import UNTRUSTED
 
+DECISIONS = "decisions"
 SURE, LIKELY = 0.9, 0.5
 """P(EB closer) from which shrinking helps, and probably helps."""
 _GOOD_ENOUGH = "Empirical Bayes is good enough here"
+_OTHERS = (COEFFICIENTS, VARIANCES, IMPORTED, DECISIONS)
 SMALL_SAVING = 0.02
 LARGEST_GAP = 0.25
 """In posterior standard deviations. Such a gap adds 6% to that unit's expected squared error."""
@@ -41,20 +47,66 @@ def _limits_differ(agreement: Mapping[str, Any]) -> bool:
 
 
 def verdict(
-    eb: Fit, agreement: Mapping[str, Any], risk: Mapping[str, Any], faults: Sequence[Check] = ()
+    eb: Fit,
+    agreement: Mapping[str, Any],
+    risk: Mapping[str, Any],
+    quantities: pd.DataFrame,
+    faults: Sequence[Check] = (),
 ) -> str:
     """`faults` are the checks that the model fails."""
     sentences = _of_fits(eb, agreement, risk)
-    if not faults:
+    if not agreement.get("better_prior") and eb.converged:
+        sentences = _with_others(sentences, quantities)
+    sentences = " ".join([sentences, *_doubts_on_risk(risk)])
+    grave, minor = ([fault for fault in faults if fault.minor == side] for side in (False, True))
+    if minor:
+        sentences += f" The model fails {_failed(minor)}, but that changes little.{_moves(minor)}"
+    if not grave:
         return sentences
-    names = "; ".join(fault.subject for fault in faults)
-    failed = f"{'a check' if len(faults) == 1 else f'{len(faults)} checks'} ({names})"
     if agreement.get("better_prior"):
-        return f"{sentences} The model fails {failed}."
-    if len(faults) == 1 and faults[0].narrow:
-        return f"{sentences} The model narrowly fails {failed}, as can happen by chance."
+        return f"{sentences} The model fails {_failed(grave)}."
+    if len(grave) == 1 and grave[0].narrow:
+        return f"{sentences} The model narrowly fails {_failed(grave)}, as can happen by chance."
     sentences = sentences.replace(_GOOD_ENOUGH, "Full Bayes would not help", 1)
-    return f"The model fails {failed}: mend that first, since both fits share it. {sentences}"
+    return (
+        f"The model fails {_failed(grave)}: mend that first, since both fits share it."
+        f"{_moves(grave)} {sentences}"
+    )
+
+
+def _failed(faults: Sequence[Check]) -> str:
+    names = "; ".join(fault.subject for fault in faults)
+    return f"{'a check' if len(faults) == 1 else f'{len(faults)} checks'} ({names})"
+
+
+def _moves(faults: Sequence[Check]) -> str:
+    return "".join(f" {fault.influence}" for fault in faults if fault.influence)
+
+
+def _with_others(sentences: str, quantities: pd.DataFrame) -> str:
+    """Names what differs, beyond the units."""
+    others = quantities[quantities.index.isin(_OTHERS) & (quantities["use"] == "full")]
+    if others.empty:
+        return sentences
+    reasons = " and ".join(f"the {name} ({note})" for name, note in others["note"].items())
+    if not sentences.startswith(_GOOD_ENOUGH):
+        return f"{sentences} The fits also differ in {reasons}."
+    choice, rest = sentences.split("of full Bayes.", 1)
+    choice = choice.replace(_GOOD_ENOUGH, f"{_GOOD_ENOUGH} for the units' estimates")
+    return f"{choice}of full Bayes. Use full Bayes for {reasons}.{rest}"
+
+
+def _doubts_on_risk(risk: Mapping[str, Any]) -> Iterator[str]:
+    for key, part in {None: risk, **risk.get("levels", {})}.items():
+        if part.get("risks_disagree"):
+            gain = 1 - part["unbiased_risk"] / part["unbiased_raw_risk"]
+            error = part["unbiased_risk_se"] / part["unbiased_raw_risk"]
+            whose = "" if key is None else f" for {key}"
+            yield (
+                f"Do not rely on the expected squared error{whose}, which trusts the prior: by "
+                f"Stein's unbiased estimate, shrinking {'cuts' if gain >= 0 else 'raises'} it by "
+                f"{_percent(gain)} (standard error {error:.0%})."
+            )
 
 
 def _of_fits(eb: Fit, agreement: Mapping[str, Any], risk: Mapping[str, Any]) -> str:
@@ -103,6 +155,8 @@ def _of_levels(eb: Fit, agreement: Mapping[str, Any], risk: Mapping[str, Any]) -
 
 def _choice(eb: Fit, agreement: Mapping[str, Any]) -> str:
     gap = f"{max(agreement['max_gap_sd'], 0.01):.2f} posterior standard deviations"
+    if agreement["use"] == "unsettled" and agreement["reference"] == "quadrature":
+        return f"{UNTRUSTED} here, so compare again by sampling, without `full=`."
     if agreement["use"] == "unsettled":
         return "Full Bayes did not converge, so sample again before you trust this comparison."
     if agreement["use"] == "empirical":

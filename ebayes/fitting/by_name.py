@@ -5,8 +5,9 @@ from typing import Any
 
 from ebayes.core.model import Model
 from ebayes.core.posterior import Hierarchical
+from ebayes.core.priors import Priors
 from ebayes.core.quiet import reporting_convergence
-from ebayes.core.result import Fit
+from ebayes.core.result import Fit, assemble
 from ebayes.data.errors import InputError, check_choice
 from ebayes.fitting.fit import fit
 from ebayes.fitting.plan import make_plan
@@ -29,13 +30,30 @@ def run(model: Model, options: Mapping[str, Any], seed: Seed = None) -> Fit:
         return sample(model, **defaults | given)
 
 
-def posterior_of(model: Model, options: Mapping[str, Any], seed: Seed) -> tuple[Hierarchical, bool]:
+def run_near(earlier: Fit, model: Model, options: Mapping[str, Any]) -> Fit:
+    """As `run`, for nearly the same data as an earlier fit's, from whose prior it may start."""
+    given = {"level": 0.95, "interval": "adjusted", "hyperprior": "default", **options}
+    plan = make_plan(given.pop("method", None), 0, given, model, near=fitted_prior(earlier))
+    with reporting_convergence():
+        return assemble(plan.model, plan.name, plan.run(0), plan.settings, plan.given)
+
+
+def fitted_prior(fit: Fit) -> Priors | None:
+    """If one has served all the rows, and a search for another would be worth saving."""
+    if fit.model.grouped or not fit.model.design.levels:
+        return None
+    return fit.internal.posterior.plug_in()[0][2]
+
+
+def posterior_of(
+    model: Model, options: Mapping[str, Any], seed: Seed, near: Priors | None = None
+) -> tuple[Hierarchical, bool]:
     """That of `run`, and whether it converged. Its units are not summarised, if that can wait."""
     if options.get("method") in _FORMS:
         result = run(model, options, seed)
         return result.internal.posterior, result.converged
     given = {"level": 0.95, "hyperprior": "default", **options, "interval": "plug-in"}
-    solution = make_plan(given.pop("method", None), 0, given, model).run(seed)
+    solution = make_plan(given.pop("method", None), 0, given, model, near=near).run(seed)
     return solution.posterior, solution.converged
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from ebayes.core.method import Method, Settings, Solution
 from ebayes.core.model import Model, known_spread
+from ebayes.core.priors import Priors
 from ebayes.core.workers import SERIAL, Workers
 from ebayes.data.alignment import in_order
 from ebayes.data.errors import InputError, check_choice
@@ -50,6 +51,7 @@ def make_plan(
     given: Mapping[str, Any],
     model: Model,
     workers: Workers = SERIAL,
+    near: Priors | None = None,
 ) -> Plan:
     """`given` holds `level`, `interval`, `hyperprior` and the method's own options."""
     methods = pairing(model).methods
@@ -69,7 +71,7 @@ def make_plan(
         interval = "adjusted"
     elif name != "quadrature" and not (isinstance(hyperprior, str) and hyperprior == "default"):
         unused = f"The hyperprior was not used: it is for quadrature and sample, not {name}."
-    settings = Settings(level, interval in ("adjusted", "robust"), hyperprior)
+    settings = Settings(level, interval in ("adjusted", "robust"), hyperprior, near)
     solve: Solve = partial(_solve, methods[name], settings, options, interval == "robust")
     varying = model.likelihood.options.get("spread") is not None
     if interval == "robust" and (varying or not isinstance(model.prior, NormalPrior)):

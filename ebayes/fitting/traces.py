@@ -60,7 +60,7 @@ def _container(model: Model, runs: Mapping[Hashable, Run], with_units: bool, see
     shape = (stats.sizes["chain"], stats.sizes["draw"])
     priors = {name: run.priors for name, run in runs.items()}
     groups = {"posterior": _parameters(model, runs, priors, shape), "sample_stats": stats}
-    groups["observed_data"] = _data(model, model.likelihood.y)
+    groups["observed_data"] = as_data(model, model.likelihood.y)
     if with_units:
         sources = {
             name: (run.twin, run.priors, drawn.theta if isinstance(drawn, DrawnPosterior) else None)
@@ -68,15 +68,15 @@ def _container(model: Model, runs: Mapping[Hashable, Run], with_units: bool, see
             for drawn in [run.posterior]
         }
         theta, replicated, density = unit_draws.after(model, sources, rng).reshape(3, *shape, -1)
-        groups["posterior"].update(_true_values(model, first.twin, theta))
-        groups["posterior_predictive"] = _data(model, replicated)
-        groups["log_likelihood"] = _data(model, density)
+        groups["posterior"].update(true_values(model, first.twin, theta))
+        groups["posterior_predictive"] = as_data(model, replicated)
+        groups["log_likelihood"] = as_data(model, density)
 
     densities = {run: run.twin.log_prior(run.priors) for run in distinct}
     parts = [
         {k: (_SAMPLES, v.reshape(shape)) for k, v in densities[r].items()} for r in runs.values()
     ]
-    groups["log_prior"] = _by_group(model, runs, [xr.Dataset(piece) for piece in parts])
+    groups["log_prior"] = by_group(model, runs, [xr.Dataset(piece) for piece in parts])
     if not (first.twin.hyperprior.sd_flat or first.twin.hyperprior.coef_flat):
         count = min(_PRIOR_DRAWS, len(first.priors))
         drawn = {run: run.twin.draw_priors(count, rng) for run in distinct}
@@ -85,17 +85,17 @@ def _container(model: Model, runs: Mapping[Hashable, Run], with_units: bool, see
         if with_units:
             sources = {name: (run.twin, priors[name], None) for name, run in runs.items()}
             theta, replicated = unit_draws.before(model, sources, rng)[:, None]
-            groups["prior"].update(_true_values(model, first.twin, theta))
-            groups["prior_predictive"] = _data(model, replicated)
+            groups["prior"].update(true_values(model, first.twin, theta))
+            groups["prior_predictive"] = as_data(model, replicated)
 
     if model.grouped:
         groups["posterior"], groups["constant_data"] = _as_in_twin(model, runs, groups["posterior"])
     else:
         groups["constant_data"] = first.twin.data().drop_vars("observed")
-    return compat.container({name: _finished(model, name, group) for name, group in groups.items()})
+    return compat.container({name: finished(model, name, group) for name, group in groups.items()})
 
 
-def _finished(model: Model, group: str, draws: xr.Dataset) -> xr.Dataset:
+def finished(model: Model, group: str, draws: xr.Dataset) -> xr.Dataset:
     """With its chains and draws numbered, and with any logarithms called so."""
     draws = draws.assign_coords({k: np.arange(draws.sizes[k]) for k in _SAMPLES if k in draws.dims})
     if model.log and not group.startswith("log_"):
@@ -104,19 +104,19 @@ def _finished(model: Model, group: str, draws: xr.Dataset) -> xr.Dataset:
     return draws
 
 
-def _true_values(model: Model, twin: Any, theta: Array) -> dict[str, xr.DataArray]:
-    labelled = _by_unit(model, theta, np.ones(len(model) // model.rows.width, bool))
+def true_values(model: Model, twin: Any, theta: Array) -> dict[str, xr.DataArray]:
+    labelled = by_unit(model, theta, np.ones(len(model) // model.rows.width, bool))
     reported = {}
     if model.log or model.per:
         with np.errstate(over="ignore"):  # in the far tail of the hyperprior
             reported["theta_reported"] = labelled.copy(data=model.to_reported(labelled.to_numpy()))
-    return dict(twin.true_values(labelled) | reported)
+    return dict(({"theta": labelled} if twin is None else twin.true_values(labelled)) | reported)
 
 
-def _data(model: Model, values: Array) -> xr.Dataset:
+def as_data(model: Model, values: Array) -> xr.Dataset:
     """ArviZ takes no gaps, so vectors that lack some of their cells are listed cell by cell."""
     seen = model.informative.reshape(-1, model.rows.width)
-    labelled = _by_unit(model, values, used := np.asarray(seen.any(axis=1)))
+    labelled = by_unit(model, values, used := np.asarray(seen.any(axis=1)))
     if not seen[used].all():
         labels = (labelled[name].to_numpy() for name in labelled.dims[-2:])
         names = pd.MultiIndex.from_product(list(labels))[seen[used].ravel()]
@@ -127,7 +127,7 @@ def _data(model: Model, values: Array) -> xr.Dataset:
     return labelled.to_dataset(name="y")
 
 
-def _by_unit(model: Model, values: Array, used: Mask) -> xr.DataArray:
+def by_unit(model: Model, values: Array, used: Mask) -> xr.DataArray:
     """Values for some of the units, along the last axis."""
     rows, dimension = model.rows, "unit" if used.all() else "measured"
     labels = rows.labels[:: rows.width]
@@ -147,19 +147,19 @@ def _by_unit(model: Model, values: Array, used: Mask) -> xr.DataArray:
 def _parameters(
     model: Model, runs: Mapping[Hashable, Run], priors: Mapping[Hashable, Priors], shape: Any
 ) -> xr.Dataset:
-    parts = [_chained(run.twin.variables(priors[name]), shape) for name, run in runs.items()]
-    return _by_group(model, runs, parts)
+    parts = [chained(run.twin.variables(priors[name]), shape) for name, run in runs.items()]
+    return by_group(model, runs, parts)
 
 
-def _chained(draws: xr.Dataset, shape: tuple[int, int]) -> xr.Dataset:
-    chained = {
+def chained(draws: xr.Dataset, shape: tuple[int, int]) -> xr.Dataset:
+    reshaped = {
         name: ((*_SAMPLES, *v.dims[1:]), v.to_numpy().reshape(*shape, *v.shape[1:]))
         for name, v in draws.items()
     }
-    return xr.Dataset(chained, draws.coords)
+    return xr.Dataset(reshaped, draws.coords)
 
 
-def _by_group(model: Model, runs: Mapping[Hashable, Run], parts: list[xr.Dataset]) -> xr.Dataset:
+def by_group(model: Model, runs: Mapping[Hashable, Any], parts: list[xr.Dataset]) -> xr.Dataset:
     if not model.grouped:
         return parts[0]
     whole = xr.concat(parts, pd.Index(list(runs), name="group"), join="outer")
@@ -175,7 +175,7 @@ def _as_in_twin(
         twin, priors = runs[name].twin, runs[name].priors
         if len(twin.model) > len(at):  # such a group has no twin of its own
             continue
-        variables = _chained(
+        variables = chained(
             twin.variables(priors), (posterior.sizes["chain"], posterior.sizes["draw"])
         )
         free = twin.log_prior(priors.take(slice(1)))

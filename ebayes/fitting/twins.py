@@ -6,6 +6,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 from ebayes.bayes import compat
+from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model, check_model
 from ebayes.core.progress import shows
 from ebayes.data.errors import InputError, check_choice
@@ -56,8 +57,11 @@ def prefix_of(group: Hashable) -> str:
 
 def twin_of(model: Model, hyperprior: Any) -> Any:
     """The model's `bayes.twin.Twin`."""
-    marginal = join(model)
+    return twin_on(join(model), hyperprior)
+
+
+def twin_on(marginal: Marginal[Any], hyperprior: Any) -> Any:
     scaled = marginal.hyperprior(hyperprior)
     compat.load()
-    folder, name = pairing(model).twin.split(":")
+    folder, name = pairing(marginal.model).twin.split(":")
     return resolve_name(f"ebayes.marginals.{folder}.twin:{name}")(marginal, scaled)

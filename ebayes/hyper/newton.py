@@ -76,11 +76,17 @@ def _without(axes: Array, held: Mask) -> Array:
     return np.diag(np.where(length > 0, length, 1))[:, ~held]
 
 
-def newton(height: Height, peak: Peak, logs: Mask) -> Peak:
-    """Within the span of the axes. It stops early where some logarithm has nearly levelled off."""
+def newton(height: Height, peak: Peak, logs: Mask, enough: float = 1e-8) -> Peak:
+    """Within the span of the axes, until a step would gain less than `enough`.
+
+    It stops early where some logarithm has nearly levelled off. A rough peak takes wide
+    differences, which need fewer digits of the height.
+    """
+    width = _STEP if enough < 1e-3 else 0.25
     x, value, axes, stalled = peak.x, peak.value, peak.axes, 0
     for step in range(_MOST_STEPS if axes.size else 0):
-        slope, bend = _differences(height, x, value, axes)
+        slope, bend = _differences(height, x, value, width * axes)
+        slope, bend = slope / width, bend / width**2
         if not np.isfinite(bend).all():
             axes = axes / 10
             continue
@@ -95,7 +101,7 @@ def newton(height: Height, peak: Peak, logs: Mask) -> Peak:
         settled = np.all(((curvature > 0.2) & (curvature < 5)) | (level & (curvature > -1e-3)))
         exact = axes / np.sqrt(np.maximum(curvature, 1e-12))
         axes = axes * np.where(level, 1 / np.maximum(reach, 1e-300), growth)
-        if settled and gain < 1e-8:
+        if settled and gain < enough:
             x, value = (x, value) if level.any() else (x + move, height(x + move))
             return Peak(x, value, exact, peak.edge, peak.steps + step + 1, True)
         before = value
@@ -114,7 +120,7 @@ def _differences(height: Height, x: Array, value: float, axes: Array) -> tuple[A
     """The slope along each axis, and the second derivatives with their signs turned."""
 
     def either_side(direction: Array) -> list[float]:
-        return [height(x + sign * _STEP * direction) - value for sign in (1, -1)]
+        return [height(x + sign * direction) - value for sign in (1, -1)]
 
     up, down = np.array([either_side(axis) for axis in axes.T]).T
     with np.errstate(invalid="ignore"):
@@ -122,7 +128,7 @@ def _differences(height: Height, x: Array, value: float, axes: Array) -> tuple[A
         for a, b in combinations(range(len(up)), 2):
             both = sum(either_side(axes[:, a] + axes[:, b]))
             bend[a, b] = bend[b, a] = (both - bend[a, a] - bend[b, b]) / 2
-        return (up - down) / (2 * _STEP), -bend / _STEP**2
+        return (up - down) / 2, -bend
 
 
 def _search_line(

@@ -30,7 +30,8 @@ def fit_content(fit: Fit, units: pd.DataFrame | None = None) -> dict[str, Any]:
 def comparison_content(comparison: Comparison) -> dict[str, Any]:
     fits = {name: fit_content(fit) for name, fit in comparison.fits.items()}
     names = ("agreement", "risk", "verdict", "warnings", "shape", "checks")
-    return {"fits": fits} | {name: getattr(comparison, name) for name in names}
+    content = {"fits": fits} | {name: getattr(comparison, name) for name in names}
+    return content | {"quantities": comparison.quantities.reset_index()}
 
 
 def as_json(content: Mapping[str, Any]) -> str:

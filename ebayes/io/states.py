@@ -121,8 +121,8 @@ def _named(base: type, name: str) -> Any:
 def state_of(value: Any) -> Any:
     """That of a posterior, or of anything in one."""
     value = value.inner if isinstance(value, Deferred) else value
-    if isinstance(value, Hierarchical) and (state := _latent_state(value)):
-        return state
+    if isinstance(value, Hierarchical) and (state := value.state()):
+        return {key: state_of(part) for key, part in state.items()}
     if (
         kind := next((_NAMES[base] for base in type(value).__mro__ if base in _NAMES), None)
     ) is None:
@@ -172,24 +172,24 @@ def _members(state: Mapping[str, Any], marginal: Any, groups: Any) -> dict[Any, 
     return {name: Member(together, number) for number, name in enumerate(state["groups"])}
 
 
-def _latent_state(posterior: Any) -> dict[str, Any] | None:
-    """These are known by their priors, since importing their classes would load Numba."""
-    if isinstance(getattr(posterior, "point", None), LevelPriors):
-        priors = {"belief": state_of(posterior.priors), "point": state_of(posterior.point)}
-        basis, nodes = posterior.marginal.model.design.to_coef, posterior.marginal.nodes
-        return {"kind": "levels", "basis": basis, "nodes": nodes, **priors}
-    return None
+def _restore_levels(state: Mapping[str, Any], model: Model) -> Hierarchical:
+    """Importing these classes loads Numba, which other fits need not wait for."""
+    from ebayes.marginals.latent_gaussian.averaged import AveragedLevels, Conditionals
+    from ebayes.marginals.latent_gaussian.laplace import CoefPrior
+    from ebayes.marginals.latent_gaussian.marginal import LatentGaussian
+    from ebayes.marginals.latent_gaussian.posterior import LatentPosterior
+
+    marginal = _in_basis(LatentGaussian(model, nodes=state.get("nodes")), state)
+    posterior = LatentPosterior(marginal, _restore(state["belief"]), _restore(state["point"]))
+    if state["kind"] == "levels":
+        return posterior
+    coef_prior = CoefPrior(state["coef_mean"], state["coef_precision"])
+    return AveragedLevels(posterior, Conditionals(marginal, _restore(state["few"]), coef_prior))
 
 
 def restore_posterior(state: Mapping[str, Any], marginal: Any, target: Any) -> Hierarchical:
-    if state["kind"] == "levels":
-        from ebayes.marginals.latent_gaussian.marginal import LatentGaussian
-        from ebayes.marginals.latent_gaussian.posterior import LatentPosterior
-
-        marginal = LatentGaussian(marginal.model, nodes=state.get("nodes"))
-        return LatentPosterior(
-            _in_basis(marginal, state), _restore(state["belief"]), _restore(state["point"])
-        )
+    if state["kind"] in ("levels", "averaged levels"):
+        return _restore_levels(state, marginal.model)
     (kind, keys), model = _KINDS[state["kind"]], marginal.model
     restore = partial(restore_posterior, target=target)
     if kind is ImportedPosterior:

@@ -23,6 +23,7 @@ from ebayes.marginals.link_normal import LinkNormal
 from ebayes.marginals.mixture import methods as mixture
 from ebayes.marginals.mixture.marginal import Mixture
 from ebayes.marginals.mixture.posterior import MixturePosterior
+from ebayes.marginals.mixture.quadrature import quadrature as of_mixtures
 from ebayes.marginals.normal_normal import many_groups, replicates, rules
 from ebayes.marginals.normal_normal import methods as normal
 from ebayes.marginals.normal_normal.marginal import NormalNormal
@@ -32,9 +33,11 @@ from ebayes.marginals.normal_normal.student import of_errors
 from ebayes.marginals.refusals import check_terms
 from ebayes.marginals.scalar import full_bayes
 from ebayes.marginals.unit_spreads import methods as unit_spreads
+from ebayes.marginals.unit_spreads.quadrature import quadrature as of_spreads
 from ebayes.marginals.vector_normal import methods as vectors
 from ebayes.marginals.vector_normal.binomial import VectorBinomial
 from ebayes.marginals.vector_normal.marginal import VectorNormal
+from ebayes.marginals.vector_normal.quadrature import quadrature as of_vectors
 from ebayes.posteriors.averaged import AveragedPosterior
 from ebayes.priors.conjugate import BetaPrior, GammaPrior, NormalPrior, VectorPrior
 from ebayes.priors.grid import Npmle, ScaleMixture
@@ -55,6 +58,11 @@ class Pairing:
     forms: tuple[str, ...] = FORMS
     """Those of the twin. One called `exact` drops an approximation that the others make."""
     bayes: Callable[[Any, Any, float], Solution] = full_bayes
+
+    @property
+    def has_grid(self) -> bool:
+        """Whether it has a quadrature over one spread, which is exact and takes no time."""
+        return "quadrature" in self.methods and not self.methods["quadrature"].by_importance
 
     @property
     def default(self) -> str:
@@ -98,9 +106,11 @@ _VECTORS = {
     "moments": Method(vectors.moments),
     "brier-zacks": Method(vectors.brier_zacks),
     "james-stein": Method(vectors.james_stein),
+    "quadrature": Method(of_vectors, by_importance=True),
 }
 _MIXTURES = {"ml": Method.of(mixture.ml)}
 _LEVELS = {name: Method(partial(_on_levels, name), ("nodes",)) for name in ("reml", "ml", "adm")}
+_LEVELS["quadrature"] = Method(partial(_on_levels, "quadrature"), by_importance=True)
 METHODS = (_NORMAL, _COUNTS, _VECTORS, _MIXTURES, _LEVELS)
 
 _BY_UNIT = {name: Method(partial(unit_spreads.solve, name)) for name in ("reml", "ml", "adm")}
@@ -164,7 +174,9 @@ def pairing(model: Model) -> Pairing:
         assert conjugate is not None
         _check_spread(model)
         names = list(_BY_UNIT) if model.size is None else ["ml", "adm"]
-        return replace(conjugate, methods={name: _BY_UNIT[name] for name in names})
+        methods = {name: _BY_UNIT[name] for name in names}
+        methods["quadrature"] = Method(of_spreads, by_importance=True)
+        return replace(conjugate, methods=methods)
     if model.design.levels or not (model.prior.conjugate or model.prior.is_mixture):
         first = "reml" if model.likelihood.is_normal else "ml"
         marginal, bayes = (partial(_on_levels, name) for name in ("LatentGaussian", "levels_bayes"))
@@ -179,6 +191,8 @@ def pairing(model: Model) -> Pairing:
     methods = _MIXTURES | (
         {} if conjugate is None else {"james-stein": conjugate.methods["james-stein"]}
     )
+    if not model.prior.is_free:
+        methods["quadrature"] = Method(of_mixtures, by_importance=True)
     twin = "mixture:GridTwin" if model.prior.is_free else "mixture:ParametricTwin"
     return Pairing(_mixture, methods, twin, MixturePosterior, FORMS[:1], mixture.mixture_bayes)
 

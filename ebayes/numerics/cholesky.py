@@ -56,8 +56,9 @@ class Factor:
         weight: Array,
         ridged: int,
         entries: tuple[Positions, Array] | None = None,
+        last: Array | None = None,
     ) -> None:
-        """`entries` are added to H, each in its slot."""
+        """`entries` are added to H, each in its slot, and the matrix `last` to its last columns."""
         self.pattern, self.parts = pattern, (pattern.starts, pattern.rows)
         whole = np.zeros(len(pattern.rows) + (width := pattern.size - pattern.head) ** 2)
         self.sparse, tail = whole[: len(pattern.rows)], whole[len(pattern.rows) :]
@@ -67,6 +68,8 @@ class Factor:
         if wide:
             block = weighted_grams(sparse_if_wide(values[:, -wide:]), weight[None])[0]
             tail[-wide:, -wide:] += np.triu(block)
+        if last is not None and len(last):
+            tail[-len(last) :, -len(last) :] += last
         if entries is not None:
             np.add.at(whole, *entries)
         self.definite = _eliminate(*self.parts, self.sparse, tail, pattern.signs)

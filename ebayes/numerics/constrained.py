@@ -88,10 +88,17 @@ class Elimination:
 class ConstrainedFactor:
     """As `cholesky.Factor`, with the columns in their own order, and within the constraints."""
 
-    def __init__(self, plan: Elimination, values: Array, weight: Array, precision: Array) -> None:
+    def __init__(
+        self,
+        plan: Elimination,
+        values: Array,
+        weight: Array,
+        precision: Array,
+        last: Array | None = None,
+    ) -> None:
         self.plan, (index, order) = plan, plan.own
         self.inner = cholesky.Factor(
-            plan.pattern, index, values.ravel()[order], weight, 0, plan.entries(precision)
+            plan.pattern, index, values.ravel()[order], weight, 0, plan.entries(precision), last
         )
         self.definite, self.dense = self.inner.definite, self.inner.dense
 

@@ -47,12 +47,26 @@ class Lkj:
         return (self.shape - 1) * log_det - constant
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        partial = np.tile(np.eye(self.width), (count, 1, 1))
-        shares = rng.beta(self.beta, self.beta, (count, len(self.beta)))
+        return self.matrices(rng.beta(self.beta, self.beta, (count, len(self.beta))))
+
+    def matrices(self, shares: Array) -> Array:
+        """One for each row of the pairs' beta variables."""
+        partial = np.tile(np.eye(self.width), (len(shares), 1, 1))
         partial[:, self.row, self.column] = 2 * shares - 1
         rest = np.cumprod(np.sqrt(1 - partial**2), axis=2)
         partial[..., 1:] *= rest[..., :-1]
         return partial @ partial.swapaxes(1, 2)
+
+
+def moved_covariance(cov: Array, changes: Array) -> Array:
+    """R·exp(R⁻¹ER⁻¹′)·R′ for each change E, where RR′ = cov: near cov + E, and never negative."""
+    values, vectors = np.linalg.eigh(cov)
+    is_there = values > 1e-14 * values.max()
+    root = vectors[:, is_there] * np.sqrt(values[is_there])
+    back = vectors[:, is_there] / np.sqrt(values[is_there])
+    logs, turns = np.linalg.eigh(back.T @ changes @ back)
+    moved = root @ turns * np.exp(logs / 2)[:, None]
+    return np.asarray(moved @ moved.swapaxes(1, 2))
 
 
 def split_covariance(cov: Array) -> tuple[Array, Array]:

@@ -32,6 +32,17 @@ def weighted_quantiles(values: Array, weight: Array, probabilities: list[float])
     return np.exp(np.interp(ndtri(probabilities), ndtri(below), edges))
 
 
+def interpolated_quantiles(values: Array, weight: Array, probabilities: list[float]) -> Array:
+    """Those of weighted points along the first axis. Half of each one's weight lies below it."""
+    columns = values.reshape(len(values), values[0].size).T
+    quantiles = np.empty((len(probabilities), len(columns)))
+    for c, column in enumerate(columns):
+        order = np.argsort(column)
+        below = np.cumsum(weight[order]) - weight[order] / 2
+        quantiles[:, c] = np.interp(probabilities, below, column[order])
+    return quantiles.reshape(len(probabilities), *values.shape[1:])
+
+
 @cache
 def normal_rule(nodes: int, width: int) -> tuple[Array, Array]:
     """Gauss-Hermite points for a standard normal vector, and their log weights.

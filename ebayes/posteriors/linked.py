@@ -11,6 +11,8 @@ from ebayes.core.distributions import Distribution
 from ebayes.core.likelihood import Likelihood
 from ebayes.numerics.arrays import Array
 
+_NODES, _WEIGHTS = roots_hermitenorm(9)
+
 
 @dataclass(frozen=True)
 class Linked(Distribution):
@@ -20,10 +22,9 @@ class Linked(Distribution):
     @classmethod
     def of(cls, inner: Distribution, kind: type[Likelihood]) -> "Linked":
         """Its mean and variance come from the Gauss-Hermite rule."""
-        (nodes, weights), sd = roots_hermitenorm(9), np.sqrt(inner.var)
         middle, first, second = kind.inverse_link(inner.mean), 0.0, 0.0
-        for node, weight in zip(nodes, weights / weights.sum(), strict=True):
-            gap = kind.inverse_link(inner.mean + node * sd) - middle
+        for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
+            gap = kind.inverse_link(inner.at_scores(node)) - middle
             first, second = first + weight * gap, second + weight * gap**2
         return cls(middle + first, np.asarray(np.maximum(second - first**2, 0)), inner, kind)
 

@@ -62,9 +62,9 @@ def quantiles(
         few = dist[chosen]
         shape = matched(few, even)
         units = units[shape.var[units] > 0]
-    solve = _solve_skewed if tuned and isinstance(dist, Skewed) else _solve
+    solver = _solve_skewed if tuned and isinstance(dist, Skewed) else solve
     for values, probability in zip(limits, probabilities, strict=True):
-        solved, plain = solve(few, even, shape, units, probability), values[units]
+        solved, plain = solver(few, even, shape, units, probability), values[units]
         if shape is not single:
             # The matched distributions' quantiles differ by what the left-out components add.
             solved = dist.moved(solved, shape.quantile(probability)[units], plain)
@@ -78,7 +78,7 @@ def quantiles(
     return limits
 
 
-def _solve(
+def solve(
     dist: Distribution, weight: Array, single: Distribution, units: Positions, probability: float
 ) -> Array:
     def below(x: Array, i: Positions) -> Array:
@@ -92,13 +92,13 @@ def _solve(
 def _solve_skewed(
     dist: Distribution, weight: Array, single: Distribution, units: Positions, probability: float
 ) -> Array:
-    """As `_solve`, which still takes the means so near an end that the kernel would lose digits."""
+    """As `solve`, which still takes the means so near an end that the kernel would lose digits."""
     from ebayes.numerics.incomplete import mixture_quantiles
 
     binary, mean, solved = isinstance(dist, Beta), dist.mean[:, units], np.empty(len(units))
     inside = (np.abs(mean - 0.5) < 0.5 - 1e-5 if binary else mean > 1e-100).all(axis=0)
     if not inside.all():
-        solved[~inside] = _solve(dist, weight, single, units[~inside], probability)
+        solved[~inside] = solve(dist, weight, single, units[~inside], probability)
     regular = units[inside]
     with np.errstate(divide="ignore"):
         t = (logit if binary else np.log)(single[regular].quantile(probability))

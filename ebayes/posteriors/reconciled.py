@@ -44,6 +44,9 @@ class Wrapped(Hierarchical):
     def hyperposterior(self) -> Priors:
         return self.inner.hyperposterior()
 
+    def drawn_priors(self, count: int, rng: np.random.Generator) -> Priors:
+        return self.inner.drawn_priors(count, rng)
+
     def levels(self) -> dict[str, Level]:
         return self.inner.levels()
 

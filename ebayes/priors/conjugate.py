@@ -8,6 +8,7 @@ import numpy as np
 
 from ebayes.core.priors import Prior, Priors
 from ebayes.numerics.arrays import Array
+from ebayes.numerics.correlations import moved_covariance
 
 
 class NormalPrior(Prior[Priors]):
@@ -61,6 +62,23 @@ class VectorPriors(Priors):
 
     def variances_of_parts(self) -> Array:
         return np.asarray(np.einsum("jcc->jc", self.cov))
+
+    def cov_changes(self, count: int, rng: np.random.Generator) -> Array | None:
+        """Draws of the covariance's own error, if it has one."""
+        if (errors := self.cov_errors) is not None:
+            return np.tensordot(rng.standard_normal((count, errors.shape[1])), errors[0], 1)
+        if self.cov_axes is None:
+            return None
+        (axes, variances), z = self.cov_axes[0], rng.standard_normal((count, *self.cov[0].shape))
+        return np.asarray(axes @ ((z + z.swapaxes(1, 2)) * np.sqrt(variances / 2)) @ axes.T)
+
+    def drawn(self, count: int, rng: np.random.Generator) -> Self:
+        drawn, changes = super().drawn(count, rng), self.cov_changes(count, rng)
+        return (
+            drawn
+            if changes is None
+            else self.of(drawn.coef, moved_covariance(self.cov[0], changes))
+        )
 
     def definite(self) -> Self:
         return replace(self, coef_cov=None, cov_errors=None, cov_axes=None)

@@ -71,6 +71,10 @@ class LevelPriors(Priors):
     def definite(self) -> Self:
         return replace(self, coef_cov=None, errors=None, effects=None, rho_errors=None)
 
+    def with_free_coef(self) -> Self:
+        """One prior, whose coefficients are to be integrated out along with the effects."""
+        return replace(self.definite(), coef_cov=np.eye(self.coef.shape[1])[None])
+
     def summarized(self) -> Self:
         """Many priors as their mean, with their scatter as its errors."""
         if len(self) == 1:

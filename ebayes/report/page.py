@@ -4,7 +4,7 @@ import base64
 import gzip
 import io
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from ebayes.core import display
 from ebayes.core.files import write_text
 from ebayes.core.progress import shows
 from ebayes.core.quiet import ignoring
+from ebayes.evaluation import quantities
 from ebayes.evaluation.comparison import Comparison, judged, reference
 from ebayes.evaluation.components import variance_components
 from ebayes.report import description
@@ -43,6 +44,7 @@ def write_report(comparison: Comparison, path: Path, title: str | None) -> Path:
         full=full.method,
         level=f"{100 * eb.level:g}%",
         verdict=comparison.verdict,
+        quantities=quantities.lines(comparison.quantities),
         warnings=[_with_code(text) for text in comparison.warnings[:20]],
         measures=measures(comparison),
         plots=_drawn(result_figures(comparison)),
@@ -94,6 +96,8 @@ def measures(comparison: Comparison) -> list[tuple[str, str]]:
         if of_level := risk["levels"][key]:
             figures += "; cut in the median effect's error {median_gain:z.1%}"
             figures += "; P(EB closer) {p_closer:.3f}"
+            if "unbiased_risk" in of_level:
+                figures += f"; without the prior, {_unbiased(of_level)}"
         extra.append(
             (f"Effects of {display.printable(key)}", figures.format(**of_effects, **of_level))
         )
@@ -130,12 +134,18 @@ def measures(comparison: Comparison) -> list[tuple[str, str]]:
     return [
         *measured,
         (f"Expected squared error / Σse²{whose}", errors),
+        *([("The same, without the prior", _unbiased(risk))] if "unbiased_risk" in risk else []),
         (f"Cut in the median {unit}'s error", f"{risk['median_gain']:z.1%}"),
         (
             f"P(EB closer than raw){whose}",
             f"{risk['p_closer']:.3f} (simulation error {risk['p_closer_se']:.4f})",
         ),
     ]
+
+
+def _unbiased(risk: Mapping[str, Any]) -> str:
+    figures = "raw {unbiased_raw_risk:.2f}, EB {unbiased_risk:z.2f} (error {unbiased_risk_se:.2f})"
+    return figures.format(**risk)
 
 
 def _table(comparison: Comparison) -> pd.DataFrame:

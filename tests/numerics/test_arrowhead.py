@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ebayes.bayes import compat
 from ebayes.hyper.newton import ascend
 from ebayes.numerics.arrowhead import ArrowFactor, find_arrow
+from ebayes.numerics.pareto import pareto_k
 
 
 def test_blocks_are_found_along_any_axis_and_factored_as_the_whole_matrix_is():
@@ -45,4 +45,4 @@ def test_ascent_finds_a_normal_peak_or_its_edge_at_any_scale(scale, spread):
 @pytest.mark.parametrize("k", [0.2, 1.0])
 def test_pareto_k_is_the_shape_of_the_weights_tail(k):
     log_weights = np.random.default_rng(0).exponential(k, 40_000)
-    assert compat.pareto_k(log_weights) == pytest.approx(k, abs=4 * (1 + k) / 600**0.5)
+    assert pareto_k(np.exp(log_weights)) == pytest.approx(k, abs=4 * (1 + k) / 600**0.5)

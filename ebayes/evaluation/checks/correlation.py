@@ -37,11 +37,14 @@ def in_space_and_time(model: Model, parts: list[Part], rng: np.random.Generator)
         both = pairs.merge(cells, left_on=0, right_on="area")
         both = both.merge(cells, left_on=[1, "time"], right_on=["area", "time"])
         z = _moran(residuals, crossed([areas, times]), both[["cell_x", "cell_y"]].to_numpy())
-        cure = f"Add spatial({chart['column']}) to `mean=`."
+        term = f"spatial({chart['column']})"
+        cure = f"Add {term} to `mean=`."
         if any(level.term.is_map for level in model.design.levels):
             cure = "Add a covariate that varies over the map, or let each period have its own fit."
+            term = ""
         advice = f"Neighbouring areas are more alike than the model allows. {cure}"
-        checks += [] if z is None else [by_p_value("spatial correlation", ndtr(-z), advice)]
+        if z is not None:
+            checks.append(by_p_value("spatial correlation", ndtr(-z), advice)._replace(term=term))
     if column:
         cell = crossed([series.codes if series else 0 * times, times])
         first = first_rows(cell)
@@ -52,8 +55,11 @@ def in_space_and_time(model: Model, parts: list[Part], rng: np.random.Generator)
         cure = f"Add {term} to `mean=`."
         if term in (level.key for level in model.design.levels):
             cure = f"Add a smooth term such as rw2({column}), or a seasonal covariate, to `mean=`."
+            term = ""
         advice = f"Residuals go with those of the period before, so intervals mislead. {cure}"
-        checks += [] if z is None else [by_p_value("serial correlation", 2 * ndtr(-abs(z)), advice)]
+        if z is not None:
+            check = by_p_value("serial correlation", 2 * ndtr(-abs(z)), advice)
+            checks.append(check._replace(term=term))
     return checks
 
 

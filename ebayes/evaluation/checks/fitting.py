@@ -11,6 +11,13 @@ from ebayes.core.hyperprior import TREND_SD
 from ebayes.core.result import Fit
 from ebayes.data.errors import InputError
 from ebayes.evaluation.checks.parts import FULL_BAYES, Check, Part, refit
+from ebayes.hyper.importance import (
+    HIGHEST_K,
+    LARGEST_ERROR,
+    LARGEST_SKEWNESS,
+    LEAST_SIZE,
+    UNTRUSTED,
+)
 from ebayes.marginals.registry import pairing
 from ebayes.numerics.arrays import Array
 
@@ -22,6 +29,8 @@ _STEP, _MOST_PARTS = 0.1, 20
 def computation(fit: Fit) -> list[Check]:
     if "r_hat" in fit.diagnostics:
         return [Check(*row) for row in diagnostics.checks(fit.diagnostics, fit.model.imported)]
+    if "effective_size" in fit.diagnostics:
+        return _of_quadrature(fit)
     failed = "The search for the prior did not converge. " + " ".join(fit.warnings[:1])
     note = (
         "A fitted variance is zero, or a correlation ±1, so some units are pooled completely. That "
@@ -31,6 +40,20 @@ def computation(fit: Fit) -> list[Check]:
         Check(OF_SEARCH[0], float(fit.converged), fit.converged, "" if fit.converged else failed),
         Check(OF_SEARCH[1], float(fit.boundary), True, note if fit.boundary else ""),
     ]
+
+
+def _of_quadrature(fit: Fit) -> list[Check]:
+    size, k = fit.diagnostics["effective_size"], fit.diagnostics["pareto_k"]
+    tests = [
+        ("effective size of the quadrature", size, size >= LEAST_SIZE),
+        ("Pareto k of the quadrature", k, k <= HIGHEST_K),
+    ]
+    if (error := fit.diagnostics.get("laplace_error_se")) is not None:
+        tests.append(("error of Laplace's method (standard errors)", error, error <= LARGEST_ERROR))
+    if (skewness := fit.diagnostics.get("skewness")) is not None:
+        tests.append(("largest skewness of an effect", skewness, skewness <= LARGEST_SKEWNESS))
+    advice = f"{UNTRUSTED}. Use sample."
+    return [Check(name, value, ok, "" if ok else advice) for name, value, ok in tests]
 
 
 def sensitivity(fit: Fit, parts: list[Part], rng: np.random.Generator) -> list[Check]:
@@ -43,8 +66,8 @@ def sensitivity(fit: Fit, parts: list[Part], rng: np.random.Generator) -> list[C
         sd = np.where(fit.internal["sd"][part.at] > 0, fit.internal["sd"][part.at], np.inf)
         with suppress(InputError):  # a group has no prior of its own, or a hyperprior was not saved
             shifts.append(np.max(np.abs(shift_on_doubling(part, rng)) / sd))
-        methods = pairing(part.model).methods
-        method = next((name for name in ("quadrature", "adm") if name in methods), None)
+        served = pairing(part.model)
+        method = "quadrature" if served.has_grid else "adm" if "adm" in served.methods else None
         if is_given and (usual := refit(part.model, {"method": method})) is not None:
             gaps = usual.internal["estimate"] - fit.internal["estimate"][part.at]
             shifts.append(np.max(np.abs(gaps) / np.maximum(sd, usual.internal["sd"])))

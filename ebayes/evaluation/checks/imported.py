@@ -20,7 +20,7 @@ _SETS = 999
 
 
 def approximation(fit: Fit) -> list[Check]:
-    if "pareto_k" not in fit.diagnostics:
+    if "pareto_k" not in fit.diagnostics or not fit.model.imported:
         return []
     advice = next((text for text in fit.warnings if "Pareto k" in text), "")
     return [Check("Pareto k of the approximation", fit.diagnostics["pareto_k"], not advice, advice)]

@@ -20,6 +20,7 @@ _LARGE_MOVE = 0.5
 
 class _Suspect(NamedTuple):
     name: str
+    row: int
     surprise: float
     """As a normal score."""
     move: float
@@ -32,8 +33,7 @@ def suspects(fit: Fit, parts: list[Part], tested: LeftOut, of: str = "") -> list
     if model.prior.is_free:
         return []
     for part in parts:
-        residual = part.marginal.standardize(part.model.likelihood.y[None], part.prior)[0]
-        score[part.at] = np.where(part.model.informative, np.abs(np.nan_to_num(residual)), 0)
+        score[part.at] = part.scores
     rows = {*np.argsort(-score)[:_SUSPECTS], tested.at[tested.pull.argmax()]}
     limit = -ndtri(ALARM / 2 / sum(part.model.informative.sum() for part in parts))
     owners = ((row, next((part for part in parts if row in part.at), None)) for row in sorted(rows))
@@ -57,6 +57,7 @@ def suspects(fit: Fit, parts: list[Part], tested: LeftOut, of: str = "") -> list
             not wild,
             f"The others make {names} very unlikely. {cure}." if wild else "",
             len(wild) == 1 and bool(ndtr(-wild[0].surprise) >= ndtr(-limit) / 10),
+            tuple(suspect.row for suspect in wild),
         )
     ]
     if model.design.levels or of:  # there a row is meant to move those of its own group
@@ -78,7 +79,7 @@ def _judge(part: Part, row: int, limit: float, of: str) -> _Suspect | None:
     rest = model.with_data(data)
     if part.reference is None or not _identified(rest.informative, part):
         return None
-    if (without := refit(rest, {"level": 1 - 2 * ndtr(-limit)})) is None:
+    if (without := refit(rest, {"level": 1 - 2 * ndtr(-limit)}, part.reference)) is None:
         return None
     others, sd = rest.informative & (without.internal["sd"] > 0), without.internal["sd"]
     moves = np.abs(part.reference.internal["estimate"] - without.internal["estimate"])[others]
@@ -88,7 +89,7 @@ def _judge(part: Part, row: int, limit: float, of: str) -> _Suspect | None:
         name += f" in {printable(groups[part.at[row]])}"
     # By chance alone, one unit in k moves the mean by z/√k of its sd.
     allowed = max(_LARGE_MOVE, 4 / np.sqrt(max(model.spare_units(), 1)))
-    return _Suspect(name, _surprise(part, without, row, limit), move, allowed)
+    return _Suspect(name, int(part.at[row]), _surprise(part, without, row, limit), move, allowed)
 
 
 def _name(part: Part, row: int, of: str) -> str:

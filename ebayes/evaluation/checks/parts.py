@@ -12,7 +12,7 @@ from ebayes.core.model import Model
 from ebayes.core.priors import Priors
 from ebayes.core.result import Fit
 from ebayes.data.errors import InputError
-from ebayes.fitting.by_name import run
+from ebayes.fitting.by_name import run, run_near
 from ebayes.marginals.registry import pairing
 from ebayes.numerics.arrays import Array, Positions
 from ebayes.posteriors.grouped import posterior_of
@@ -30,6 +30,14 @@ class Check(NamedTuple):
     advice: str
     narrow: bool = False
     """Whether it would have passed at a tenth of `ALARM`."""
+    rows: tuple[int, ...] | None = None
+    """If a few rows could be all that is wrong, those; none for a symptom of other checks' rows."""
+    term: str = ""
+    """Or one that the formula lacks."""
+    minor: bool = False
+    """Whether the results hardly move without such rows, or with such a term."""
+    influence: str = ""
+    """How far they move, in a sentence."""
 
     @property
     def subject(self) -> str:
@@ -58,6 +66,12 @@ class Part:
         return self.marginal.model
 
     @cached_property
+    def scores(self) -> Array:
+        """The size of each row's standardised residual; zero without data."""
+        residual = self.marginal.standardize(self.model.likelihood.y[None], self.prior)[0]
+        return np.where(self.model.informative, np.abs(np.nan_to_num(residual)), 0)
+
+    @cached_property
     def reference(self) -> Fit | None:
         """The default fit, which knows its prior's error; None with too few units for it."""
         fit = self.fit
@@ -75,7 +89,7 @@ class Part:
             )
             return self.marginal, group_posterior.hyperposterior()
         # With few units, the default fit's weights on its priors are wide on purpose.
-        few = len(self.at) < _FEW and "quadrature" in pairing(self.model).methods
+        few = len(self.at) < _FEW and pairing(self.model).has_grid
         reference = refit(self.model, {"method": "quadrature"}) if few else self.reference
         if reference is None:
             return None
@@ -100,9 +114,11 @@ def checked_values(fit: Fit) -> Array:
     return values
 
 
-def refit(model: Model, options: Mapping[str, Any]) -> Fit | None:
+def refit(model: Model, options: Mapping[str, Any], near: Fit | None = None) -> Fit | None:
     """With one prior for all the rows; None if that is refused."""
     try:
+        if near is not None:
+            return run_near(near, ungrouped(model), options)
         return run(ungrouped(model), options, 0)
     except InputError:
         return None

@@ -13,7 +13,7 @@ from ebayes.core.marginal import Marginal
 from ebayes.core.model import subset
 from ebayes.core.priors import Priors
 from ebayes.evaluation.checks.parts import Part
-from ebayes.numerics.arrays import Array, Positions
+from ebayes.numerics.arrays import Array, Positions, blocks
 
 MOST_ROWS = 5000
 """More would only find faults that are too slight to matter."""
@@ -80,7 +80,10 @@ def _of_part(
     average = priors.average()
     if marginal.replicates_given_others:
         one, density = priors.summarized(), np.zeros((count, len(chosen)))
-        data = np.array([marginal.replicate(one, rng)[0, chosen] for _ in range(count)])
+        copies = (
+            one.take(np.zeros(count, int)[part]) for part in blocks(count, len(model), 1 << 18)
+        )
+        data = np.vstack([marginal.replicate(some, rng)[:, chosen] for some in copies])
         seen, drawn = model.likelihood.y[chosen], data
     else:
         few = priors.sample(count if rows <= 100 else count // 10, rng)

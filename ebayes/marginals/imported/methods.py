@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri, softmax
 
-from ebayes.bayes import compat
 from ebayes.core.method import Settings
 from ebayes.core.priors import evenly_spaced
 from ebayes.data.errors import InputError
@@ -16,6 +15,7 @@ from ebayes.marginals.imported.laplace import Expansion, Integrator
 from ebayes.marginals.imported.quadrature import NODES
 from ebayes.marginals.imported.search import Peaks, find_peaks
 from ebayes.numerics.arrays import Array, blocks
+from ebayes.numerics.pareto import pareto_k
 from ebayes.posteriors.drawn import MOST_UNIT_DRAWS
 
 POOR = 0.7
@@ -155,7 +155,7 @@ def _pareto_k(log_ratios: Array) -> float:
     weight = softmax(log_ratios, axis=0).ravel() * len(log_ratios)
     if weight.var() < 0.01:
         return 0.0
-    return min(compat.pareto_k(np.log(np.maximum(weight, 1e-300))), 10.0)
+    return min(pareto_k(weight), 10.0)
 
 
 def _described(

@@ -64,9 +64,15 @@ class Approximation:
     @cached_property
     def left_out(self) -> tuple[Array, Array]:
         """The same, given only the other rows."""
-        (eta, variance), rows = self.predictor, self.rows.at(self.predictor[0], self.mode.phi)
-        variance = variance / np.maximum(1 - rows.curvature * variance, 1e-12)
-        return eta - variance * rows.score, variance
+        (eta, variance), mode = self.predictor, self.mode
+        if self.rows.linear:
+            rows, lean = self.rows.at(eta, mode.phi), np.zeros(())
+        else:  # the row is divided out at the mode, and its own part of the mean's shift with it
+            rows, lean = mode.rows, eta - mode.eta
+            lean -= variance * (mode.remainder.in_eta - variance * mode.changes[0] / 2)
+            eta = mode.eta
+        widening = 1 / np.maximum(1 - rows.curvature * variance, 1e-12)
+        return eta + widening * (lean - variance * rows.score), widening * variance
 
     @cached_property
     def update(self) -> tuple[Update, Array]:
@@ -110,13 +116,17 @@ class Approximation:
 
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
         """Each row follows its own distribution, and is tied to the others by its normal score."""
+        return self.distribution[units].at_scores(self.scores(count, rng, units))
+
+    def scores(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
+        """Standard normal draws that are correlated as the rows' true values are."""
         update, moves = self.update[0], self.row_moves(units)
         score = self.eta(self.noise(count, rng), units).T * update.pull[units]
         score += rng.standard_normal((count, moves.shape[1])) @ moves.T
         if update.own.any():
             score += np.sqrt(update.own[units]) * rng.standard_normal(score.shape)
         score /= np.sqrt(np.maximum(self.row_variance[units], 1e-300))
-        return self.distribution[units].at_scores(score)
+        return score
 
 
 class GroupEffects:

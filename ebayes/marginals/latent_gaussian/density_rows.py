@@ -102,8 +102,8 @@ class DensityRows(RowModel):
         """On the scale of the link, where the posterior is taken as normal."""
         return Update(eta, np.zeros(len(eta)), np.ones(len(eta)), np.ones(len(eta)))
 
-    def distribution(self, center: Array, variance: Array) -> Distribution:
-        return Linked.of(Gaussian(center, variance), type(self.likelihood))
+    def shaped(self, dist: Distribution) -> Distribution:
+        return Linked.of(dist, type(self.likelihood))
 
     def without_effects(self, model: Model) -> tuple[Array, float]:
         """By Newton's method. The scale is one on the link, or that of the records' scatter."""
@@ -152,9 +152,9 @@ class _SpreadRows(DensityRows):
 
     first_order, changes, update = RowModel.first_order, RowModel.changes, RowModel.update
 
-    def distribution(self, center: Array, variance: Array) -> Distribution:
+    def shaped(self, dist: Distribution) -> Distribution:
         on_support = (kind for kind in (Beta, Gamma) if kind.support == self.likelihood.support)
-        return next(on_support, Gaussian)(center, variance)
+        return next(on_support, Gaussian)(dist.mean, dist.var)
 
 
 class ConjugateRows(_SpreadRows):

@@ -1,5 +1,6 @@
 """`Fit.prior` for a model with grouping terms: the variance at each level, with its interval."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ebayes.marginals.latent_gaussian.marginal import LatentGaussian
 from ebayes.marginals.latent_gaussian.objective import Trial
 from ebayes.marginals.latent_gaussian.posterior import Adjusted
 from ebayes.numerics.arrays import Array, Mask
+from ebayes.numerics.quadrature import interpolated_quantiles
 from ebayes.priors.conjugate import correlation
 from ebayes.priors.levels import PHI, LevelPriors, shares
 
@@ -78,6 +80,24 @@ def describe_draws(marginal: LatentGaussian, priors: LevelPriors, level: float) 
     prior = _named(marginal, prior, limits, whole.variances[0], ends, bounds, priors.phi.std())
     rho = np.vstack([whole.rhos, np.quantile(priors.rhos, tails, axis=0)])
     return _with_fields(marginal, prior, rho)
+
+
+def describe_points(
+    marginal: LatentGaussian, priors: LevelPriors, coef: Mapping[str, Array], level: float
+) -> dict[str, Any]:
+    """The same for weighted priors, given a summary of the coefficients' posterior."""
+    names, tails = marginal.model.design.names, [(1 - level) / 2, (1 + level) / 2]
+    prior = {
+        key: dict(zip(names, coef[column].tolist(), strict=True))
+        for key, column in (("coef", "estimate"), ("coef_se", "sd"))
+    }
+    variances, average, weight = priors.variances, priors.average(), priors.weight
+    parts = np.sqrt(np.einsum("jcc->jc", variances)), [*map(correlation, variances)], priors.rhos
+    sds, bounds, rho = (interpolated_quantiles(np.array(part), weight, tails) for part in parts)
+    limits = np.array([coef["lower"], coef["upper"]])
+    phi_se = float(np.sqrt(weight @ (priors.phi - average.phi) ** 2))
+    prior = _named(marginal, prior, limits, average.variances[0], sds**2, bounds, phi_se)
+    return _with_fields(marginal, prior, np.vstack([average.rhos, rho]))
 
 
 def _named(

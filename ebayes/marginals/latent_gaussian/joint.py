@@ -37,7 +37,7 @@ class _Joint(Marginal[Priors]):
         self.model, self.alone, self.whole = alone.model, alone, whole
         self._effects: Array | None = None
         self._last: tuple[float, Approximation] | None = None
-        self.fitted = replace(fitted.definite(), coef_cov=np.eye(fitted.coef.shape[1])[None])
+        self.fitted = fitted.with_free_coef()
         self.exact_probabilities = alone.exact_probabilities
         self.widest = _WIDEST[not whole.rows.linear]
         self._log_marginals: dict[float, float] = {}

@@ -22,6 +22,7 @@ from ebayes.numerics.quadrature import normal_rule
 from ebayes.priors.levels import PHI
 
 _SETTLED = 1e-13  # what a further step towards the mode could gain, for each row
+_NO_GAIN_IN_AVERAGES = 1e-6  # full Bayes averages over many modes, and takes no slopes from them
 
 
 class Slopes(NamedTuple):
@@ -37,6 +38,13 @@ class Slopes(NamedTuple):
             self.phi + times * other.phi,
             self.coef + times * other.coef,
         )
+
+
+class CoefPrior(NamedTuple):
+    """A normal prior on β, in the design's basis. A precision of zero makes it flat."""
+
+    mean: Array
+    precision: Array
 
 
 class Mode:
@@ -55,7 +63,12 @@ class Mode:
         restricted: bool = False,
         nodes: int = 1,
         rho: Any = (),
+        coef_prior: CoefPrior | None = None,
     ) -> None:
+        self.coef_prior = coef_prior
+        self._no_gain = (
+            _NO_GAIN_IN_AVERAGES if coef_prior else 1e-5 * _SETTLED * len(system.work.index)
+        )
         self.precision = Precision(system.markov, rho)
         self.system, self.root, self.phi, self.nodes = system, root, phi, nodes
         self.moving, self.counted = (
@@ -69,29 +82,43 @@ class Mode:
         self.remainder = system.work.rows.remainder(self.eta, phi)
         value += self.remainder.value
         value += log_normal(rest / phi, spare * np.log(phi), spare) if spare else 0
-        self.value = value + (self._quadrature[0] if nodes > 1 else 0) if self.settled else -np.inf
+        self.value = value + self.beyond_laplace if self.settled else -np.inf
+
+    @property
+    def beyond_laplace(self) -> float:
+        """What any quadrature adds to the value."""
+        return self._quadrature[0] if self.nodes > 1 else 0.0
 
     def _visit(self, latent: Array) -> tuple[Array, Array, Derivatives, float]:
         eta = self.system.offset + tall.applied(self.index, self.t, latent[:, None])[:, 0]
         rows = self.system.work.rows.at(eta, self.phi)
-        return latent, eta, rows, float(rows.value.sum() - self.precision.square(latent) / 2)
+        square = self.precision.square(latent)
+        if self.coef_prior is not None:
+            gap = latent[self.system.count :] - self.coef_prior.mean
+            square += gap @ self.coef_prior.precision @ gap
+        return latent, eta, rows, float(rows.value.sum() - square / 2)
 
     def _climb(self) -> None:
         """Newton's method, with each step halved until the value rises."""
         system, enough = self.system, _SETTLED * len(self.index)
         self.latent, self.eta, self.rows, self.height = self._visit(self.latent)
+        of_coef = None if self.coef_prior is None else self.coef_prior.precision
         for count in range(100):
             for weight in (self.rows.curvature, np.abs(self.rows.curvature)):
-                self.factor = system.factor(self.t, weight, self.precision)
+                self.factor = system.factor(self.t, weight, self.precision, of_coef)
                 if self.factor.definite:
                     break
             else:
                 raise np.linalg.LinAlgError("the variances are too far apart to be resolved")
             slope = self.gathered(self.rows.score)
             slope[: system.count] -= self.precision.times(self.latent)
+            if self.coef_prior is not None:
+                slope[system.count :] -= of_coef @ (
+                    self.latent[system.count :] - self.coef_prior.mean
+                )
             step = self.factor.solve(slope[:, None], self.moving)[:, 0]
             gain, length = float(np.einsum("i,i->", step, slope)), 1.0
-            if system.rows.linear or gain < 1e-5 * enough or (self.settled and count):
+            if system.rows.linear or gain < self._no_gain or (self.settled and count):
                 self.settled = True
                 if system.rows.linear:
                     self.latent, self.eta, self.rows, self.height = self._visit(self.latent + step)

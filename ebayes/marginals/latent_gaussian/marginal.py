@@ -14,7 +14,8 @@ from ebayes.core.model import Model
 from ebayes.marginals.latent_gaussian.approximation import Approximation
 from ebayes.marginals.latent_gaussian.checks import check_levels
 from ebayes.marginals.latent_gaussian.density_rows import row_model
-from ebayes.marginals.latent_gaussian.laplace import Mode
+from ebayes.marginals.latent_gaussian.held_out import HeldOutGroups
+from ebayes.marginals.latent_gaussian.laplace import CoefPrior, Mode
 from ebayes.marginals.latent_gaussian.objective import Objective, Trial
 from ebayes.marginals.latent_gaussian.rows import (
     RowModel,
@@ -25,6 +26,7 @@ from ebayes.numerics.arrays import (
     ALL,
     Array,
     Mask,
+    Positions,
     Selection,
     matrix_root,
 )
@@ -62,7 +64,7 @@ class LatentGaussian(Marginal[LevelPriors]):
         return LatentGaussian(model, used, self.nodes)
 
     def under(self, prior: LevelPriors, known_mode: Mode | None = None) -> Approximation:
-        """For one prior, whose mode may have been `found` already. The last few are kept."""
+        """For one prior, whose mode may be known already. The last few are kept."""
         parts = (
             prior.coef,
             prior.variances,
@@ -118,16 +120,37 @@ class LatentGaussian(Marginal[LevelPriors]):
 
     def replicate(self, priors: LevelPriors, rng: np.random.Generator) -> Array:
         if priors.effects is None:
-            eta = np.array(
-                [rng.normal(e, v**0.5) for e, v in (a.left_out for a in _each(self, priors))]
-            )
+            each = _each(self, priors.take(slice(1)) if _are_copies(priors) else priors)
+            center, variance = np.swapaxes([fitted.left_out for fitted in each], 0, 1)
+            eta = rng.normal(center, variance**0.5, (len(priors), len(self.model)))
         else:
             eta = predictors(self.model.design, priors.coef, priors.effects)
         truth = self.rows.before(eta, priors.spread[:, None], rng)
         return self.model.likelihood.simulate(truth, rng, priors.scale)
 
+    def held_out(
+        self, priors: LevelPriors, codes: Positions, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """The effects are integrated out, even if the priors have draws of them."""
+        groups = None if codes.max() + 1 == len(codes) else HeldOutGroups(self.system, codes)
+        replicates = np.empty((len(priors), len(codes)))
+        densities, near = np.empty((len(priors), codes.max() + 1)), None
+        for j in range(len(priors)):
+            prior = priors.take(slice(j, j + 1)).definite()
+            fitted = self.under(prior, mode_under(self, prior, near))
+            replicates[j], near = self.replicate(prior, rng)[0], fitted.mean
+            if groups is None:
+                densities[j, codes] = self.rows.predictive(*fitted.left_out, fitted.mode.phi)
+            else:
+                densities[j] = groups.log_densities(fitted.mode)
+        return replicates, densities
+
     def draw(self, priors: LevelPriors, rng: np.random.Generator, units: Selection = ALL) -> Array:
-        if priors.take(slice(1)).equals(priors.take(slice(-1, None))):  # copies of one prior
+        if priors.effects is not None:
+            eta = predictors(self.model.design, priors.coef, priors.effects)
+            dist = self.rows.given(eta, priors.spread[:, None])[0]
+            return (dist.draw(rng) if priors.spread.any() else dist.mean)[:, units]
+        if _are_copies(priors):
             return self.under(priors.take(slice(1))).draw(len(priors), rng, units)
         return np.vstack([posterior.draw(1, rng, units) for posterior in _each(self, priors)])
 
@@ -182,16 +205,23 @@ class LatentGaussian(Marginal[LevelPriors]):
         return hyperprior
 
 
-def mode_under(marginal: LatentGaussian, prior: LevelPriors, near: Array | None = None) -> Mode:
+def mode_under(
+    marginal: LatentGaussian,
+    prior: LevelPriors,
+    near: Array | None = None,
+    coef_prior: CoefPrior | None = None,
+) -> Mode:
     """`near` is a column of whitened effects and coefficients, from which to search."""
     system, variances, is_free = marginal.system, prior.variances[0], prior.coef_cov is not None
     vectors, roots = system.axes(system.unwhiten @ variances @ system.unwhiten.T)
     start, phi = np.r_[np.zeros(system.count), prior.coef[0]], float(prior.phi[0])
     if near is not None and not system.markov.fields:  # clipping would break a field's constraints
         standard = system.times(np.linalg.pinv(vectors * roots).astype(float), near)[:, 0]
-        start = np.r_[standard[: system.count].clip(-5, 5), standard[system.count :]]
+        start[: system.count] = standard[: system.count].clip(-5, 5)
+        if is_free:
+            start[system.count :] = standard[system.count :]
     kind = is_free, is_free, marginal.group_nodes
-    return Mode(system, vectors * roots, phi, start, *kind, prior.rhos[0])
+    return Mode(system, vectors * roots, phi, start, *kind, prior.rhos[0], coef_prior)
 
 
 def starting(system: System, coef: Array) -> tuple[Array, Array]:
@@ -259,6 +289,12 @@ def predictors(design: Design, coef: Array, effects: Array) -> Array:
         for at, weight in zip(index.T, weights.T, strict=True):
             eta += of_level.reshape(len(of_level), -1)[:, at] * weight
     return eta
+
+
+def _are_copies(priors: LevelPriors) -> bool:
+    return all(
+        (values == values[0]).all() for values in vars(priors).values() if values is not None
+    )
 
 
 def _each(marginal: LatentGaussian, priors: LevelPriors) -> Iterator[Approximation]:

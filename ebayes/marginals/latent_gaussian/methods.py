@@ -1,7 +1,6 @@
 """Fits of the variances at every level, by their marginal likelihood."""
 
 import zlib
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,25 +14,21 @@ from ebayes.marginals.latent_gaussian.checks import (
     reuse_notes,
 )
 from ebayes.marginals.latent_gaussian.description import boundary_notes, describe, describe_draws
-from ebayes.marginals.latent_gaussian.laplace import Mode
+from ebayes.marginals.latent_gaussian.laplace_error import laplace_error
 from ebayes.marginals.latent_gaussian.marginal import (
     LatentGaussian,
     default_nodes,
-    predictors,
     starting,
 )
-from ebayes.marginals.latent_gaussian.objective import Objective, Trial
+from ebayes.marginals.latent_gaussian.objective import Objective, Trial, attempted
 from ebayes.marginals.latent_gaussian.peaks import highest_peak
 from ebayes.marginals.latent_gaussian.posterior import LatentPosterior, adjusted
-from ebayes.marginals.latent_gaussian.system import System
-from ebayes.numerics import tall
+from ebayes.marginals.latent_gaussian.quadrature import quadrature as quadrature
+from ebayes.marginals.latent_gaussian.search import Peak, climb_from
 from ebayes.numerics.arrays import Array, Mask, blocks
 from ebayes.numerics.fields import EDGE
 from ebayes.posteriors.drawn import MOST_UNIT_DRAWS, DrawnPosterior
 from ebayes.priors.levels import PHI, LevelPriors
-from ebayes.terms.design import fixed_design
-from ebayes.terms.groups import Groups
-from ebayes.terms.placed import Placed
 
 _MATTERS = 0.5
 """Laplace's error is mentioned if quadrature would move a variance by so many standard errors."""
@@ -65,7 +60,7 @@ def _fit(marginal: LatentGaussian, settings: Settings, name: str, nodes: int | N
     objective = Objective(system, name != "ml", marginal.group_nodes, name == "adm")
     enough = float(np.clip(1e-14 * len(model) ** 2, 1e-10, 1e-4))  # at most 0.014 standard errors
     try:
-        peak, steps, converged = highest_peak(objective, *starting(system, coef), enough)
+        peak, steps, converged = _search(objective, coef, enough, settings.near)
     except np.linalg.LinAlgError:
         raise model.rows.error(_TOO_FAR_APART) from None
     mode, vanished = peak.mode, peak.vanished()
@@ -89,8 +84,8 @@ def _fit(marginal: LatentGaussian, settings: Settings, name: str, nodes: int | N
     )
     if not system.rows.linear and system.levels:
         diagnostics["nodes"] = objective.nodes
-        if objective.nodes == 1 and system.columns[0].stop <= 4 and not system.levels[0].mix:
-            diagnostics["laplace_error_se"] = error = _laplace_error(wide.peak.mode)
+        if objective.nodes == 1 and (error := laplace_error(wide.peak.mode)) is not None:
+            diagnostics["laplace_error_se"] = error
             notes += _laplace_notes(model, error)
     if _has_run_off(peak):
         notes, converged = (_RUN_OFF, *notes), False
@@ -105,6 +100,18 @@ def _fit(marginal: LatentGaussian, settings: Settings, name: str, nodes: int | N
         warnings=notes,
         diagnostics=diagnostics,
     )
+
+
+def _search(objective: Objective, coef: Array, enough: float, near: LevelPriors | None) -> Peak:
+    system = objective.system
+    variances, latent = starting(system, coef)
+    if near is not None:
+        variances = 1e-4 * variances + system.unwhiten @ near.variances[0] @ system.unwhiten.T
+        latent[system.count :] = near.coef[0]
+        first = attempted(objective, variances, latent, near.rhos[0])
+        if first is not None and (peak := climb_from(first, enough)).converged:
+            return peak
+    return highest_peak(objective, *starting(system, coef), enough)
 
 
 def _settled_rho(peak: Trial, vanished: Mask) -> Array:
@@ -163,34 +170,6 @@ def _nodes(model: Model, nodes: int | None) -> int | None:
     return nodes
 
 
-def _laplace_error(mode: Mode) -> float:
-    """How far quadrature over the largest grouping would move its variances, in standard errors.
-
-    The other effects stay at their mode, so that its groups are independent. So do the neighbours
-    of an effect in space or time.
-    """
-    whole = mode.system
-    at, columns = whole.effects[0], whole.columns[0]
-    level, latent, kept = whole.levels[0], mode.latent, np.r_[columns, whole.width]
-    variances = (mode.root @ mode.root.T)[np.ix_(kept, kept)]
-    if not level.is_plain:
-        (first, second), entries = whole.markov.pairs.T, mode.precision.entries
-        sd = np.asarray(np.bincount(first, entries * (first == second)) ** -0.5, float)
-        latent = mode.precision.times(latent) * sd**2
-        level = Placed(Groups(level.key, (), level.labels), level.codes, sd[level.codes, None])
-        variances[0, 0] *= np.mean(level.values**2)
-    effects = tall.applied(
-        mode.index[:, columns].copy(), mode.t[:, columns].copy(), latent[:, None]
-    )
-    design = replace(fixed_design(mode.eta - effects[:, 0]), levels=(level,))
-    system = System(design, whole.rows, whole.scale)
-    nodes = {1: 11, 2: 7}.get(system.width, 5)
-    rough, fine = (Trial(Objective(system, False, n), variances, latent[at]) for n in (1, nodes))
-    start = int(system.rows.has_variance)
-    gap, information = (fine.model[1] - rough.model[1])[start:], rough.model[2][start:, start:]
-    return float(np.sqrt(abs(gap @ np.linalg.lstsq(information, gap)[0])))
-
-
 def _laplace_notes(model: Model, error: float) -> tuple[str, ...]:
     cure = "Leave out `nodes=`" if default_nodes(model) > 1 else "Sample instead"
     return (
@@ -214,11 +193,7 @@ def levels_bayes(marginal: LatentGaussian, priors: LevelPriors, level: float) ->
     few = priors.thinned(max(400, MOST_UNIT_DRAWS // len(model)))
     theta = np.empty((len(few), len(model)))
     for at in blocks(len(few), len(model), 1 << 18):
-        some = few.take(at)
-        assert some.effects is not None
-        eta = predictors(model.design, some.coef, some.effects)
-        dist = marginal.rows.given(eta, some.spread[:, None])[0]
-        theta[at] = dist.draw(rng) if some.spread.any() else dist.mean
+        theta[at] = marginal.draw(few.take(at), rng)
     posterior = DrawnPosterior(LatentPosterior(marginal, priors, average), theta)
     return Solution(
         posterior, describe_draws(marginal, priors, level), float(marginal.log_marginal(average)[0])

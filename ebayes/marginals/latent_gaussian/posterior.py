@@ -16,6 +16,7 @@ from ebayes.data.rows import Rows
 from ebayes.marginals.latent_gaussian.approximation import Approximation, GroupEffects
 from ebayes.marginals.latent_gaussian.curvature import Errors, errors_at
 from ebayes.marginals.latent_gaussian.density_rows import row_model
+from ebayes.marginals.latent_gaussian.draws import joint_draws
 from ebayes.marginals.latent_gaussian.effects import EffectsPosterior, one_level, summary_of
 from ebayes.marginals.latent_gaussian.joint import JointRows
 from ebayes.marginals.latent_gaussian.marginal import (
@@ -59,11 +60,18 @@ class LatentPosterior(Hierarchical):
         estimate = fitted.update[0].center if fitted.rows.linear else fitted.distribution.mean
         dist, estimate = self._errors.distribution[shown], estimate[shown]
         columns = summary_of(dist, estimate, level) | {"shrinkage": fitted.shrinkage()[shown]}
+        return columns | self.errors_of_records(estimate)
+
+    def errors_of_records(self, estimate: Array) -> dict[str, Array]:
+        """The column `se`, where the noise was fitted."""
         if (noise := self.point.scale) is None:
-            return columns
-        return columns | {
-            "se": np.sqrt(noise * self.marginal.model.likelihood.sampling_variance(estimate))
-        }
+            return {}
+        return {"se": np.sqrt(noise * self.marginal.model.likelihood.sampling_variance(estimate))}
+
+    def state(self) -> dict[str, Any]:
+        basis, nodes = self.marginal.model.design.to_coef, self.marginal.nodes
+        priors = {"belief": self.priors, "point": self.point}
+        return {"kind": "levels", "basis": basis, "nodes": nodes, **priors}
 
     def cdf(self, values: Array) -> Array:
         return self._errors.distribution[self.start :].cdf(values)
@@ -87,12 +95,15 @@ class LatentPosterior(Hierarchical):
     def hyperposterior(self) -> Priors:
         return self.priors
 
+    def drawn_priors(self, count: int, rng: np.random.Generator) -> Priors:
+        return joint_draws(self.marginal, self.priors, count, rng)
+
     def center(self) -> Array:
         return self.marginal.model.likelihood.inverse_link(
             self._estimates.predictor[0][self.start :]
         )
 
-    def for_rows(self, rows: Rows) -> Hierarchical:
+    def for_rows(self, rows: Rows) -> "LatentPosterior":
         """New rows count only if they tell of a group, an area or a period that had no data."""
         model = self.marginal.model
         new, fresh = model.for_rows(rows), np.zeros(len(rows), bool)
@@ -125,11 +136,19 @@ class LatentPosterior(Hierarchical):
         levels = self.marginal.system.levels
         return {level.key: self._level(term, level) for term, level in enumerate(levels)}
 
-    def _level(self, term: int, level: Placed) -> Level:
+    def _groups(self, level: Placed) -> tuple[Positions, Positions]:
+        """Each one's number of rows, and those that are shown."""
         sizes = np.bincount(level.codes[self.start :], minlength=len(level.labels))
-        shown = np.flatnonzero(sizes if self.start else sizes + level.term.shown)
+        return sizes, np.flatnonzero(sizes if self.start else sizes + level.term.shown)
+
+    def cells(self, term: int) -> Positions:
+        """Those of a term's effects that are shown."""
+        level = self.marginal.system.levels[term]
         width = len(level.names)
-        cells = (shown[:, None] * width + np.arange(width)).ravel()
+        return (self._groups(level)[1][:, None] * width + np.arange(width)).ravel()
+
+    def _level(self, term: int, level: Placed) -> Level:
+        (sizes, shown), cells = self._groups(level), self.cells(term)
         raw, se = (values[shown].ravel() for values in unpooled(self._estimates, term))
         marginal = one_level(level, shown, raw, se)
         posterior: Hierarchical = EffectsPosterior(

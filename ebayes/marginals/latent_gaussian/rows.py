@@ -102,7 +102,11 @@ class RowModel(ABC):
         return Update(center, _WEIGHTS @ dist.var, pull, _WEIGHTS @ shrinkage)
 
     def distribution(self, center: Array, variance: Array) -> Distribution:
-        return Gaussian(center, variance)
+        return self.shaped(Gaussian(center, variance))
+
+    def shaped(self, dist: Distribution) -> Distribution:
+        """That of the true values, from one on the scale of `update`."""
+        return dist
 
     def by_laplace(self) -> "RowModel":
         """The same rows, with Laplace's method in place of any quadrature."""

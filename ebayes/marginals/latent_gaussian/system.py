@@ -86,12 +86,12 @@ class System:
         limits.check("`mean=`", self.crossed, limits.CROSSED_EFFECTS, crossed, cure)
 
     def factor(
-        self, t: Array, weight: Array, precision: Precision
+        self, t: Array, weight: Array, precision: Precision, of_coef: Array | None = None
     ) -> cholesky.Factor | ConstrainedFactor:
-        """That of Q + T′WT."""
+        """That of Q + T′WT, with any prior precision of the coefficients."""
         if self.markov.fields:
-            return ConstrainedFactor(self.plan, t, weight, precision.entries)
-        return cholesky.Factor(self.pattern, self.work.index, t, weight, self.count)
+            return ConstrainedFactor(self.plan, t, weight, precision.entries, of_coef)
+        return cholesky.Factor(self.pattern, self.work.index, t, weight, self.count, last=of_coef)
 
     def _condensed(self) -> "Work | None":
         """Records in the same groups count only through their cross-products."""

@@ -22,7 +22,6 @@ from ebayes.marginals.scalar import (
 )
 from ebayes.marginals.unit_spreads.objective import Peak, UnitTerms
 from ebayes.numerics.arrays import Array, matrix_root
-from ebayes.numerics.densities import log_normal
 from ebayes.posteriors.averaged import AveragedPosterior
 
 _PARTLY_POOLED = (
@@ -182,19 +181,14 @@ def _described(
 def quadrature(marginal: NormalStudent, settings: Settings) -> Solution:
     """Full Bayes with t errors: a grid in the variance, and Laplace's method for the mean."""
     hyperprior, terms = marginal.hyperprior(settings.hyperprior), UnitTerms(marginal, 0.0)
-    precision, profile = hyperprior.coef_precision, marginal.profile
+    profile = marginal.profile
 
     def nodes(spread: Array) -> tuple[Priors, Array]:
         points, coef = [], profile.coef_at(float(spread[0]))
-        for terms.known in spread.tolist():
-            peak = terms.peak(coef)
-            coef, cov = peak.x, np.linalg.inv(peak.information + precision)
-            gap = hyperprior.coef_shift - coef
-            move = cov @ precision @ gap
-            mass = peak.value + log_normal(
-                gap @ peak.information @ move, -np.linalg.slogdet(cov)[1], 0
-            )
-            points.append((coef + move, cov, mass))
+        for value in spread.tolist():
+            coef, information, height = terms.best_coef(coef, value)
+            log_mass, mean, cov = hyperprior.integrated_coef(coef, np.linalg.inv(information))
+            points.append((mean, cov, height + log_mass))
         coefs, covs, masses = (np.array(column) for column in zip(*points, strict=True))
         return Priors(np.ones(len(spread)), coefs, spread, covs), (
             masses + hyperprior.log_density(spread)

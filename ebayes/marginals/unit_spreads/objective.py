@@ -4,6 +4,7 @@ That is so when the spread has covariates or is known, and when the errors are S
 The parameters are x = (b, γ): the mean is linear in b, and the log spread in γ.
 """
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -28,7 +29,7 @@ class Peak:
 class UnitTerms:
     """For the units that have data. With a `known` spread, γ is empty."""
 
-    def __init__(self, marginal: ScalarMarginal, known: float | None) -> None:
+    def __init__(self, marginal: ScalarMarginal, known: Array | float | None) -> None:
         model, self.marginal, self.known = marginal.model, marginal, known
         design, used, trend = model.design, model.informative, model.spread_design
         self.basis, self.offset = (
@@ -85,7 +86,9 @@ class UnitTerms:
                 value, slope = value - fading.sum(), slope - fading
         return value, slope @ self.trend
 
-    def peak(self, x: Array, restricted: bool = False, adjusted: bool = False) -> Peak:
+    def peak(self, x: Array, restricted: bool = False, adjusted: bool = False, enough: float = 0.0) -> Peak:
+        """It ends once a step would gain under `enough`, or next to nothing."""
+        enough = max(enough, 1e-11 * max(len(self.rough) / 10, 1))
         size, basis, trend = self.basis.shape[1], self.basis, self.trend
 
         def visit(x: Array) -> tuple[float, Array, Array]:
@@ -103,7 +106,7 @@ class UnitTerms:
                     information[size:, i] -= (moved - extra) / _NUDGE
                 information = definite(information)
                 move = np.linalg.solve(information, gradient)
-                if (gain := gradient @ move) < 1e-11 * max(len(self.rough) / 10, 1):
+                if (gain := gradient @ move) < enough:
                     return Peak(
                         x + move * (np.abs(trend @ move[size:]).max() < 0.01),
                         information,
@@ -118,6 +121,16 @@ class UnitTerms:
                     break
                 x, (value, densities, extra) = x + share * move, trial
         return Peak(x, information, densities[0].sum(), bool(gain < 1e-5))
+
+    def best_coef(self, coef: Array, spread: Array | float, enough: float = 0.0) -> tuple[Array, Array, float]:
+        """At known spreads, from near `coef`; with their information and the log likelihood."""
+        if not len(coef):
+            height = self.at(self.offset + 0.0, np.full(len(self.rough), spread))[0].sum()
+            return coef, np.empty((0, 0)), float(height)
+        given = copy(self)
+        given.known, given.trend = spread, self.trend[:, :0]
+        peak = given.peak(coef, enough=enough)
+        return peak.x, peak.information, peak.value
 
     def _information(self, x: Array, densities: Array) -> Array:
         basis, trend, spread = self.basis, self.trend, self.spread(x)

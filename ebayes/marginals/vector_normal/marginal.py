@@ -106,15 +106,7 @@ class VectorNormal(Marginal[VectorPriors]):
     ) -> Array:
         """The covariance's own error moves the units to first order, as it does their intervals."""
         draws = super().draw_averaged(priors, count, rng, units)
-        if (errors := priors.cov_errors) is not None:
-            changes = np.tensordot(rng.standard_normal((count, errors.shape[1])), errors[0], 1)
-        elif priors.cov_axes is not None:
-            (axes, variances), z = (
-                priors.cov_axes[0],
-                rng.standard_normal((count, *priors.cov[0].shape)),
-            )
-            changes = axes @ ((z + z.swapaxes(1, 2)) * np.sqrt(variances / 2)) @ axes.T
-        else:
+        if (changes := priors.cov_changes(count, rng)) is None:
             return draws
         parts = self._blocks(priors, units)
         moves = (kernels.moves(cells, mean, priors.cov, changes) for cells, mean, _ in parts)

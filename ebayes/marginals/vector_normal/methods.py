@@ -203,10 +203,11 @@ def _solution(
 def vector_bayes(marginal: Vectors, priors: VectorPriors, level: float) -> Solution:
     average, normal = priors.average(), marginal.working
     gaps = priors.coef - average.coef
+    within = 0 if priors.coef_cov is None else np.tensordot(priors.weight, priors.coef_cov, 1)
     posterior = AveragedPosterior(normal, thinned_for(marginal.model, priors))
     return Solution(
         _presented(marginal, posterior, Settings(level, adjusted=False)),
-        _describe(normal, average, gaps.T * priors.weight @ gaps),
+        _describe(normal, average, gaps.T * priors.weight @ gaps + within),
         float(marginal.log_marginal(average)[0]),
     )
 
