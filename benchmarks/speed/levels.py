@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import ebayes as eb
 from benchmarks.speed.timing import Result, in_fresh_process, in_r, median_seconds, peak_memory
+from ebayes.io.studies import open_study
 
 QUICK = "control = {}merControl(calc.derivs = FALSE)"
 
@@ -113,4 +114,19 @@ def sampling():
     yield Result(case, "Bambi with nutpie", ours, theirs, 5)
 
 
-CASES = [ratings, nested, answers, sampling]
+def quadrature():
+    for name in ("radon", "grouse_ticks"):
+        model = open_study(name).build
+        calls = [
+            lambda model=model: eb.fit(model(), "quadrature"),
+            lambda model=model: eb.sample(model(), seed=0),
+            lambda model=model: eb.compare(model(), full="quadrature", seed=0),
+            lambda model=model: eb.compare(model(), seed=0),
+        ]
+        median_seconds(*calls, repeats=1)  # compiles the twin
+        seconds = median_seconds(*calls, repeats=3)
+        yield Result(f"`quadrature`, {name}", "our `sample`, compiled", *seconds[:2], 10)
+        yield Result(f"`compare` by quadrature, {name}", "our `compare`", *seconds[2:], 5)
+
+
+CASES = [ratings, nested, answers, sampling, quadrature]

@@ -86,7 +86,9 @@ class UnitTerms:
                 value, slope = value - fading.sum(), slope - fading
         return value, slope @ self.trend
 
-    def peak(self, x: Array, restricted: bool = False, adjusted: bool = False, enough: float = 0.0) -> Peak:
+    def peak(
+        self, x: Array, restricted: bool = False, adjusted: bool = False, enough: float = 0.0
+    ) -> Peak:
         """It ends once a step would gain under `enough`, or next to nothing."""
         enough = max(enough, 1e-11 * max(len(self.rough) / 10, 1))
         size, basis, trend = self.basis.shape[1], self.basis, self.trend
@@ -122,7 +124,9 @@ class UnitTerms:
                 x, (value, densities, extra) = x + share * move, trial
         return Peak(x, information, densities[0].sum(), bool(gain < 1e-5))
 
-    def best_coef(self, coef: Array, spread: Array | float, enough: float = 0.0) -> tuple[Array, Array, float]:
+    def best_coef(
+        self, coef: Array, spread: Array | float, enough: float = 0.0
+    ) -> tuple[Array, Array, float]:
         """At known spreads, from near `coef`; with their information and the log likelihood."""
         if not len(coef):
             height = self.at(self.offset + 0.0, np.full(len(self.rough), spread))[0].sum()
