@@ -60,7 +60,7 @@ class Hyperprior:
         inverse = np.linalg.inv(self.coef_root)
         return np.asarray(inverse.T @ inverse * (not self.coef_flat), dtype=float)
 
-    def integrated_coef(self, coef: Array, cov: Array) -> tuple[float, Array, Array]:
+    def integrated_coef(self, coef: Array, cov: Any) -> tuple[float, Array, Array]:
         """For a likelihood that is one at `coef`, and normal about it with that covariance.
 
         Gives the log of its integral over the hyperprior, up to a constant, and the coefficients'

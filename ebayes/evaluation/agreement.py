@@ -76,7 +76,8 @@ def excluding(eb: Fit, full: Fit) -> Excluding:
     for name, value in values.items():
         sides = [np.array([low > value, high < value]) for low, high in (ours, theirs)]
         changed = ((sides[0] != sides[1]) & (gaps > verdict.NOTICEABLE)).any(axis=0)
-        options.append(Excluding(name, sides[0].any(axis=0), sides[1].any(axis=0), changed, gaps))
+        by_eb, by_full = (above | below for above, below in sides)
+        options.append(Excluding(name, by_eb, by_full, changed, gaps))
     return max(options, key=lambda option: option.changed.sum())
 
 

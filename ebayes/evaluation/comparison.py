@@ -223,8 +223,8 @@ def _side_by_side(
     each |= quantities.of_parameters(adjusted, full)
     each[verdict.DECISIONS] = quantities.of_decisions(ranked)
 
-    has_risk, key = unbiased.subject(eb)
-    if has_risk and (claimed := risk if key is None else risk["levels"][key]):
+    has_risk, of = unbiased.subject(eb)
+    if has_risk and (claimed := risk if of is None else risk["levels"][of]):
         # Its own generator leaves the seed's other results as they would be without it.
-        claimed |= unbiased.unbiased_risk(eb, key, claimed, generator(0))
+        claimed |= unbiased.unbiased_risk(eb, of, claimed, generator(0))
     return agreement, risk, quantities.as_table(each, agreement["use"] != "unsettled")

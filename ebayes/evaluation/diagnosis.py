@@ -1,5 +1,7 @@
 """`diagnose`: can this fit be trusted?"""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -86,9 +88,9 @@ def model_checks(
         # The shape of a prior is itself a cause, and that of residuals counts through its tails.
         is_cause = of_rows.is_cause and model.prior.has_spread
         rows = () if is_cause else influence.outlying_rows(parts, tested, len(model))
-        checks.append(of_rows.check._replace(rows=rows or (None if of_rows.is_cause else ())))
+        checks.append(replace(of_rows.check, rows=rows or (None if of_rows.is_cause else ())))
     symptoms = distribution.dispersion(model, tested), distribution.calibration(tested)
-    checks = influence.weighed(fit, [*checks, *(check._replace(rows=()) for check in symptoms)])
+    checks = influence.weighed(fit, [*checks, *(replace(check, rows=()) for check in symptoms)])
     have, notes = int(model.informative.sum()), []
     if len(tested.at) < have:
         notes.append(f"The tests of distributions rest on {len(tested.at):,} of the {have:,} rows.")
@@ -107,9 +109,9 @@ def _of_effects(fit: Fit, grouping: Placed, rng: np.random.Generator) -> list[Ch
     for check in outliers.suspects(level, parts, effects, name):
         groups = level.model.rows.labels[list(check.rows or ())]
         rows = np.flatnonzero(grouping.labels.isin(groups)[grouping.codes])
-        checks.append(check._replace(rows=tuple(rows.tolist())))
+        checks.append(replace(check, rows=tuple(rows.tolist())))
     if of_level := shape.shape(fit, effects, name):
-        checks.append(of_level.check._replace(rows=None if of_level.is_cause else ()))
+        checks.append(replace(of_level.check, rows=None if of_level.is_cause else ()))
     return checks
 
 

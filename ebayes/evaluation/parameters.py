@@ -46,7 +46,7 @@ def parameters(fit: Fit) -> dict[str, Parameter]:
     """By name; only those to which the method gives an error or an interval."""
     if fit.model.imported:
         return dict(_of_imported(fit.prior))
-    z, named = float(ndtri((1 + fit.level) / 2)), {}
+    z, named = float(ndtri((1 + fit.level) / 2)), dict[str, Parameter]()
     for group, prior in (fit.prior if fit.model.grouped else {None: fit.prior}).items():
         place = "" if group is None else f" in {printable(group)}"
         each = (*_coefficients(prior, z), *_of_levels(prior), *_of_rows(prior))

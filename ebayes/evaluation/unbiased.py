@@ -88,9 +88,11 @@ def unbiased_risk(
     gain, of_probes = 2 * np.mean(covariances) - move @ move, 4 * of_probes / len(covariances)
     # With errors e and slopes B, the gain that was realised differs by 2Σ(Bv − m·e), and the loss
     # by that and Σ(e² − v). These estimate the variances of the two differences.
-    pulled, unexplained = shrinkage * variance, variance @ (move**2 - shrinkage**2 * variance)
-    of_gain = 4 * (variance @ move**2 + pulled @ pulled) + of_probes
-    of_loss = 2 * np.sum((variance - 2 * pulled) ** 2) + 4 * max(unexplained, 0) + of_probes
+    # A count's own v is least where its move is largest, so there v is taken halfway.
+    v = _halfway(judged)[units] if judged.model.size is not None else variance
+    pulled, unexplained = shrinkage * v, float(v @ (move**2 - shrinkage**2 * v))
+    of_gain = 4 * (v @ move**2 + pulled @ pulled) + of_probes
+    of_loss = 2 * np.sum((v - 2 * pulled) ** 2) + 4 * max(unexplained, 0) + of_probes
     difference = abs(gain - total * (claimed["raw_risk"] - claimed["eb_risk"]))
     return {
         "unbiased_risk": float((variance.sum() - gain) / total),
@@ -98,6 +100,12 @@ def unbiased_risk(
         "unbiased_raw_risk": float(variance.sum() / total),
         "risks_disagree": bool(difference > max(_LEAST_DIFFERENCE * total, _ERRORS * of_gain**0.5)),
     }
+
+
+def _halfway(fit: Fit) -> Array:
+    """The sampling variance between each raw value and its estimate."""
+    middle = (fit.internal["estimate"] + np.nan_to_num(fit.model.observed)) / 2
+    return np.asarray(fit.model.likelihood.noise_sd(middle) ** 2)
 
 
 def _refitted(fit: Fit, model: Model, of: str | None) -> tuple[Array, Array]:

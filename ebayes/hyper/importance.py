@@ -168,7 +168,7 @@ def _following(points: Points, last: _Proposal) -> _Proposal:
     gaps = points.x - center
     share = points.effective_size / (points.effective_size + len(center) + 2)
     cov = share * (gaps.T * points.weight @ gaps) + (1 - share) * last.root @ last.root.T
-    return _Proposal(center, np.linalg.cholesky(cov))
+    return _Proposal(center, np.linalg.cholesky(cov).astype(float))
 
 
 def _error_of_limits(points: Points) -> float:

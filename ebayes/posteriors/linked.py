@@ -24,7 +24,7 @@ class Linked(Distribution):
         """Its mean and variance come from the Gauss-Hermite rule."""
         middle, first, second = kind.inverse_link(inner.mean), 0.0, 0.0
         for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
-            gap = kind.inverse_link(inner.at_scores(node)) - middle
+            gap = kind.inverse_link(inner.at_scores(np.array(node))) - middle
             first, second = first + weight * gap, second + weight * gap**2
         return cls(middle + first, np.asarray(np.maximum(second - first**2, 0)), inner, kind)
 

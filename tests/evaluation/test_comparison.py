@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import ebayes as eb
@@ -55,7 +56,7 @@ def test_risks_are_the_curves_averaged_over_the_posterior():
 def test_verdict_follows_its_rules(p_closer, eb_risk, words):
     agreement = {"use": "full", "max_gap_sd": 0.4, "plug_in_width_ratio": 0.8}
     risk = {"p_closer": p_closer, "eb_risk": eb_risk, "raw_risk": 1}
-    text = verdict.verdict(eb.fit(toxoplasmosis()), agreement, risk)
+    text = verdict.verdict(eb.fit(toxoplasmosis()), agreement, risk, pd.DataFrame({"use": []}))
     assert all(part in text for part in (words, "up to 0.40", "20% too narrow"))
 
 
@@ -85,6 +86,6 @@ def test_intervals_that_lead_to_other_conclusions_are_not_good_enough():
     agreement = {**found.agreement, "eb_excluding": 43, "full_excluding": 89}
     agreement["changed_conclusions"] = 46
     agreement["use"] = verdict.choose(own, True, agreement)
-    assert verdict.verdict(own, agreement, found.risk).startswith(
+    assert verdict.verdict(own, agreement, found.risk, found.quantities).startswith(
         "Use full Bayes: the estimates agree, but 43 empirical Bayes intervals exclude zero"
     )

@@ -1,5 +1,6 @@
 """The verdict on each quantity, the risk that does not trust the prior, and the checks' weights."""
 
+import html
 import os
 import pty
 import subprocess
@@ -42,10 +43,9 @@ def test_an_interval_for_an_sd_that_is_too_short_is_named():
     assert comparison.quantities.note["variances"] in comparison.verdict
 
 
-def test_decisions_change_when_all_units_are_pooled():
+def test_decisions_change_under_a_hyperprior_that_pools_the_units():
     rng = np.random.default_rng(0)
-    se = np.r_[np.full(5, 0.2), np.full(25, 1.0)]
-    model = eb.Normal(rng.normal(rng.normal(0, 1, 30), se), se, mean=0)
+    model = eb.Normal(rng.normal(0, 2, 100), 1, mean=0)
     agreeing, shrunk = (compared(model, hyperprior=h) for h in ("default", "half-normal(0.03)"))
     assert agreeing.quantities.use["decisions"] == "empirical"
     assert shrunk.quantities.use["decisions"] == "full"
@@ -131,7 +131,7 @@ def test_json_and_the_report_have_the_quantities(tmp_path):
     content = command_json("compare pumps --full quadrature --report", report)
     table = pd.DataFrame(content["quantities"]).set_index("quantity")
     assert list(table.index) == ["rows", "coefficients", "variances", "decisions"]
-    assert all(note in report.read_text() for note in table.note)
+    assert all(note in html.unescape(report.read_text()) for note in table.note)
 
 
 def test_a_terminal_gets_a_few_rows_of_the_level_and_a_pipe_gets_all():

@@ -113,7 +113,8 @@ def test_intervals_widen_with_level_and_with_the_priors_error(family):
     assert length(level=0.5) < length(interval="plug-in") < length() < length(level=0.99)
 
 
-@pytest.mark.parametrize("family", [f for f in FAMILIES if "quadrature" in methods_of(f)])
+# The estimate of MultiBinomial is sin²(η̂/2), as in its paper, and so is no posterior mean.
+@pytest.mark.parametrize("family", [f for f in FAMILIES if f is not eb.MultiBinomial])
 def test_draws_have_the_reported_moments_and_quantiles(family):
     fit, count = eb.fit(build(family, table(family, 8)), "quadrature"), 40_000
     draws = fit.internal.posterior.draw(count, np.random.default_rng(0))

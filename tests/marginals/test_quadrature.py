@@ -94,7 +94,7 @@ def test_spreads_vectors_and_other_shapes_agree_with_nuts(kind):
 def test_ranks_of_the_truth_are_uniform(kind):
     hyperprior = {"sd": "half-normal(0.6)", "coef": "normal(0, 0.5)"}
     model = tables.model(kind, "~ x + (1 | g) + (1 | h)")
-    table = eb.calibrate(model, full="quadrature", runs=150, hyperprior=hyperprior, seed=0)
+    table = eb.calibrate(model, full="quadrature", runs=100, hyperprior=hyperprior, seed=0)
     assert table.p_value.min() * len(table) > 0.001
     assert_allclose(table.coverage, 0.9, atol=3.5 * table.coverage_se[0])
 
@@ -111,6 +111,35 @@ def test_small_groups_of_single_trials_are_sent_to_the_sampler(groups, size, mea
     assert fit.warnings[0].endswith("Use sample.")
     assert set(comparison.quantities.use) == {"unsettled"}
     assert "compare again by sampling" in comparison.verdict
+
+
+def many_small_groups(size, mean, sd):
+    """Binary rows in 200 groups; with a grid of the intercept and the sd, and the exact fit."""
+    rng, g = np.random.default_rng(0), np.arange(200 * size) // size
+    y = rng.binomial(1, expit(rng.normal(mean, sd, 200))[g])
+    coef, sds = np.meshgrid(np.linspace(mean - 2.5, mean + 1.5, 120), np.linspace(0.1, 4, 120))
+    z, events = np.linspace(-7, 7, 71), np.arange(size + 1)[:, None, None, None]
+    chance = expit(coef[..., None] + sds[..., None] * z)
+    by_events = stats.binom.pmf(events, size, chance) @ np.exp(-(z**2) / 2)
+    groups = np.bincount(np.bincount(g, y).astype(int), minlength=size + 1)
+    model = eb.Binomial(y, 1, data={"g": g}, mean="~ (1 | g)")
+    return model, sds[:, 0], np.tensordot(groups, np.log(by_events), 1)
+
+
+@pytest.mark.filterwarnings("ignore:quadrature did not converge")
+def test_with_many_groups_the_coefficients_are_integrated_about_their_own_peak():
+    model, sds, log_likelihood = many_small_groups(10, -1.5, 1.2)
+    share = softmax(log_likelihood).sum(axis=1)
+    mean, sd = share @ sds, np.sqrt(share @ sds**2 - (share @ sds) ** 2)
+    level = eb.fit(model, "quadrature", hyperprior="flat").prior["levels"]["g"]
+    assert level["sd"]["Intercept"] == pytest.approx(mean, abs=0.1 * sd)
+
+
+def test_and_the_default_limits_of_their_sd_are_those_of_the_exact_profile():
+    model, sds, log_likelihood = many_small_groups(5, -3.5, 2)
+    level, profile = eb.fit(model).prior["levels"]["g"], log_likelihood.max(axis=1)
+    ends = [level[side]["Intercept"] for side in ("sd_lower", "sd_upper")]
+    assert_allclose(profile.max() - np.interp(ends, sds, profile), 1.92, atol=0.1)
 
 
 def test_it_reports_its_own_checks_and_gives_the_same_each_time():

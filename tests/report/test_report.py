@@ -1,4 +1,5 @@
 import base64
+import html
 import re
 
 import numpy as np
@@ -38,7 +39,8 @@ def test_plots_show_the_fit():
 def test_report_is_self_contained_and_leads_with_the_verdict(study, tmp_path):
     comparison = eb.compare(study(), full="quadrature", seed=0)
     page = comparison.report(tmp_path / "report.html").read_text(encoding="utf-8")
-    order = [page.index(part) for part in (comparison.verdict, "<img", "Diagnostics<", "Units<")]
+    parts = comparison.verdict, "<img", "Diagnostics<", "Units<"
+    order = [html.unescape(page).index(part) for part in parts]
     assert order == sorted(order)
     assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:"}
 

@@ -4,6 +4,7 @@ Smoothing leaves neighbouring residuals negatively correlated even if the model 
 Moran's statistic is set against its values in data simulated from the fit.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ def in_space_and_time(model: Model, parts: list[Part], rng: np.random.Generator)
             term = ""
         advice = f"Neighbouring areas are more alike than the model allows. {cure}"
         if z is not None:
-            checks.append(by_p_value("spatial correlation", ndtr(-z), advice)._replace(term=term))
+            checks.append(replace(by_p_value("spatial correlation", ndtr(-z), advice), term=term))
     if column:
         cell = crossed([series.codes if series else 0 * times, times])
         first = first_rows(cell)
@@ -59,7 +60,7 @@ def in_space_and_time(model: Model, parts: list[Part], rng: np.random.Generator)
         advice = f"Residuals go with those of the period before, so intervals mislead. {cure}"
         if z is not None:
             check = by_p_value("serial correlation", 2 * ndtr(-abs(z)), advice)
-            checks.append(check._replace(term=term))
+            checks.append(replace(check, term=term))
     return checks
 
 

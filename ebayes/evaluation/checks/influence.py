@@ -1,6 +1,7 @@
 """How much a failed check matters: how far the results move when its cause is removed."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -51,7 +52,7 @@ def weighed(fit: Fit, checks: list[Check]) -> list[Check]:
         rest = partial(model.with_data, np.where(is_out, np.nan, model.likelihood.y))
         change = f"Leaving out {counted(int(is_out.sum()), 'outlying row')}"
         if (influence := _influence(fit, rest, change, ~is_out)) is not None:
-            changed = {check: check._replace(minor=not influence.matters) for check in blamed}
+            changed = {check: replace(check, minor=not influence.matters) for check in blamed}
             first = next(check for check in blamed if check.rows)
             changed[first] = _told(first, influence)
     for check in (check for check in failed if check.term and model.formula is not None):
@@ -64,7 +65,7 @@ def weighed(fit: Fit, checks: list[Check]) -> list[Check]:
 
 def _told(check: Check, influence: Influence) -> Check:
     advice = f"{check.advice} {influence.sentence}"
-    return check._replace(advice=advice, minor=not influence.matters, influence=influence.sentence)
+    return replace(check, advice=advice, minor=not influence.matters, influence=influence.sentence)
 
 
 def _influence(

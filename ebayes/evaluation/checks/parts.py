@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +23,8 @@ _FEW = 100
 FULL_BAYES = ("pymc", "pymc-exact", "quadrature")
 
 
-class Check(NamedTuple):
+@dataclass(frozen=True)
+class Check:
     check: str
     value: float
     ok: bool

@@ -10,6 +10,7 @@ import numpy as np
 from ebayes.core.method import Method, Settings, Solution
 from ebayes.core.model import Model
 from ebayes.core.posterior import Hierarchical, PlugIn
+from ebayes.core.priors import Priors
 from ebayes.data.errors import check_choice, counted
 from ebayes.data.rows import Rows
 from ebayes.likelihoods.counts import Counts
@@ -118,6 +119,10 @@ class TransformedPosterior(Wrapped):
 
     def center(self) -> Array:
         return Hierarchical.center(self)
+
+    def drawn_priors(self, count: int, rng: np.random.Generator) -> Priors:
+        """The rule's own priors are on the scale of its transform, so the matched one stands in."""
+        return self.plug_in()[0][2].drawn(count, rng)
 
     def cdf(self, values: Array) -> Array:
         low, high = self.model.support

@@ -95,7 +95,7 @@ class Mode:
         square = self.precision.square(latent)
         if self.coef_prior is not None:
             gap = latent[self.system.count :] - self.coef_prior.mean
-            square += gap @ self.coef_prior.precision @ gap
+            square += float(gap @ self.coef_prior.precision @ gap)
         return latent, eta, rows, float(rows.value.sum() - square / 2)
 
     def _climb(self) -> None:
@@ -113,9 +113,8 @@ class Mode:
             slope = self.gathered(self.rows.score)
             slope[: system.count] -= self.precision.times(self.latent)
             if self.coef_prior is not None:
-                slope[system.count :] -= of_coef @ (
-                    self.latent[system.count :] - self.coef_prior.mean
-                )
+                gap = self.latent[system.count :] - self.coef_prior.mean
+                slope[system.count :] -= self.coef_prior.precision @ gap
             step = self.factor.solve(slope[:, None], self.moving)[:, 0]
             gain, length = float(np.einsum("i,i->", step, slope)), 1.0
             if system.rows.linear or gain < self._no_gain or (self.settled and count):
@@ -279,6 +278,20 @@ class Mode:
         """The value at the mode's own β."""
         extra = self.factor.log_det(self.counted) - self.factor.log_det(self.system.count)
         return self.value + extra / 2
+
+    @cached_property
+    def coef_shift(self) -> float:
+        """How many errors the joint mode of β is from its peak with the effects integrated out.
+
+        That grows as the root of the number of groups, if their posteriors are skewed. The value
+        at the peak is higher by half its square.
+        """
+        information, start = self.coef_information(), self.system.count
+        if self.moving > start:
+            shift = self.slopes[1][start:]
+        else:
+            shift = np.linalg.solve(information, self.gathered(self.rows.score)[start:])
+        return float(np.sqrt(abs(shift @ information @ shift)))
 
     def coef_information(self) -> Array:
         """X′V⁻¹X, the last block of the factor times itself."""

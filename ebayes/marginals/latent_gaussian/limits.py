@@ -4,6 +4,7 @@ First come limits from the curvature at the adjusted peak. They are exact for a 
 normal data, and good wherever a quantity is well known. The others are then profiled.
 """
 
+from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from ebayes.core.method import Settings
 from ebayes.marginals.latent_gaussian import profile
 from ebayes.marginals.latent_gaussian.approximation import Approximation, GroupEffects
 from ebayes.marginals.latent_gaussian.marginal import LatentGaussian
-from ebayes.marginals.latent_gaussian.objective import Objective, Trial
+from ebayes.marginals.latent_gaussian.objective import Trial
 from ebayes.marginals.latent_gaussian.posterior import Adjusted
 from ebayes.marginals.latent_gaussian.search import climb_from
 from ebayes.numerics.arrays import Array
@@ -69,7 +70,7 @@ class _Profiler:
 
     def __init__(self, fitted: Trial, start: Trial, z: float) -> None:
         self.start, self.z = start, z
-        self.objective = Objective(start.objective.system, True, start.objective.nodes)
+        self.objective = replace(start.objective, adjusted=False)
         self.peak = fitted if fitted.objective == self.objective else None
 
     def limits(self, quantity: profile.Quantity, guesses: Array) -> list[float]:

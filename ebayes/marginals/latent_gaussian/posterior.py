@@ -192,7 +192,7 @@ def adjusted(marginal: LatentGaussian, point: LevelPriors, near: Trial | None = 
         errors=(system.whiten @ whitened @ system.whiten.T)[None],
         rho_errors=errors.rho.T[None] if len(errors.rho) else None,
     )
-    marginal.under(prior, peak.mode)
+    marginal.under(prior, peak.mode if peak.objective.restricted else None)
     return Adjusted(peak, errors, prior)
 
 

@@ -40,7 +40,7 @@ def quadrature(marginal: LatentGaussian, settings: Settings) -> Solution:
         marginal = LatentGaussian(model, nodes=_NODES[marginal.system.width])
     evidence = _Evidence(marginal, hyperprior)
     points = weighted_points(evidence.space, evidence)
-    if marginal.group_nodes > 1:
+    if not marginal.rows.linear and model.design.levels:
         points = corrected(points, evidence.beyond_laplace)
     priors = LevelPriors.of(
         np.array(points.findings),
@@ -138,7 +138,9 @@ class _Evidence:
         return mode.value, mode.latent[self.system.count :].copy()
 
     def beyond_laplace(self, values: Values) -> float:
-        return self._mode(values, self.nodes).beyond_laplace
+        """What exact integrals over a single grouping add, and the coefficients' true peak."""
+        mode = self._mode(values, self.nodes)
+        return mode.beyond_laplace + mode.coef_shift**2 / 2
 
     def _mode(self, values: Values, nodes: int) -> Mode:
         system, shares = self.system, values.shares[: len(self.lkj.beta)]

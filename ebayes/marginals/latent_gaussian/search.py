@@ -19,6 +19,7 @@ from ebayes.numerics.fields import EDGE
 from ebayes.priors.levels import PHI
 
 _MOST_STEPS = 200
+_FAR = 1.5  # in standard errors
 
 
 class Peak(NamedTuple):
@@ -84,7 +85,10 @@ def adjusted_peak(system: System, near: Trial, nodes: int) -> Peak:
     reach = np.sqrt(b**2 + 4 * information)
     lifted = np.where(b > 0, (b + reach) / (2 * information), 2 / np.maximum(reach - b, 1e-300))
     enough = min(1e-7 * len(system.index), 0.02)
-    objective = Objective(system, True, nodes, adjusted=True)
+    # Laplace's method over β errs once its joint mode is far from the peak. That takes so many
+    # groups that restricting the likelihood would change little anyway.
+    restricted = system.rows.linear or near.mode.coef_shift < _FAR
+    objective = Objective(system, restricted, nodes, adjusted=True)
     of_rho = slice(len(system.directions), len(system.directions) + len(near.rho))
     margin = 1 / (
         3 + np.abs(near.model[1][of_rho]) + np.sqrt(np.abs(near.model[2].diagonal()[of_rho]))

@@ -8,6 +8,7 @@ from scipy.special import expit, logsumexp, roots_hermitenorm
 
 import ebayes as eb
 from benchmarks import variance_coverage
+from tests.marginals.latent_gaussian.panels import PANEL, covariance, panel_model
 from tests.support import ROOT
 
 HALF_CHI_SQUARE = stats.chi2.ppf(0.95, 1) / 2
@@ -60,6 +61,22 @@ def test_the_limits_of_an_autoregression_are_those_of_its_profile():
         of_sd = highest(lambda v, sd=sd: at(sd, np.tanh(v[0])), [0.5])
         of_rho = highest(lambda v, rho=rho: at(v[0], rho), [1.0])
         assert top - np.array([of_sd, of_rho]) == pytest.approx(HALF_CHI_SQUARE, abs=0.05)
+
+
+def test_a_limit_is_found_where_the_climbs_stall():
+    fit = eb.fit(panel_model("estimates", "~ x + rw1(year | area) + ar1(year)"))
+    walk, basis = covariance("rw1(year | area)", PANEL), np.c_[np.ones(len(PANEL)), PANEL.x]
+
+    def at(sd, others):
+        cov = sd**2 * covariance("ar1(year)", PANEL, np.tanh(others[0])) + others[1] ** 2 * walk
+        return restricted(PANEL.y, basis, cov + np.diag(PANEL.se**2 + others[2] ** 2))
+
+    level = fit.prior["levels"]["ar1(year)"]
+    top, end = (
+        highest(lambda others, side=side: at(level[side]["Intercept"], others), [0.5, 0.3, 0.5])
+        for side in ("sd", "sd_lower")
+    )
+    assert top - end == pytest.approx(HALF_CHI_SQUARE, abs=0.05)
 
 
 def test_coefficient_errors_of_rare_events_are_from_the_observed_information():
