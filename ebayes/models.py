@@ -13,7 +13,7 @@ from ebayes.core.model import Model
 from ebayes.core.priors import Prior
 from ebayes.core.reading import add_notes, read_model
 from ebayes.data.errors import InputError, check_choice
-from ebayes.data.formula import has_levels, is_formula
+from ebayes.data.formula import has_levels, has_offset, is_formula
 from ebayes.data.partitions import Partitions, as_partitions, is_partitioned
 from ebayes.data.summary import unnamed_columns
 from ebayes.fitting.options import checked
@@ -44,9 +44,10 @@ class Described(Model):
         """`data` may also be a model of that likelihood, which this one then becomes."""
         given = {**columns, "mean": mean, "unit": unit, "by": by}
         if is_partitioned(data):
-            if has_levels(mean) and by is None:
+            if (has_levels(mean) or has_offset(mean)) and by is None:
                 raise InputError(
-                    "Grouping terms in `mean=` need all the rows at once. Load them, or give `by=`."
+                    "Grouping terms and offsets in `mean=` need all the rows at once. Load them, or "
+                    "give `by=`."
                 )
             named = {k: v for k, v in options.items() if k in self.kind.extras} | given
             used = {k: v for k, v in named.items() if v is not None} | {"prior": prior}

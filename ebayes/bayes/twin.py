@@ -63,10 +63,9 @@ class Twin(ABC, Generic[M]):
         labels, likelihood = model.rows.labels.to_numpy(), model.likelihood
         data = mean_data(model).assign_coords({self.measured: labels[used]})
         name = "se" if model.size is None else likelihood.arguments[1]
-        data[name] = (
-            self.measured,
-            (likelihood.noise_sd(likelihood.y) if model.size is None else model.size)[used],
-        )
+        if (sizes := model.size) is None:
+            sizes = model.se if likelihood.noise else likelihood.noise_sd(likelihood.y)
+        data[name] = self.measured, sizes[used]
         if (trend := model.spread_design) is not None:
             data = data.assign_coords(spread_term=list(trend.names))
             data["Z"] = ("unit", "spread_term"), trend.matrix

@@ -9,12 +9,14 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy.special import ndtri
 
+from ebayes.core.auxiliary import Auxiliary
 from ebayes.core.links import LINKS
 from ebayes.core.named import NOISES
+from ebayes.core.response import Response
+from ebayes.core.tails import tail_chance
 from ebayes.data.errors import InputError, listing
 from ebayes.data.rows import Rows
 from ebayes.numerics.arrays import Array, Mask, Positions
-from ebayes.numerics.densities import NUMPY
 
 
 class Likelihood(ABC):
@@ -33,8 +35,19 @@ class Likelihood(ABC):
     """The columns that it reads; first the observation y."""
     link_name: ClassVar[str] = ""
     """`identity`, `log` or `logit`. For another link, give `link` and `inverse_link` instead."""
+    links: ClassVar[tuple[str, ...]] = ()
+    """Those that `link=` may name, the usual one first."""
     noise: str | None = None
-    """What records' noise is measured by: `sd`, `variance`, `shape` or `precision`."""
+    """What records' noise is measured by: `sd`, `variance`, `shape` or `precision`; or `fixed`."""
+    shapes: tuple[Auxiliary, ...] = ()
+    """Its further parameters, whose values follow the other arguments of the three functions."""
+    moments: Any = None
+    """A function of `xp`, the noise and θ, for a variance that is no multiple of the dispersion."""
+    is_discrete: ClassVar[bool] = False
+    is_concave: ClassVar[bool] = True
+    """Whether the log density is, in η."""
+    is_latent: ClassVar[bool] = False
+    """Whether η is the mean of a hidden variable. It then takes θ's place in those functions."""
     equation: str = ""
     """For the report."""
     is_normal: ClassVar[bool] = False
@@ -44,7 +57,7 @@ class Likelihood(ABC):
     """The model's other arguments that describe the data."""
     layout: ClassVar[tuple[str, ...]] = ("unit", "by")
     """The arguments that say which row is which."""
-    support: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
+    support: tuple[float, float] = (-np.inf, np.inf)
     transforms: ClassVar[Mapping[str, Any]] = {}
     """For the closed-form rules; the first is the default."""
 
@@ -64,6 +77,7 @@ class Likelihood(ABC):
         self.rows, self.options, self.y = rows, options, rows.columns[self.arguments[0]]
         self.dispersion = rows.columns.get("dispersion", np.broadcast_to(1.0, len(rows)))
         """For records, φ once it has been fitted."""
+        self.response = Response(self)
         self.check(rows)
         self.noise_parameter = NOISES.get(self.noise or "")
 
@@ -78,10 +92,19 @@ class Likelihood(ABC):
         ends = [
             f"{word} {end:g}" for word, end in (("above", low), ("below", high)) if np.isfinite(end)
         ]
+        is_impossible = (y <= low) | (y >= high)
+        cure = f"Give values that are {' and '.join(ends) or 'finite'}, or choose another family."
+        if self.is_discrete:
+            is_impossible = (y < low) | np.isinf(y) | (y > np.floor(y))
+            cure = "Give whole numbers that are not negative; an exposure goes in offset(log(t))."
+        elif self.response.has_zeros:
+            is_impossible &= y != 0
+        elif np.any(y[is_impossible] == 0):
+            cure += " If the zeros are real, give them a chance of their own with `zero=`."
         rows.refuse(
-            (y <= low) | (y >= high),
+            is_impossible,
             lambda i: f"the value {y[i]:g} is impossible under the {self.name} likelihood",
-            f"Give values that are {' and '.join(ends) or 'finite'}, or choose another family.",
+            cure,
         )
         self.observed, self.informative = y, ~np.isnan(y)
         self.se = rows.columns.get("se", np.ones(len(y)))  # which are not known until the fit
@@ -115,13 +138,13 @@ class Likelihood(ABC):
 
     def noise_sd(self, theta: Array, /) -> Array:
         """The standard error of each raw value, given its true value."""
-        return np.asarray(np.sqrt(self.dispersion * self.sampling_variance(theta)))
+        size, response = self.filled()[1], self.response
+        eta = response.predictor(size, theta, response.known)
+        return np.asarray(np.sqrt(response.variance(size, eta, response.known)))
 
     def on_link_scale(self) -> tuple[Array, Array]:
         """Each raw value and its error, roughly, on the scale of η. Grids are laid out by these."""
-        eta, step = self.link(self.observed), 1e-6 * np.fmax(np.abs(self.link(self.observed)), 1)
-        slope = (self.inverse_link(eta + step) - self.inverse_link(eta - step)) / (2 * step)
-        return eta, self.noise_sd(self.observed) / np.abs(slope)
+        return self.response.rough(self.filled()[1])
 
     def filled(self) -> tuple[Array, Array]:
         """The y and the size of `log_density`. A row without data gets harmless ones."""
@@ -133,28 +156,13 @@ class Likelihood(ABC):
 
     def observe(self, pm: Any, xp: Any, size: Any, eta: Any, **data: Any) -> None:
         """Adds `y` to the open model, given PyMC and PyTensor."""
-        kind = type(self)
+        self.response.observe(pm, xp, size, eta, (), **data)
 
-        def logp(y: Any, size: Any, eta: Any) -> Any:
-            return kind.log_density(xp, y, size, eta)
-
-        def random(sizes: Any, eta: Any, rng: Any = None, size: Any = None) -> Any:
-            sizes, eta, _ = np.broadcast_arrays(sizes, eta, np.empty(() if size is None else size))
-            return kind.random(rng, sizes, kind.inverse_link(eta))
-
-        pm.CustomDist("y", size, eta, logp=logp, random=random, class_name=self.name, **data)
-
-    def tail(self, row: int, theta: Array, upper: bool, phi: float) -> Array | None:
+    def tail(self, row: int, theta: Array, upper: bool) -> Array | None:
         """The chance of a value at least so far out as a row's, at each θ; None if unknown."""
-        if (noise := self.noise_parameter) is None or self.is_normal:
+        if not self.noise and not self.response.is_changed:
             return None
-        # The density is summed outwards from that value, over steps that grow.
-        middle, se = (part[row] for part in self.on_link_scale())
-        steps = np.expm1(np.linspace(0, 4, 400)) * se * np.sqrt(phi / self.dispersion[row])
-        y = self.inverse_link(middle + (steps if upper else -steps))[:, None]
-        with np.errstate(all="ignore"):
-            density = np.exp(self.log_density(NUMPY, y, noise.of(phi), self.link(theta)))
-        return np.asarray(np.abs(np.trapezoid(np.nan_to_num(density), y, axis=0)))
+        return tail_chance(self.apart(np.array([row])), theta, upper)
 
     @classmethod
     def translate(cls, rows: Rows, options: Mapping[str, Any]) -> Rows:
@@ -163,10 +171,13 @@ class Likelihood(ABC):
 
     def simulate(self, truth: Array, rng: np.random.Generator, scale: Array | None = None) -> Array:
         """New observations for each row of true values, and of the variances' `scale`."""
-        size = self.filled()[1]
+        size, response = self.filled()[1], self.response
         if scale is not None and (noise := self.noise_parameter) is not None:
             size = noise.of(scale)[:, None]
-        return np.where(self.informative, self.random(rng, size, truth), np.nan)
+        if not (response.is_bent or self.shapes):
+            return np.where(self.informative, self.random(rng, size, truth), np.nan)
+        eta = response.predictor(size, truth, response.known)
+        return np.where(self.informative, response.random(rng, size, eta, response.known), np.nan)
 
     @cached_property
     def fractional(self) -> Mask:
@@ -225,3 +236,10 @@ def for_new_rows(likelihood: Likelihood, rows: Rows) -> Likelihood:
     return likelihood.on(
         replace(rows, columns={k: v for k, v in rows.columns.items() if k != "df"})
     )
+
+
+def on_link(likelihood: Likelihood, theta: Array) -> Array:
+    """The η at which each row has this true value."""
+    if not (response := likelihood.response).is_changed:
+        return likelihood.link(theta)
+    return response.predictor(likelihood.filled()[1], theta, response.known)

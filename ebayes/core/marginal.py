@@ -80,7 +80,11 @@ class Marginal(ABC, Generic[P]):
 
     def replicate(self, priors: P, rng: np.random.Generator) -> Array:
         """New data for each prior, from new true values, as `log_likelihood` has them."""
-        return self.model.likelihood.simulate(self.draw_population(priors, rng), rng, priors.scale)
+        return self.observe(self.draw_population(priors, rng), priors, rng)
+
+    def observe(self, truth: Array, priors: P, rng: np.random.Generator) -> Array:
+        """Data for each prior's true values, under whatever that prior says of the noise."""
+        return self.model.likelihood.simulate(truth, rng, priors.scale)
 
     def held_out(
         self, priors: P, codes: Positions, rng: np.random.Generator

@@ -2,13 +2,12 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ebayes.core.likelihood import Likelihood, for_new_rows
+from ebayes.core.likelihood import Likelihood, for_new_rows, on_link
 from ebayes.core.named import Named
 from ebayes.core.priors import Prior, Priors
 from ebayes.data.errors import InputError, counted
@@ -57,7 +56,8 @@ class Model:
             design = formula_design(formula, self.rows, self.informative, likelihood.options)
         known = partial(_known_mean, likelihood.link, self.stretch)
         self.design = design or known_design(known, self.rows)
-        if spread is None and isinstance(text := likelihood.options.get("spread"), str):
+        text = None if "spread" in self.design.predictors else likelihood.options.get("spread")
+        if spread is None and isinstance(text, str):
             spread = spread_design(text, self.rows, self.informative)
         self.spread_design = spread
 
@@ -96,10 +96,10 @@ class Model:
 
     def with_known_mean(self, mean: Array, positions: Positions | None = None) -> "Model":
         """These units, or some of them, under a prior mean that is held fixed."""
-        link = self.likelihood.link
+        offset = on_link(self.likelihood, mean)
         if positions is None or len(positions) == len(self):
-            return self.with_design(fixed_design(link(mean)))
-        return self.with_rows(self.rows.take(positions), fixed_design(link(mean[positions])))
+            return self.with_design(fixed_design(offset))
+        return self.with_rows(self.rows.take(positions), fixed_design(offset[positions]))
 
     def to_reported(self, values: Array) -> Array:
         return np.exp(values) if self.log else values * self.per if self.per else values
@@ -188,10 +188,11 @@ class Model:
         groups = self.rows.groups
         each = "" if self.rows.categories is None else f" × {self.rows.width}"
         by = "" if groups is None else f" in {counted(groups.nunique(), 'group')}"
-        is_implied = self.prior.conjugate or self.likelihood.noise
+        is_implied, options = self.prior.conjugate or self.likelihood.noise, self.likelihood.options
         prior = "" if is_implied else f", prior {self.prior.name}"
-        spread = self.likelihood.options.get("spread")
-        prior += "" if spread is None else f", spread {spread}"
+        for name in ("link", "spread", "dispersion", "zero"):
+            prior += "" if options.get(name) is None else f", {name} {options[name]}"
+        prior += ", truncated" * self.likelihood.response.truncated
         prior += ", on the log scale" * self.log + (f", per {self.per:,.10g}" if self.per else "")
         units = counted(len(self) // self.rows.width, "row" if self.design.levels else "unit")
         return f"{self.name}({units}{each}{by}, {mean}{prior})"
@@ -247,10 +248,7 @@ def without_units(model: Model, units: Positions) -> Model:
 
 def subset(model: Model, at: Positions) -> Model:
     """Some of the rows, under the design of all."""
-    design = model.design
-    levels = tuple(level.take(at) for level in design.levels)
-    offset = design.offset[at] if design.offset.ndim else design.offset
-    part = replace(design, offset=offset, basis=design.basis[at], levels=levels)
+    part = model.design.take(at)
     return _changed(model, for_new_rows(model.likelihood, model.rows.take(at)), part)
 
 

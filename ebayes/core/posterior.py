@@ -14,6 +14,8 @@ from ebayes.data.rows import Rows
 from ebayes.numerics.arrays import ALL, Array, Positions, Selection
 
 _OVERSHOOT = 0.1  # a limit that must pass the estimate goes this share further
+FOR_ROWS = "for the rows: "
+"""Starts the name of a summary's column that users do not see, and that a fit's rows keep."""
 
 
 class Settled(dict[str, Array]):

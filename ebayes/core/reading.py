@@ -11,12 +11,13 @@ import pandas as pd
 from ebayes.core.likelihood import Likelihood
 from ebayes.core.model import Model
 from ebayes.core.priors import Prior
+from ebayes.core.shared_errors import with_shared_errors
 from ebayes.data import notices
 from ebayes.data.alignment import square_in_order
 from ebayes.data.bars import split_bars
 from ebayes.data.errors import InputError, check_choice
 from ebayes.data.expressions import column_named, need_column, parse
-from ebayes.data.formula import is_formula, with_kinds
+from ebayes.data.formula import has_levels, has_offset, is_formula, side_formulas, with_kinds
 from ebayes.data.frames import as_frame, names_columns
 from ebayes.data.labels import factorized
 from ebayes.data.neighbours import area_names, areas_of, as_map, links_of
@@ -60,8 +61,10 @@ def read_model(
     if options.get("cov") is not None:
         cov, notes = square_in_order(options["cov"], labellings(rows), "cov")
         options, rows = {**options, "cov": cov}, replace(rows, notes=(*rows.notes, *notes))
+        if has_levels(formula) or has_offset(formula):
+            options, rows = {**options, "cov": None}, with_shared_errors(rows, cov)
     rows = with_errors_as_columns(kind, options, formula, rows)
-    rows = with_kinds(rows, formula, options.get("spread"))
+    rows = with_kinds(rows, formula, options)
     options, notes = _with_map(options, formula, rows, given.get("unit"))
     model = Model(kind(rows, options), prior, None, formula, columns)
     add_notes(model, [*notes, *formula_notes(model), *notices.on_codes(rows, given)])
@@ -77,7 +80,7 @@ def new_rows(model: Model, data: Any, given: Mapping[str, Any]) -> Rows:
         raise InputError("predict takes a table in memory. Give it one partition at a time.")
     kind, values = type(model.likelihood), dict(given)
     for name in given:
-        known = (*kind.arguments, *kind.alternatives, *kind.layout, "mean")
+        known = (*kind.arguments, *kind.alternatives, *kind.layout, "mean", "weights")
         check_choice("argument", name, known, "predict")
     frame, first = None if data is None else as_frame(data), kind.arguments[0]
     rivals = [
@@ -182,7 +185,14 @@ def _read_rows(
 ) -> Rows:
     unit, by = values.pop("unit", None), values.pop("by", None)
     if "category" not in kind.layout:
-        return kind.translate(read_rows(data, unit, by, values), options)
+        rows = read_rows(data, unit, by, values)
+        weights = rows.columns.get("weights", np.ones(0))
+        rows.refuse(
+            ~(weights > 0) | np.isinf(weights),
+            lambda i: f"the weight is {'missing' if np.isnan(weights[i]) else f'{weights[i]:g}'}",
+            "Give finite `weights=` above zero. To leave a row out, leave its outcome empty.",
+        )
+        return kind.translate(rows, options)
     category = values.pop("category", options["category"])
     cells = read_cells(data, unit, by, category, {kind.arguments[0]: None} | values, categories)
     return kind.translate(cells, options)
@@ -194,7 +204,8 @@ def formula_notes(model: Model) -> list[str]:
     return [
         *model.design.notes,
         *(() if model.spread_design is None else model.spread_design.terms.notes),
-        *notices.on_types(rows, model.formula, options.get("spread")),
+        *(note for side in model.design.predictors.values() for note in side.terms.notes),
+        *notices.on_types(rows, model.formula, side_formulas(options)),
         *notices.on_labels(rows, model.formula, areas),
     ]
 

@@ -15,7 +15,7 @@ from ebayes.core import display
 from ebayes.core.display import describe, printable
 from ebayes.core.method import Settings, Solution
 from ebayes.core.model import Model, refuse_imported
-from ebayes.core.posterior import Hierarchical, Level, settled
+from ebayes.core.posterior import FOR_ROWS, Hierarchical, Level, settled
 from ebayes.core.progress import shows
 from ebayes.core.quiet import warn_unconverged
 from ebayes.core.reading import new_rows
@@ -176,8 +176,10 @@ def assemble(
     if not solution.converged:
         warn_unconverged(f"{method} did not converge. " + " ".join(solution.warnings))
     summary = solution.posterior.summary(settings.level)
-    if "se" in summary:  # raw records have had their errors estimated
-        model = model.with_rows(model.rows.with_columns(**_errors(model, summary)), model.design)
+    of_noise = [name for name in summary if name == "se" or name.startswith(FOR_ROWS)]
+    if of_noise:  # the rows' noise has been fitted
+        columns = {name.removeprefix(FOR_ROWS): summary[name] for name in of_noise}
+        model = model.with_rows(model.rows.with_columns(**columns), model.design)
     return Fit(
         model=model,
         method=method,
@@ -192,13 +194,6 @@ def assemble(
         idata=idata,
         internal=Internal(solution.posterior, summary, {"method": method, **options}),
     )
-
-
-def _errors(model: Model, summary: Mapping[str, Array]) -> dict[str, Array]:
-    if model.likelihood.is_normal:
-        return {"se": summary["se"]}
-    variance = model.likelihood.sampling_variance(summary["estimate"])
-    return {"se": summary["se"], "dispersion": summary["se"] ** 2 / variance}
 
 
 def _effects(fit: Fit, key: str) -> pd.DataFrame:
@@ -258,7 +253,8 @@ def heading(fit: Fit, warned: bool = False) -> list[str]:
 
 def _reported(model: Model, summary: Mapping[str, Array]) -> dict[str, Array]:
     raw = model.informative.any() or not model.imported
-    columns = ({"observed": model.observed, "se": model.se} if raw else {}) | dict(summary)
+    columns = {"observed": model.observed, "se": model.se} if raw else {}
+    columns |= {name: values for name, values in summary.items() if not name.startswith(FOR_ROWS)}
     columns |= {
         k: model.to_reported(columns[k])
         for k in ("observed", "estimate", "lower", "upper")

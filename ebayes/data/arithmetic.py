@@ -33,8 +33,6 @@ FUNCTIONS: dict[str, Any] = {
 _INSTEAD = {
     "ifelse": "(test) * yes + (!test) * no",
     "as.numeric": "I(1 * x)",
-    "relevel": "C(x, levels=[...]), with the reference first",
-    "ns": "cr(x, df=4)",
     "asin": "arcsin(x)",
     "min": "pmin(x, y)",
     "max": "pmax(x, y)",

@@ -14,7 +14,8 @@ from ebayes.data.earlier import EarlierEvaluator
 from ebayes.data.errors import InputError, listing
 from ebayes.data.factor_kinds import Basis, Categories, Factor, Numbers
 from ebayes.data.kinds import Kind, as_numbers
-from ebayes.data.labels import factorized, label_text
+from ebayes.data.labels import factorized, label_text, positions
+from ebayes.data.natural_splines import natural_spline
 from ebayes.data.rows import Rows
 from ebayes.data.syntax import Call, Node, columns_in, written
 from ebayes.data.wilkinson import check_size
@@ -25,16 +26,19 @@ OPTIONS = {
     "C": ("contrasts", "levels", "spans_intercept"),
     "factor": ("levels",),
     "as.factor": (),
+    "relevel": ("ref",),
     "I": (),
+    "offset": (),
     "center": (),
     "scale": ("center", "scale", "ddof"),
     "poly": ("degree", "raw"),
     "bs": ("df", "knots", "degree", "include_intercept", *_BOUNDS, "extrapolation"),
+    "ns": ("df", "knots"),
     "cr": ("df", "knots", *_BOUNDS, "constraints", "cyclic", "extrapolation"),
 }
 """The functions that only a formula has, and their options in order."""
 FUNCTIONS = (*OPTIONS, *arithmetic.FUNCTIONS)
-LEARNING = ("center", "scale", "poly", "bs", "cr")
+LEARNING = ("center", "scale", "poly", "bs", "ns", "cr")
 """These learn from all the rows, and keep what they learned for new ones."""
 
 
@@ -98,6 +102,10 @@ class Factors:
         options, first = self._options(node), node.arguments[0]
         if node.function == "I":
             return self.evaluator.value(first)
+        if node.function == "offset":
+            return np.asarray(self.evaluator.numbers(first), float)
+        if node.function == "relevel":
+            return self._with_reference(node, self.evaluator.value(first), options.get("ref"))
         if node.function in LEARNING:
             return self._transformed(node, np.asarray(self.evaluator.numbers(first)), options)
         categories = self._categories(
@@ -139,6 +147,18 @@ class Factors:
         )
         return Categories(codes, known)
 
+    def _with_reference(self, node: Call, values: Any, reference: Any) -> Categories:
+        if type(values) is Categories:  # as in relevel(factor(g), ref = 2)
+            values = pd.Categorical.from_codes(values.codes, values.levels)
+        if node in self.learned.levels:
+            return self._categories(node, values, None)
+        known = self._levels(pd.Series(values))
+        if (at := positions(known, [reference])[0]) < 0:
+            raise InputError(
+                f"{self.place}: {written(node)} needs ref= as one of {listing(known)}. Check it."
+            )
+        return self._categories(node, values, [known[at], *known.delete(at)])
+
     def _levels(self, values: "pd.Series[Any]") -> "pd.Index[Any]":
         """In their own order if they have one, and otherwise sorted."""
         if not (self.learned.earlier or isinstance(values.dtype, pd.CategoricalDtype)):
@@ -155,7 +175,8 @@ class Factors:
         state = self.learned.states.setdefault(node, {})
         state = dict(state) if self.new else state
         try:
-            result = TRANSFORMS[node.function](x, **options, _state=state)
+            transform = natural_spline if node.function == "ns" else TRANSFORMS[node.function]
+            result = transform(x, **options, _state=state)
         except Exception as error:  # formulaic has errors of its own for splines
             reason = re.split(r"\. |, which", str(error))[0].rstrip(".")
             cure = "Keep to the fitted range, or give extrapolation='extend'."

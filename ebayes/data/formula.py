@@ -1,5 +1,6 @@
 """Model matrices from formulas such as "~ x + C(region)"."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import compress
@@ -72,6 +73,10 @@ def is_formula(value: object) -> bool:
     return isinstance(value, str) and "~" in value
 
 
+def has_offset(mean: Any) -> bool:
+    return is_formula(mean) and bool(re.search(r"(?<![\w.`])offset\s*\(", mean))
+
+
 def has_levels(mean: Any) -> bool:
     return is_formula(mean) and bool(split_bars(mean)[1])
 
@@ -105,21 +110,41 @@ def columns_of(
     return tuple(dict.fromkeys(names))
 
 
-def with_kinds(rows: Rows, mean: str | None, spread: Any = None) -> Rows:
+def side_formulas(options: Mapping[str, Any]) -> dict[str, str]:
+    """Those of a model beside its mean."""
+    given = {name: options.get(name) for name in ("zero", "dispersion", "spread")}
+    return {name: str(formula) for name, formula in given.items() if is_formula(formula)}
+
+
+def with_kinds(rows: Rows, mean: str | None, options: Mapping[str, Any]) -> Rows:
     """With the types of the formulas' columns decided, for every part of the table alike."""
     names = [*columns_of(mean, rows, labels=False)]
     names += [name for name in times_of(mean) if expressions.column_named(name, rows.frame)]
-    names += columns_of(spread if is_formula(spread) else None, rows, False, "spread")
+    for argument, formula in side_formulas(options).items():
+        names += columns_of(formula, rows, False, argument)
     return replace(rows, kinds={name: rows.kind(name) for name in names})
 
 
 def build_terms(
-    formula: str, rows: Rows, argument: str = "mean", full_rank: bool = True
+    formula: str,
+    rows: Rows,
+    argument: str = "mean",
+    full_rank: bool = True,
+    takes_offsets: bool = False,
 ) -> tuple[Terms, Array]:
     """The slopes of a grouping term have a prior, and so need not be of `full_rank`."""
     if formula.replace(" ", "") == "~1":
         return INTERCEPT, INTERCEPT.matrix(rows)
     outline, learned = _checked(formula, rows, argument), Learned(rows.earlier)
+    offsets = {alias for alias, node in outline.factors.items() if node.argument_of("offset")}
+    is_crossed = (
+        len(t.factors) > 1 and offsets & {f.expr for f in t.factors} for t in outline.terms
+    )
+    if offsets and (not takes_offsets or any(is_crossed)):
+        raise InputError(
+            f"{rows.about(argument)}: offset() is added to a model's mean as a term of its own, "
+            "as in '~ x + offset(log(t))'. Move it there."
+        )
     reader, factors, widths = Factors(rows, argument, learned, new=False), {}, {}
     for alias, node in outline.factors.items():
         if (column := bare(node).column) is not None:

@@ -10,7 +10,7 @@ from ebayes.data import calendars
 from ebayes.data.errors import listing
 from ebayes.data.expressions import column_named
 from ebayes.data.factors import bare
-from ebayes.data.formula import columns_of, factors_of, is_formula, times_of
+from ebayes.data.formula import columns_of, factors_of, times_of
 from ebayes.data.kinds import as_numbers
 from ebayes.data.labels import label_text, spelled_alike
 from ebayes.data.missing import CODE, MISSING, codes_among
@@ -40,10 +40,10 @@ def on_codes(rows: Rows, given: Mapping[str, Any]) -> Iterator[str]:
             )
 
 
-def on_types(rows: Rows, mean: str | None, spread: Any) -> Iterator[str]:
+def on_types(rows: Rows, mean: str | None, others: Mapping[str, str]) -> Iterator[str]:
     """Covariates and times whose type had to be inferred from how they are written."""
     factors = factors_of(mean, rows)
-    factors += factors_of(spread if is_formula(spread) else None, rows, "spread")
+    factors += [node for name, text in others.items() for node in factors_of(text, rows, name)]
     for name in dict.fromkeys(filter(None, (bare(node).column for node in factors))):
         kind, values = rows.kind(name), rows.series("mean", name)
         is_text = pd.api.types.infer_dtype(values.iloc[:100]) == "string"

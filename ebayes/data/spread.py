@@ -1,4 +1,4 @@
-"""`spread=`: the logarithm of the prior's spread is linear in covariates."""
+"""`spread=`, `dispersion=` and `zero=`: a logarithm or a logit that is linear in covariates."""
 
 from dataclasses import dataclass, replace
 
@@ -40,11 +40,17 @@ class SpreadDesign:
         return replace(self, matrix=self.terms.matrix(rows)[:, 1:])
 
 
-def spread_design(formula: str, rows: Rows, informative: Mask) -> SpreadDesign:
+def spread_design(
+    formula: str, rows: Rows, informative: Mask, argument: str = "spread"
+) -> SpreadDesign:
     if split_bars(formula)[1]:
-        raise rows.error("`spread=` takes no grouping terms. Write C(group) for a spread in each.")
-    terms, matrix = build_terms(formula, rows, "spread")
+        raise rows.error(
+            f"`{argument}=` takes no grouping terms. Write C(group) for a {argument} in each."
+        )
+    terms, matrix = build_terms(formula, rows, argument)
     if terms.names[:1] != ("Intercept",):
-        raise rows.error("`spread=` needs its intercept. Take the 0 or the -1 out of the formula.")
-    orthonormalizer(used := matrix[informative], terms.names, rows, "spread")
+        raise rows.error(
+            f"`{argument}=` needs its intercept. Take the 0 or the -1 out of the formula."
+        )
+    orthonormalizer(used := matrix[informative], terms.names, rows, argument)
     return SpreadDesign(terms, used[:, 1:].mean(axis=0), used[:, 1:].std(axis=0), matrix[:, 1:])

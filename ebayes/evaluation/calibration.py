@@ -106,7 +106,7 @@ def calibrate(
 def _ranks(twin: Any, options: Any, item: tuple[Priors, Any, int]) -> tuple[Array, bool]:
     model, prior, rng = twin.model, item[0], np.random.default_rng(item[2])
     truth = twin.marginal.draw_population(prior, rng) if item[1] is None else item[1].reshape(1, -1)
-    full = run(model.with_data(model.likelihood.simulate(truth, rng, prior.scale)[0]), options, rng)
+    full = run(model.with_data(twin.marginal.observe(truth, prior, rng)[0]), options, rng)
     true = [*twin.monitored(prior).values(), truth[:, 0]]
     first = full.internal.posterior.draw(1000, rng, np.zeros(1, np.intp))[:, 0]
     priors = full.internal.posterior.hyperposterior()

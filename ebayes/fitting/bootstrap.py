@@ -23,7 +23,7 @@ def resampled(
     model: Model, fitted: Marginal[Any], prior: Priors, rng: np.random.Generator
 ) -> Model:
     """`model` with data drawn afresh from a fitted prior, which may have a design of its own."""
-    data = model.likelihood.simulate(fitted.draw_population(prior, rng), rng, prior.scale)[0]
+    data = fitted.observe(fitted.draw_population(prior, rng), prior, rng)[0]
     scale = random_scales(model.likelihood, 1, rng)[0]
     return model.with_data(data, scale * (1 if prior.scale is None else prior.scale[0]))
 

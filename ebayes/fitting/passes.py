@@ -136,7 +136,7 @@ def stand_in(family: Any, source: Partitions, passes: Passes, size: int) -> Mode
     model.reusable = {**model.reusable, **({"unit": unit} if isinstance(unit, str) else {})}
     if formula.replace(" ", "") in ("", "~1"):
         return model
-    model = model.with_rows(with_kinds(model.rows, formula), model.design)
+    model = model.with_rows(with_kinds(model.rows, formula, {}), model.design)
     model.formula, (terms, matrix) = formula, build_terms(formula, model.rows)
     identity = np.eye(len(terms.names))
     plain = Design(np.zeros(()), matrix, identity, terms.names, partial(terms_alone, terms))

@@ -41,7 +41,7 @@ def _after(_: Any, marginal: Marginal[Any], priors: Priors, theta: Any, rng: Any
 
 def _before(twin: Any, marginal: Marginal[Any], priors: Priors, _: Any, rng: Any) -> list[Array]:
     theta = twin.draw_true_values(marginal, priors, rng)
-    return [theta, marginal.model.likelihood.simulate(theta, rng, priors.scale)]
+    return [theta, marginal.observe(theta, priors, rng)]
 
 
 def _for_all(

@@ -23,6 +23,7 @@ from ebayes.data.rows import Rows, split
 from ebayes.io import format_1
 from ebayes.io.format_1 import EarlierLimits
 from ebayes.likelihoods.families import SHIPPED
+from ebayes.likelihoods.gaussian import GaussianLikelihood
 from ebayes.marginals.conjugate_counts.rules import Bridge, TransformedPosterior
 from ebayes.marginals.imported.posterior import ImportedPosterior
 from ebayes.marginals.imported.reading import imported
@@ -52,7 +53,10 @@ _KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "trend priors": (TrendPriors, (*_PRIOR, "trend")),
     "vector priors": (VectorPriors, (*_PRIOR, "cov", "cov_errors", "cov_axes")),
     "mixtures": (Mixtures, (*_PRIOR, "share", "shift", "width", "values")),
-    "level priors": (LevelPriors, (*_PRIOR, "cov", "errors", "effects", "rho", "rho_errors")),
+    "level priors": (
+        LevelPriors,
+        (*_PRIOR, "cov", "errors", "effects", "rho", "rho_errors", "psi", "psi_errors"),
+    ),
     "limit": (Limit, ("constant", "power")),
     "relative": (Relative, ("source", "mean")),
     "conjugate": (AveragedPosterior, _AVERAGED),
@@ -92,7 +96,7 @@ def model_state(model: Model) -> dict[str, Any]:
 def restore_model(state: Mapping[str, Any]) -> Model:
     if state["family"] == "PyMC":
         return imported(Rows(**state["rows"]), Source(*(state[key] for key in _SOURCE)))
-    shipped = {kind.name: kind for kind in SHIPPED.values()}
+    shipped = {kind.name: kind for kind in (*SHIPPED.values(), GaussianLikelihood)}
     kind = shipped.get(state["family"]) or _named(Likelihood, state["family"])
     options = dict(state["settings"])
     formula, columns = options.pop("formula"), options.pop("columns")

@@ -14,6 +14,7 @@ from ebayes.stein.transforms import PROPORTIONS
 class BinomialLikelihood(Counts):
     name, arguments, alternatives = "Binomial", ("successes", "trials"), ("proportion",)
     support, transforms = (0.0, 1.0), PROPORTIONS
+    links = ("logit", "probit", "cloglog", "log", "identity")
     link_name, equation = "logit", "successesᵢ ~ Binomial(trialsᵢ, θᵢ)"
 
     def check(self, rows: Rows) -> None:
@@ -51,7 +52,9 @@ class BinomialLikelihood(Counts):
         need_whole(self, "This twin")
         pm.Binomial("y", xp.cast(size, "int64"), logit_p=eta, **data)
 
-    def tail(self, row: int, theta: Array, upper: bool, phi: float) -> Array:
+    def tail(self, row: int, theta: Array, upper: bool) -> Array | None:
+        if self.response.is_bent:
+            return super().tail(row, theta, upper)
         y = self.count[row] + (not upper)
         return np.asarray((betainc if upper else betaincc)(y, self.size[row] - y + 1, theta))
 

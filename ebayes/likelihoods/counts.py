@@ -17,6 +17,7 @@ from ebayes.numerics.arrays import Array, Mask
 
 class Counts(Likelihood):
     extras: ClassVar[tuple[str, ...]] = ("per", "spread", "neighbours")
+    is_discrete = True
     count: Array
     size: Array
     """Both are zero for a unit without information."""
@@ -38,9 +39,18 @@ class Counts(Likelihood):
     @classmethod
     def translate(cls, rows: Rows, options: Mapping[str, Any]) -> Rows:
         (share,), (count, size) = cls.alternatives, cls.arguments
-        return _as_counts(rows, share, count, size, options.get("per"))
+        rows = _as_counts(rows, share, count, size, options.get("per"))
+        if "weights" not in (columns := dict(rows.columns)):
+            return rows
+        weights = columns.pop("weights")  # a row is the mean of so many
+        columns[size] = columns.get(size, 1) * weights
+        if count in columns:
+            columns[count] = columns[count] * weights
+        return replace(rows, columns=columns)
 
     def noise_sd(self, theta: Array) -> Array:
+        if self.response.is_bent:
+            return np.where(self.informative, super().noise_sd(theta), np.nan)
         size = np.where(self.informative, self.size, np.nan)
         return np.sqrt(self.sampling_variance(theta) / size)
 
@@ -48,10 +58,14 @@ class Counts(Likelihood):
         return self.count, np.where(self.informative, self.size, 1)
 
     def simulate(self, truth: Array, rng: np.random.Generator, scale: Array | None = None) -> Array:
+        if self.response.is_bent:
+            return super().simulate(truth, rng)
         return np.where(self.informative, self.random(rng, self.size, truth), np.nan)
 
     def on_link_scale(self) -> tuple[Array, Array]:
         """A unit without events stands where it would expect a fiftieth of one."""
+        if self.response.is_changed:
+            return super().on_link_scale()
         size = np.where(self.informative, self.size, np.nan)
         margin = 0.02 * np.minimum(self.support[1] * size, 1)
         rate = np.clip(self.count, margin, self.support[1] * size - margin) / size

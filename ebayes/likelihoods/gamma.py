@@ -13,7 +13,7 @@ from ebayes.numerics.arrays import Array
 
 class GammaLikelihood(Likelihood):
     name, support = "Gamma", (0.0, np.inf)
-    link_name, noise = "log", "shape"
+    link_name, noise, links = "log", "shape", ("log", "identity")
     equation = "yᵢ ~ Gamma(noise shape, rate = noise shape / θᵢ)"
 
     @staticmethod

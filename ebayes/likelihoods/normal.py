@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from ebayes.core.likelihood import Likelihood
+from ebayes.core.shared_errors import OWN, own_variance, shared_errors
 from ebayes.data import faint
 from ebayes.data.errors import InputError
 from ebayes.data.rows import Rows
@@ -98,7 +99,7 @@ class NormalLikelihood(Estimates):
     name, arguments = "Normal", ("y", "se", "var")
     extras = ("cov", "df", "confidence", "log", "spread", "neighbours")
     alternatives = (*Estimates.alternatives, "df")
-    equation = "yᵢ ~ Normal(θᵢ, seᵢ²)"
+    equation, links = "yᵢ ~ Normal(θᵢ, seᵢ²)", ("identity", "log")
 
     @classmethod
     def translate(cls, rows: Rows, options: Mapping[str, Any]) -> Rows:
@@ -142,6 +143,8 @@ class NormalLikelihood(Estimates):
             self.errors = Errors(y, variance, self.informative, df)
             if "df" in rows.columns:
                 self._moderate(y, variance)
+            if OWN in rows.columns:
+                self.equation = "y ~ Normal(θ, V), with the covariance V that was given"
         else:
             cov = read_covariance(self.options["cov"], rows)
             self.equation = "y ~ Normal(θ, V), with the covariance V that was given"
@@ -181,6 +184,11 @@ class NormalLikelihood(Estimates):
     def simulate(self, truth: Array, rng: np.random.Generator, scale: Array | None = None) -> Array:
         if self.noise and scale is not None:  # it is the noise's own variance
             return np.where(self.informative, rng.normal(truth, scale[:, None] ** 0.5), np.nan)
+        if (shared := shared_errors(self.rows)) is not None:
+            values = rng.standard_normal((len(truth), shared.effects.max() + 1))
+            truth = truth + np.einsum("jim,im->ji", values[:, shared.effects], shared.weights)
+            own = np.sqrt(own_variance(self.rows, self.errors.variance))
+            return np.where(self.informative, rng.normal(truth, own), np.nan)
         noise = self.errors.noise(len(truth), rng) * (1 if scale is None else scale[:, None] ** 0.5)
         return np.where(self.informative, truth + noise, np.nan)
 

@@ -14,6 +14,7 @@ from ebayes.stein.transforms import RATES
 class PoissonLikelihood(Counts):
     name, arguments, alternatives = "Poisson", ("counts", "exposure"), ("rate",)
     support, transforms = (0.0, np.inf), RATES
+    links = ("log", "identity")
     link_name, equation = "log", "countᵢ ~ Poisson(exposureᵢ × θᵢ)"
 
     def check(self, rows: Rows) -> None:
@@ -48,7 +49,9 @@ class PoissonLikelihood(Counts):
         need_whole(self, "This twin")
         pm.Poisson("y", size * xp.exp(eta), **data)
 
-    def tail(self, row: int, theta: Array, upper: bool, phi: float) -> Array:
+    def tail(self, row: int, theta: Array, upper: bool) -> Array | None:
+        if self.response.is_bent:
+            return super().tail(row, theta, upper)
         y = self.count[row] + (not upper)
         return np.asarray((gammainc if upper else gammaincc)(y, self.size[row] * theta))
 

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from ebayes.data.covariances import checked_covariances
 from ebayes.data.rows import Rows
 from ebayes.likelihoods.binomial import BinomialLikelihood
 from ebayes.likelihoods.cells import Cells
-from ebayes.likelihoods.errors import checked_covariances, read_estimates, read_variances
+from ebayes.likelihoods.errors import read_estimates, read_variances
 from ebayes.likelihoods.normal import Estimates
 from ebayes.numerics.arrays import Array, Mask
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ebayes.core.model import Model
+from ebayes.core.model import Model, known_spread
 from ebayes.data.errors import InputError
 
 
@@ -31,22 +31,35 @@ REFUSALS = (
         "Change `prior=`",
         lambda model: model.prior.is_mixture,
     ),
-    Refusal("`cov=`", "the rows' errors must be independent", "Give `se=`", _given("cov")),
     Refusal(
         "one number for `df=`",
         "the errors' common scale is not fitted with levels",
         "Leave out `df=`, or give it as a column",
         _given("df"),
     ),
-    Refusal("`spread=`", "the rows share one spread", "Leave out `spread=`", _given("spread")),
+    Refusal(
+        "a number for `spread=`",
+        "every variance is then fitted",
+        "Give a formula, or leave out `spread=`",
+        lambda model: known_spread(model) is not None,
+    ),
+    Refusal(
+        "`spread=` and no prior for the rows",
+        "they then have no spread",
+        "For records, give `dispersion=` to from_formula",
+        lambda model: _given("spread")(model) and not model.prior.has_spread,
+    ),
 )
 
 
 def check_terms(model: Model) -> None:
-    for refusal in REFUSALS if model.design.levels else ():
+    for refusal in REFUSALS if model.design.is_latent else ():
         if refusal.applies(model):
+            terms = [
+                f"grouping terms, such as that for {level.key}" for level in model.design.levels
+            ]
             raise InputError(
-                f"{model.name} with {refusal.what} takes no grouping terms, such as that for "
-                f"{model.design.levels[0].key}, since {refusal.reason}. {refusal.cure}; or change "
+                f"{model.name} with {refusal.what} takes no {[*terms, 'offset'][0]}, "
+                f"since {refusal.reason}. {refusal.cure}; or change "
                 "`mean=`."
             )

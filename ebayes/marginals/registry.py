@@ -170,14 +170,14 @@ def pairing(model: Model) -> Pairing:
         conjugate = replace(conjugate, twin="normal_normal:StudentTwin")
     elif conjugate is _estimates and model.likelihood.options.get("cov") is not None:
         conjugate = replace(conjugate, twin="normal_normal:CorrelatedTwin")
-    if model.likelihood.options.get("spread") is not None:
+    if model.likelihood.options.get("spread") is not None and not model.design.is_latent:
         assert conjugate is not None
         _check_spread(model)
         names = list(_BY_UNIT) if model.size is None else ["ml", "adm"]
         methods = {name: _BY_UNIT[name] for name in names}
         methods["quadrature"] = Method(of_spreads, by_importance=True)
         return replace(conjugate, methods=methods)
-    if model.design.levels or not (model.prior.conjugate or model.prior.is_mixture):
+    if model.design.is_latent or not (model.prior.conjugate or model.prior.is_mixture):
         first = "reml" if model.likelihood.is_normal else "ml"
         marginal, bayes = (partial(_on_levels, name) for name in ("LatentGaussian", "levels_bayes"))
         methods = {first: _LEVELS[first]} | _LEVELS

@@ -5,12 +5,17 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, gammaln
+from scipy.special import erfc, expit, gammaln
 
 NUMPY = SimpleNamespace(
-    **vars(np), gammaln=gammaln, sigmoid=expit, softplus=partial(np.logaddexp, 0)
+    **vars(np),
+    eq=lambda first, second: 1.0 * np.equal(first, second),
+    erfc=lambda x: erfc(np.clip(x, -12, 12)),  # which keeps its logarithm finite
+    gammaln=gammaln,
+    sigmoid=expit,
+    softplus=partial(np.logaddexp, 0),
 )
-"""NumPy, with three functions that PyTensor has."""
+"""NumPy, with some functions that PyTensor has."""
 
 
 def log_normal(distance: Any, log_det: Any, count: Any = 1) -> Any:

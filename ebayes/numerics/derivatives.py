@@ -11,7 +11,10 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from scipy.special import digamma, expit, gammaln, polygamma
+from scipy.special import expit, gammaln
+
+from ebayes.numerics.densities import NUMPY
+from ebayes.numerics.polygamma import polygamma
 
 
 class Formula:
@@ -61,7 +64,9 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sigmoid": lambda x: expit(np.clip(x, -150, 34)),
     "softplus": lambda x, sigmoid: np.maximum(x, 0) - np.log(np.maximum(sigmoid, 1 - sigmoid)),
     "gammaln": gammaln,
-    "polygamma": lambda x, order: polygamma(int(order), x) if order else digamma(x),
+    "eq": NUMPY.eq,
+    "erfc": NUMPY.erfc,
+    "polygamma": lambda x, order: polygamma(int(order), x),
 }
 _SLOPES: dict[str, Callable[..., Any]] = {  # of f, in its first part x
     "neg": lambda f, x: -1,
@@ -70,6 +75,8 @@ _SLOPES: dict[str, Callable[..., Any]] = {  # of f, in its first part x
     "log": lambda f, x: 1 / x,
     "log1p": lambda f, x: 1 / (1 + x),
     "sqrt": lambda f, x: 0.5 / f,
+    "eq": lambda f, x, other: 0,
+    "erfc": lambda f, x: _applied("exp", -(x**2)) * (-2 / np.pi**0.5),
     "sigmoid": lambda f, x: f * (1 - f),
     "softplus": lambda f, x, sigmoid: sigmoid,
     "gammaln": lambda f, x: _applied("polygamma", x, 0),
@@ -112,7 +119,7 @@ def _applied(operation: str, *given: Any) -> Formula:
 SYMBOLS = SimpleNamespace(
     **{
         name: partial(_applied, name)
-        for name in ("exp", "expm1", "log", "log1p", "sqrt", "sigmoid", "gammaln")
+        for name in ("exp", "expm1", "log", "log1p", "sqrt", "sigmoid", "gammaln", "erfc", "eq")
     },
     softplus=lambda x: _applied("softplus", x, _applied("sigmoid", x)),
 )
@@ -144,7 +151,14 @@ class Evaluator:
 
     def __init__(self, **data: Any) -> None:
         self.names = frozenset(data)
+        self.parent: Evaluator | None = None
         self.known: dict[Formula, Any] = {variable(name): values for name, values in data.items()}
+
+    def with_known(self, **more: Any) -> "Evaluator":
+        """One for which further values are fixed, and which shares what this one keeps."""
+        other = Evaluator(**more)
+        other.names, other.parent = self.names | other.names, self
+        return other
 
     def __call__(self, wanted: Sequence[Formula], given: Mapping[str, Any]) -> list[Any]:
         fresh = {variable(name): values for name, values in given.items()}
@@ -153,6 +167,8 @@ class Evaluator:
     def _value(self, f: Formula, fresh: dict[Formula, Any]) -> Any:
         if f.number is not None:
             return f.number
+        if self.parent is not None and f.variables <= self.parent.names:
+            return self.parent([f], {})[0]
         kept = self.known if f.variables <= self.names else fresh
         if f not in kept:
             kept[f] = _FUNCTIONS[f.operation](*(self._value(part, fresh) for part in f.parts))

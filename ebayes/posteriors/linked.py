@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import roots_hermitenorm
 
 from ebayes.core.distributions import Distribution
-from ebayes.core.likelihood import Likelihood
+from ebayes.core.links import Scale
 from ebayes.numerics.arrays import Array
 
 _NODES, _WEIGHTS = roots_hermitenorm(9)
@@ -17,10 +17,10 @@ _NODES, _WEIGHTS = roots_hermitenorm(9)
 @dataclass(frozen=True)
 class Linked(Distribution):
     inner: Distribution
-    kind: type[Likelihood]
+    kind: Scale
 
     @classmethod
-    def of(cls, inner: Distribution, kind: type[Likelihood]) -> "Linked":
+    def of(cls, inner: Distribution, kind: Scale) -> "Linked":
         """Its mean and variance come from the Gauss-Hermite rule."""
         middle, first, second = kind.inverse_link(inner.mean), 0.0, 0.0
         for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
@@ -47,7 +47,7 @@ class Linked(Distribution):
         return self.kind.inverse_link(self.inner.draw(rng))
 
 
-def linked_cdf(cdf: Callable[[Array], Array], kind: type[Likelihood], x: Array) -> Array:
+def linked_cdf(cdf: Callable[[Array], Array], kind: Scale, x: Array) -> Array:
     low, high = kind.support
     with np.errstate(divide="ignore"):
         inside = cdf(kind.link(np.clip(x, low, high)))

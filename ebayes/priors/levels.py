@@ -7,13 +7,14 @@ from typing import Any, Final, Self
 import numpy as np
 from scipy.special import polygamma
 
+from ebayes.core.likelihood import on_link
 from ebayes.core.model import Model
 from ebayes.core.priors import Prior, Priors
 from ebayes.numerics.arrays import Array
 
 PHI: Final = -1
 """In a matrix of all the variances, the place of the rows' own: their spread, or their noise."""
-_LOGISTIC_VARIANCE = np.pi**2 / 3
+_LATENT_VARIANCES = {"probit": 1.0, "cloglog": np.pi**2 / 6}  # the logistic has π²/3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,14 +34,30 @@ class LevelPriors(Priors):
     """The correlation from one step to the next, of each autoregression."""
     rho_errors: Array | None = None
     """How those move with each of the `errors`."""
+    psi: Array | None = None
+    """The auxiliary parameters."""
+    psi_errors: Array | None = None
 
     @classmethod
-    def of(cls, coef: Array, variances: Array, records: bool, rho: Array | None = None) -> Self:
+    def of(
+        cls,
+        coef: Array,
+        variances: Array,
+        records: bool,
+        rho: Array | None = None,
+        psi: Array | None = None,
+    ) -> Self:
         """Equally likely priors, from a stack of each."""
         count, phi = len(variances), variances[:, PHI, PHI]
         spread, scale = (0 * phi, phi) if records else (phi, None)
         cov, rho = variances[:, :PHI, :PHI], rho if rho is not None and rho.size else None
-        return cls(np.full(count, 1 / count), coef, spread, None, scale, cov=cov, rho=rho)
+        psi = psi if psi is not None and psi.size else None
+        return cls(np.full(count, 1 / count), coef, spread, None, scale, cov=cov, rho=rho, psi=psi)
+
+    @property
+    def psis(self) -> Array:
+        """`psi`, which may have no columns."""
+        return np.empty((len(self), 0)) if self.psi is None else self.psi
 
     @property
     def rhos(self) -> Array:
@@ -69,7 +86,9 @@ class LevelPriors(Priors):
         return np.asarray(diagonals if diagonals[:, -1].any() else diagonals[:, :-1])
 
     def definite(self) -> Self:
-        return replace(self, coef_cov=None, errors=None, effects=None, rho_errors=None)
+        return replace(
+            self, coef_cov=None, errors=None, effects=None, rho_errors=None, psi_errors=None
+        )
 
     def with_free_coef(self) -> Self:
         """One prior, whose coefficients are to be integrated out along with the effects."""
@@ -81,15 +100,17 @@ class LevelPriors(Priors):
             return self
         average, root = self.average(), np.sqrt(self.weight)[:, None]
         gaps = (self.variances - average.variances).reshape(len(self), -1)
-        cells, gaps = gaps.shape[1], np.hstack([gaps, self.rhos - average.rhos]) * root
+        cells, end = gaps.shape[1], gaps.shape[1] + self.rhos.shape[1]
+        gaps = np.hstack([gaps, self.rhos - average.rhos, self.psis - average.psis]) * root
         _, size, axes = np.linalg.svd(gaps, full_matrices=False)
         errors = (size[:, None] * axes)[: np.count_nonzero(gaps.any(axis=0))]
         moves, shape = (self.coef - average.coef) * root, average.variances.shape[1:]
         return replace(
             average,
             coef_cov=(moves.T @ moves)[None],
-            errors=errors[:, :cells].reshape(1, -1, *shape),
-            rho_errors=None if self.rho is None else errors[None, :, cells:],
+            errors=errors[:, :cells].reshape(1, len(errors), *shape),
+            rho_errors=None if self.rho is None else errors[None, :, cells:end],
+            psi_errors=None if self.psi is None else errors[None, :, end:],
         )
 
 
@@ -97,7 +118,7 @@ def shares(prior: Mapping[str, Any], model: Model, latent: bool = False) -> dict
     """Each level's part of the variance in an average row, and under None the rows' own.
 
     All are on the scale of the link. A beta prior's is taken at the pooled proportion. With
-    `latent`, trials that have no spread of their own have their logistic noise in its place.
+    `latent`, ratings, and trials with no spread of their own, have their hidden noise in its place.
     """
     parts: dict[str | None, float] = {}
     for level in model.design.levels:
@@ -107,10 +128,12 @@ def shares(prior: Mapping[str, Any], model: Model, latent: bool = False) -> dict
         parts[level.key] = float(np.sum(values @ related * values)) / len(values)
     parts[None] = prior.get("variance", 0.0)
     if (noise := model.likelihood.noise_parameter) is not None:
-        used, phi = model.informative, float(noise.phi(prior[noise.name]))
-        # By the delta method, at a typical row.
-        unit = model.likelihood.on_link_scale()[1] ** 2 / model.likelihood.dispersion
-        parts[None] = phi if model.likelihood.is_normal else phi * float(np.median(unit[used]))
+        parts[None] = phi = float(noise.phi(prior[noise.name]))
+        if not (likelihood := model.likelihood).is_normal:  # by the delta method, at the mean
+            mean = np.full(len(model), model.observed[model.informative].mean())
+            size, response = noise.of(np.float64(phi)), likelihood.response
+            information = response.information(size, on_link(likelihood, mean), response.known)
+            parts[None] = float(1 / np.median(information))
     elif "shape" in prior:
         parts[None] = float(polygamma(1, prior["shape"]))
     elif "concentration" in prior:
@@ -118,8 +141,9 @@ def shares(prior: Mapping[str, Any], model: Model, latent: bool = False) -> dict
         mean = (model.observed[used] @ model.size[used] + 0.5) / (model.size[used].sum() + 1)
         parts[None] = float(polygamma(1, prior["concentration"] * np.r_[mean, 1 - mean]).sum())
     total = sum(parts.values())
-    if latent and model.support[1] == 1 and not model.prior.has_spread:
-        total += _LOGISTIC_VARIANCE
+    is_hidden = model.likelihood.is_latent or (model.support[1] == 1 and noise is None)
+    if latent and is_hidden and not model.prior.has_spread:
+        total += _LATENT_VARIANCES.get(model.likelihood.response.link_name, np.pi**2 / 3)
     return {key: part / (total or 1) for key, part in parts.items()}
 
 

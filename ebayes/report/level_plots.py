@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ebayes.core.likelihood import on_link
 from ebayes.core.result import Fit, check_fit
 from ebayes.data.codes import first_rows
 from ebayes.data.errors import InputError, check_choice, check_count
@@ -88,7 +89,10 @@ def plot_lines(
         x, along = x - x.min(), f"Days since the first {along}"
     else:
         x = rows.finite("along", along)
-    pooled, shrunken = np.empty(len(model)), model.likelihood.link(fit.internal.posterior.center())
+    pooled, shrunken = (
+        np.empty(len(model)),
+        on_link(model.likelihood, fit.internal.posterior.center()),
+    )
     for at, marginal, prior in fit.internal.posterior.plug_in():
         pooled[at] = marginal.model.design.predictor(prior.coef)[0]
     codes, sizes = level.codes, np.bincount(level.codes)

@@ -1,17 +1,19 @@
 """The prior mean of each unit, on the link scale: offset + basis · b."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ebayes.data.bars import CALLS, Bar, split_bars
 from ebayes.data.basis import orthonormalizer
-from ebayes.data.formula import Terms, build_terms
+from ebayes.data.formula import Terms, build_terms, has_offset, side_formulas
 from ebayes.data.rows import Rows
-from ebayes.numerics.arrays import ALL, PRODUCT_ROWS, Array, Mask, Selection, blocks
+from ebayes.data.spread import SpreadDesign, spread_design
+from ebayes.numerics.arrays import ALL, PRODUCT_ROWS, Array, Mask, Positions, Selection, blocks
 from ebayes.numerics.grams import WIDE
 from ebayes.terms.placed import BaseTerm, Placed
 
@@ -36,6 +38,15 @@ class Design:
     levels: tuple[Placed, ...] = ()
     """The grouping terms, whose effects are added to that mean."""
     notes: tuple[str, ...] = ()
+    predictors: Mapping[str, SpreadDesign] = field(default_factory=dict)
+    """Those of `zero=` and `dispersion=`; and of `spread=`, if the design `is_latent`."""
+    has_offset: bool = False
+    """Whether its formula has an offset() beside any coefficients."""
+
+    @property
+    def is_latent(self) -> bool:
+        """Whether only the engine for levels can fit it."""
+        return bool(self.levels) or self.has_offset
 
     @property
     def size(self) -> int:
@@ -70,7 +81,32 @@ class Design:
         assert self.recipe is not None
         offset, matrix = self.recipe(rows)
         levels = tuple(level.for_rows(rows) for level in self.levels)
-        return replace(self, offset=offset, basis=matrix @ self.to_coef, levels=levels)
+        predictors = {name: side.for_rows(rows) for name, side in self.predictors.items()}
+        basis = matrix @ self.to_coef
+        return replace(self, offset=offset, basis=basis, levels=levels, predictors=predictors)
+
+    def take(self, at: Positions) -> "Design":
+        return replace(
+            self,
+            offset=self.offset[at] if self.offset.ndim else self.offset,
+            basis=self.basis[at],
+            levels=tuple(level.take(at) for level in self.levels),
+            predictors={k: replace(v, matrix=v.matrix[at]) for k, v in self.predictors.items()},
+        )
+
+    def followed_by(self, other: "Design") -> "Design":
+        """With the rows of another, which has all its groups."""
+        pairs = zip(self.levels, other.levels, strict=True)
+        return replace(
+            self,
+            offset=np.r_[self.offset, other.offset] if self.offset.ndim else self.offset,
+            basis=np.vstack([self.basis, other.basis]),
+            levels=tuple(second.after(first) for first, second in pairs),
+            predictors={
+                name: replace(side, matrix=np.vstack([side.matrix, other.predictors[name].matrix]))
+                for name, side in self.predictors.items()
+            },
+        )
 
 
 def known_design(offset_of: Callable[[Rows], Array], rows: Rows) -> Design:
@@ -90,16 +126,31 @@ def formula_design(
     formula: str, rows: Rows, informative: Mask, options: Mapping[str, Any]
 ) -> Design:
     """Terms find what else they need, such as a map, among the model's `options`."""
+    design = _of_mean(formula, rows, informative, options)
+    predictors = {
+        name: spread_design(text, rows, informative, name)
+        for name, text in side_formulas(options).items()
+        if name != "spread" or design.is_latent
+    }
+    return replace(design, predictors=predictors) if predictors else design
+
+
+def _of_mean(formula: str, rows: Rows, informative: Mask, options: Mapping[str, Any]) -> Design:
     formula, bars = split_bars(formula)
-    (terms, matrix), levels = build_terms(formula, rows), _read_terms(bars, rows, options)
-    zero, names, recipe = np.zeros(()), terms.names, partial(terms_alone, terms)
+    terms, matrix = build_terms(formula, rows, takes_offsets=True)
+    levels = _read_terms(bars, rows, options)
+    offset, names, recipe = np.zeros(()), terms.names, partial(terms_alone, terms)
+    if has_offset(formula):
+        is_offset = np.array([name.startswith("offset(") for name in names])
+        names, recipe = tuple(compress(names, ~is_offset)), partial(_with_offsets, terms, is_offset)
+        offset, matrix = recipe(rows)
     for level in levels:
         for name, values in level.term.free_columns(rows).items():
             if not _is_spanned(values[informative], matrix[informative]):
                 recipe = partial(_with_column, recipe, level.term, name)
                 names, matrix = (*names, name), np.column_stack([matrix, values])
     if terms.is_intercept and len(names) == 1:
-        return Design(zero, matrix, np.ones((1, 1)), terms.names, recipe, True, levels)
+        return Design(offset, matrix, np.ones((1, 1)), terms.names, recipe, True, levels)
     used = matrix if informative.all() else matrix[informative]
     to_coef = orthonormalizer(used, names, rows, "mean")
     if len(names) >= WIDE and not rows.earlier:
@@ -108,7 +159,13 @@ def formula_design(
     basis = np.require(matrix, requirements=["F", "W"])
     for at in blocks(len(basis), budget=PRODUCT_ROWS):
         basis[at] = (to_coef.T @ basis[at].T).T
-    return Design(zero, basis, to_coef, names, recipe, levels=levels, notes=terms.notes)
+    design = Design(offset, basis, to_coef, names, recipe, levels=levels, notes=terms.notes)
+    return replace(design, has_offset=bool(offset.ndim))
+
+
+def _with_offsets(terms: Terms, is_offset: Mask, rows: Rows) -> tuple[Array, Array]:
+    matrix = terms.matrix(rows)
+    return matrix[:, is_offset].sum(axis=1), matrix[:, ~is_offset]
 
 
 def _keeping_zeros(matrix: Array, names: tuple[str, ...], rows: Rows) -> Array:

@@ -79,8 +79,6 @@ def test_terms(term, columns):
         ("x %in% (k + sex)", "colons"),
         ("x / 2", r"I\(\)"),
         ("I(1 < x < 3)", r"\(1 < x\) & "),
-        ("ns(x, 3)", r"cr\("),
-        ("relevel(sex, 'girl')", "levels="),
         ("log(x, 2)", r"log\(base\)"),
         ("scale(x, _state=1)", "center, scale, ddof"),
     ],

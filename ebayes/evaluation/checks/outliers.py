@@ -120,9 +120,11 @@ def _surprise(part: Part, without: Fit, row: int, limit: float) -> float:
     model, likelihood = part.model, part.model.likelihood
     raw, predicted = model.observed[row], without.internal["estimate"][row]
     edge = without.internal["upper" if raw > predicted else "lower"][row]
+    if likelihood.noise or likelihood.response.is_bent:  # the fit without the row knows its noise
+        likelihood = without.model.likelihood.with_data(likelihood.y)
     noise = limit * likelihood.noise_sd(np.full(len(model), (raw + edge) / 2))[row]
-    if (scale := without.internal.posterior.plug_in()[0][2].scale) is not None:
-        noise = limit if likelihood.noise else noise
+    scale = without.internal.posterior.plug_in()[0][2].scale
+    if scale is not None and not likelihood.noise:
         noise *= np.sqrt(scale[0] * likelihood.inflation)
     reach, df = np.hypot(edge - predicted, noise), likelihood.scale_df
     if isinstance(errors := getattr(likelihood, "errors", None), StudentErrors):
@@ -137,9 +139,8 @@ def _surprise(part: Part, without: Fit, row: int, limit: float) -> float:
         return approximate
     # That overstates a value in a long tail. Simulation does so only for precise units.
     theta = without.internal.posterior.draw(1000, np.random.default_rng(0), np.array([row]))
-    phi = 1.0 if scale is None else float(scale[0])
-    if (tail := likelihood.tail(row, theta[:, 0], raw > predicted, phi)) is None:
+    if (tail := likelihood.tail(row, theta[:, 0], raw > predicted)) is None:
         return approximate
     exact = float(-ndtri(np.clip(tail.mean(), 1e-300, 0.5)))
     # The normal approximation cannot see how unlikely a value is in a short tail.
-    return exact if likelihood.noise else min(approximate, exact)
+    return exact if likelihood.noise or likelihood.response.is_bent else min(approximate, exact)

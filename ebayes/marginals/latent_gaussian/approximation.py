@@ -20,23 +20,49 @@ class Approximation:
     """
 
     def __init__(self, system: System, prior: LevelPriors, mode: Mode) -> None:
-        self.system, self.mode, self.rows = system, mode, system.rows
+        self.system, self.mode, self.rows = system, mode, system.rows.under(mode.psi)
         self.count = system.count if prior.coef_cov is None else system.size
         shift = 0 if system.rows.linear else mode.slopes[1]
         self.mean = system.times(mode.root, (mode.latent + shift)[:, None])
         """The effects, whitened, and the coefficients."""
         self.moves, self.phi_moves = np.zeros((system.size, 0)), np.zeros(0)
+        self.psi_moves = np.zeros((len(mode.psi), 0))
         if prior.errors is not None:
             errors = system.unwhiten @ prior.errors[0] @ system.unwhiten.T
             along = np.einsum("acd,mcd->am", np.tril(system.directions), errors)
             if prior.rho_errors is not None:
                 along = np.vstack([along, prior.rho_errors[0].T])
             self.moves, self.phi_moves = mode.sensitivity[0] @ along, prior.phi_errors
+        if prior.psi_errors is not None:
+            self.psi_moves = prior.psi_errors[0].T
+            self.moves += mode.psi_moves @ self.psi_moves
 
     def eta(self, latent: Array, units: Selection = ALL) -> Array:
         """Rows × vectors, without the offset."""
         system = self.system
         return tall.applied(system.index[units], system.values[units], np.ascontiguousarray(latent))
+
+    def shared(self, latent: Array, units: Selection = ALL) -> Array | float:
+        """The part of `eta` that is the rows' shared error, and so no part of their true values."""
+        system, slots = self.system, self.system.shared_entries
+        if slots.start == slots.stop:
+            return 0.0
+        sides = (side[units][:, slots].copy() for side in (system.index, system.values))
+        return tall.applied(*sides, np.ascontiguousarray(latent))
+
+    def through_rows(self, latent: Array, units: Selection = ALL) -> Array:
+        """How the rows' centres move with those vectors."""
+        pull = self.update[0].pull[units, None]
+        return self.eta(latent, units) * pull - self.shared(latent, units)
+
+    def pulled_values(self) -> Array:
+        """The same, as weights in the places of the system's `values`."""
+        values, slots = (
+            self.system.values * self.update[0].pull[:, None],
+            self.system.shared_entries,
+        )
+        values[:, slots] -= self.system.values[:, slots]
+        return values
 
     def variance(self, index: tall.Index, values: Array, root: Array) -> Array:
         """That of linear functions of the effects b = root·u, at known variances."""
@@ -79,23 +105,41 @@ class Approximation:
         """With the slope of each row's centre in φ."""
         (eta, variance), phi = self.predictor, self.mode.phi
         update = self.rows.update(eta, variance, phi)
-        if not self.phi_moves.any() or self.rows.has_noise:
+        update = Update(update.center - np.ravel(self.shared(self.mean)), *update[1:])
+        if not self.phi_moves.any() or (self.rows.has_noise and not self.rows.is_bent):
             return update, np.zeros(len(eta))
         low, high = about(phi, self.system.phi_unit)
         down, up = (self.rows.update(eta, variance, value).center for value in (low, high))
         return update, (up - down) / (high - low)
 
+    @cached_property
+    def in_psi(self) -> Array | None:
+        """The slopes of each row's centre in ψ, at a fixed η; None if it has none."""
+        has_spread = self.rows.has_variance and not self.rows.has_noise
+        if not (self.psi_moves.size and (self.rows.is_bent or has_spread)):
+            return None
+        steps = np.vstack([0 * self.mode.psi, 1e-5 * np.eye(len(self.mode.psi))])
+        here, *moved = (
+            self.system.rows.under(psi).update(*self.predictor, self.mode.phi).center
+            for psi in self.mode.psi + steps
+        )
+        return np.asarray((np.array(moved) - here).T / 1e-5)
+
     def row_moves(self, units: Selection) -> Array:
-        update, direct = self.update
-        moves = self.eta(self.moves, units) * update.pull[units, None]
-        return moves + direct[units, None] * self.phi_moves
+        moves = self.through_rows(self.moves, units) + self.update[1][units, None] * self.phi_moves
+        return moves if self.in_psi is None else moves + self.in_psi[units] @ self.psi_moves
 
     @cached_property
     def row_variance(self) -> Array:
         """On the scale of `update`."""
         update, parts = self.update[0], blocks(len(self.system.index), budget=PRODUCT_ROWS)
+        system, _ = self.system, self.in_psi  # once, before the threads ask for it
         moved = threaded(lambda at: np.square(self.row_moves(at)).sum(axis=1), parts)
-        return np.asarray(update.own + update.pull**2 * self.predictor[1] + np.concatenate(moved))
+        of_effects = update.pull**2 * self.predictor[1]
+        if system.shared.stop > system.shared.start:
+            root = system.widened(self.mode.root)
+            of_effects = np.maximum(self.variance(system.index, self.pulled_values(), root), 0)
+        return np.asarray(update.own + of_effects + np.concatenate(moved))
 
     @cached_property
     def distribution(self) -> Distribution:
@@ -104,7 +148,7 @@ class Approximation:
     def shrinkage(self) -> Array:
         """The share of a row's estimate that its own data do not give."""
         eta, variance = self.predictor
-        leverage = np.clip(self.rows.curvature(eta, self.mode.phi) * variance, 0, 1)
+        leverage = np.clip(self.rows.information(eta, self.mode.phi) * variance, 0, 1)
         return np.asarray(self.update[0].shrinkage * (1 - leverage))
 
     def noise(self, count: int, rng: np.random.Generator) -> Array:
@@ -121,7 +165,7 @@ class Approximation:
     def scores(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
         """Standard normal draws that are correlated as the rows' true values are."""
         update, moves = self.update[0], self.row_moves(units)
-        score = self.eta(self.noise(count, rng), units).T * update.pull[units]
+        score = self.through_rows(self.noise(count, rng), units).T.copy()
         score += rng.standard_normal((count, moves.shape[1])) @ moves.T
         if update.own.any():
             score += np.sqrt(update.own[units]) * rng.standard_normal(score.shape)

@@ -108,7 +108,8 @@ def _moments(fitted: Approximation, to_coef: Array) -> _Moments:
         GroupEffects(fitted, term, np.arange(at.stop - at.start)).variance
         for term, at in enumerate(system.effects)
     )
-    variance = np.concatenate([*of_effects, coef_cov.diagonal()])
+    unused = np.ones(system.shared.stop - system.shared.start)
+    variance = np.concatenate([*of_effects, unused, coef_cov.diagonal()])
     of_rows = of_latent = np.empty(0)
     if not system.rows.linear:
         of_rows = skewness.of_rows(fitted)

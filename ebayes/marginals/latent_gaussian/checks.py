@@ -8,18 +8,12 @@ import numpy as np
 from ebayes.core.model import Model
 from ebayes.data.basis import orthonormalizer
 from ebayes.data.codes import crossed, first_rows
-from ebayes.data.errors import InputError
 from ebayes.marginals.conjugate_counts.profile import Derivatives
 from ebayes.numerics.arrays import Positions
 
 
 def check_levels(model: Model) -> None:
     rows, used = model.rows, model.informative
-    if not model.design.levels and not model.prior.has_spread:
-        raise InputError(
-            "With the prior none and no grouping term, there is nothing to shrink. Add a term such "
-            "as (1 | group) to `mean=`, or change `prior=`."
-        )
     single = model.size is not None and model.support[1] == 1 and model.size.max() <= 1
     if single and model.prior.has_spread:
         raise rows.error(
@@ -40,7 +34,7 @@ def check_levels(model: Model) -> None:
                 f"{term} has one row in each group, so its effects cannot be told from the rows' "
                 "own variation. Drop the term, or name a column that several rows share."
             )
-        if model.likelihood.noise and groups * len(names) >= len(codes):
+        if model.likelihood.noise_parameter and groups * len(names) >= len(codes):
             raise rows.error(
                 f"{term} has {groups * len(names):,} effects for {len(codes):,} records, which "
                 "leaves nothing to show the noise. Drop a slope."

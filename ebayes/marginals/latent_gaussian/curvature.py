@@ -7,6 +7,7 @@ leaves out how the weights move with the effects, and is too sure.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ebayes.hyper.newton import inverse_root
 from ebayes.marginals.latent_gaussian.objective import Trial, attempted
@@ -25,20 +26,21 @@ class Errors(NamedTuple):
     variances: Array
     """In the system's directions."""
     rho: Array
+    psi: Array
     coef: Array
-    """How β follows those two."""
+    """How β follows those three."""
     coef_cov: Array
     """That of β if they were known."""
 
 
-def errors_at(peak: Trial) -> Errors:
+def errors_at(peak: Trial, observed: bool = False) -> Errors:
     """A variance that has vanished or reached its floor, or a ρ at its end, counts as known."""
     system, mode = peak.objective.system, peak.mode
-    count = len(system.directions) + len(peak.rho)
+    count = len(system.directions) + len(peak.rho) + len(peak.psi)
     average, coef_information = peak.model[2][:count, :count], mode.coef_information()
     steps = _steps(peak)
     expected = steps.T @ average @ steps
-    if system.rows.linear:
+    if system.rows.linear and not (observed or len(peak.psi)):
         information, follows = expected, mode.sensitivity[0][system.count :] @ steps
     else:
         changes = np.array([_change(peak, step, 0.0) for step in steps.T]).reshape(
@@ -50,8 +52,10 @@ def errors_at(peak: Trial) -> Errors:
             crossed, follows = follows, np.linalg.solve(coef_information, follows).astype(float)
             information -= crossed.T @ follows
     root = _inverse_root((information + information.T) / 2, expected)
-    variances, rho = np.split(steps @ root, [len(system.directions)])
-    return Errors(variances, rho, follows @ root, np.linalg.inv(coef_information).astype(float))
+    variances, rho, psi = _apart(peak, steps @ root)
+    return Errors(
+        variances, rho, psi, follows @ root, np.linalg.inv(coef_information).astype(float)
+    )
 
 
 def _steps(peak: Trial) -> Array:
@@ -64,19 +68,22 @@ def _steps(peak: Trial) -> Array:
     of_variances = np.einsum("acd,mcd->am", np.tril(directions), root @ relative @ root.T)
     room, terms = peak.room.min(axis=0), [system.columns[t].start for t in system.markov.serial]
     of_rho = np.diag(room)[:, is_alive[terms] & (peak.objective.adjusted | (room > 4 * EDGE))]
-    steps = np.zeros(np.add(of_variances.shape, of_rho.shape))
-    steps[: len(directions), : len(relative)] = of_variances
-    steps[len(directions) :, len(relative) :] = of_rho
-    return _STEP * steps
+    of_psi = 0.1 * np.eye(len(peak.psi))
+    return np.asarray(_STEP * block_diag(of_variances, of_rho, of_psi))
+
+
+def _apart(peak: Trial, step: Array) -> list[Array]:
+    """Its parts in the system's directions, in ρ and in ψ."""
+    return np.split(step, np.cumsum([len(peak.objective.system.directions), len(peak.rho)]))
 
 
 def _change(peak: Trial, step: Array, coef_step: Array | float) -> Array:
     """In the slopes; followed, where β is profiled, by the change in β itself."""
     system, latent = peak.objective.system, peak.mode.latent.copy()
-    in_variances, in_rho = np.split(step, [len(system.directions)])
+    in_variances, in_rho, in_psi = _apart(peak, step)
     variances = peak.variances + np.tensordot(in_variances, system.directions, 1)
     latent[system.count :] += coef_step
-    other = attempted(peak.objective, variances, latent, peak.rho + in_rho)
+    other = attempted(peak.objective, variances, latent, peak.rho + in_rho, peak.psi + in_psi)
     if other is None:
         raise np.linalg.LinAlgError("the likelihood cannot be found beside its peak")
     if not peak.objective.profiled:

@@ -10,6 +10,7 @@ from ebayes.core.method import Settings
 from ebayes.core.posterior import settled
 from ebayes.data.errors import listing
 from ebayes.hyper.entries import entries, spread_entries
+from ebayes.marginals.latent_gaussian.auxiliary_entries import at_peak, of_posterior, with_auxiliary
 from ebayes.marginals.latent_gaussian.curvature import errors_at
 from ebayes.marginals.latent_gaussian.limits import hyperparameter_limits
 from ebayes.marginals.latent_gaussian.marginal import LatentGaussian
@@ -26,7 +27,9 @@ def describe(
 ) -> dict[str, Any]:
     design, system = marginal.model.design, marginal.system
     coef, cov = point.coef[0], np.linalg.inv(peak.mode.coef_information()).astype(float)
-    if not system.rows.linear:  # where the estimates of β and of the variances are correlated
+    if not system.rows.linear or len(
+        peak.psi
+    ):  # where the estimates of β and of the variances are correlated
         errors = wide.errors if peak is wide.peak else errors_at(peak)
         cov = errors.coef_cov + errors.coef @ errors.coef.T
     prior, z = design.described(coef, cov), ndtri((1 + settings.level) / 2)
@@ -48,6 +51,8 @@ def describe(
         limits.correlations,
         phi_se,
     )
+    if len(peak.psi):
+        prior = with_auxiliary(marginal, prior, at_peak(marginal, point, wide, settings.level))
     return _with_fields(marginal, prior, np.vstack([point.rhos, limits.rho]))
 
 
@@ -78,6 +83,7 @@ def describe_draws(marginal: LatentGaussian, priors: LevelPriors, level: float) 
     limits, ends, bounds = (np.quantile(draws, tails, axis=0) for draws in parts)
     prior = design.described(whole.coef[0], whole.coef_cov[0])
     prior = _named(marginal, prior, limits, whole.variances[0], ends, bounds, priors.phi.std())
+    prior = with_auxiliary(marginal, prior, of_posterior(marginal, priors, level))
     rho = np.vstack([whole.rhos, np.quantile(priors.rhos, tails, axis=0)])
     return _with_fields(marginal, prior, rho)
 
@@ -97,6 +103,8 @@ def describe_points(
     limits = np.array([coef["lower"], coef["upper"]])
     phi_se = float(np.sqrt(weight @ (priors.phi - average.phi) ** 2))
     prior = _named(marginal, prior, limits, average.variances[0], sds**2, bounds, phi_se)
+    figures = of_posterior(marginal, priors, level, float(coef["sd"][:1].sum()))
+    prior = with_auxiliary(marginal, prior, figures)
     return _with_fields(marginal, prior, np.vstack([average.rhos, rho]))
 
 
@@ -161,7 +169,9 @@ def boundary_notes(marginal: LatentGaussian, vanished: Mask, rho: Array) -> tupl
                 f"The fitted autocorrelation of {system.levels[term].key} is {value:g}: its "
                 f"effects {what}. {cure}"
             )
-    if vanished[PHI]:
+    if vanished[PHI] and system.rows.may_vanish:
+        notes.append("The counts vary no more than Poisson ones. Give `family=` poisson.")
+    elif vanished[PHI]:
         notes.append(
             "The rows' own variance is fitted as zero: about their mean, with any effects, they "
             f"differ no more than chance explains. {cure}"

@@ -53,4 +53,5 @@ def _about(marginal: LatentGaussian, prior: LevelPriors, rng: np.random.Generato
         share = (prior.rhos - lowest) / (1 - lowest)
         change = z @ prior.rho_errors[0] / (1 - lowest) / (share * (1 - share))
         rho = lowest + (1 - lowest) * expit(logit(share) + change).clip(EDGE, 1 - EDGE)
-    return LevelPriors.of(prior.coef.repeat(len(z), axis=0), variances, marginal.records, rho)
+    psi = None if prior.psi_errors is None else prior.psis + z @ prior.psi_errors[0]
+    return LevelPriors.of(prior.coef.repeat(len(z), axis=0), variances, marginal.records, rho, psi)

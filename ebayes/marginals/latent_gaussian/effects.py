@@ -123,7 +123,10 @@ def _weights_without(fitted: Approximation, term: int) -> Array:
     system, latent = fitted.system, fitted.mean.copy()
     latent[system.effects[term]] = 0
     noise = fitted.mode.phi if system.has_noise else 0.0
-    return np.abs(fitted.rows.curvature(system.offset + fitted.eta(latent)[:, 0], noise))
+    return (
+        fitted.rows.information(system.offset + fitted.eta(latent)[:, 0], noise)
+        * fitted.rows.stride**2
+    )
 
 
 def _of_term(priors: LevelPriors, columns: slice) -> Priors:

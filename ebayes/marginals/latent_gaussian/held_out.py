@@ -57,7 +57,8 @@ class HeldOutGroups:
         system, codes, width = self.system, self.codes, self.columns.shape[1]
         whole = tall.times(system.values, system.widened(mode.root))
         eta = system.offset + tall.applied(system.index, whole, mode.latent[:, None])[:, 0]
-        here, t = system.rows.at(eta, mode.phi), np.zeros((len(eta), width))
+        rows = system.rows.under(mode.psi)
+        here, t = rows.at(eta, mode.phi), np.zeros((len(eta), width))
         densities = np.asarray(np.bincount(codes, here.value), float)
         if not width:
             return densities
@@ -72,7 +73,8 @@ class HeldOutGroups:
             return densities
         z, log_weight = _nodes(width)
         moves = z @ np.einsum("ia,iab->bi", t, matrix_root(cov)[codes])
-        beyond = system.rows.first_order(eta + moves, mode.phi)[0] - here.value
+        with np.errstate(invalid="ignore", divide="ignore"):  # off the support of a link
+            beyond = np.fmax(rows.first_order(eta + moves, mode.phi)[0], -1e300) - here.value
         beyond -= moves * (here.score - here.curvature * moves / 2)
         by_group = np.array([np.bincount(codes, at_node) for at_node in beyond])
         return np.asarray(densities + logsumexp(by_group + log_weight[:, None], axis=0))

@@ -111,8 +111,8 @@ class JointRows(_Joint):
             return super().probability_above(prior, weights, bounds, rng)
         posterior, system = self._under(prior), self.whole.system
         update = posterior.update[0]
-        through_eta = np.ascontiguousarray((weights * update.pull).T)
-        pushed = tall.gathered(system.index, system.values, through_eta, system.size)
+        by_row = np.ascontiguousarray(weights.T)
+        pushed = tall.gathered(system.index, posterior.pulled_values(), by_row, system.size)
         variance = posterior.variance_of_sums(pushed) + weights**2 @ update.own
         return self._above(weights @ update.center, variance, bounds)
 

@@ -14,6 +14,7 @@ from scipy.special import logsumexp
 
 from ebayes.marginals.conjugate_counts.profile import Derivatives
 from ebayes.marginals.latent_gaussian.precision import Precision
+from ebayes.marginals.latent_gaussian.rows import in_psi
 from ebayes.marginals.latent_gaussian.system import System
 from ebayes.numerics import tall
 from ebayes.numerics.arrays import Array, blocks, threaded
@@ -26,17 +27,19 @@ _NO_GAIN_IN_AVERAGES = 1e-6  # full Bayes averages over many modes, and takes no
 
 
 class Slopes(NamedTuple):
-    """Of the log marginal likelihood, in Λ, φ and β."""
+    """Of the log marginal likelihood, in Λ, φ, β and ψ."""
 
     root: Array
     phi: float
     coef: Array
+    psi: Array
 
     def plus(self, other: "Slopes", times: float = 1.0) -> "Slopes":
         return Slopes(
             self.root + times * other.root,
             self.phi + times * other.phi,
             self.coef + times * other.coef,
+            self.psi + times * other.psi,
         )
 
 
@@ -64,8 +67,10 @@ class Mode:
         nodes: int = 1,
         rho: Any = (),
         coef_prior: CoefPrior | None = None,
+        psi: Any = (),
     ) -> None:
-        self.coef_prior = coef_prior
+        self.coef_prior, self.psi = coef_prior, np.asarray(psi, float)
+        self.row_model = system.work.rows.under(self.psi)
         self._no_gain = (
             _NO_GAIN_IN_AVERAGES if coef_prior else 1e-5 * _SETTLED * len(system.work.index)
         )
@@ -79,7 +84,7 @@ class Mode:
         self._climb()
         spare, rest = system.work.spare, system.work.rest
         value = self.height + (self.precision.log_det - self.factor.log_det(self.counted)) / 2
-        self.remainder = system.work.rows.remainder(self.eta, phi)
+        self.remainder = self.row_model.remainder(self.eta, phi)
         value += self.remainder.value
         value += log_normal(rest / phi, spare * np.log(phi), spare) if spare else 0
         self.value = value + self.beyond_laplace if self.settled else -np.inf
@@ -91,7 +96,7 @@ class Mode:
 
     def _visit(self, latent: Array) -> tuple[Array, Array, Derivatives, float]:
         eta = self.system.offset + tall.applied(self.index, self.t, latent[:, None])[:, 0]
-        rows = self.system.work.rows.at(eta, self.phi)
+        rows = self.row_model.at(eta, self.phi)
         square = self.precision.square(latent)
         if self.coef_prior is not None:
             gap = latent[self.system.count :] - self.coef_prior.mean
@@ -124,9 +129,8 @@ class Mode:
                 return
             self.settled = gain < enough  # the factor must be that after this step
             slack = 1e-6 if gain < 1e-3 else 0
-            while (trial := self._visit(self.latent + length * step))[
-                3
-            ] < self.height - slack - 1e-12 * abs(self.height):
+            least = self.height - slack - 1e-12 * abs(self.height)
+            while not (trial := self._visit(self.latent + length * step))[3] >= least:  # or is NaN
                 if (length := length / 2) < 1e-9:
                     self.settled = gain < 1e-3
                     return
@@ -142,7 +146,11 @@ class Mode:
 
     @cached_property
     def changes(self) -> tuple[Array, Array, Array]:
-        return self.system.work.rows.changes(self.eta, self.phi)
+        return self.row_model.changes(self.eta, self.phi)
+
+    @cached_property
+    def in_auxiliary(self) -> list[tuple[Array, Array, Array]]:
+        return self.row_model.in_auxiliary(self.eta, self.phi)
 
     def laplace(self, counted: int, moving: int, push: Array | None = None) -> tuple[Slopes, Array]:
         """The slopes, and how far the posterior mean is from the mode.
@@ -156,21 +164,24 @@ class Mode:
         leverage = np.einsum("ia,ia->i", spread, self.t)
         spread *= -weight[:, None]
         phi, shift, pull = slope.sum() - (leverage * by_weight).sum() / 2, 0 * self.latent, score
+        in_values = [value - leverage * bend / 2 for value, _, bend in self.in_auxiliary]
         if not system.rows.linear:
             lean = self.remainder.in_eta - leverage * third / 2
-            skew, phi = self.gathered(lean), phi + self.remainder.in_phi
+            skew, phi = self.gathered(lean), phi + np.sum(self.remainder.in_phi)
             skew[system.count :] += 0 if push is None else push
             shift = self.factor.solve(skew[:, None], moving)[:, 0]
             moved = tall.applied(self.index, self.t, shift[:, None])[:, 0]
             pull, phi = score + lean - weight * moved, phi + np.einsum("i,i->", moved, by_score)
             spread += score[:, None] * shift[self.index]
+            for total, (_, of_score, _) in zip(in_values, self.in_auxiliary, strict=True):
+                total += moved * of_score
         spread += pull[:, None] * self.latent[self.index]
         phi += (work.rest / self.phi - work.spare) / self.phi / 2 if work.spare else 0
         width = system.entries
         sides = (np.ascontiguousarray(side[:, :width]) for side in (work.values, spread))
         root = system.narrowed(tall.crossed_with(*sides))
         coef = np.einsum("i,ip->p", pull, work.values[:, width:])
-        return Slopes(root, float(phi), coef), shift
+        return Slopes(root, float(phi), coef, in_psi(self.row_model, in_values)), shift
 
     @cached_property
     def slopes(self) -> tuple[Slopes, Array]:
@@ -202,19 +213,25 @@ class Mode:
         outer = (self.rows.curvature[:, None] * t)[:, :, None] * t[:, None]
         bend = np.eye(width) + (member.T @ outer.reshape(size, -1)).reshape(-1, width, width)
         steps = np.einsum("jba,qb->qja", np.linalg.inv(np.linalg.cholesky(bend)), z)
-        columns = np.ascontiguousarray(system.values[:, :width].T)
+        columns, rows = (
+            np.ascontiguousarray(system.values[:, :width].T),
+            system.rows.under(self.psi),
+        )
 
         def by_group(rows: Array) -> Array:
             return np.array([np.bincount(codes, row, len(u)) for row in rows], float)
 
         @np.errstate(all="ignore")  # a thread does not inherit that of a wild step
-        def at_nodes(at: slice) -> tuple[Array, ...]:
-            """Each row's score; and each group's gain, and its slopes in φ and in its effects."""
+        def at_nodes(at: slice) -> tuple[Any, ...]:
+            """Each row's slopes in η and ψ; each group's gain, and slopes in φ and its effects."""
             moves = sum(steps[at, :, a].take(codes, axis=1) * t[:, a] for a in range(width))
-            value, score, slope = system.rows.first_order(self.eta + moves, self.phi)
+            value, *slopes = rows.first_order(self.eta + moves, self.phi)
+            if np.isnan(value).any():  # off the support of a link
+                value, slopes = np.fmax(value, -1e300), [np.nan_to_num(s) for s in slopes]
+            score, slope, *others = slopes
             in_phi = by_group(slope) if system.rows.has_variance else np.zeros((len(score), len(u)))
             in_effects = np.stack([by_group(score * column) for column in columns], axis=2)
-            return score, by_group(value - self.rows.value), in_phi, in_effects
+            return [score, *others], by_group(value - self.rows.value), in_phi, in_effects
 
         runs = list(blocks(len(z), size, 1 << 15))
         scores, *sums = zip(
@@ -226,12 +243,14 @@ class Mode:
         total = logsumexp(mass, axis=0)
         share = np.exp(mass - total)  # each node's, of its group's posterior
         in_root = np.einsum("qja,qjb->ab", share[:, :, None] * in_effects, u + steps)
-        score = sum(
-            np.einsum("qi,qi->i", part, share[at].take(codes, axis=1))
-            for at, part in zip(runs, scores, strict=True)
-        )
+        averages = np.zeros((len(scores[0]), size))
+        for at, slopes in zip(runs, scores, strict=True):
+            weight = share[at].take(codes, axis=1)
+            averages += [np.einsum("qi,qi->i", slope, weight) for slope in slopes]
+        score, *in_values = averages
         in_coef = np.einsum("i,ip->p", score, system.values[:, width:])
-        return float(total.sum()), Slopes(in_root, float((share * in_phi).sum()), in_coef)
+        of_phi = float((share * in_phi).sum())
+        return float(total.sum()), Slopes(in_root, of_phi, in_coef, in_psi(rows, in_values))
 
     @cached_property
     def sensitivity(self) -> tuple[Array, Array, Array]:
@@ -242,13 +261,14 @@ class Mode:
         """
         system, (_, score, weight, _), work = self.system, self.rows, self.system.work
         pushed = tall.gathered(self.index, work.values, score[:, None], system.size)
-        pushed[system.count :], squares = 0, np.zeros(system.whiten.shape)
+        pushed[system.shared.start :], squares = 0, np.zeros(system.whiten.shape)
         spread = self.precision.solve(pushed)
         for term, columns in enumerate(system.columns):
             sides = (system.by_group(side, term) for side in (pushed, spread))
             squares[columns, columns] = np.einsum("jam,jbm->ab", *sides)
         direct = np.hstack(
-            [system.times(matrix, spread) for matrix in system.directions]
+            [np.empty((system.size, 0))]
+            + [system.times(matrix, spread) for matrix in system.directions]
             + [system.times(self.root @ self.root.T, move) for move in self.precision.moves(spread)]
         )
         moved = tall.applied(self.index, work.values, direct)
@@ -270,9 +290,20 @@ class Mode:
             information[:, 0] *= share
         if system.rows.linear and system.rows.has_variance:
             left = work.rest / self.phi**2 if work.spare else 0.0
-            squares[PHI, PHI] = (np.einsum("i,i->", score, score) + left) * unit
+            squares[PHI, PHI] = (
+                np.einsum("i,i->", score * self.row_model.ratio, score) + left
+            ) * unit
             information[0, 0] += left / self.phi * unit**2 / 2 if work.spare else 0
         return direct - system.times(self.root, solved), (information + information.T) / 2, squares
+
+    @cached_property
+    def psi_moves(self) -> Array:
+        """The latent vector's move with each entry of ψ."""
+        of_scores = in_psi(self.row_model, [slopes[1] for slopes in self.in_auxiliary], by_row=True)
+        pushed = tall.gathered(
+            self.index, self.t, np.ascontiguousarray(of_scores), self.system.size
+        )
+        return self.system.times(self.root, self.factor.solve(pushed, self.moving))
 
     def unrestricted(self) -> float:
         """The value at the mode's own β."""

@@ -35,7 +35,7 @@ def laplace_error(mode: Mode) -> float | None:
         mode.index[:, columns].copy(), mode.t[:, columns].copy(), latent[:, None]
     )
     design = replace(fixed_design(mode.eta - effects[:, 0]), levels=(level,))
-    system = System(design, whole.rows, whole.scale)
+    system = System(design, whole.rows.under(mode.psi).held(), whole.scale)
     nodes = {1: 11, 2: 7}.get(system.width, 5)
     rough, fine = (Trial(Objective(system, False, n), variances, latent[at]) for n in (1, nodes))
     start = int(system.rows.has_variance)

@@ -99,6 +99,7 @@ def _profile(
     system, variances = profiler.objective.system, wide.prior.variances[0].diagonal()
     se = np.linalg.norm(variance_errors(wide), axis=0)
     is_irregular = np.full(len(se), bool(system.markov.fields) or not system.rows.linear)
+    is_irregular |= bool(system.rows.auxiliary)
     for block in system.blocks:  # a faint variance is bounded by those that it is correlated with
         is_irregular[block] |= (block.stop - block.start > 1) & (noise > variances / 2)[block]
     for column in np.flatnonzero(is_irregular & (se > _WELL_KNOWN * variances)).tolist():
@@ -133,7 +134,9 @@ def _chi_square_limits(
     if prior.rho_errors is not None:  # doubt about ρ stretches a variance, and is no such noise
         moves = moves - prior.rho_errors[0] @ np.linalg.lstsq(prior.rho_errors[0], moves)[0]
     noise = np.maximum(np.linalg.norm(moves, axis=0) * np.sqrt(df / 2) - adjusted, 0)
-    if marginal.records and not fields:  # a field can stand in for the noise
+    if marginal.records and not (
+        fields or marginal.rows.may_vanish
+    ):  # a field can stand in for the noise
         noise[PHI] = 0
     df = np.maximum(np.minimum(df, 2 * ((adjusted + noise) / np.maximum(se, 1e-300)) ** 2 + 2), 1)
     tails = np.array([[1 - level], [1 + level]]) / 2
@@ -165,7 +168,9 @@ def _fisher_z(prior: LevelPriors) -> tuple[Array, Array]:
     variances, step = prior.variances[0], 1e-4
     angle = np.arctanh(0.999999 * correlation(variances))
     moved = [np.arctanh(0.999999 * correlation(variances + step * e)) for e in prior.errors[0]]
-    return angle, np.sqrt(np.sum((np.array(moved) - angle) ** 2, axis=0)) / step
+    return angle, np.sqrt(
+        np.sum((np.reshape(moved, (-1, *angle.shape)) - angle) ** 2, axis=0)
+    ) / step
 
 
 def _logit_of_rho(lowest: Array, prior: LevelPriors) -> tuple[Array, Array]:

@@ -11,12 +11,14 @@ from ebayes.core.distributions import Distribution
 from ebayes.core.hyperprior import Hyperprior, read_hyperprior
 from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model
+from ebayes.core.shared_errors import own_variance, shared_errors
 from ebayes.marginals.latent_gaussian.approximation import Approximation
 from ebayes.marginals.latent_gaussian.checks import check_levels
-from ebayes.marginals.latent_gaussian.density_rows import row_model
 from ebayes.marginals.latent_gaussian.held_out import HeldOutGroups
 from ebayes.marginals.latent_gaussian.laplace import CoefPrior, Mode
+from ebayes.marginals.latent_gaussian.noise import fitted_likelihood, observed
 from ebayes.marginals.latent_gaussian.objective import Objective, Trial
+from ebayes.marginals.latent_gaussian.row_models import row_model
 from ebayes.marginals.latent_gaussian.rows import (
     RowModel,
 )
@@ -56,9 +58,10 @@ class LatentGaussian(Marginal[LevelPriors]):
 
     @cached_property
     def system(self) -> System:
-        has_scale = (self.rows.linear or self.records) and self.rows.used.any()
-        scale = self.rows.without_effects(self.model)[1] if has_scale else 1
-        return System(self.model.design, self.rows, scale, laplace=self.nodes == 1)
+        model, rows = self.model, self.rows
+        has_scale = rows.linear or self.records or model.likelihood.response.is_bounded
+        scale = rows.without_effects(model)[1] if has_scale and rows.used.any() else 1
+        return System(model.design, rows, scale, self.nodes == 1, shared_errors(model.rows))
 
     def on(self, model: Model, used: Mask | None = None) -> "LatentGaussian":
         return LatentGaussian(model, used, self.nodes)
@@ -69,6 +72,7 @@ class LatentGaussian(Marginal[LevelPriors]):
             prior.coef,
             prior.variances,
             prior.rho,
+            prior.psi,
             prior.errors,
             np.array(prior.coef_cov is None),
         )
@@ -87,7 +91,8 @@ class LatentGaussian(Marginal[LevelPriors]):
         eta = design.predictor(priors.coef) + np.zeros(len(model))
         variance = np.einsum("ia,jab,ib->ji", values, priors.cov, values, optimize=True)
         rows = _blank_rows(model)
-        updates = list(map(rows.update, eta, variance, priors.phi))
+        each = zip(priors.psis, eta, variance, priors.phi, strict=True)
+        updates = [rows.under(psi).update(*given) for psi, *given in each]
         center, within, pull, _ = np.array(updates).swapaxes(0, 1)
         return rows.distribution(center, within + pull**2 * variance)
 
@@ -110,12 +115,10 @@ class LatentGaussian(Marginal[LevelPriors]):
         """Given the effects where the priors have draws of them, and otherwise the other rows."""
         if priors.effects is None:
             each = _each(self, priors.definite())
-            densities = [
-                self.rows.predictive(*posterior.left_out, posterior.mode.phi) for posterior in each
-            ]
+            densities = [one.rows.predictive(*one.left_out, one.mode.phi) for one in each]
         else:
-            eta = predictors(self.model.design, priors.coef, priors.effects)
-            densities = [here.value for here in map(self.rows.at, eta, priors.phi)]
+            drawn = zip(priors.psis, sum(self._predictors(priors)), priors.phi, strict=True)
+            densities = [self.rows.under(psi).at(eta, phi).value for psi, eta, phi in drawn]
         return np.array(densities)[:, self.model.informative]
 
     def replicate(self, priors: LevelPriors, rng: np.random.Generator) -> Array:
@@ -124,9 +127,21 @@ class LatentGaussian(Marginal[LevelPriors]):
             center, variance = np.swapaxes([fitted.left_out for fitted in each], 0, 1)
             eta = rng.normal(center, variance**0.5, (len(priors), len(self.model)))
         else:
-            eta = predictors(self.model.design, priors.coef, priors.effects)
-        truth = self.rows.before(eta, priors.spread[:, None], rng)
-        return self.model.likelihood.simulate(truth, rng, priors.scale)
+            eta = np.add(*self._predictors(priors))
+        truth = self.rows.under(priors.psis).before(eta, priors.phi[:, None], rng)
+        return observed(self.model, self.rows, priors, rng, truth, eta)
+
+    def observe(self, truth: Array, priors: LevelPriors, rng: np.random.Generator) -> Array:
+        return observed(self.model, self.rows, priors, rng, truth)
+
+    def _predictors(self, priors: LevelPriors) -> tuple[Array, Array]:
+        """From draws of the effects: each row's η, and its shared error."""
+        assert priors.effects is not None
+        eta = predictors(self.model.design, priors.coef, priors.effects)
+        if (shared := shared_errors(self.model.rows)) is None:
+            return eta, np.zeros(())
+        values = priors.effects[:, self.system.shared][:, shared.effects]
+        return eta, np.einsum("jim,im->ji", values, shared.weights)
 
     def held_out(
         self, priors: LevelPriors, codes: Positions, rng: np.random.Generator
@@ -140,16 +155,16 @@ class LatentGaussian(Marginal[LevelPriors]):
             fitted = self.under(prior, mode_under(self, prior, near))
             replicates[j], near = self.replicate(prior, rng)[0], fitted.mean
             if groups is None:
-                densities[j, codes] = self.rows.predictive(*fitted.left_out, fitted.mode.phi)
+                densities[j, codes] = fitted.rows.predictive(*fitted.left_out, fitted.mode.phi)
             else:
                 densities[j] = groups.log_densities(fitted.mode)
         return replicates, densities
 
     def draw(self, priors: LevelPriors, rng: np.random.Generator, units: Selection = ALL) -> Array:
         if priors.effects is not None:
-            eta = predictors(self.model.design, priors.coef, priors.effects)
-            dist = self.rows.given(eta, priors.spread[:, None])[0]
-            return (dist.draw(rng) if priors.spread.any() else dist.mean)[:, units]
+            eta, shared = self._predictors(priors)
+            dist = self.rows.under(priors.psis).given(eta + shared, priors.phi[:, None])[0]
+            return ((dist.draw(rng) if priors.spread.any() else dist.mean) - shared)[:, units]
         if _are_copies(priors):
             return self.under(priors.take(slice(1))).draw(len(priors), rng, units)
         return np.vstack([posterior.draw(1, rng, units) for posterior in _each(self, priors)])
@@ -160,25 +175,25 @@ class LatentGaussian(Marginal[LevelPriors]):
     def draw_rows(self, priors: LevelPriors, effects: Array, rng: np.random.Generator) -> Array:
         """True values before the data, given draws of the effects."""
         eta = predictors(self.model.design, priors.coef, effects)
-        return self.rows.before(eta, priors.spread[:, None], rng)
+        return self.rows.under(priors.psis).before(eta, priors.phi[:, None], rng)
 
     def standardize(self, data: Array, prior: LevelPriors) -> Array:
         """With grouping terms, each row is taken given the others, as `replicate` draws it."""
-        if not self.model.design.levels:
+        if not self.model.design.levels and self.model.prior.has_spread:
             return super().standardize(data, prior)
         model, posterior = self.model, self.under(prior)
-        (eta, variance), blank = posterior.left_out, _blank_rows(model)
+        (eta, variance), blank = posterior.left_out, _blank_rows(model).under(prior.psis[0])
         update = blank.update(eta, variance, posterior.mode.phi)
         truth = blank.distribution(update.center, update.own + update.pull**2 * variance)
-        noise = model.likelihood.noise_sd(truth.mean) ** 2
-        if prior.scale is not None:
-            noise = prior.scale * model.likelihood.sampling_variance(truth.mean)
+        noise = fitted_likelihood(model, self.rows, prior).noise_sd(truth.mean) ** 2
+        noise = own_variance(model.rows, noise)
         raw = data if model.size is None else data / np.where(model.informative, model.size, np.nan)
         sd = np.sqrt(truth.var + noise)
         return np.asarray((raw - truth.mean) / np.where(sd > 0, sd, np.inf))
 
     def rescaled(self, prior: LevelPriors, variance: Array) -> LevelPriors:
-        variances = np.minimum(variance, 100)[:, None, None]  # on the link scale, that is no prior
+        widest = 100 * self.rows.stride**2  # on the link scale, that is no prior
+        variances = np.minimum(variance, widest)[:, None, None]
         return LevelPriors.of(np.empty((len(variance), 0)), variances, False)
 
     @cached_property
@@ -195,7 +210,10 @@ class LatentGaussian(Marginal[LevelPriors]):
         peak = self.peak
         sd = np.sqrt(np.diag(system.whiten @ peak.variances @ system.whiten.T))[peak.free]
         fewest = min([len(model), *(len(level.labels) for level in system.levels)])
-        coef_sd, df = 10 * scale**0.5 if self.rows.linear else 3.0, 1.0 if fewest > 4 else 3.0
+        coef_sd = 10 * scale**0.5 if self.rows.linear else 3.0
+        if self.rows.stride != 1:
+            coef_sd = 10 * self.rows.stride
+        df = 1.0 if fewest > 4 else 3.0
         hyperprior = read_hyperprior(choice, model.design.to_coef, center, coef_sd, sd, df)
         if hyperprior.sd_flat and fewest < model.design.size + 3:
             raise model.rows.error(
@@ -215,13 +233,18 @@ def mode_under(
     system, variances, is_free = marginal.system, prior.variances[0], prior.coef_cov is not None
     vectors, roots = system.axes(system.unwhiten @ variances @ system.unwhiten.T)
     start, phi = np.r_[np.zeros(system.count), prior.coef[0]], float(prior.phi[0])
-    if near is not None and not system.markov.fields:  # clipping would break a field's constraints
+    # Clipping would break a field's constraints, or take a row off the support of its link.
+    if near is not None and not (
+        system.markov.fields or marginal.model.likelihood.response.is_bounded
+    ):
         standard = system.times(np.linalg.pinv(vectors * roots).astype(float), near)[:, 0]
         start[: system.count] = standard[: system.count].clip(-5, 5)
         if is_free:
             start[system.count :] = standard[system.count :]
     kind = is_free, is_free, marginal.group_nodes
-    return Mode(system, vectors * roots, phi, start, *kind, prior.rhos[0], coef_prior)
+    return Mode(
+        system, vectors * roots, phi, start, *kind, prior.rhos[0], coef_prior, prior.psis[0]
+    )
 
 
 def starting(system: System, coef: Array) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ebayes.core.auxiliary import parts
 from ebayes.core.method import Settings, Solution
 from ebayes.core.model import Model
 from ebayes.data.errors import InputError, check_count, listing
@@ -25,6 +26,7 @@ from ebayes.marginals.latent_gaussian.peaks import highest_peak
 from ebayes.marginals.latent_gaussian.posterior import LatentPosterior, adjusted
 from ebayes.marginals.latent_gaussian.quadrature import quadrature as quadrature
 from ebayes.marginals.latent_gaussian.search import Peak, climb_from
+from ebayes.marginals.latent_gaussian.start import off_the_support
 from ebayes.numerics.arrays import Array, Mask, blocks
 from ebayes.numerics.fields import EDGE
 from ebayes.posteriors.drawn import MOST_UNIT_DRAWS, DrawnPosterior
@@ -60,18 +62,22 @@ def _fit(marginal: LatentGaussian, settings: Settings, name: str, nodes: int | N
     objective = Objective(system, name != "ml", marginal.group_nodes, name == "adm")
     enough = float(np.clip(1e-14 * len(model) ** 2, 1e-10, 1e-4))  # at most 0.014 standard errors
     try:
-        peak, steps, converged = _search(objective, coef, enough, settings.near)
+        with np.errstate(invalid="ignore", divide="ignore"):  # a step may leave a link's support
+            peak, steps, converged = _search(objective, coef, enough, settings.near)
     except np.linalg.LinAlgError:
         raise model.rows.error(_TOO_FAR_APART) from None
+    if not np.isfinite(peak.value) and model.likelihood.response.is_bounded:
+        raise off_the_support(model)
     mode, vanished = peak.mode, peak.vanished()
-    if marginal.records and peak.roots[PHI] < 1e-7:
+    keeps_noise = marginal.records and not system.rows.may_vanish
+    if keeps_noise and peak.roots[PHI] < 1e-7:
         raise model.rows.error(_TOO_FAR_APART)
-    kept = np.r_[~vanished[:PHI], marginal.records or not vanished[PHI]]
+    kept = np.r_[~vanished[:PHI], keeps_noise or not vanished[PHI]]
     variances = system.whiten @ peak.scaled(peak.roots**2 * kept) @ system.whiten.T
     shift = 0 if system.rows.linear else mode.slopes[1]
     coef = (mode.latent + shift)[system.count :]
     rho = _settled_rho(peak, vanished)
-    point = LevelPriors.of(coef[None], variances[None], marginal.records, rho[None])
+    point = LevelPriors.of(coef[None], variances[None], marginal.records, rho[None], peak.psi[None])
     marginal.under(point, mode if system.rows.linear or name == "ml" else None)
     log_marginal = float(marginal.log_marginal(point)[0])
     wide = adjusted(marginal, point, peak)
@@ -79,8 +85,11 @@ def _fit(marginal: LatentGaussian, settings: Settings, name: str, nodes: int | N
 
     notes, diagnostics = boundary_notes(marginal, vanished, rho), dict[str, Any](iterations=steps)
     notes += _few_groups_notes(model)
+    notes += tuple(
+        note for block, z in parts(system.rows.auxiliary, peak.psi) for note in block.notes(z)
+    )
     notes += reuse_notes(
-        model, lambda: system.rows.at(marginal.under(point).predictor[0], mode.phi)
+        model, lambda: system.rows.under(peak.psi).at(marginal.under(point).predictor[0], mode.phi)
     )
     if not system.rows.linear and system.levels:
         diagnostics["nodes"] = objective.nodes
@@ -108,7 +117,7 @@ def _search(objective: Objective, coef: Array, enough: float, near: LevelPriors 
     if near is not None:
         variances = 1e-4 * variances + system.unwhiten @ near.variances[0] @ system.unwhiten.T
         latent[system.count :] = near.coef[0]
-        first = attempted(objective, variances, latent, near.rhos[0])
+        first = attempted(objective, variances, latent, near.rhos[0], near.psis[0])
         if first is not None and (peak := climb_from(first, enough)).converged:
             return peak
     return highest_peak(objective, *starting(system, coef), enough)

@@ -2,20 +2,23 @@
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from ebayes.core.auxiliary import first_guess
 from ebayes.marginals.latent_gaussian.laplace import Mode
 from ebayes.marginals.latent_gaussian.system import System
-from ebayes.numerics.arrays import Array, Mask
+from ebayes.numerics.arrays import Array, Mask, Positions
 from ebayes.numerics.fields import EDGE
 from ebayes.priors.levels import PHI
 
 FADE = 30  # the adjustment fades out at this multiple of the data's own variance
+_RIDGE = 1e-4  # keeps a ψ that runs off to infinity finite, and moves no other
+_STEP, _STALE = 1e-4, 0.1  # in ψ and log φ: for a difference, and before it is taken again
 
 
 class Measured(NamedTuple):
@@ -42,7 +45,7 @@ class Objective:
     adjusted: bool = False
     """Whether the likelihood is multiplied by |S|, which keeps its peak off the boundary.
 
-    Each ρ then brings the factor (1 − ρ)(ρ − lowest).
+    Each ρ then brings the factor (1 − ρ)(ρ − lowest), and ψ its hyperprior.
     """
     spring: Spring | None = None
 
@@ -50,12 +53,21 @@ class Objective:
     def profiled(self) -> bool:
         return self.restricted or self.system.rows.linear
 
+    @property
+    def ridge(self) -> float:
+        return 1.0 if self.adjusted else _RIDGE
+
 
 class Trial:
-    """The objective at one S, with its slopes in the system's directions, any ρ, and any β."""
+    """The objective at one S, with its slopes in the system's directions, and in any ρ, ψ, β."""
 
-    def __init__(self, objective: Objective, variances: Array, start: Array, rho: Any = ()) -> None:
-        system = objective.system
+    def __init__(
+        self, objective: Objective, variances: Array, start: Array, rho: Any = (), psi: Any = None
+    ) -> None:
+        """Without a ψ, it takes the first guess."""
+        system, rows = objective.system, objective.system.rows
+        self.psi = first_guess(rows.auxiliary, rows.y, rows.used) if psi is None else psi
+        self.bends: _Bends | None = None
         self.rho = np.clip(rho, system.markov.lowest + EDGE, 1 - EDGE)
         self.room = np.array([self.rho - system.markov.lowest, 1 - self.rho])
         """How far each ρ is from its two ends."""
@@ -65,13 +77,14 @@ class Trial:
         self.variances = root @ root.T
         phi = float(system.phi_unit * self.roots[PHI] ** 2)
         kind = objective.profiled, objective.restricted, objective.nodes
-        self.mode = Mode(system, root, phi, start, *kind, self.rho)
+        self.mode = Mode(system, root, phi, start, *kind, self.rho, psi=self.psi)
         self.evaluate(objective)
 
     def evaluate(self, objective: Objective) -> None:
         for cached in ("gradient", "slope", "model"):
             vars(self).pop(cached, None)
-        self.objective, self.value = objective, self.mode.value
+        self.objective = objective
+        self.value = self.mode.value - objective.ridge * float(self.psi @ self.psi) / 2
         self.inverse = np.zeros(self.variances.shape)
         if objective.adjusted:
             roots = self.roots[self.free]
@@ -108,7 +121,7 @@ class Trial:
 
     @cached_property
     def slope(self) -> Array:
-        """In each of the system's directions, then each ρ, and then β unless it is profiled."""
+        """In each of the system's directions, each ρ, ψ, and then β unless it is profiled."""
         objective, mode = self.objective, self.mode
         gradient = self.vectors @ self.gradient @ self.vectors.T
         pull = objective.adjusted / self.room
@@ -116,9 +129,9 @@ class Trial:
         if objective.spring is not None:
             in_rho -= self.tension * self.measured.in_rho
         in_coef = np.empty(0) if objective.profiled else mode.slopes[0].coef
-        return np.concatenate(
-            [np.tensordot(objective.system.directions, gradient, 2), in_rho, in_coef]
-        )
+        in_variances = np.tensordot(objective.system.directions, gradient, 2)
+        in_psi = mode.slopes[0].psi - objective.ridge * self.psi
+        return np.concatenate([in_variances, in_rho, in_psi, in_coef])
 
     @cached_property
     def model(self) -> tuple[Array, Array, Array]:
@@ -126,19 +139,33 @@ class Trial:
         objective, mode = self.objective, self.mode
         directions, count = objective.system.directions, len(objective.system.directions)
         position = np.tensordot(directions, self.variances, 2) / directions.sum(axis=(1, 2))
-        position, information = np.concatenate([position, self.rho]), mode.sensitivity[1].copy()
+        position, end = np.concatenate([position, self.rho, self.psi]), count + len(self.rho)
+        information = block_diag(mode.sensitivity[1], np.zeros((len(self.psi),) * 2))
+        if not objective.profiled:
+            position = np.concatenate([position, mode.latent[objective.system.count :]])
+            information = block_diag(information, mode.coef_information())
+        if len(self.psi):
+            self.bends = bends = self.bends or _observed(self)
+            information[:, bends.at], information[bends.at] = bends.columns, bends.columns.T
+            of_psi = end + np.arange(len(self.psi))
+            information[of_psi, of_psi] += objective.ridge
         if objective.adjusted:
             turned = self.inverse @ directions
             information[:count, :count] += np.einsum("acd,bdc->ab", turned, turned)
-            information[count:, count:] += np.diag((self.room**-2).sum(axis=0))
+            information[count:end, count:end] += np.diag((self.room**-2).sum(axis=0))
         if objective.spring is not None:
             along = np.tensordot(directions, self.measured.in_variances, 2)
             along = np.concatenate([along, self.measured.in_rho])
-            information += objective.spring.stiffness * np.outer(along, along)
-        if objective.profiled:
-            return position, self.slope, information
-        position = np.concatenate([position, mode.latent[objective.system.count :]])
-        return position, self.slope, block_diag(information, mode.coef_information())
+            information[:end, :end] += objective.spring.stiffness * np.outer(along, along)
+        return position, self.slope, information
+
+    def near(self, variances: Array, start: Array, rho: Array, psi: Array) -> "Trial | None":
+        """Another point of the same objective, which keeps this one's curvature in ψ if it can."""
+        other, bends = attempted(self.objective, variances, start, rho, psi), self.bends
+        if other is not None and bends is not None:
+            is_close = np.abs(_place(other) - bends.place).max() < _STALE
+            other.bends = bends if is_close else None
+        return other
 
     def along_axes(self) -> tuple[Array, Array]:
         """The slope and the information along each of its own axes."""
@@ -157,11 +184,51 @@ class Trial:
         return np.asarray(self.vectors * variances @ self.vectors.T)
 
 
-def attempted(objective: Objective, variances: Array, start: Array, rho: Array) -> Trial | None:
+class _Bends(NamedTuple):
+    """Some columns of the likelihood's observed information, and where they were taken."""
+
+    at: Positions
+    columns: Array
+    place: Array
+
+
+def _is_scaled(system: System) -> bool:
+    """Whether φ is the scale of continuous records, which stays clear of zero."""
+    return system.has_noise and not system.rows.may_vanish and not system.least_noise
+
+
+def _place(trial: Trial) -> Array:
+    return np.r_[trial.psi, [np.log(trial.mode.phi)] if _is_scaled(trial.objective.system) else []]
+
+
+def _observed(trial: Trial) -> _Bends:
+    """Those of ψ and of a scale, by differences of the slopes. No average information has them."""
+    objective = replace(trial.objective, adjusted=False, spring=None)
+    here, first = trial.under(objective), len(objective.system.directions) + len(trial.rho)
+
+    def change(variances: Array, psi: Array) -> Array:
+        other = attempted(objective, variances, trial.mode.latent, trial.rho, psi)
+        return np.zeros(len(here.slope)) if other is None else (here.slope - other.slope) / _STEP
+
+    at = first + np.arange(len(trial.psi))
+    columns = [change(trial.variances, trial.psi + step) for step in _STEP * np.eye(len(at))]
+    if _is_scaled(objective.system):
+        scale, larger = trial.variances[PHI, PHI], trial.variances.copy()
+        larger[PHI, PHI] *= 1 + _STEP
+        at, columns = np.r_[at, 0], [*columns, change(larger, trial.psi) / scale]
+        columns[-1][0] -= here.slope[0] / scale  # as in log φ, where it is concave
+    matrix = np.column_stack(columns)
+    matrix[at] = (matrix[at] + matrix[at].T) / 2
+    return _Bends(at, matrix, _place(trial))
+
+
+def attempted(
+    objective: Objective, variances: Array, start: Array, rho: Array, psi: Array
+) -> Trial | None:
     """None at a point so wild that the effects cannot be integrated out."""
     try:
         with np.errstate(all="ignore"):
-            trial = Trial(objective, variances, start, rho)
+            trial = Trial(objective, variances, start, rho, psi)
     except np.linalg.LinAlgError:
         return None
     return trial if np.isfinite(trial.value) else None

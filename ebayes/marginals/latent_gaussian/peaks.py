@@ -27,8 +27,9 @@ def highest_peak(objective: Objective, variances: Array, latent: Array, enough: 
     """From a first S and latent vector. A climb ends when a step would gain under `enough`."""
     rho = np.full(len(objective.system.markov.serial), 0.5)
     best = climb_from(Trial(objective, variances, latent, rho), enough)
+    psi = best.trial.psi.clip(-3, 3)
     for rival_variances, rival_rho in list(_other_starts(best.trial, variances)):
-        first = attempted(objective, rival_variances, best.trial.mode.latent, rival_rho)
+        first = attempted(objective, rival_variances, best.trial.mode.latent, rival_rho, psi)
         if first is None:
             continue
         rival = climb_from(first, _ROUGHLY, known=best.trial)
@@ -80,7 +81,7 @@ def _other_time_scales(peak: Trial, first: Array, is_small: bool) -> Iterator[St
 
 def _is_balanced(system: System) -> bool:
     """Whether the model is of one term, in groups of records that are about the same size."""
-    if not system.has_noise or len(system.blocks) > 2:
+    if not system.has_noise or len(system.blocks) > 2 or np.ndim(system.rows.ratio):
         return False
     sizes = np.bincount(system.levels[0].codes, system.rows.used)
     return bool(sizes.max() < 2 * sizes.min())

@@ -9,13 +9,13 @@ import pandas as pd
 
 from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model, subset
-from ebayes.core.posterior import Hierarchical, Level, PlugIn
+from ebayes.core.posterior import FOR_ROWS, Hierarchical, Level, PlugIn
 from ebayes.core.priors import Priors
+from ebayes.core.shared_errors import is_of_errors
 from ebayes.data.codes import first_rows
 from ebayes.data.rows import Rows
 from ebayes.marginals.latent_gaussian.approximation import Approximation, GroupEffects
 from ebayes.marginals.latent_gaussian.curvature import Errors, errors_at
-from ebayes.marginals.latent_gaussian.density_rows import row_model
 from ebayes.marginals.latent_gaussian.draws import joint_draws
 from ebayes.marginals.latent_gaussian.effects import EffectsPosterior, one_level, summary_of
 from ebayes.marginals.latent_gaussian.joint import JointRows
@@ -25,7 +25,9 @@ from ebayes.marginals.latent_gaussian.marginal import (
     effects_by_level,
     predictors,
 )
+from ebayes.marginals.latent_gaussian.noise import fitted_columns, fitted_likelihood
 from ebayes.marginals.latent_gaussian.objective import Objective, Trial
+from ebayes.marginals.latent_gaussian.row_models import row_model
 from ebayes.marginals.latent_gaussian.search import adjusted_peak
 from ebayes.marginals.latent_gaussian.unpooled import unpooled
 from ebayes.marginals.normal_normal.marginal import of_estimates
@@ -63,10 +65,16 @@ class LatentPosterior(Hierarchical):
         return columns | self.errors_of_records(estimate)
 
     def errors_of_records(self, estimate: Array) -> dict[str, Array]:
-        """The column `se`, where the noise was fitted."""
-        if (noise := self.point.scale) is None:
-            return {}
-        return {"se": np.sqrt(noise * self.marginal.model.likelihood.sampling_variance(estimate))}
+        """The column `se`, where the noise was fitted; and those that a fit's rows are to keep."""
+        model, rows, shown = self.marginal.model, self.marginal.rows, slice(self.start, None)
+        columns = {k: v[shown] for k, v in fitted_columns(model, rows, self.point).items()}
+        if not columns or model.likelihood.is_normal:
+            return columns
+        columns = {FOR_ROWS + name: values for name, values in columns.items()}
+        if model.size is not None:
+            return columns
+        whole = np.r_[np.full(self.start, estimate[0]), estimate]
+        return columns | {"se": fitted_likelihood(model, rows, self.point).noise_sd(whole)[shown]}
 
     def state(self) -> dict[str, Any]:
         basis, nodes = self.marginal.model.design.to_coef, self.marginal.nodes
@@ -87,6 +95,7 @@ class LatentPosterior(Hierarchical):
             if design.size and np.linalg.matrix_rank(design.basis[model.informative]) < design.size:
                 # Rows that could not fit the coefficients take them as part of a known mean.
                 known = fixed_design(design.predictor(point.coef)[0] + np.zeros(len(model)))
+                known = replace(known, has_offset=True, predictors=design.predictors)
                 model = model.with_design(replace(known, levels=design.levels))
                 point = replace(point.definite(), coef=point.coef[:, :0])
             marginal = marginal.on(model)
@@ -99,9 +108,9 @@ class LatentPosterior(Hierarchical):
         return joint_draws(self.marginal, self.priors, count, rng)
 
     def center(self) -> Array:
-        return self.marginal.model.likelihood.inverse_link(
-            self._estimates.predictor[0][self.start :]
-        )
+        fitted = self._estimates
+        eta = fitted.predictor[0] - np.ravel(fitted.shared(fitted.mean))
+        return fitted.rows.expected(eta, fitted.mode.phi)[self.start :]
 
     def for_rows(self, rows: Rows) -> "LatentPosterior":
         """New rows count only if they tell of a group, an area or a period that had no data."""
@@ -180,17 +189,20 @@ def adjusted(marginal: LatentGaussian, point: LevelPriors, near: Trial | None = 
     if near is None:
         variances = system.unwhiten @ point.variances[0] @ system.unwhiten.T
         latent = marginal.under(point).mode.latent
-        near = Trial(Objective(system, True), variances, latent, point.rhos[0])
+        near = Trial(Objective(system, True), variances, latent, point.rhos[0], point.psis[0])
     peak = near if near.objective.adjusted else adjusted_peak(system, near, marginal.group_nodes)[0]
     errors = errors_at(peak)
     whitened = np.tensordot(errors.variances.T, system.directions, 1)
     variances = system.whiten @ peak.variances @ system.whiten.T
     coef = peak.mode.latent[system.count :]
     prior = replace(
-        LevelPriors.of(coef[None], variances[None], marginal.records, peak.rho[None]),
+        LevelPriors.of(
+            coef[None], variances[None], marginal.records, peak.rho[None], peak.psi[None]
+        ),
         coef_cov=errors.coef_cov[None],
         errors=(system.whiten @ whitened @ system.whiten.T)[None],
         rho_errors=errors.rho.T[None] if len(errors.rho) else None,
+        psi_errors=errors.psi.T[None] if len(errors.psi) else None,
     )
     marginal.under(prior, peak.mode if peak.objective.restricted else None)
     return Adjusted(peak, errors, prior)
@@ -198,17 +210,20 @@ def adjusted(marginal: LatentGaussian, point: LevelPriors, near: Trial | None = 
 
 def _joined(first: Model, second: Model) -> Model:
     """The rows of one model and then another's, which has all its groups."""
-    likelihoods, one, other = (first.likelihood, second.likelihood), first.design, second.design
+    likelihoods = first.likelihood, second.likelihood
     name, size = first.likelihood.arguments[:2]
     sizes = [
-        part.noise_sd(part.observed) if part.size is None else part.size for part in likelihoods
+        part.size if part.size is not None else part.se if part.noise else part.noise_sd(part.y)
+        for part in likelihoods
     ]
     data = [np.where(part.informative, part.y, np.nan) for part in likelihoods]
     columns = {name: np.concatenate(data), size: np.concatenate(sizes)}
+    for key, values in first.rows.columns.items():  # new rows share no errors, and weigh one
+        if key == "weights" or is_of_errors(key):
+            usual = np.full(len(second), 1.0 if key == "weights" else np.nan)
+            columns[key] = np.r_[values, second.rows.columns.get(key, usual)]
     frame = pd.DataFrame(index=first.rows.frame.index.append(second.rows.frame.index))
-    levels = tuple(b.after(a) for a, b in zip(one.levels, other.levels, strict=True))
-    offset = np.r_[one.offset, other.offset] if one.offset.ndim else one.offset
-    design = replace(one, offset=offset, basis=np.vstack([one.basis, other.basis]), levels=levels)
+    design = first.design.followed_by(second.design)
     return first.with_rows(Rows(frame, pd.RangeIndex(len(frame)), columns), design)
 
 
@@ -218,9 +233,14 @@ def residuals(marginal: Any, prior: Any, count: int, rng: np.random.Generator) -
     system, mode = posterior.system, posterior.mode
     t = tall.times(system.values, system.widened(mode.root))
     eta = system.offset + tall.applied(system.index, t, mode.latent[:, None])[:, 0]
-    _, score, weight, _ = posterior.rows.at(eta, mode.phi)
-    weight, copies = np.abs(weight)[:, None], prior.take(np.zeros(count, int))
+    score, weight = (
+        posterior.rows.at(eta, mode.phi).score,
+        posterior.rows.information(eta, mode.phi),
+    )
+    weight, copies = weight[:, None], prior.take(np.zeros(count, int))
     effects = predictors(design, 0 * copies.coef, draw_effects(design, copies, rng)).T
+    if system.shared.stop > system.shared.start:
+        effects = effects + posterior.shared(rng.standard_normal((system.size, count)))
     drawn = weight * (effects - system.offset[..., None])
     drawn = np.ascontiguousarray(drawn + np.sqrt(weight) * rng.standard_normal(drawn.shape))
     solved = mode.factor.solve(tall.gathered(system.index, t, drawn, system.size), system.size)
@@ -234,7 +254,7 @@ def held_out(marginal: Any, prior: Any, y: Array, sets: list[Positions]) -> Arra
     whole, base = marginal.model.with_data(y), marginal.under(prior)
     if all(len(rows) <= 1 for rows in sets):
         (eta, variance), all_rows = base.predictor, row_model(whole, whole.informative)
-        density = all_rows.predictive(eta, variance, base.mode.phi)
+        density = all_rows.under(base.mode.psi).predictive(eta, variance, base.mode.phi)
         return np.array([density[rows].sum() for rows in sets])
     log_marginals = np.zeros(len(sets))
     for number, rows in enumerate(sets):

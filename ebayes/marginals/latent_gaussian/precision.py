@@ -14,13 +14,14 @@ from ebayes.terms.placed import Placed
 class Markov:
     """The fields among some groupings, each at its place in the latent vector."""
 
-    def __init__(self, levels: tuple[Placed, ...], effects: list[slice]) -> None:
+    def __init__(self, levels: tuple[Placed, ...], effects: list[slice], shared: slice) -> None:
+        """The values at `shared` come last, and are independent too."""
         placed = zip(levels, effects, strict=True)
         self.fields: list[tuple[slice, Field]] = [
             (at, level.term.field) for level, at in placed if not level.is_plain
         ]
-        self.count = effects[-1].stop if effects else 0
-        self.plain = self.fields[0][0].start if self.fields else self.count
+        self.count, self.shared = shared.stop, shared
+        self.plain = self.fields[0][0].start if self.fields else shared.start
         """So many effects, the first, are independent."""
         serial = {
             term: field
@@ -32,8 +33,12 @@ class Markov:
         self.lowest = np.array([field.lowest for field in serial.values()])
 
     @cached_property
+    def independent(self) -> Positions:
+        return np.r_[: self.plain, self.shared]
+
+    @cached_property
     def pairs(self) -> Positions:
-        diagonal = np.arange(self.plain).repeat(2).reshape(-1, 2)
+        diagonal = self.independent.repeat(2).reshape(-1, 2)
         return np.vstack([diagonal, *(at.start + field.pairs for at, field in self.fields)])
 
     @cached_property
@@ -59,7 +64,7 @@ class Precision:
     def entries(self) -> Array:
         """At the `pairs` of the fields."""
         return np.concatenate(
-            [np.ones(self.markov.plain), *(root.entries() for _, root in self.roots)]
+            [np.ones(len(self.markov.independent)), *(root.entries() for _, root in self.roots)]
         )
 
     @cached_property
@@ -75,9 +80,9 @@ class Precision:
 
     def square(self, latent: Array) -> float:
         """u′Qu, as a sum of squares, which keeps its digits."""
-        independent = latent[: self.markov.plain]
+        independent = latent[: self.markov.plain], latent[self.markov.shared]
         return float(
-            np.einsum("i,i->", independent, independent)
+            sum(np.einsum("i,i->", part, part) for part in independent)
             + sum(r.square(latent[a]) for a, r in self.roots)
         )
 
@@ -90,7 +95,7 @@ class Precision:
 
     def by_field(self, at_pairs: Array) -> list[Array]:
         sizes = [len(field.pairs) for _, field in self.markov.fields]
-        return np.split(at_pairs, self.markov.plain + np.cumsum([0, *sizes[:-1]]))[1:]
+        return np.split(at_pairs, len(self.markov.independent) + np.cumsum([0, *sizes[:-1]]))[1:]
 
     def slopes(self, latent: Array, shift: Array, covariance: Array) -> Array:
         """The log marginal likelihood's in each ρ, given the posterior covariance at the pairs."""

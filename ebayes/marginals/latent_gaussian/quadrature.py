@@ -47,6 +47,7 @@ def quadrature(marginal: LatentGaussian, settings: Settings) -> Solution:
         evidence.variances(points.values),
         marginal.records,
         evidence.rho(points.values),
+        points.values.slopes,
     )
     priors, (chosen, weight) = replace(priors, weight=points.weight), fewer(points)
     few = replace(priors.take(chosen), weight=weight)
@@ -85,7 +86,10 @@ def _with_laplace_error(solution: Solution, conditionals: Conditionals, peak: Tr
 
 
 class _Evidence:
-    """The sds are the terms' and then the rows' own; the shares, the LKJ's and then each ρ's."""
+    """The sds are the terms' and then the rows' own; the shares, the LKJ's and then each ρ's.
+
+    The slopes are ψ.
+    """
 
     def __init__(self, marginal: LatentGaussian, hyperprior: Hyperprior) -> None:
         self.system = system = marginal.system
@@ -104,9 +108,9 @@ class _Evidence:
         (sds,), (related,) = split_covariance(variances[None])
         shares = self.lkj.share(np, np.linalg.cholesky(related))
         shares = np.r_[shares, (peak.rho - lowest) / (1 - lowest)].clip(1e-12, 1 - 1e-12)
-        start = Values(sds[peak.free], shares, np.empty(0))
+        start = Values(sds[peak.free], shares, peak.psi)
         beta = np.r_[self.lkj.beta, np.full(len(lowest), hyperprior.lkj)]
-        self.space = Space(hyperprior, start, beta)
+        self.space = Space(hyperprior, start, beta, slope_sd=1)
         self.latent = peak.mode.latent
         self.near = system.times(peak.mode.root, self.latent[:, None])
 
@@ -158,4 +162,5 @@ class _Evidence:
             nodes=nodes,
             rho=self.rho(values),
             coef_prior=self.coef_prior,
+            psi=values.slopes,
         )

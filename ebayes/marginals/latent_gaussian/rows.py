@@ -1,14 +1,18 @@
 """Each row's likelihood as a function of its η, with the row's own true value integrated out.
 
-Each has one variance φ of its own, or none. η may have a further axis in front.
+Each has one variance φ of its own, or none, and perhaps auxiliary parameters ψ. η may have a further
+axis in front, and φ may be an array that broadcasts against it.
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from copy import copy
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import roots_hermitenorm
 
+from ebayes.core.auxiliary import Auxiliary, parts
 from ebayes.core.distributions import Distribution, Gaussian
 from ebayes.core.model import Model
 from ebayes.marginals.conjugate_counts.profile import Derivatives
@@ -34,7 +38,7 @@ class Remainder(NamedTuple):
 
     value: float
     in_eta: Array | float
-    in_phi: float
+    in_phi: Array | float
 
 
 class RowModel(ABC):
@@ -47,13 +51,25 @@ class RowModel(ABC):
     has_variance = True
     has_noise = False
     """Whether φ is the noise of records, and not a spread of true values."""
+    may_vanish = False
+    """Whether that noise may be zero, as it may beside the noise that counts have anyway."""
+    stride = 1.0
+    """A large move of η: one on a logit or a logarithm, and otherwise in the data's units."""
+    ratio: Any = 1.0
+    """Each row's own variance, over φ."""
+    is_bent = False
+    """Whether the true value depends on φ or ψ at a given η, although it has no spread."""
+    auxiliary: tuple[Auxiliary, ...] = ()
+    psi = np.empty(0)
+    values: Sequence[Array] = ()
+    """The likelihood's auxiliary values at that ψ."""
     used: Mask
     y: Array
-    noise: Array
+    noise = np.zeros(())
     """For normal rows, their known variances."""
 
     @abstractmethod
-    def at(self, eta: Array, phi: float) -> Derivatives: ...
+    def at(self, eta: Array, phi: Any) -> Derivatives: ...
 
     @abstractmethod
     def given(self, eta: Array, phi: Any) -> tuple[Distribution, Array]:
@@ -67,33 +83,57 @@ class RowModel(ABC):
     def without_effects(self, model: Model) -> tuple[Array, float]:
         """The coefficients of a fit without any effects, and a large variance of η about it."""
 
-    def curvature(self, eta: Array, phi: float) -> Array:
+    def curvature(self, eta: Array, phi: Any) -> Array:
         return self.at(eta, phi).curvature
 
-    def first_order(self, eta: Array, phi: float) -> tuple[Array, Array, Array]:
-        """As `at`, without the curvature."""
-        value, score, _, slope = self.at(eta, phi)
-        return value, score, slope
+    def information(self, eta: Array, phi: Any) -> Array:
+        """A weight for each row that is never negative, as its curvature may be."""
+        return np.abs(self.curvature(eta, phi))
 
-    def predictive(self, eta: Array, variance: Array, phi: float) -> Array:
+    def first_order(self, eta: Array, phi: Any) -> list[Array]:
+        """As `at`, without the curvature; and then the slope in each auxiliary value."""
+        value, score, _, slope = self.at(eta, phi)
+        return [value, score, slope]
+
+    def under(self, psi: Array) -> Self:
+        """The same rows at another ψ; or at several, one in each row."""
+        return self
+
+    def held(self) -> Self:
+        """The same rows, with their ψ taken as known."""
+        other = copy(self)
+        other.auxiliary = ()
+        return other
+
+    def in_auxiliary(self, eta: Array, phi: Any) -> list[tuple[Array, Array, Array]]:
+        """For each auxiliary value, the slopes of the log density, the score and the curvature."""
+        return []
+
+    def expected(self, eta: Array, phi: Any) -> Array:
+        """The true value of a row that has no effect of its own."""
+        return eta
+
+    def predictive(self, eta: Array, variance: Array, phi: Any) -> Array:
         """The log density of each row's data, if its η is normal."""
         here = self.at(eta, phi)
-        weight = np.maximum(here.curvature, 1e-6)
-        rough = eta + np.clip(here.score / weight, -4, 4), weight**-0.5
+        weight, reach = np.maximum(here.curvature, 1e-6 / self.stride**2), 4 * self.stride
+        rough = eta + np.clip(here.score / weight, -reach, reach), weight**-0.5
 
         def log_density(nodes: Array) -> Array:
-            return self.at(nodes[:, 0], phi).value[:, None]
+            with np.errstate(invalid="ignore", divide="ignore"):  # off the support of a link
+                return np.fmax(self.at(nodes[:, 0], phi).value[:, None], -1e300)
 
         return np.asarray(integrated(NUMPY, log_density, rough, eta[None], variance)[0][0])
 
-    def changes(self, eta: Array, phi: float) -> tuple[Array, Array, Array]:
+    def changes(self, eta: Array, phi: Any) -> tuple[Array, Array, Array]:
         """The slope of the curvature in η; and those of the score and the curvature in φ."""
-        third = (self.curvature(eta + 1e-4, phi) - self.curvature(eta - 1e-4, phi)) / 2e-4
+        step = 1e-4 * self.stride
+        third = (self.curvature(eta + step, phi) - self.curvature(eta - step, phi)) / (2 * step)
         low, high = about(phi, self.unit)
         down, up = self.at(eta, low), self.at(eta, high)
         return third, *((b - a) / (high - low) for a, b in zip(down[1:3], up[1:3], strict=True))  # type: ignore[return-value]
 
-    def update(self, eta: Array, variance: Array, phi: float) -> Update:
+    def update(self, eta: Array, variance: Array, phi: Any) -> Update:
         """With η normal, by the Gauss-Hermite rule."""
         sd = np.sqrt(np.maximum(variance, 1e-16))
         dist, shrinkage = self.given(eta + sd * _NODES[:, None], phi)
@@ -112,14 +152,23 @@ class RowModel(ABC):
         """The same rows, with Laplace's method in place of any quadrature."""
         return self
 
-    def remainder(self, eta: Array, phi: float) -> Remainder:
+    def remainder(self, eta: Array, phi: Any) -> Remainder:
         return Remainder(0.0, 0.0, 0.0)
 
 
-def about(phi: float, unit: float) -> tuple[float, float]:
+def in_psi(rows: RowModel, slopes: Sequence[Array], by_row: bool = False) -> Array:
+    """From each row's slope in each auxiliary value to that in ψ: of their sum, or `by_row`."""
+    each, blocks = iter(slopes), []
+    for block, z in parts(rows.auxiliary, rows.psi):
+        of_block = [next(each) for _ in range(block.count)]
+        blocks.append((block.spread_out if by_row else block.gathered)(z, of_block))
+    return np.hstack(blocks) if blocks else np.empty((len(rows.used), 0) if by_row else 0)
+
+
+def about(phi: Any, unit: float) -> tuple[Any, Any]:
     """Two values for a finite difference."""
     step = 1e-4 * phi + 1e-9 * unit
-    return max(phi - step, 0.0), phi + step
+    return np.maximum(phi - step, 0.0), phi + step
 
 
 class EstimateRows(RowModel):
@@ -130,17 +179,17 @@ class EstimateRows(RowModel):
     def __init__(self, y: Array, noise: Array, used: Mask, has_variance: bool) -> None:
         self.y, self.noise, self.used, self.has_variance = y, noise, used, has_variance
 
-    def at(self, eta: Array, phi: float) -> Derivatives:
-        total = np.where(self.used, self.noise + phi, 1) if self.noise.ndim else np.float64(phi)
+    def at(self, eta: Array, phi: Any) -> Derivatives:
+        total = np.where(self.used, self.noise + phi, 1) if self.noise.ndim else np.asarray(phi)
         weight, residual = self.used / total, self.y - eta
         score = weight * residual
         value = log_normal(score * residual, np.log(total)) * self.used
         return Derivatives(value, score, weight, (score**2 - weight) / 2)
 
-    def curvature(self, eta: Array, phi: float) -> Array:
+    def curvature(self, eta: Array, phi: Any) -> Array:
         return np.asarray(self.used / (self.noise + phi))
 
-    def changes(self, eta: Array, phi: float) -> tuple[Array, Array, Array]:
+    def changes(self, eta: Array, phi: Any) -> tuple[Array, Array, Array]:
         weight = self.curvature(eta, phi)
         return np.zeros(()), weight**2 * (eta - self.y), -(weight**2)
 
@@ -152,11 +201,11 @@ class EstimateRows(RowModel):
     def before(self, eta: Array, phi: Array, rng: np.random.Generator) -> Array:
         return rng.normal(eta, np.sqrt(phi))
 
-    def update(self, eta: Array, variance: Array, phi: float) -> Update:
+    def update(self, eta: Array, variance: Array, phi: Any) -> Update:
         dist, shrinkage = self.given(eta, phi)
         return Update(dist.mean, dist.var, shrinkage, shrinkage)
 
-    def predictive(self, eta: Array, variance: Array, phi: float) -> Array:
+    def predictive(self, eta: Array, variance: Array, phi: Any) -> Array:
         total = np.where(self.used, self.noise + phi + variance, 1)
         return np.asarray(self.used * log_normal((self.y - eta) ** 2 / total, np.log(total)))
 

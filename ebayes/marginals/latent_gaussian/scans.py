@@ -65,11 +65,11 @@ def _groups_by_axis(peak: Trial) -> Iterator[tuple[int, _Groups]]:
             z = np.einsum("ia,a->i", work.values[:, columns], peak.vectors[columns, axis])
             own_part = z * (peak.roots[axis] * standard[:, within])[codes]
             yield axis, _summed(codes, z, x, weight, score + weight * own_part)
-    rows = work.rows
+    rows = mode.row_model
     if rows.linear and rows.has_variance and not system.has_noise:
         # The rows' own variance is that of groups of one row.
         weight = rows.curvature(mode.eta, 0.0)
-        z = np.full(len(weight), system.phi_unit**0.5)
+        z = np.sqrt(system.phi_unit * rows.ratio + np.zeros(len(weight)))
         yield system.width, _summed(np.arange(len(z)), z, x, weight, weight * (rows.y - mode.eta))
 
 
@@ -97,7 +97,7 @@ def _scanned(peak: Trial, groups: _Groups, grid: Array, here: int) -> tuple[Arra
         log_det[at] = np.log1p(spread).sum(axis=1)
         log_det[at] += objective.restricted * np.log(values).sum(axis=1)
     squares -= squares[here]
-    if not objective.system.has_noise:
+    if not objective.system.has_noise or objective.system.rows.may_vanish:
         return -(log_det + squares) / 2, np.ones(len(grid))
     # At a peak the weighted squares equal their degrees of freedom, and the noise scales with them.
     df = objective.system.rows.used.sum() - objective.restricted * len(c)

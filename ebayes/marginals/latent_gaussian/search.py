@@ -2,7 +2,7 @@
 
 In the roots, a variance of zero is an ordinary point, which the steps reach quickly. The curvature
 is the average information, corrected by the last few steps as in BFGS. An autocorrelation is
-searched for through an angle ψ, as ρ = lowest + (1 − lowest)·cos²ψ, so that its ends are such
+searched for through an angle α, as ρ = lowest + (1 − lowest)·cos²α, so that its ends are such
 points too.
 """
 
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ebayes.hyper.newton import uphill
-from ebayes.marginals.latent_gaussian.objective import FADE, Objective, Trial, attempted
+from ebayes.marginals.latent_gaussian.objective import FADE, Objective, Trial
 from ebayes.marginals.latent_gaussian.system import System
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.fields import EDGE
@@ -46,18 +46,19 @@ def climb_from(first: Trial, enough: float, known: Trial | None = None) -> Peak:
         here = path[-1]
         if known is not None and _is_beside(here, known):
             return Peak(known, steps - 2, True)
-        change, turn, coef, gain = _newton(path[-6:], holds_noise)
+        change, turn, psi, coef, gain = _newton(path[-6:], holds_noise)
         if gain < enough:
             break
         # Quadrature's slopes are not quite those of its value, so small steps are taken on trust.
         slack = 1e-13 * abs(here.value) + (10 * gain + 1e-5 if gain < 1e-3 else 0)
         reach = max([np.abs(change).max() / (3 * here.roots.max() + 0.3), *np.abs(turn) / 0.5])
+        reach = max([reach, *np.abs(psi)])
         for length in 0.5 ** np.arange(25) / max(1, reach):
             root = here.vectors @ (np.diag(here.roots) + length * change)
             latent = here.mode.latent.copy()
             latent[len(latent) - len(coef) :] += length * coef
             rho = 1 - here.room.sum(axis=0) * np.sin(_angles(here) + length * turn) ** 2
-            trial = attempted(objective, root @ root.T, latent, rho)
+            trial = here.near(root @ root.T, latent, rho, here.psi + length * psi)
             if trial and trial.value > here.value - slack:
                 path = [*path[-6:], trial]
                 break
@@ -94,7 +95,9 @@ def adjusted_peak(system: System, near: Trial, nodes: int) -> Peak:
         3 + np.abs(near.model[1][of_rho]) + np.sqrt(np.abs(near.model[2].diagonal()[of_rho]))
     )
     rho = np.clip(near.rho, system.markov.lowest + margin, 1 - margin)
-    first = Trial(objective, near.scaled(lifted * near.free), near.mode.latent, rho)
+    first = Trial(
+        objective, near.scaled(lifted * near.free), near.mode.latent, rho, near.psi.clip(-3, 3)
+    )
     return climb_from(first, enough)
 
 
@@ -111,12 +114,12 @@ def _rescaled(here: Trial) -> Trial | None:
     if np.abs(np.log(ratio)).max() < 0.3:
         return None
     variances = here.scaled(here.roots**2 * ratio.clip(0.02, 50))
-    trial = attempted(here.objective, variances, here.mode.latent, here.rho)
+    trial = here.near(variances, here.mode.latent, here.rho, here.psi)
     return trial if trial and trial.value > here.value else None
 
 
-def _newton(path: list[Trial], holds_noise: bool) -> tuple[Array, Array, Array, float]:
-    """A triangular change of the roots along their axes, those of ψ and β, and the gain."""
+def _newton(path: list[Trial], holds_noise: bool) -> tuple[Array, Array, Array, Array, float]:
+    """A triangular change of the roots along their axes, those of the angles, ψ and β; the gain."""
     here = path[-1]
     (_, slope, information), directions = here.model, here.objective.system.directions
     information, count = information.copy(), len(directions)
@@ -140,7 +143,7 @@ def _newton(path: list[Trial], holds_noise: bool) -> tuple[Array, Array, Array, 
     jacobian[serial, serial] = -width * np.sin(2 * angle) * ~held
     bend = np.maximum(2 * width * np.cos(2 * angle) * slope[serial], 0)
     curvature, slope = jacobian.T @ information @ jacobian, slope @ jacobian
-    curvature[0, 0] += floored
+    curvature[:1, :1] += floored
     # Where the data say little of a ρ, the last term keeps its step short.
     curvature[serial, serial] += bend + held + np.abs(slope[serial])
     # Where the likelihood falls as a variance grows, that bends it in the root too.
@@ -150,5 +153,5 @@ def _newton(path: list[Trial], holds_noise: bool) -> tuple[Array, Array, Array, 
         falling[block, block] = vectors * np.maximum(-values, 0) @ vectors.T
     curvature[:count, :count] += 2 * np.einsum("acd,ce,bed->ab", lower, falling, lower)
     step = uphill(curvature, slope, 1e-9)
-    change, coef = np.tensordot(step[:count], lower, 1), step[count + len(serial) :]
-    return change, step[serial], coef, float(step @ slope / 2)
+    psi, coef = np.split(step[count + len(serial) :], [len(here.psi)])
+    return np.tensordot(step[:count], lower, 1), step[serial], psi, coef, float(step @ slope / 2)

@@ -14,6 +14,7 @@ from ebayes.numerics import cholesky, tall
 from ebayes.numerics.arrays import Array, matrix_root
 from ebayes.numerics.constrained import MOST_ENTRIES, ConstrainedFactor, Elimination
 from ebayes.terms.design import Design
+from ebayes.terms.placed import Mix
 
 
 class System:
@@ -21,9 +22,18 @@ class System:
 
     The effects' terms are whitened, and scaled to the data. Variances V in the user's units are
     `whiten`·S·`whiten`′, where S has a last row and column for the rows' own variance φ.
+
+    Errors that rows have `shared` count as effects of known variance, after those of the groupings.
     """
 
-    def __init__(self, design: Design, rows: RowModel, scale: float, laplace: bool = False) -> None:
+    def __init__(
+        self,
+        design: Design,
+        rows: RowModel,
+        scale: float,
+        laplace: bool = False,
+        shared: Mix | None = None,
+    ) -> None:
         """`scale` is a large variance of η. With `laplace`, no row is integrated by quadrature."""
         self.levels, self.rows, self.offset = design.levels, rows, design.offset
         widths = [len(level.names) for level in self.levels]
@@ -32,19 +42,26 @@ class System:
             [0, *(len(level.labels) * len(level.names) for level in self.levels)]
         ).tolist()
         self.columns, self.effects = ([*map(slice, edges, edges[1:])] for edges in (columns, ends))
-        self.width, self.count, self.size = columns[-1], ends[-1], ends[-1] + design.size
+        self.shared = slice(ends[-1], ends[-1] + (int(shared.effects.max()) + 1 if shared else 0))
+        self.width, self.count = columns[-1], self.shared.stop
+        self.size = self.count + design.size
         self.scale, self.phi_unit = scale, scale * rows.unit
         self.whiten = np.eye(self.width + 1) * np.sqrt(self.phi_unit)
         self.blocks = [slice(self.width, self.width + 1)] * rows.has_variance
         """Those of S that are free."""
         entries = [level.entries() for level in self.levels]
-        self.entries = sum(index.shape[1] for index, _ in entries)
+        of_terms = sum(index.shape[1] for index, _ in entries)
+        self.entries = of_terms + (shared.effects.shape[1] if shared else 0)
         """So many of a row's values are on effects. A term may have several for one variance."""
         self.index = np.empty((len(rows.used), self.entries + design.size), np.int32)
         self.values = np.empty(self.index.shape)
         self.index[:, self.entries :] = np.arange(self.count, self.size)
         self.values[:, self.entries :] = design.basis
-        self._owners, stop = np.empty(self.entries, int), 0
+        self.shared_entries = slice(of_terms, self.entries)
+        if shared:
+            self.index[:, self.shared_entries] = self.shared.start + shared.effects
+            self.values[:, self.shared_entries] = shared.weights
+        self._owners, stop = np.empty(of_terms, int), 0
         for term, (level, (index, weights)) in enumerate(zip(self.levels, entries, strict=True)):
             of_term, slots = self.columns[term], slice(stop, stop := stop + index.shape[1])
             for block in level.blocks:
@@ -56,15 +73,15 @@ class System:
             self.values[:, slots] = weights * whiten if level.mix else weights @ whiten
             self._owners[slots] = range(of_term.start, of_term.stop)
         # An entry takes its own variance, and none of the others that share it.
-        self._apart = np.not_equal.outer(self._owners, self._owners) | np.eye(
-            self.entries, dtype=bool
-        )
+        self._apart = np.not_equal.outer(self._owners, self._owners) | np.eye(of_terms, dtype=bool)
         self.unwhiten = np.asarray(np.linalg.inv(self.whiten), float)
+        self.is_plain = rows.linear and not (np.ndim(rows.ratio) or design.has_offset or shared)
+        """Whether it is the usual linear mixed model, for which there are quicker ways."""
         self.work = self._condensed() or Work(
             self.index, self.values, rows.by_laplace() if laplace else rows
         )
         self.has_noise = rows.has_noise
-        self.markov = markov = Markov(self.levels, self.effects)
+        self.markov = markov = Markov(self.levels, self.effects, self.shared)
         if markov.fields:
             own_rows = self.work.index, markov.pairs, markov.constraints
             self.plan = Elimination(*own_rows, self.size, design.size)
@@ -96,7 +113,7 @@ class System:
     def _condensed(self) -> "Work | None":
         """Records in the same groups count only through their cross-products."""
         rows = self.rows
-        if not (rows.linear and rows.has_noise):
+        if not (self.is_plain and rows.has_noise and self.levels):
             return None
         codes = [
             c
@@ -131,13 +148,14 @@ class System:
 
     def widened(self, root: Array) -> Array:
         """The matrix that turns rows of `values` into those of T, for effects b = root·u."""
-        matrix = np.eye(len(self.values.T))
-        matrix[: self.entries, : self.entries] = root[self._owners][:, self._owners] * self._apart
+        matrix, count = np.eye(len(self.values.T)), len(self._owners)
+        matrix[:count, :count] = root[self._owners][:, self._owners] * self._apart
         return matrix
 
     def narrowed(self, slopes: Array) -> Array:
         """From slopes in the entries of `widened` to those in the root."""
-        if self.entries == self.width:
+        slopes = slopes[: len(self._owners), : len(self._owners)]
+        if len(self._owners) == self.width:
             return slopes
         member = np.eye(self.width)[self._owners]
         return np.asarray(member.T @ (slopes * self._apart) @ member)

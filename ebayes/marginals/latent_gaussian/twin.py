@@ -22,8 +22,9 @@ from ebayes.bayes.fields import FieldTransform, Guess
 from ebayes.bayes.styles import Style, named
 from ebayes.bayes.twin import Twin, add_data, on_measured
 from ebayes.core.hyperprior import Hyperprior
-from ebayes.core.links import LINKS
+from ebayes.core.shared_errors import shared_errors
 from ebayes.marginals.conjugate_counts.twin import add_counts
+from ebayes.marginals.latent_gaussian import twin_auxiliary as auxiliary
 from ebayes.marginals.latent_gaussian.fast import FastDensity
 from ebayes.marginals.latent_gaussian.integrated import add_integrated
 from ebayes.marginals.latent_gaussian.marginal import LatentGaussian, draw_effects, effects_by_level
@@ -45,6 +46,9 @@ class LevelsTwin(Twin[LatentGaussian]):
             )  # the rest shapes the sparse factor
         twin, size = add_data(data), self.model.design.size
         mean = style.mean() if not integrated else style.coefficients() if size else pt.zeros(0)
+        if size and self.model.design.has_offset and not integrated:
+            mean = mean + twin["offset"]
+        added = auxiliary.add_auxiliary(system.rows.auxiliary, style, not integrated)
         scale = np.broadcast_to(self.hyperprior.sd_scale, system.width + system.rows.has_variance)
         sd = pt.zeros(())
         if system.rows.has_variance:
@@ -78,32 +82,61 @@ class LevelsTwin(Twin[LatentGaussian]):
         if system.rows.has_variance and of_rows.name != _own_sd(self.marginal):
             pm.Deterministic(of_rows.name, of_rows.of(sd**2))
         if integrated:
-            add_integrated(self.marginal, root, sd**2, mean, rho, self.measured)
-        else:
-            self._add_rows(mean, sd, form, style)
+            add_integrated(self.marginal, root, sd**2, mean, rho, added.psi, self.measured)
+            return
+        if added.log_ratio is not None:
+            sd = sd * pt.exp(added.log_ratio / 2)
+        if "weights" in data:
+            sd = sd / pt.sqrt(twin["weights"])
+        self._add_rows(mean, sd, added.given, form, style)
 
-    def _add_rows(self, eta: Any, sd: Any, form: str, style: Style) -> None:
+    def _add_rows(self, eta: Any, sd: Any, given: list[Any], form: str, style: Style) -> None:
         """`sd` is that of the rows' own spread, or the root of their noise's φ."""
         likelihood, prior, twin = self.model.likelihood, self.model.prior, pm.modelcontext(None)
+        response = likelihood.response
         if prior.conjugate and not likelihood.is_normal:
             add_counts(likelihood, eta, sd**2, form, self.measured)
             return
         if prior.has_spread:
             eta = style.normal("theta" if likelihood.is_normal else "link", eta, sd, ["unit"], form)
+        if (noise := likelihood.noise_parameter) is not None:
+            size = noise.of(on_measured(sd) ** 2) if sd.ndim else twin[noise.name]
+        elif likelihood.is_latent:
+            size = pt.ones(())
+        else:
+            size = twin["se" if likelihood.size is None else likelihood.arguments[1]]
         has_theta = prior.has_spread and likelihood.is_normal
         wants_theta = prior.has_spread or form != "marginal"
         if wants_theta and not has_theta and likelihood.link_name:
-            theta = LINKS[likelihood.link_name].symbolic_inverse(pt, eta)
-            pm.Deterministic("theta", theta, dims=named("unit"))
-        if (noise := likelihood.noise_parameter) is not None:
-            size = twin[noise.name]
-        else:
-            size = twin["se" if likelihood.size is None else likelihood.arguments[1]]
+            # A mean that depends on the rows' own noise is known only for those that have data.
+            dims, at = (self.measured, on_measured(eta)) if response.is_bent else ("unit", eta)
+            pm.Deterministic("theta", response.mean(pt, size, at, given), dims=named(dims))
+        if named("error_loading") in twin.named_vars:
+            shared = pm.Normal("shared_error", dims=named("shared"))
+            eta = eta + (shared[twin["error_place"]] * twin["error_loading"]).sum(axis=1)
         data = {"observed": twin["observed"], "dims": named(self.measured)}
-        likelihood.observe(pm, pt, size, on_measured(eta), **data)
+        if response.is_changed or given or likelihood.fractional.any():
+            response.observe(pm, pt, size, on_measured(eta), given, **data)
+        else:
+            likelihood.observe(pm, pt, size, on_measured(eta), **data)
 
     def data(self) -> xr.Dataset:
-        data = super().data()
+        model, rows = self.model, self.marginal.rows
+        data = auxiliary.with_matrices(super().data(), rows.auxiliary)
+        if model.design.has_offset:
+            data["offset"] = "unit", model.design.offset
+        if "weights" in model.rows.columns:
+            data["weights"] = "unit", model.rows.columns["weights"]
+        if (shared := shared_errors(model.rows)) is not None:
+            dims, (places, loadings) = ("unit", "error_entry"), shared
+            data = data.assign_coords(
+                error_entry=range(len(places.T)), shared=range(places.max() + 1)
+            )
+            data["error_place"], data["error_loading"] = (
+                (dims, places.astype(np.int32)),
+                (dims, loadings),
+            )
+            data["se"] = self.measured, np.sqrt(rows.noise[model.informative])
         for level in self.model.design.levels:
             name, (group, term, other) = _name(level), _dims(level)
             coords = {group: level.labels.to_numpy(), term: level.names, other: level.names}
@@ -116,13 +149,14 @@ class LevelsTwin(Twin[LatentGaussian]):
                 data = data.assign_coords({dims[1]: range(level.mix.effects.shape[1])})
                 data[f"{name}_group"] = dims, level.mix.effects.astype(np.int32)
                 data[f"{name}_values"] = dims, level.mix.weights
-        return data.drop_vars("se") if self.marginal.records else data
+        return data.drop_vars("se") if model.likelihood.noise else data
 
     def compiled(self, form: str) -> Any:
         system = self.marginal.system
         if not system.rows.linear:
             return super().compiled(form)
-        suits_kernel = system.crossed <= _DENSE and system.entries == system.width
+        suits_kernel = system.crossed <= _DENSE and system.entries == system.width > 0
+        suits_kernel &= system.is_plain
         if not suits_kernel or not isinstance(self.hyperprior.sd_kind, str):
             return programs.through_c(self.build(form, for_sampler=True))
         return programs.called_back(*self.functions())
@@ -136,7 +170,10 @@ class LevelsTwin(Twin[LatentGaussian]):
         levels = tuple((level.key, level.blocks) for level in self.model.design.levels)
         markov = self.marginal.system.markov
         fields = tuple(field.digest() for _, field in markov.fields), tuple(markov.lowest)
-        return super().structure(), self.marginal.records, levels, fields
+        likelihood = self.model.likelihood
+        changes = [str(likelihood.options.get(key)) for key in ("link", "truncated", "scores")]
+        of_rows = self.marginal.records, *changes, bool(likelihood.fractional.any())
+        return super().structure(), of_rows, levels, fields
 
     def _serial(self) -> dict[str, float]:
         """The name of each ρ, and its lowest value."""
@@ -145,9 +182,9 @@ class LevelsTwin(Twin[LatentGaussian]):
         return dict(zip(names, system.markov.lowest, strict=True))
 
     def _variances(self, raw: Mapping[str, Array]) -> Array:
-        system = self.marginal.system
+        system, count = self.marginal.system, len(next(iter(raw.values())))
         sds = [raw[f"{_name(level)}_sd"] for level in system.levels]
-        of_rows = raw[_own_sd(self.marginal)] if system.rows.has_variance else 0 * sds[0][:, 0]
+        of_rows = raw[_own_sd(self.marginal)] if system.rows.has_variance else np.zeros(count)
         sd = np.column_stack([*sds, of_rows])
         related = np.tile(np.eye(system.width + 1), (len(sd), 1, 1))
         for level, at in zip(system.levels, system.columns, strict=True):
@@ -161,11 +198,12 @@ class LevelsTwin(Twin[LatentGaussian]):
         for level, columns in zip(system.levels, system.columns, strict=True):
             raw[f"{_name(level)}_sd"] = sd[:, columns]
             raw[f"{_name(level)}_correlation"] = _lkj(level, self.hyperprior).draw(count, rng)
-        variances = self._variances(raw | {_own_sd(self.marginal): sd[:, -1]})
+        variances = self._variances(raw | {_own_sd(self.marginal): sd[:, -1:].sum(axis=1)})
         coef = self.hyperprior.coefficients(raw, count)
         lowest, shape = system.markov.lowest, self.hyperprior.lkj
         rho = lowest + (1 - lowest) * rng.beta(shape, shape, (count, len(lowest)))
-        priors = LevelPriors.of(coef, variances, self.marginal.records, rho)
+        psi = rng.standard_normal((count, sum(block.size for block in system.rows.auxiliary)))
+        priors = LevelPriors.of(coef, variances, self.marginal.records, rho, psi)
         return replace(priors, effects=draw_effects(self.model.design, priors, rng))
 
     def draw_true_values(self, marginal: LatentGaussian, priors: Any, rng: Any) -> Array:
@@ -176,6 +214,7 @@ class LevelsTwin(Twin[LatentGaussian]):
         system, hyperprior = self.marginal.system, self.hyperprior
         sds = hyperprior.log_density_of_sds(hyperprior.sds(priors))
         densities = hyperprior.log_density_of_coef(priors.coef, self.model.design.to_coef)
+        densities |= auxiliary.log_densities(system.rows.auxiliary, priors.psis)
         for level, at in zip(system.levels, system.columns, strict=True):
             densities[f"{_name(level)}_sd"] = sds[:, at].sum(axis=1)
             if len((lkj := _lkj(level, self.hyperprior)).beta):
@@ -203,7 +242,8 @@ class LevelsTwin(Twin[LatentGaussian]):
         system, count = self.marginal.system, len(variances)
         coef = self.hyperprior.coefficients(raw, count)
         rho = raw["rho"] if "rho" in raw else np.array([raw[name] for name in self._serial()]).T
-        priors = LevelPriors.of(coef, variances, self.marginal.records, rho)
+        psi = auxiliary.psi_of(system.rows.auxiliary, raw, count)
+        priors = LevelPriors.of(coef, variances, self.marginal.records, rho, psi)
         if not system.rows.linear:
             parts = (raw[f"{_name(level)}_effect"].reshape(count, -1) for level in system.levels)
             return replace(priors, effects=np.hstack([np.empty((count, 0)), *parts]))
@@ -221,6 +261,7 @@ class LevelsTwin(Twin[LatentGaussian]):
         variables, system = self.parameters(priors), self.marginal.system
         assert priors.effects is not None
         effects = effects_by_level(self.model.design, priors.effects)
+        variables.update(auxiliary.as_variables(system.rows.auxiliary, priors.psis))
         if system.rows.has_variance:
             variables[_own_sd(self.marginal)] = "sample", priors.phi**0.5
         for level, columns in zip(system.levels, system.columns, strict=True):
@@ -237,6 +278,7 @@ class LevelsTwin(Twin[LatentGaussian]):
 
     def monitored(self, priors: LevelPriors) -> dict[str, Array]:
         watched, system = super().monitored(priors), self.marginal.system
+        watched |= auxiliary.watched(system.rows.auxiliary, priors.psis)
         if not self.model.prior.has_spread:
             del watched[self.model.prior.spread_name]
         for level, columns in zip(system.levels, system.columns, strict=True):
@@ -277,7 +319,7 @@ def _transform(marginal: LatentGaussian, term: int, form: str, style: Style) -> 
         latent = system.times(mode.root, mode.latent[:, None])
         eta = system.offset + tall.applied(system.index, system.values, latent)[:, 0]
         each = (mode.phi * (1 if marginal.records else 1e-6), mode.phi)
-        weights = [np.maximum(system.rows.curvature(eta, phi), 0) for phi in each]
+        weights = [system.rows.under(mode.psi).information(eta, phi) for phi in each]
         guess = Guess(
             system.whiten[column, column] * latent[system.effects[term], 0],
             float(system.whiten[column, column] * mode.root[column, column]),

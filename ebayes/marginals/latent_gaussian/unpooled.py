@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ebayes.marginals.latent_gaussian.approximation import Approximation
+from ebayes.marginals.latent_gaussian.system import System
 from ebayes.numerics import tall
 from ebayes.numerics.arrays import Array, Positions
 
@@ -31,10 +32,12 @@ def unpooled(fitted: Approximation, term: int) -> Unpooled:
     rest = fitted.mean.copy()
     for other in (term, *inner):
         rest[system.effects[other]] = 0
+    is_noise = _has_errors_within(system, codes)
+    rest[system.shared] *= not is_noise
     offset = system.offset + fitted.eta(rest)[:, 0]
 
     # Newton's method in all the groups at once, each in the directions that its rows span.
-    weight = np.abs(rows.curvature(system.offset + fitted.eta(fitted.mean)[:, 0], phi))
+    weight = rows.information(system.offset + fitted.eta(fitted.mean)[:, 0], phi)
     information = _by_group(codes, count, weight[:, None, None] * z[:, :, None] * z[:, None])
     covariance = np.linalg.pinv(information, 1e-10, hermitian=True)
     effects = system.by_group(fitted.mean, term)[..., 0].copy()
@@ -47,20 +50,25 @@ def unpooled(fitted: Approximation, term: int) -> Unpooled:
             inverse = np.linalg.pinv(bend, 1e-13, hermitian=True)
         step = np.einsum("jab,jb->ja", inverse, _by_group(codes, count, here.score[:, None] * z))
         squares = np.abs(np.einsum("ja,jab,jb->j", step, information, step))
-        reach = np.sqrt(squares / _total(codes, weight, count))  # the rows' typical move
-        effects += step if rows.linear else step / np.maximum(reach / 3, 1)[:, None]
+        reach = np.sqrt(squares / _total(codes, weight, count)) / rows.stride  # the typical move
+        if not rows.linear:
+            step = _uphill(
+                fitted, offset, z, codes, effects, step / np.maximum(reach / 3, 1)[:, None]
+            )
+        effects += step
         if reach.max() < 1e-7:
             break
 
     whiten = system.whiten[columns, columns]
     raw = effects @ whiten.T
     if not rows.linear:
-        runs_off = reach > 1e-3
+        runs_off = (reach > 1e-3) & (rows.may_vanish or not rows.has_noise)
         raw[runs_off] = np.copysign(np.inf, (step @ whiten.T)[runs_off])
     variance = np.einsum("ca,jab,cb->jc", whiten, covariance, whiten)
-    if inner:  # each raw effect is a weighted sum of its rows
+    if inner or is_noise:  # each raw effect is a weighted sum of its rows
         shares = np.einsum("ca,iab,ib->ic", whiten, covariance[codes], z) * weight[:, None]
-        variance += _by_group(codes, count, shares * _inner_covariance_times(fitted, inner, shares))
+        spread = _inner_covariance_times(fitted, inner, shares, is_noise)
+        variance += _by_group(codes, count, shares * spread)
     unspanned = whiten - whiten @ covariance @ information
     is_shown = np.linalg.norm(unspanned, axis=2) < 1e-5 * np.linalg.norm(whiten, axis=1)
     return Unpooled(
@@ -86,14 +94,44 @@ def _inner_terms(fitted: Approximation, term: int) -> list[int]:
     return inner
 
 
-def _inner_covariance_times(fitted: Approximation, inner: list[int], shares: Array) -> Array:
+def _inner_covariance_times(
+    fitted: Approximation, inner: list[int], shares: Array, with_errors: bool
+) -> Array:
     """ZGZ′ times each column, for those terms' Z and their prior covariance G."""
     system, mode = fitted.system, fitted.mode
     pushed = tall.gathered(system.index, system.values, np.ascontiguousarray(shares), system.size)
     spread, kept = system.times(mode.root @ mode.root.T, mode.precision.solve(pushed)), 0 * pushed
     for term in inner:
         kept[system.effects[term]] = spread[system.effects[term]]
+    kept[system.shared] = with_errors * pushed[system.shared]
     return fitted.eta(kept)
+
+
+def _has_errors_within(system: System, codes: Positions) -> bool:
+    """Whether rows share errors, and only with others of their group."""
+    is_used = system.values[:, system.shared_entries] != 0
+    values, groups = system.index[:, system.shared_entries][is_used], codes[is_used.nonzero()[0]]
+    return bool(is_used.any()) and len(np.unique([values, groups], axis=1).T) == len(
+        np.unique(values)
+    )
+
+
+def _uphill(
+    fitted: Approximation, offset: Array, z: Array, codes: Positions, effects: Array, step: Array
+) -> Array:
+    """Each group's step, halved until its likelihood does not fall."""
+
+    def heights(effects: Array) -> Array:
+        with np.errstate(all="ignore"):
+            eta = offset + np.einsum("ia,ia->i", z, effects[codes])
+            return np.bincount(codes, fitted.rows.at(eta, fitted.mode.phi).value, len(effects))
+
+    least = heights(effects) - 1e-9
+    for _ in range(12):
+        if (is_good := heights(effects + step) >= least).all():
+            break
+        step = np.where(is_good[:, None], step, step / 2)
+    return np.where(is_good[:, None], step, 0)
 
 
 def _by_group(codes: Positions, count: int, values: Array) -> Array:

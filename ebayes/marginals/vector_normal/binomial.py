@@ -9,6 +9,7 @@ from scipy.special import roots_hermitenorm, softmax, xlogy
 
 from ebayes.core.distributions import Distribution, Gaussian
 from ebayes.core.hyperprior import Hyperprior
+from ebayes.core.links import Scale
 from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model
 from ebayes.core.posterior import Hierarchical, PlugIn
@@ -24,6 +25,7 @@ from ebayes.priors.conjugate import VectorPriors
 from ebayes.stein.transforms import PROPORTIONS
 
 probability = MultiBinomialLikelihood.inverse_link
+_ANGLES = Scale(MultiBinomialLikelihood.link, probability, (0.0, 1.0))
 _TRANSFORM = PROPORTIONS["brier-zacks"]
 _ROUNDS = 3
 
@@ -47,7 +49,7 @@ class VectorBinomial(Marginal[VectorPriors]):
         return _matched(self.working, self.counts, priors.average())
 
     def population(self, priors: VectorPriors) -> Distribution:
-        return Linked.of(self.working.population(priors), MultiBinomialLikelihood)
+        return Linked.of(self.working.population(priors), _ANGLES)
 
     def log_likelihood(self, priors: VectorPriors) -> Array:
         return self.working.log_likelihood(priors)
@@ -56,7 +58,7 @@ class VectorBinomial(Marginal[VectorPriors]):
         self, priors: VectorPriors, units: Selection = ALL
     ) -> tuple[Distribution, Array]:
         angle, shrinkage = self.working.conditional(priors, units)
-        return Linked.of(angle, MultiBinomialLikelihood), shrinkage
+        return Linked.of(angle, _ANGLES), shrinkage
 
     def draw(self, priors: VectorPriors, rng: np.random.Generator, units: Selection = ALL) -> Array:
         return probability(self.working.draw(priors, rng, units))
@@ -117,9 +119,7 @@ class AnglePosterior(Hierarchical):
 
     def summary(self, level: float) -> dict[str, Array]:
         errors = self._errors.summary(level)
-        on_link = Linked.of(
-            Gaussian(errors.pop("center"), errors["sd"] ** 2), MultiBinomialLikelihood
-        )
+        on_link = Linked.of(Gaussian(errors.pop("center"), errors["sd"] ** 2), _ANGLES)
         errors |= {name: probability(errors[name]) for name in ("estimate", "lower", "upper")}
         return errors | {"sd": np.sqrt(on_link.var + (on_link.mean - errors["estimate"]) ** 2)}
 
@@ -134,7 +134,7 @@ class AnglePosterior(Hierarchical):
         return probability(self.inner.center())
 
     def cdf(self, values: Array) -> Array:
-        return linked_cdf(self._errors.cdf, MultiBinomialLikelihood, values)
+        return linked_cdf(self._errors.cdf, _ANGLES, values)
 
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
         return probability(self._errors.draw(count, rng, units))
