@@ -169,8 +169,8 @@ def _check_separation(model: Model) -> None:
     model.rows.refuse(
         np.abs(moves) > np.abs(moves).max() / 2,
         lambda i: (
-            f"`zero=` separates the data: among rows like this, {'all' if moves[i] > 0 else 'none'} "
-            "are zero, so its coefficients have no finite estimates"
+            f"among rows like this, {'all' if moves[i] > 0 else 'none'} are zero, so `zero=` "
+            "separates the data, and its coefficients have no finite estimates"
         ),
         "Merge categories or drop a term of `zero=`, or leave it out.",
     )

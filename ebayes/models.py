@@ -46,8 +46,8 @@ class Described(Model):
         if is_partitioned(data):
             if (has_levels(mean) or has_offset(mean)) and by is None:
                 raise InputError(
-                    "Grouping terms and offsets in `mean=` need all the rows at once. Load them, or "
-                    "give `by=`."
+                    "Grouping terms and offsets in `mean=` need all the rows at once. Load them, "
+                    "or give `by=`."
                 )
             named = {k: v for k, v in options.items() if k in self.kind.extras} | given
             used = {k: v for k, v in named.items() if v is not None} | {"prior": prior}

@@ -33,7 +33,6 @@ def test_a_formula_gives_the_same_model(outcome, family, same):
     ("formula", "family", "words"),
     [
         (MEAN, "normal", "no outcome"),
-        ("y ~ x", "normal", "no effects to shrink"),
         ("y" + MEAN, "poison", "Did you mean 'poisson'"),
         ("z" + MEAN, "binomial", "no column called 'z'"),
         ("label" + MEAN, "binomial", "needs two labels, and label has 15"),

@@ -103,7 +103,11 @@ def typing_names(tree):
 @pytest.mark.parametrize(
     ("functions", "table", "others"),
     [
-        ([family.__init__ for family in FAMILIES], DATA, {"self", "data", "skip_incomplete"}),
+        (
+            [eb.from_formula, *(family.__init__ for family in FAMILIES)],
+            DATA,
+            {"self", "data", "skip_incomplete"},
+        ),
         ([eb.sample], SAMPLER | POSTERIOR, {"model", "form", "jobs", "client", "progress"}),
     ],
 )

@@ -14,9 +14,10 @@ from ebayes.cli.options import FITTED, KEEP, OF, OUTPUT, SAVE, WORKERS, flags
 from ebayes.core import display
 from ebayes.core.result import heading, new_unit, predicted
 from ebayes.data.errors import check_choice
+from ebayes.data.formula import side_formulas
 from ebayes.evaluation import quantities
 from ebayes.evaluation.comparison import effects_frame, judged, level_in_question
-from ebayes.fitting.options import DATA, FORM, METHOD, POSTERIOR, RULE, SAMPLER, Options
+from ebayes.fitting.options import DATA, FORM, FORMULA, METHOD, POSTERIOR, RULE, SAMPLER, Options
 from ebayes.io import output
 from ebayes.io.building import keys_of, new_units
 from ebayes.posteriors.reconciled import at_level
@@ -27,7 +28,16 @@ _FOREST: Options = {
     "plot": (Path, "FILE", "Also draw the intervals: as a forest plot, maps, or over time.")
 }
 _FEW_ROWS = 8
-_FIXED = ("confidence", "log", "per", "prior", "spread", "neighbours", "skip_incomplete")
+_FIXED: tuple[str, ...] = (
+    "confidence",
+    "log",
+    "per",
+    "prior",
+    "spread",
+    "neighbours",
+    "skip_incomplete",
+)
+_FIXED += tuple(FORMULA.keys() - {"weights"})
 
 
 @app.command(
@@ -103,6 +113,7 @@ def risk(
 @app.command(
     epilog=examples(
         "compare toxoplasmosis --report report.html",
+        "compare costs.csv --formula 'cost ~ age + (1 | clinic)' --family gamma",
         "compare rates.csv --estimate rate --se se --full quadrature",
     )
 )
@@ -173,7 +184,8 @@ def predict(
     with job(file, given, inputs=[saved]) as work:
         result = eb.load(saved)
         model = result.model
-        rows = new_units(model, work.study.model, work.study.table(keys_of(model), model.formula))
+        formulas = [model.formula, *side_formulas(model.likelihood.options).values()]
+        rows = new_units(model, work.study.model, work.study.table(keys_of(model), formulas))
         frame = work.with_kept(predicted(result, rows), model, rows)
         first = model.likelihood.arguments[0]
         blank = int(np.isnan(rows.columns[first]).sum())

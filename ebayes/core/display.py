@@ -78,17 +78,17 @@ def describe(values: Mapping[Any, Any]) -> str:
     for name, value in values.items():
         if name == "coef":
             parts += [f"{printable(term)} {number(coef)}" for term, coef in value.items()]
-        elif name == "spread":
+        elif name in ("spread", "dispersion", "zero"):
             terms = ", ".join(f"{printable(term)} {number(coef)}" for term, coef in value.items())
-            parts.append(f"log spread ({terms})")
+            parts.append(f"{'logit' if name == 'zero' else 'log'} {name} ({terms})")
         elif name == "levels":
             parts += [f"{printable(key)} ({_level(level)})" for key, level in value.items()]
         elif name == "categories":
             parts.append(f"categories [{', '.join(map(printable, value))}]")
         elif name == "weights":
             parts.append(f"components {len(value)}")
-        elif name == "sd":
-            parts.append(f"sd {number(value)}")
+        elif name in ("sd", "cuts"):
+            parts.append(f"{name} {number(value)}")
         elif not name.endswith(("_se", "_lower", "_upper")) and np.isscalar(value):
             detail = ""
             if f"{name}_lower" in values:

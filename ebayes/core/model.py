@@ -96,10 +96,13 @@ class Model:
 
     def with_known_mean(self, mean: Array, positions: Positions | None = None) -> "Model":
         """These units, or some of them, under a prior mean that is held fixed."""
-        offset = on_link(self.likelihood, mean)
+        likelihood, offset = self.likelihood, on_link(self.likelihood, mean)
+        if "spread" in self.design.predictors:  # which goes with the design
+            likelihood = type(likelihood)(self.rows, {**likelihood.options, "spread": None})
         if positions is None or len(positions) == len(self):
-            return self.with_design(fixed_design(offset))
-        return self.with_rows(self.rows.take(positions), fixed_design(offset[positions]))
+            return _changed(self, likelihood, fixed_design(offset))
+        rows = self.rows.take(positions)
+        return _changed(self, likelihood.on(rows), fixed_design(offset[positions]))
 
     def to_reported(self, values: Array) -> Array:
         return np.exp(values) if self.log else values * self.per if self.per else values

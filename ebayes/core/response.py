@@ -18,6 +18,7 @@ from ebayes.numerics.densities import NUMPY
 GIVEN = "auxiliary {}"
 """The columns in which a fit's rows keep those values."""
 _FARTHEST = 60.0  # no θ that a float can hold needs an η beyond this, on a logit or a log
+_GRID = 30_001  # a table of so many means is quicker than solving for more
 _REDRAWS, _LARGEST_WALK = 30, 100_000
 
 
@@ -119,6 +120,13 @@ class Response:
         if not (self.truncated or self.family.is_latent):
             most = self.family.support[1] - 1e-12
             return self.link(np.minimum(theta / self._kept(NUMPY, size, 0, given), most))
+        is_alike = all(np.ptp(values) == 0 for values in (size, *given))
+        if is_alike and np.size(theta) > _GRID and self.link_name != "identity":
+            eta = np.linspace(-_FARTHEST, _FARTHEST, _GRID)
+            size, *given = (np.ravel(values)[:1] for values in (size, *given))
+            with np.errstate(all="ignore"):
+                means = np.fmax.accumulate(np.nan_to_num(self.mean(NUMPY, size, eta, given)))
+            return np.asarray(np.interp(theta, means, eta))
         low = np.full(np.shape(theta), 1e-9 if self.link_name == "identity" else -_FARTHEST)
         width = np.asarray(theta + 1 if self.link_name == "identity" else 2 * _FARTHEST)
         for _ in range(36):  # by bisection, since the mean rises with η
@@ -133,8 +141,8 @@ class Response:
         if family.is_discrete:
             margin = 0.25 if family.size is None else 0.25 / size
             raw = np.clip(raw, low + margin, high - margin)
-        elif self.has_zeros and (raw > 0).any():
-            raw = np.where(raw == 0, np.median(raw[raw > 0]), raw)
+        elif (self.has_zeros or self.link_name == "log") and (raw > 0).any():
+            raw = np.where(raw <= 0, np.median(raw[raw > 0]), raw)
         eta = self.predictor(size, raw, self.known) if family.is_latent else self.link(raw)
         return eta, np.maximum(self.information(size, eta, self.known), 1e-200) ** -0.5
 

@@ -16,7 +16,7 @@ from ebayes.data.covariances import checked_covariances
 from ebayes.data.errors import InputError
 from ebayes.data.rows import Rows
 from ebayes.numerics.arrays import Array
-from ebayes.terms.placed import Mix, padded
+from ebayes.terms.placed import Mix
 
 BLOCK, OWN, LOADING = "error block", "own error variance", "error loading {}"
 
@@ -75,10 +75,12 @@ def shared_errors(rows: Rows) -> Mix | None:
     if not (is_used := loadings != 0).any():
         return None
     places = rows.columns[BLOCK][:, None] * len(names) + np.arange(len(names))
-    index = np.zeros(loadings.shape, np.intp)
-    index[is_used] = np.unique(places[is_used], return_inverse=True)[1]
-    width = np.flatnonzero(is_used.any(axis=0)).max() + 1
-    return padded(Mix(index[:, :width], loadings[:, :width]), width)
+    distinct, index = np.unique(places[is_used], return_inverse=True)
+    # Every row needs as many entries, in rising order. The spare ones go to values at the end.
+    effects = len(distinct) + np.tile(np.arange(len(names)), (len(rows), 1))
+    effects[is_used] = index
+    order = np.argsort(effects, axis=1)
+    return Mix(*(np.take_along_axis(part, order, axis=1) for part in (effects, loadings)))
 
 
 def own_variance(rows: Rows, variance: Array) -> Array:

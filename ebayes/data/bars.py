@@ -14,6 +14,7 @@ _TOKEN = re.compile(rf"{QUOTED}|\|\||.", re.S)
 CALLS: dict[str, Any] = {}
 """The class of each term, by its name. Defining a term enters it here."""
 _NAME = re.compile(r"`[^`]+`|[\w. ]+")
+_BY = re.compile(r"by\s*=\s*(?:(?:factor|C)\((?P<factor>.+)\)|(?P<column>.+))")
 
 
 class Bar(NamedTuple):
@@ -25,6 +26,8 @@ class Bar(NamedTuple):
     """The name of its call, if it is one."""
     columns: tuple[str, ...] = ()
     """What that call is on, such as a column of areas or times."""
+    by: str = ""
+    """How the last of those was written, if it was given as by=."""
 
     @property
     def along(self) -> str:
@@ -35,7 +38,8 @@ class Bar(NamedTuple):
         groups = ":".join(self.factors)
         if not self.kind:
             return groups
-        return f"{self.kind}({', '.join(self.columns)}{f' | {groups}' if groups else ''})"
+        columns = (*self.columns[:-1], f"by={self.by}") if self.by else self.columns
+        return f"{self.kind}({', '.join(columns)}{f' | {groups}' if groups else ''})"
 
 
 def split_bars(formula: str) -> tuple[str, list[Bar]]:
@@ -75,6 +79,9 @@ def _structured(sign: str, text: str) -> Bar:
     call = _calls().match(text)
     sides = _split(text[call.end() : -1], ("|",)) if call and text.endswith(")") else [""]
     columns = [name.strip() for name in _split(sides[0], (",",))[::2]]
+    by = _BY.fullmatch(columns[-1]) if call and CALLS[call[1]].takes_by else None
+    if by:
+        columns[-1] = (by["factor"] or by["column"]).strip()
     factors = [name.strip() for name in _split(sides[-1], (":",))[::2]] if len(sides) > 1 else []
     is_too_long = len(sides) > 3 or (call and CALLS[call[1]].is_map and len(columns + factors) > 1)
     if not call or sign == "-" or is_too_long or not all(map(_NAME.fullmatch, columns + factors)):
@@ -83,7 +90,8 @@ def _structured(sign: str, text: str) -> Bar:
             "columns, as in '~ x + spatial(county) + rw1(year) + ar1(year | county)'."
         )
     unquoted = [tuple(name.strip("`") for name in names) for names in (factors, columns)]
-    return Bar("1", unquoted[0], True, call[1], unquoted[1])
+    written = "" if not by else ("factor({})" if by["factor"] else "{}").format(unquoted[1][-1])
+    return Bar("1", unquoted[0], True, call[1], unquoted[1], written)
 
 
 def _unquoted(text: str) -> str:

@@ -47,6 +47,8 @@ CREDITS = MappingProxyType(
         "(2007).",
         "rat_tumors": "Tumours in 71 control groups of rats. Tarone (1982), as in Gelman and "
         "others, Bayesian Data Analysis.",
+        "salamanders": "Salamanders of seven kinds, counted at 23 stream sites. Price and others "
+        "(2016), as in the R package glmmTMB.",
         "seizures": "Seizures of 59 people with epilepsy at four visits. Thall and Vail (1990), as "
         "in the R package MASS.",
         "sleep": "Reaction times of 18 people over ten days of little sleep. Belenky and others "
@@ -55,6 +57,8 @@ CREDITS = MappingProxyType(
         "(1970), as in Efron and Morris (1975), table 3.",
         "truck_noise": "Peak noise of trucks by axles and speed; the pooled variance is 7.051 on "
         "512 degrees of freedom. Kuo (1982), tables 14 and 47.",
+        "wine": "The bitterness of wine, as nine judges rated it; bitterness is their score of 0 "
+        "to 100, moved inside (0, 1). Randall (1989), as in the R package ordinal.",
     }
 )
 

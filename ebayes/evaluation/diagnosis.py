@@ -11,7 +11,7 @@ from ebayes.core.progress import shows
 from ebayes.core.result import Fit, check_fit
 from ebayes.core.tables import annotated
 from ebayes.data.errors import InputError, counted, generator
-from ebayes.evaluation.checks import fitting, imported, influence, outliers
+from ebayes.evaluation.checks import fitting, imported, influence
 from ebayes.evaluation.checks.parts import Check, Part, parts_of
 from ebayes.evaluation.checks.pit import LeftOut, left_out
 from ebayes.fitting.by_name import run
@@ -65,7 +65,9 @@ def model_checks(
         return imported.model_checks(fit, rng)
     from ebayes.evaluation.checks import (  # SciPy's tests take a while to load
         correlation,
+        covariates,
         distribution,
+        outliers,
         shape,
     )
 
@@ -73,13 +75,15 @@ def model_checks(
     if tested is None:
         return [], ["There are too few units to check the model."]
     checks = correlation.in_space_and_time(model, parts, rng)
+    checks += covariates.against_covariates(model, tested)
     of_rows, dependence = shape.shape(fit, tested), distribution.dependence(model, tested)
     # A prior of the wrong shape misfits precise units most, which looks like a dependence.
     if of_rows and of_rows.cure and not all(check.ok for check in dependence):
         cured = _under_prior(model, of_rows.cure, tested.at, rng)
         dependence = dependence if cured is None else distribution.dependence(model, cured)
     checks += [*dependence, *distribution.zeros(model, tested)]
-    comes_first = of_rows is not None and of_rows.is_cause and not model.design.levels
+    comes_first = of_rows is not None and of_rows.is_cause and model.prior.has_spread
+    comes_first &= not model.design.levels
     checks += [of_rows.check] if of_rows and comes_first else []
     checks += outliers.suspects(fit, parts, tested)
     for grouping in (grouping for grouping in model.design.levels if grouping.is_plain):
@@ -100,7 +104,7 @@ def model_checks(
 
 
 def _of_effects(fit: Fit, grouping: Placed, rng: np.random.Generator) -> list[Check]:
-    from ebayes.evaluation.checks import shape
+    from ebayes.evaluation.checks import outliers, shape
 
     level, name = at_level(fit, grouping.key), printable(grouping.key)
     if (effects := left_out(parts := parts_of(level), rng)) is None:

@@ -12,7 +12,7 @@ from ebayes.core.result import Fit
 
 COEFFICIENTS, VARIANCES, IMPORTED = "coefficients", "variances", "hyperparameters"
 _SIDES = ("", "_lower", "_upper")
-_PRECISIONS = ("concentration", "shape")
+_PRECISIONS = ("concentration", "shape", "precision")
 
 
 class Parameter(NamedTuple):
@@ -64,11 +64,17 @@ def _coefficients(prior: Mapping[str, Any], z: float) -> Iterator[tuple[str, Par
             if "coef_lower" in prior:
                 limits = prior["coef_lower"][term], prior["coef_upper"][term]
             yield f"{term}{category}", Parameter(COEFFICIENTS, (coef, *limits), se)
-    for term, se in prior.get("spread_se", {}).items():
-        coef = prior["spread"][term]
-        if term != "Intercept" and np.isfinite(se):
-            shown = coef, coef - z * se, coef + z * se
-            yield f"the slope of the log spread in {term}", Parameter(VARIANCES, shown, se)
+    for key in ("spread", "dispersion"):
+        for term, se in prior.get(f"{key}_se", {}).items():
+            coef = prior[key][term]
+            if term != "Intercept" and np.isfinite(se):
+                shown = coef, coef - z * se, coef + z * se
+                shown = _three(prior, key, term) if f"{key}_lower" in prior else shown
+                yield f"the slope of the log {key} in {term}", Parameter(VARIANCES, shown, se)
+    for term in prior.get("zero", ()):
+        yield f"{term} of the zeros", Parameter(COEFFICIENTS, _three(prior, "zero", term))
+    for number in range(len(prior.get("cuts", ()))):
+        yield f"cut {number + 1}", Parameter(COEFFICIENTS, _three(prior, "cuts", number))
 
 
 def _three(entries: Mapping[str, Any], key: str, place: Any = None) -> tuple[float, float, float]:
@@ -100,6 +106,7 @@ def _of_rows(prior: Mapping[str, Any]) -> Iterator[tuple[str, Parameter]]:
             yield "the prior's sd", Parameter(VARIANCES, (estimate, lower, upper))
             continue
         is_noise, power = key.startswith("noise"), -0.5 if key.endswith(_PRECISIONS) else 1
+        power = -1 if key == "noise_df" else power
         name = key.replace("noise_", "noise's ") if is_noise else f"prior's {key}"
         yield f"the {name.replace('_', ' ')}", Parameter(VARIANCES, shown, None, power, is_noise)
 

@@ -211,7 +211,11 @@ def _named(model: Model, prior: Mapping[str, Any]) -> dict[str, float]:
     levels = prior.get("levels", {}).items()
     values = {f"sd[{key}, {term}]": sd for key, level in levels for term, sd in level["sd"].items()}
     values |= {f"rho[{key}]": level["rho"] for key, level in levels if "rho" in level}
-    values |= {f"spread[{term}]": coef for term, coef in prior.get("spread", {}).items()}
+    for key in ("spread", "dispersion", "zero"):
+        values |= {f"{key}[{term}]": coef for term, coef in prior.get(key, {}).items()}
+    for block in model.likelihood.shapes:
+        each = np.ravel(prior[block.name]).tolist()
+        values |= {block.name + f"[{k}]" * (len(each) > 1): v for k, v in enumerate(each, 1)}
     if (noise := model.likelihood.noise_parameter) is not None:
         values[noise.name] = prior[noise.name]
     return model.prior.named_values(prior) | values

@@ -14,6 +14,7 @@ import numpy as np
 from ebayes.core.model import Model
 from ebayes.core.quiet import reporting_convergence
 from ebayes.core.result import Fit
+from ebayes.core.shared_errors import OWN
 from ebayes.data.errors import InputError
 from ebayes.fitting.by_name import fitted_prior, posterior_of
 from ebayes.numerics.arrays import Array
@@ -36,6 +37,8 @@ def subject(fit: Fit) -> tuple[bool, str | None]:
     if model.likelihood.noise:
         is_simple = model.likelihood.is_normal and len(levels) == 1 and levels[0].is_plain
         return is_simple, levels[0].key if is_simple else None
+    if model.likelihood.response.is_changed:
+        return False, None
     return bool(np.isfinite(_raw_variance(model)[model.informative]).all()), None
 
 
@@ -54,7 +57,7 @@ def _raw_variance(model: Model) -> Array:
 
 def _noise(model: Model, variance: Array, rng: np.random.Generator) -> Array:
     """With the raw values' covariance."""
-    has_cov = model.likelihood.options.get("cov") is not None
+    has_cov = model.likelihood.options.get("cov") is not None or OWN in model.rows.columns
     if model.likelihood.is_normal and (model.rows.width > 1 or has_cov):
         return np.asarray(model.likelihood.simulate(np.zeros((1, len(model))), rng, None)[0])
     return np.asarray(np.sqrt(variance) * rng.choice([-1.0, 1.0], len(model)))

@@ -10,7 +10,22 @@ from ebayes.data.errors import check_choice, check_count, check_positive, check_
 Options: TypeAlias = Mapping[str, tuple[type, str, str]]
 """For each option: its type, the name of its value, and its help."""
 
+FORMULA: Options = {
+    "formula": (str, "FORMULA", "A mixed model of raw rows, such as 'y ~ x + s(age) + (1 | g)'."),
+    "family": (
+        str,
+        "NAME",
+        "Its family: normal (default), student, gamma, beta, binomial, poisson, "
+        "negative-binomial or ordinal.",
+    ),
+    "link": (str, "NAME", "In place of the usual: identity, log, logit, probit or cloglog."),
+    "weights": (str, "COL", "Precision weights for its rows; not survey weights."),
+    "dispersion": (str, "FORMULA", "For the log of its noise's variance, such as '~ x'."),
+    "zero": (str, "FORMULA", "For the logit of the chance of an extra zero, such as '~ 1'."),
+    "truncated": (bool, "", "Its counts cannot be zero."),
+}
 DATA: Options = {
+    **FORMULA,
     "estimate": (str, "COL", "Raw estimates; with --se, --var or --cov."),
     "se": (str, "COL", "Their standard errors."),
     "var": (str, "COL", "Their variances."),

@@ -12,12 +12,14 @@ from ebayes.core.model import Model
 from ebayes.core.reading import add_notes, new_rows
 from ebayes.data import expressions
 from ebayes.data.errors import InputError, check_switch, listing
-from ebayes.data.formula import columns_of, is_formula, times_of
+from ebayes.data.formula import columns_of, is_formula, side_formulas, times_of
 from ebayes.data.frames import names_columns
 from ebayes.data.labels import positions
 from ebayes.data.partitions import as_partitions, without_rows
 from ebayes.data.rows import Rows
 from ebayes.data.summary import is_summary
+from ebayes.fitting.options import FORMULA
+from ebayes.formulas import from_formula
 from ebayes.io.sources import as_text as as_written
 from ebayes.io.tables import Table
 from ebayes.likelihoods.errors import check_correlated
@@ -29,6 +31,7 @@ KEY_OF = {"y": "estimate", "counts": "count"}
 _LOSSY = re.compile(r"(?m)^[0-9]+[eE][0-9]|^NA$|^\+|^0[0-9]|^-?[0-9]{16}|[0-9]{18}")
 """Cells that say more than the number in them."""
 SHARED = ("unit", "by", "category", "mean", "prior", "neighbours")
+WITH_FORMULA = ("unit", "by", "prior", "neighbours")
 
 
 def keys(family: type[Described]) -> list[str]:
@@ -40,6 +43,32 @@ def keys(family: type[Described]) -> list[str]:
 def leading(family: type[Described]) -> set[str]:
     """The keys that hold the observations, and so choose the family."""
     return {keys(family)[0], *({"proportion", "rate"} & set(family.kind.alternatives))}
+
+
+def mean_of(given: Mapping[str, Any]) -> str | None:
+    """The formula of the mean, if it has one."""
+    if is_formula(given.get("formula")):
+        return "~" + str(given["formula"]).partition("~")[2]
+    return given["mean"] if is_formula(given.get("mean")) else None
+
+
+def without_covariates(given: Mapping[str, Any]) -> dict[str, Any]:
+    plain = {k: v for k, v in given.items() if k not in ("spread", "dispersion", "neighbours")}
+    if "formula" not in given:
+        return plain | {"mean": "~ 1"}
+    outcome = str(given["formula"]).partition("~")[0]
+    return plain | {"formula": f"{outcome}~ 1"} | ({"zero": "~ 1"} if "zero" in given else {})
+
+
+def outcome_role(given: Mapping[str, Any]) -> dict[str, str]:
+    """A formula's outcome, under the key that would name it, if it must hold numbers."""
+    outcome, family = (
+        str(given.get("formula", "")).partition("~")[0].strip(" `"),
+        given.get("family"),
+    )
+    if not outcome or family in ("binomial", "ordinal"):
+        return {}
+    return {"count" if family in ("poisson", "negative-binomial") else "estimate": outcome}
 
 
 def is_vector(given: Mapping[str, Any]) -> bool:
@@ -67,7 +96,8 @@ def with_defaults(given: Mapping[str, Any], frame: pd.DataFrame) -> dict[str, An
         key: key for key in ("estimate", "se", "unit") if expressions.column_named(key, frame)
     }
     if (
-        any(leading(f) & given.keys() for f in FAMILIES)
+        "formula" in given
+        or any(leading(f) & given.keys() for f in FAMILIES)
         or not {"estimate", "se"} <= defaults.keys()
     ):
         return dict(given)
@@ -76,7 +106,13 @@ def with_defaults(given: Mapping[str, Any], frame: pd.DataFrame) -> dict[str, An
     return defaults | df | dict(given)
 
 
-def family_of(given: Mapping[str, Any], place: str, columns: Any) -> type[Described]:
+def family_of(given: Mapping[str, Any], place: str, columns: Any) -> Callable[..., Model]:
+    if "formula" in given:
+        for key in given.keys() - {*FORMULA, *WITH_FORMULA}:
+            raise InputError(f"{place}: `{key}=` does not go with `formula=`. Leave it out.")
+        return from_formula
+    for key in (key for key in FORMULA if key in given):
+        raise InputError(f"{place}: `{key}=` needs `formula=`, such as 'y ~ x + (1 | g)'. Give it.")
     families = [family for family in FAMILIES if leading(family) & given.keys()]
     vector = is_vector(given)
     if vector and families and not any("category" in family.kind.layout for family in families):
@@ -84,9 +120,9 @@ def family_of(given: Mapping[str, Any], place: str, columns: Any) -> type[Descri
     families = [family for family in families if ("category" in family.kind.layout) == vector]
     if len(families) != 1:
         raise InputError(
-            f"{place}: say which columns hold the data, in one of three ways: `y=` with `se=` "
-            "or `var=`; `successes=` with `trials=`; or `counts=`, with `exposure=` if there "
-            f"is one. The columns are: {listing(columns, 30)}."
+            f"{place}: say which columns hold the data, in one of four ways: `y=` with `se=` "
+            "or `var=`; `successes=` with `trials=`; `counts=`, with `exposure=` if there "
+            f"is one; or `formula=`. The columns are: {listing(columns, 30)}."
         )
     if vector and "neighbours" in given:
         raise InputError(f"{place}: vectors take no map. Leave out `neighbours=`.")
@@ -148,8 +184,7 @@ def _for_formulas(frame: pd.DataFrame) -> Rows:
 
 def _labels_only(given: Mapping[str, Any], frame: pd.DataFrame) -> set[str]:
     """The columns that only name a formula's groups, and so stay as they were typed."""
-    rows, mean = _for_formulas(frame), given.get("mean")
-    formula = mean if is_formula(mean) else None
+    rows, formula = _for_formulas(frame), mean_of(given)
     times = set(times_of(formula))
     return set(columns_of(formula, rows)) - set(columns_of(formula, rows, labels=False)) - times
 
@@ -190,12 +225,15 @@ def _on_one_scale(
     return frame, notes
 
 
+def _in_side_formulas(options: Mapping[str, Any], rows: Rows) -> tuple[str, ...]:
+    formulas = side_formulas(options).items()
+    return tuple(name for key, text in formulas for name in columns_of(text, rows, argument=key))
+
+
 def incomplete_rows(given: Mapping[str, Any], table: Table, skip: Any) -> Mask:
     """The rows of units that lack a covariate; refused unless they are to be skipped."""
-    frame, mean = table.frame, given.get("mean")
-    rows, spread = _for_formulas(frame), given.get("spread")
-    names = columns_of(mean if is_formula(mean) else None, rows, labels=bool(skip))
-    names += columns_of(spread if is_formula(spread) else None, rows, argument="spread")
+    frame, rows = table.frame, _for_formulas(table.frame)
+    names = columns_of(mean_of(given), rows, labels=bool(skip)) + _in_side_formulas(given, rows)
     names = tuple(name for name in names if table.find(name) in frame)
     empty = frame[[table.find(name) for name in names]].isna().to_numpy(dtype=bool)
     lacking = np.asarray(empty.any(axis=1))
@@ -240,7 +278,8 @@ def new_units(model: Model, given: Mapping[str, Any], table: Table) -> Rows:
     """A table's rows, read as the model's own were. Labels are matched to the fit's as text."""
     arguments = as_arguments(given, table.frame.columns)
     frame = _on_one_scale(keys_of(model) | dict(given), table, model.per)[0]
-    for name in columns_of(model.formula, model.rows):  # what were categories stay so
+    of_sides = _in_side_formulas(model.likelihood.options, model.rows)
+    for name in columns_of(model.formula, model.rows) + of_sides:  # what were categories stay so
         kind = model.rows.kinds.get(name)
         is_text = model.rows.series("mean", name).dtype.kind == "O"
         if is_text and (kind is None or kind.role == "category") and table.find(name) in frame:

@@ -16,7 +16,7 @@ from ebayes.data.errors import InputError, check_choice, check_positive, listing
 from ebayes.data.formula import is_formula
 from ebayes.data.rows import Rows
 from ebayes.fitting.by_name import run
-from ebayes.fitting.options import READING, SECTIONS
+from ebayes.fitting.options import FORMULA, READING, SECTIONS
 from ebayes.io import building, output, tables
 from ebayes.io.maps import read_map
 from ebayes.io.model_files import as_section, read_model_file
@@ -64,6 +64,8 @@ class Study:
         ]
         if leading:
             model = {key: model[key] for key in model if key in leading or key in building.SHARED}
+        elif "formula" in given:
+            model = {key: model[key] for key in model if key in (*FORMULA, *building.WITH_FORMULA)}
         for rivals, section in (
             (("se", "var", "cov", "lower", "upper", "sd", "n"), model),
             (("successes", "count", "proportion", "rate"), model),
@@ -153,7 +155,7 @@ class Study:
         return table
 
     def _read(self, path: Path, name: str | None, options: Any, numeric: tuple[Any, ...]) -> Table:
-        others = ("unit", "by", "category", "neighbours")
+        others = ("unit", "by", "category", "neighbours", "family", "link", "truncated")
         given_roles = {key: v for key, v in self.model.items() if key not in others}
         values = [
             *self.fit.values(),
@@ -176,6 +178,7 @@ class Study:
         labels = tuple(_texts([self.model.get(key) for key in ("unit", "by", "category")]))
         labels += tuple(name.strip("`") for name in re.findall(r"`[^`]+`|\w+", grouping))
         named.pop("prior", None)
+        named |= building.outcome_role(self.model)
         roles = Roles("\n".join(texts), named, formulas, labels)
         table = tables.read(path, roles, name, **options)
         self.read.append(table)
@@ -197,8 +200,7 @@ class Study:
         table = table or self.table(self.mentioned)
         lacking = building.incomplete_rows(self.model, table, self.data.get("skip_incomplete"))
         if lacking.any():
-            plain = {k: v for k, v in self.model.items() if k not in ("spread", "neighbours")}
-            whole = building.build(plain | {"mean": "~ 1"}, table, self._covariance)
+            whole = building.build(building.without_covariates(self.model), table, self._covariance)
             note = (
                 f"{table.frame.attrs['source']}: left out of the fit for a missing covariate, and "
                 f"so without an estimate: row {listing(table.frame.index[lacking], 10)}."

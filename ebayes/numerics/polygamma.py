@@ -1,4 +1,4 @@
-"""The derivatives of log Γ for positive arguments, several times as fast as SciPy's past the first."""
+"""The derivatives of log Γ above zero. Past the first, SciPy's take several times as long."""
 
 from typing import Any
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ebayes import __version__
+from ebayes.core.auxiliary import Regression
 from ebayes.core.display import number, printable
 from ebayes.core.hyperprior import TREND_SD, Hyperprior
 from ebayes.core.links import LINKS
@@ -54,6 +55,7 @@ _WORDS = {
     "pareto_k": "Pareto k of the approximation",
     "df": "degrees of freedom",
     "noise_sd": "sd of the noise",
+    "noise_df": "degrees of freedom of the noise",
     "error_scale": "scale of the errors",
 }
 MOST_GROUPS = 20
@@ -65,13 +67,19 @@ def equations(model: Model) -> list[str]:
             printable(text) for name, text in source.equations.items() if name not in source.hyper
         ]
     likelihood, options = model.likelihood, model.likelihood.options
-    link = (LINKS[likelihood.link_name].words if likelihood.link_name else "link({})").format("θᵢ")
+    response = likelihood.response
+    link = (LINKS[response.link_name].words if response.link_name else "link({})").format("θᵢ")
     data = likelihood.equation or f"yᵢ ~ {model.name}(θᵢ)"
     lines = [data + ", where y is the logarithm of a ratio" * model.log]
+    if response.is_bent and not likelihood.is_latent:
+        lines, link = [line.replace("θᵢ", "μᵢ") for line in lines], link.replace("θᵢ", "μᵢ")
+    lines += _changes(model)
     if (df := options.get("df")) is not None:
         lines.append(f"The errors were estimated together, on {df:g} degrees of freedom")
     if model.rows.categories is not None:
         lines.append(f"{link} ~ Normal(ηᵢ, Σ), where Σ has the sds τ and free correlations")
+    elif likelihood.is_latent:
+        lines.append(f"The link is {response.link_name}, and the cuts are given less β₀")
     else:
         lines.append(
             _PRIORS.get(model.prior.name, "{link} − ηᵢ ~ " + model.prior.name).format(link=link)
@@ -87,6 +95,7 @@ def equations(model: Model) -> list[str]:
         for i, name in enumerate(design.names[:12])
     ]
     terms += [f"{design.size - 12} more terms"] * (design.size > 12)
+    terms += ["the offset"] * design.has_offset
     effects = [f"u[{printable(level.key)}]" for level in design.levels]
     for level, effect in zip(design.levels, effects, strict=True):
         terms += [effect + f" × {printable(n)}" * (n != "Intercept") for n in level.names]
@@ -95,6 +104,22 @@ def equations(model: Model) -> list[str]:
     )
     lines += [level.term.equation(u) for level, u in zip(design.levels, effects, strict=True)]
     return lines + ["Each group has its own parameters"] * model.grouped
+
+
+def _changes(model: Model) -> list[str]:
+    """What weights, the further formulas and truncation do to the rows."""
+    response, lines = model.likelihood.response, []
+    if response.truncated:
+        lines.append("That distribution is truncated: it gives no zeros")
+    if response.has_zeros:
+        lines.append("With the chance πᵢ, yᵢ is an extra zero instead")
+    if response.is_bent and not model.likelihood.is_latent:
+        lines.append("θᵢ is the mean of yᵢ that results")
+    sides = {"zero": "logit(πᵢ)", "dispersion": "The log of the dispersion", "spread": "log τᵢ²"}
+    for name, side in model.design.predictors.items():
+        lines.append(f"{sides[name]} is linear in: {', '.join(map(printable, side.terms.names))}")
+    weighted = "Each row's dispersion is divided by its weight"
+    return lines + [weighted] * ("weights" in model.rows.columns)
 
 
 def _lowered(value: int) -> str:
@@ -122,7 +147,9 @@ def hyperprior(full: Fit) -> list[str]:
         lines[0] += ", at the covariates' means"
         lines.append(f"each slope γ ~ Normal(0, {TREND_SD:g}²), for one sd of its covariate")
     lines = lines if known_spread(model) is None else []
-    lines = model.prior.hyperprior_lines(sd) or lines
+    lines = (model.prior.hyperprior_lines(sd) or lines) if np.size(scaled.sd_scale) else []
+    lines += [block.hyperprior for block in model.likelihood.shapes]
+    lines += [Regression(*side).hyperprior for side in model.design.predictors.items()]
     if model.design.size:
         to_coef = np.kron(np.eye(model.rows.width), model.design.to_coef)
         center, sds = (
@@ -223,8 +250,13 @@ def _parameters(prior: Mapping[str, Any], imported: bool) -> dict[str, list[str]
         places = {f"{printable(term)}, {name}": (term, c) for c, name in enumerate(names)}
         for name, place in (places or {printable(term): (term,)}).items():
             rows[name] = cells(prior, "coef", *place)
-    for term in prior.get("spread", ()):
-        rows[f"log spread: {printable(term)}"] = cells(prior, "spread", term)
+    for key, name in (
+        ("spread", "log spread"),
+        ("dispersion", "log dispersion"),
+        ("zero", "zeros"),
+    ):
+        rows |= {f"{name}: {printable(t)}": cells(prior, key, t) for t in prior.get(key, ())}
+    rows |= {f"cut {k + 1}": cells(prior, "cuts", k) for k in range(len(prior.get("cuts", ())))}
     rows |= {f"sd of {name}": cells(prior, "sd", c) for c, name in enumerate(names)}
     for key, level in prior.get("levels", {}).items():
         rows |= {

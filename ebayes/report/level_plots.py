@@ -62,11 +62,18 @@ def plot_effects(
 
 def _curve(fit: Fit, level: Placed, effects: pd.DataFrame, ax: "Axes | None") -> "Axes":
     """Its effects are in the order of their places along it."""
-    ax, x = style.axes(ax), effects["level"]
+    ax, labels = style.axes(ax), effects["level"]
     ax.axhline(0, color=style.GREY, linewidth=0.8)
-    ax.fill_between(x, effects["lower"], effects["upper"], color=style.BLUE, alpha=0.2, linewidth=0)
-    ax.plot(x, effects["estimate"], color=style.BLUE, label=fit.method)
-    ax.set_xlabel(style.literal(", ".join(level.term.factors)))
+    names, x = pd.Series(fit.method, labels.index), labels
+    if labels.dtype.kind != "f":  # they are as in "girls: 4.5"
+        names, x = labels.str.rpartition(": ")[0], labels.str.rpartition(": ")[2].astype(float)
+    for number, (name, curve) in enumerate(effects.assign(x=x).groupby(names, sort=False)):
+        color = (style.BLUE, style.ORANGE)[number] if number < 2 else f"C{number}"
+        ax.fill_between(
+            curve["x"], curve["lower"], curve["upper"], color=color, alpha=0.2, linewidth=0
+        )
+        ax.plot(curve["x"], curve["estimate"], color=color, label=style.literal(name))
+    ax.set_xlabel(style.literal(level.term.factors[0]))
     ax.set_ylabel(f"Departure from the line, {100 * fit.level:g}% interval")
     style.legend(ax)
     return ax

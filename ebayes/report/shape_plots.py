@@ -96,7 +96,7 @@ def _simulated(fit: Fit, rng: np.random.Generator) -> tuple[Array, Array]:
     for _, marginal, prior in fit.internal.posterior.for_checks():
         model, many, used = marginal.model, prior.sample(runs, rng), marginal.model.informative
         truth = marginal.draw_population(many, rng)
-        data = model.likelihood.simulate(truth, rng, many.scale)[:, used]
+        data = marginal.observe(truth, many, rng)[:, used]
         truths.append(truth[:, used].ravel())
         raws.append((data if model.size is None else data / model.size[used]).ravel())
     return np.concatenate(truths) * fit.model.stretch, np.concatenate(raws) * fit.model.stretch

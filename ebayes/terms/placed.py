@@ -29,6 +29,8 @@ class BaseTerm(ABC):
     is_curve: ClassVar[bool] = False
     """Whether it belongs to the population, and so stays when the effects are set to zero."""
     is_map: ClassVar[bool] = False
+    takes_by: ClassVar[bool] = False
+    """Whether its last column may be written as by=."""
 
     key: str
     """Its name in results."""

@@ -49,7 +49,8 @@ def dependence(model: Model, tested: LeftOut) -> list[Check]:
 
 def _takes_spread(model: Model) -> bool:
     plain = all(model.likelihood.options.get(key) is None for key in ("cov", "df"))
-    return plain and model.prior.conjugate and model.rows.width == 1 and not model.design.levels
+    has_spread = model.prior.has_spread if model.design.is_latent else model.prior.conjugate
+    return plain and has_spread and model.rows.width == 1
 
 
 def _correlation(first: Array, second: Array) -> tuple[float, float]:
@@ -60,9 +61,13 @@ def _correlation(first: Array, second: Array) -> tuple[float, float]:
 
 
 def zeros(model: Model, tested: LeftOut) -> list[Check]:
-    if model.size is None:
+    likelihood = model.likelihood
+    if model.size is None and (likelihood.is_latent or not likelihood.is_discrete):
         return []
-    (observed, expected, variance), can_be_free = tested.zeros, offered(model, ["npmle"])
+    cure = " If the zeros are real, give `prior=` npmle." if offered(model, ["npmle"]) else ""
+    if not model.prior.has_spread and not likelihood.response.has_zeros:
+        cure = " If the zeros are real, give `zero=` a formula such as '~ 1', with `formula=`."
+    observed, expected, variance = tested.zeros
     # In square roots, since a small number of zeros is skewed.
     gap = 2 * (np.sqrt(observed) - np.sqrt(expected + 0.5))
     return [
@@ -70,8 +75,7 @@ def zeros(model: Model, tested: LeftOut) -> list[Check]:
             "excess zeros",
             ndtr(-gap * np.sqrt((expected + 0.5) / (variance + 0.5))),
             f"{observed:,.0f} counts are zero where the fit expects {expected:,.1f}. Leave out "
-            "units that could have no events, or that did not report."
-            + (" If the zeros are real, give `prior=` npmle." if can_be_free else ""),
+            f"units that could have no events, or that did not report.{cure}",
         )
     ]
 
@@ -86,7 +90,9 @@ def dispersion(model: Model, tested: LeftOut) -> Check:
             else "Check that the counts are raw ones, not rounded, capped or smoothed."
         )
     elif not model.prior.has_spread and not model.likelihood.noise:
-        cure = "Give each row a spread of its own, by leaving out `prior=`."
+        cure = "Give each row a spread of its own, with `prior=` beta."
+        if model.support[1] > 1:
+            cure = "Give `family=` negative-binomial, or each row a spread with `prior=` gamma."
     else:
         cure = "Check any known `mean=`, and give any `hyperprior=` a larger scale."
     advice = f"The data have {ratio:.2f} times the variance that the fit predicts. {cure}"

@@ -21,8 +21,9 @@ from ebayes.posteriors.reconciled import at_level
 
 LARGE_FOR_PARAMETER, LARGE_FOR_UNITS = 1.0, 0.5
 """Moves in posterior sds that matter: of any coefficient or variance, and of the median unit."""
-LARGE_WIDENING = 1.2
-"""A coefficient whose error should be so many times as large has 90% intervals for 95% ones."""
+LARGE_WIDENING = 4 / 3
+"""An error that should be so many times as large puts its limits half an sd too far in, as the
+verdict's `MEAN_LIMIT_GAP` allows."""
 
 
 class Influence(NamedTuple):
@@ -59,6 +60,12 @@ def weighed(fit: Fit, checks: list[Check]) -> list[Check]:
         formula = f"{model.formula} + {check.term}"
         cured = partial(Model, model.likelihood, model.prior, None, formula, model.reusable)
         if (influence := _influence(fit, cured, f"Adding {check.term}", None)) is not None:
+            changed[check] = _told(check, influence)
+    for check in (check for check in failed if check.dispersion):
+        options = {**model.likelihood.options, "dispersion": check.dispersion}
+        likelihood = type(model.likelihood)(model.rows, options)
+        cured = partial(Model, likelihood, model.prior, None, model.formula, model.reusable)
+        if (influence := _influence(fit, cured, "Letting the noise vary", None)) is not None:
             changed[check] = _told(check, influence)
     return [changed.get(check, check) for check in checks]
 
@@ -105,9 +112,9 @@ def _influence(
     sentence += f" and {others[-1]}." if others else "."
     matters = any(move > large for move, large in moves.values())
     errors = [(new[name].se or 0) / se for name in old.keys() & new.keys() if (se := old[name].se)]
-    if max(errors, default=1) > LARGE_WIDENING:
-        return Influence(True, f"{sentence} An error grows by {max(errors) - 1:.0%}.")
-    return Influence(matters, sentence)
+    if (widening := max(errors, default=1)) > 1.1:
+        sentence += f" An error grows by {widening - 1:.0%}."
+    return Influence(matters or widening > LARGE_WIDENING, sentence)
 
 
 def _median_move(before: Fit, after: Fit, is_kept: Mask | np.bool_) -> float:

@@ -11,6 +11,7 @@ from ebayes.core.result import Fit
 from ebayes.data.errors import listing
 from ebayes.evaluation.checks.parts import ALARM, Check, Part, refit
 from ebayes.evaluation.checks.pit import LeftOut
+from ebayes.evaluation.checks.shape import better_family
 from ebayes.likelihoods.student import StudentErrors
 from ebayes.numerics.arrays import Mask
 
@@ -47,7 +48,10 @@ def suspects(fit: Fit, parts: list[Part], tested: LeftOut, of: str = "") -> list
         key=lambda suspect: -suspect.surprise,
     )
     cure = "Check the data there. If they are right, add what sets them apart to `mean=`"
-    if model.likelihood.is_normal and model.rows.width == 1 and not model.design.levels and not of:
+    is_mixed = model.design.is_latent or not model.prior.has_spread
+    if not of and (family := better_family(model, True, True)):
+        cure += f", or give `family=` {family}, with `formula=`"
+    elif model.likelihood.is_normal and model.rows.width == 1 and not is_mixed and not of:
         cure += ", or give `prior=` student-t or `method=` huber"
     names = listing(dict.fromkeys(suspect.name for suspect in wild))
     checks = [
@@ -60,7 +64,7 @@ def suspects(fit: Fit, parts: list[Part], tested: LeftOut, of: str = "") -> list
             tuple(suspect.row for suspect in wild),
         )
     ]
-    if model.design.levels or of:  # there a row is meant to move those of its own group
+    if is_mixed or of:  # there a row is meant to move those of its own group
         return checks
     top = max(known, key=lambda suspect: suspect.move / suspect.allowed_move)
     advice = (
@@ -130,7 +134,9 @@ def _surprise(part: Part, without: Fit, row: int, limit: float) -> float:
     if isinstance(errors := getattr(likelihood, "errors", None), StudentErrors):
         tail = -stdtrit(errors.total_df[row], float(ndtr(-limit)))
         reach = np.hypot(edge - predicted, tail * np.sqrt(errors.scale[row]))
-    if model.design.levels:  # their limits take the variances' errors only to first order
+    if (
+        model.design.levels or likelihood.noise
+    ):  # their limits take the variances' errors only to first order
         df = max(model.spare_units() / 8, 2)
     if df is not None:
         reach *= -stdtrit(df, float(ndtr(-limit))) / limit

@@ -35,6 +35,8 @@ class Check:
     """If a few rows could be all that is wrong, those; none for a symptom of other checks' rows."""
     term: str = ""
     """Or one that the formula lacks."""
+    dispersion: str = ""
+    """Or a formula that the noise needs."""
     minor: bool = False
     """Whether the results hardly move without such rows, or with such a term."""
     influence: str = ""

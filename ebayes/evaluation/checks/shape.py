@@ -47,9 +47,20 @@ def shape(fit: Fit, tested: LeftOut, of: str = "") -> Shape | None:
     else:
         fault, wanted = "are flat or fall into clusters", ["npmle"]
     advice = f"The {subject} {fault}. Look for a covariate or a grouping that `mean=` lacks."
+    if not of and (family := better_family(model, wanted[0] == "student-t", skewness > 0)):
+        advice += f" Failing that, give `family=` {family}, with `formula=`."
     if cures := offered(model, wanted):
         advice += f" Failing that, give `prior=` {' or '.join(cures)}."
     return Shape(by_p_value(name, p_value, advice), next(iter(cures), None), is_cause)
+
+
+def better_family(model: Model, is_heavy: bool, leans_up: bool) -> str:
+    """For rows whose residuals have heavy tails, or lean upwards. It may be none."""
+    if model.likelihood.is_normal and model.likelihood.noise:
+        is_positive = np.all(model.observed[model.informative] > 0)
+        return "student" if is_heavy else "gamma" if leans_up and is_positive else ""
+    is_poisson = model.size is not None and model.support[1] > 1 and not model.prior.has_spread
+    return "negative-binomial" if is_poisson and (is_heavy or leans_up) else ""
 
 
 def _as_sparse(fit: Fit) -> tuple[str, str] | None:
@@ -73,7 +84,9 @@ def _as_sparse(fit: Fit) -> tuple[str, str] | None:
 def offered(model: Model, wanted: list[str]) -> list[str]:
     """Those priors that the model could take in place of its own."""
     options = model.likelihood.options
-    if model.design.levels or any(options.get(key) is not None for key in ("cov", "df", "spread")):
+    if model.design.is_latent or not model.prior.has_spread:
+        return []
+    if any(options.get(key) is not None for key in ("cov", "df", "spread")):
         return []
     names = {prior.name for prior in priors_for(type(model.likelihood))} - {model.prior.name}
     return [name for name in wanted if name in names]

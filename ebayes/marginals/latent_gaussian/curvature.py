@@ -77,8 +77,8 @@ def _apart(peak: Trial, step: Array) -> list[Array]:
     return np.split(step, np.cumsum([len(peak.objective.system.directions), len(peak.rho)]))
 
 
-def _change(peak: Trial, step: Array, coef_step: Array | float) -> Array:
-    """In the slopes; followed, where β is profiled, by the change in β itself."""
+def moved(peak: Trial, step: Array, coef_step: Array | float = 0.0) -> Trial:
+    """By a small step in the system's directions, ρ and ψ; and one in β."""
     system, latent = peak.objective.system, peak.mode.latent.copy()
     in_variances, in_rho, in_psi = _apart(peak, step)
     variances = peak.variances + np.tensordot(in_variances, system.directions, 1)
@@ -86,6 +86,12 @@ def _change(peak: Trial, step: Array, coef_step: Array | float) -> Array:
     other = attempted(peak.objective, variances, latent, peak.rho + in_rho, peak.psi + in_psi)
     if other is None:
         raise np.linalg.LinAlgError("the likelihood cannot be found beside its peak")
+    return other
+
+
+def _change(peak: Trial, step: Array, coef_step: Array | float) -> Array:
+    """In the slopes; followed, where β is profiled, by the change in β itself."""
+    system, other = peak.objective.system, moved(peak, step, coef_step)
     if not peak.objective.profiled:
         return other.slope - peak.slope
     after, before = ((t.mode.latent + t.mode.slopes[1])[system.count :] for t in (other, peak))

@@ -1,7 +1,7 @@
 """Each row's likelihood as a function of its η, with the row's own true value integrated out.
 
-Each has one variance φ of its own, or none, and perhaps auxiliary parameters ψ. η may have a further
-axis in front, and φ may be an array that broadcasts against it.
+Each has one variance φ of its own, or none, and perhaps auxiliary parameters ψ. η may have a
+further axis in front, and φ may be an array that broadcasts against it.
 """
 
 from abc import ABC, abstractmethod

@@ -188,7 +188,6 @@ EXTRA = TABLE.assign(one=1, row=range(150), same=TABLE.g + 100, gap=TABLE.g.wher
         ("records", "~ (1 | g) + (x | g)", ["name an effect twice", r"0 \+ x"]),
         ("records", "~ (x + I(2 * x) | g)", ["collinear"]),
         ("single trials", "~ I(yes > 0) + (1 | g)", ["separated by", "yes > 0", "Drop the term"]),
-        ("no spread", "~ x", ["nothing to shrink"]),
         ("records", "~ x + 1 | g", ["cannot read the grouping term"]),
         ("records", "~ x:(1 | g)", ["cannot read the grouping term"]),
         ("records", "~ (1 | g.__class__())", ["cannot read the grouping term"]),
