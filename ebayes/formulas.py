@@ -1,5 +1,6 @@
 """`from_formula`: a model from one formula and the name of a family."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -73,6 +74,7 @@ def from_formula(
         raise InputError(
             f"{formula!r} has no outcome. Write it first, as in 'y ~ x + (1 | group)'."
         )
+    outcome = re.sub(r"^I(?=\()", "", outcome)  # on this side, all is arithmetic anyway
     if is_partitioned(data):
         raise InputError("A formula's model needs all the rows at once. Load them.")
     if not (isinstance(family, type) and issubclass(family, Likelihood)):

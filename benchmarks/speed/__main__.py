@@ -10,6 +10,7 @@ from pathlib import Path
 
 from benchmarks.speed import (
     counts,
+    families,
     imported,
     levels,
     maps,
@@ -22,14 +23,16 @@ from benchmarks.speed import (
 )
 from benchmarks.speed.timing import in_fresh_process, results
 
+MODULES = normal, counts, shapes, vectors, levels, families, maps, imported, sampling, tables, waits
 CASES = {
     f"{module.__name__.rpartition('.')[2]}.{case.__name__}": case
-    for module in (normal, counts, shapes, vectors, levels, maps, imported, sampling, tables, waits)
+    for module in MODULES
     for case in module.CASES
 }
 PACKAGES = ("ebayes", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie", "pymare", "bambi")
 R_VERSIONS = """
-cat(paste("R", getRversion()), sapply(c("metafor", "VGAM", "mixsqp", "lme4", "glmmTMB", "limma"),
+cat(paste("R", getRversion()), sapply(c("metafor", "VGAM", "mixsqp", "lme4", "glmmTMB", "ordinal",
+    "limma"),
     function(name) paste(name, packageVersion(name))),
     basename(extSoftVersion()["BLAS"]), sep = ", ")
 """
@@ -60,7 +63,7 @@ def main(arguments):
     if not shutil.which("Rscript"):
         sys.exit(
             "The peers need R. On Debian: apt install r-cran-{metafor,vgam,mixsqp,lme4,glmmtmb} "
-            "r-bioc-limma"
+            "r-cran-ordinal r-bioc-limma"
         )
     if not arguments[0].endswith(".md"):
         list(rows(arguments))

@@ -68,6 +68,10 @@ class Response:
     def _shapes(self, given: Sequence[Any]) -> Sequence[Any]:
         return given[: len(given) - self.has_zeros]
 
+    def without_zeros(self, given: Sequence[Any]) -> list[Any]:
+        """The same values, but with no chance of an extra zero."""
+        return [*self._shapes(given), *[-np.inf] * self.has_zeros]
+
     def _plain(self, xp: Any, y: Any, size: Any, eta: Any, given: Sequence[Any]) -> Any:
         eta = eta if self.change is None else self.change(xp, eta)
         return self.family.log_density(xp, y, size, eta, *self._shapes(given))

@@ -44,6 +44,17 @@ MODELS = {
     "walk": lambda: eb.Normal("y", "se", data=TABLE[:120], mean="~ rw2(year)"),
     "many-groups": lambda: eb.Poisson("hits", "n", data=TABLE, by="group"),
     "wide": lambda: eb.MultiNormal("y", "se", data=TABLE, unit="unit", category="kind"),
+    "ratings": lambda: eb.from_formula("I(kind % 4) ~ se + (1 | area)", TABLE[:120], "ordinal"),
+    "heavy-tails": lambda: eb.from_formula(
+        "y ~ s(year) + (1 | area)", TABLE[:120], "student", weights="se", dispersion="~ n"
+    ),
+    "hurdle": lambda: eb.from_formula(
+        "I(hits // 12) ~ offset(log(n)) + (1 | area)",
+        TABLE[:120],
+        "negative-binomial",
+        zero="~ se",
+        truncated=True,
+    ),
     "partitions": lambda: eb.Poisson("hits", "n", data=in_parts()),
     "partitioned-groups": lambda: eb.Normal("y", "se", data=in_parts(), by="area"),
 }

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
+from scipy.special import expit
 
 import ebayes as eb
 from ebayes.data.bars import CALLS
@@ -22,7 +23,10 @@ TABLE = PANEL.assign(
     cost=_rng.gamma(8, np.exp(PANEL.y / 2) / 8),
     total=_rng.gamma(PANEL.n, np.exp(PANEL.y)),
     other=_rng.integers(5, size=len(PANEL)),
+    share=_rng.beta(8 * expit(PANEL.y), 8 * expit(-PANEL.y)),
+    rating=np.digitize(2 * PANEL.y + _rng.logistic(size=len(PANEL)), [-2, 0, 2]),
 )
+COV = np.outer(TABLE.se, TABLE.se) * (np.equal.outer(*[TABLE.area.values] * 2) + np.eye(len(TABLE)))
 TERMS = {
     "": ["(1 | top)", "(x | area)"],
     "spatial": ["spatial(area)"],
@@ -36,8 +40,13 @@ TERMS = {
 EVERY_TERM = [term for terms in TERMS.values() for term in terms]
 
 
-def of_family(family):
-    return lambda mean, **more: eb.from_formula(f"cost {mean}", family=family, **more)
+def of_family(family, **options):
+    outcome = {"beta": "share", "negative-binomial": "events", "ordinal": "rating"}.get(
+        family, "cost"
+    )
+    return lambda mean, **more: eb.from_formula(
+        f"{outcome} {mean}", family=family, **more, **options
+    )
 
 
 LIKELIHOODS = {
@@ -47,6 +56,8 @@ LIKELIHOODS = {
         for name in SHIPPED
         if name not in ("normal", "binomial", "poisson")  # which are among the kinds
     },
+    "extra zeros": of_family("negative-binomial", zero="~ 1", dispersion="~ x"),
+    "correlated errors": lambda **more: eb.Normal("y", cov=COV, spread="~ x", **more),
     "outside records": of_family(InverseGaussian),
     "outside sizes": lambda **more: Exponential("total", "n", **more),
 }
@@ -55,9 +66,9 @@ REFUSED = {
         ["y", "y"], se=["se", "se"], category=["a", "b"], **more
     ),
     "a mixture prior": lambda **more: eb.Normal("y", "se", prior="npmle", **more),
-    "`cov=`": lambda **more: eb.Normal("y", cov=np.eye(len(TABLE)), **more),
     "one number for `df=`": lambda **more: eb.Normal("y", "se", df=10, **more),
-    "`spread=`": lambda **more: eb.Poisson("events", "n", spread="~ x", **more),
+    "a number for `spread=`": lambda **more: eb.Poisson("events", "n", spread=0.1, **more),
+    "`spread=` and no prior for the rows": lambda **more: eb.Normal("y", spread="~ x", **more),
 }
 
 
@@ -117,6 +128,10 @@ NEW_PAIRS = [
     ("outside records", "members(top, other) + cycle(year)"),
     ("gamma records", "(1 | top) + spatial(area)"),
     ("beta", "s(x)"),
+    ("student records", "(1 | top)"),
+    ("ordinal records", "(1 | top) + rw1(year)"),
+    ("extra zeros", "(1 | top)"),
+    ("correlated errors", "(1 | area)"),
     ("outside sizes", "(1 | area)"),
 ]
 

@@ -8,12 +8,13 @@ from scipy.special import ndtri
 
 from ebayes.core.auxiliary import Auxiliary, parts
 from ebayes.hyper.entries import entries
+from ebayes.marginals.latent_gaussian.curvature import Errors
 from ebayes.marginals.latent_gaussian.marginal import LatentGaussian
 from ebayes.marginals.latent_gaussian.posterior import Adjusted
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.densities import NUMPY
 from ebayes.numerics.quadrature import interpolated_quantiles
-from ebayes.priors.levels import LevelPriors
+from ebayes.priors.levels import PHI, LevelPriors
 
 _STEP = 1e-4  # in standard errors
 
@@ -36,30 +37,39 @@ def _reported(
 
 
 def at_peak(
-    marginal: LatentGaussian, point: LevelPriors, wide: Adjusted, level: float
+    marginal: LatentGaussian, point: LevelPriors, errors: Errors, wide: Adjusted, level: float
 ) -> dict[Auxiliary, Array]:
-    """By the delta method at the adjusted peak: the estimates, errors and two limits of each."""
-    errors, prior, z = wide.errors, wide.prior, ndtri((1 + level) / 2)
-    within = np.linalg.cholesky(errors.coef_cov).T
-    none = np.zeros((len(within), 1))
-    moves = (
-        np.vstack([errors.coef.T, within]),
-        np.r_[prior.phi_errors, none[:, 0]],
-        np.vstack([errors.psi.T, none.repeat(len(errors.psi), axis=1)]),
-    )
-    middle = marginal.under(prior).mean[marginal.system.count :].T, prior.phi, prior.psis
-    moved = _reported(
-        marginal, *(at + _STEP * move for at, move in zip(middle, moves, strict=True))
-    )
-    estimates, figures = _reported(marginal, point.coef, point.phi, point.psis), {}
-    reach = z * np.linalg.norm(errors.psi, axis=1) * np.array([[-1], [1]])
-    ends = _reported(marginal, middle[0].repeat(2, 0), prior.phi.repeat(2), prior.psis + reach)
-    for block, (center,) in _reported(marginal, *middle).items():
-        se, (estimate,) = np.linalg.norm(moved[block] - center, axis=0) / _STEP, estimates[block]
-        limits = ends[block] if _is_number(block) else center + np.outer([-z, z], se)
-        limits = np.array([np.minimum(limits[0], estimate), np.maximum(limits[1], estimate)])
-        figures[block] = np.vstack([estimate, se, limits])
+    """Each block's estimates and their `errors`, and its two limits about the adjusted peak."""
+    prior, z, figures = wide.prior, ndtri((1 + level) / 2), {}
+    coef = marginal.under(prior).mean[marginal.system.count :].T
+    about = _by_delta_method(marginal, replace(prior, coef=coef), wide.errors)
+    reach = z * np.linalg.norm(wide.errors.psi, axis=1) * np.array([[-1], [1]])
+    ends = _reported(marginal, coef.repeat(2, 0), prior.phi.repeat(2), prior.psis + reach)
+    for block, (estimate, se) in _by_delta_method(marginal, point, errors).items():
+        center, error = about[block]
+        lower, upper = ends[block] if _is_number(block) else center + np.outer([-z, z], error)
+        limits = np.minimum(lower, estimate), np.maximum(upper, estimate)
+        figures[block] = np.vstack([estimate, se, *limits])
     return figures
+
+
+def _by_delta_method(
+    marginal: LatentGaussian, prior: LevelPriors, errors: Errors
+) -> dict[Auxiliary, tuple[Array, Array]]:
+    """The values under one prior, and their standard errors."""
+    system, within = marginal.system, np.linalg.cholesky(errors.coef_cov).T
+    of_phi = system.phi_unit * system.directions[:, PHI, PHI] @ errors.variances
+    moved = _reported(
+        marginal,
+        prior.coef + _STEP * np.vstack([errors.coef.T, within]),
+        prior.phi + _STEP * np.pad(of_phi, (0, len(within))),
+        prior.psis + _STEP * np.pad(errors.psi.T, ((0, len(within)), (0, 0))),
+    )
+    with np.errstate(invalid="ignore"):  # the log of a variance of zero has an infinite error
+        return {
+            block: (values, np.fmin(np.linalg.norm(moved[block] - values, axis=0) / _STEP, np.inf))
+            for block, (values,) in _reported(marginal, prior.coef, prior.phi, prior.psis).items()
+        }
 
 
 def of_posterior(

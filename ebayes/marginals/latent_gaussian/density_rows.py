@@ -90,7 +90,8 @@ class DensityRows(RowModel):
             # φ is this multiple of the variance that it gives a typical row on the link's scale.
             typical = np.median(np.abs(self.y[has_data & (self.y != 0)]))
             eta, small = self.response.link(np.full(len(self.y), typical)), 1e-6
-            information = self.response.information(self.size_at(small), eta, self.values)
+            plain = self.response.without_zeros(self.values)
+            information = self.response.information(self.size_at(small), eta, plain)
             self.unit = float(small * np.median(information))
 
     def size_at(self, phi: Any) -> Any:

@@ -52,7 +52,9 @@ def describe(
         phi_se,
     )
     if len(peak.psi):
-        prior = with_auxiliary(marginal, prior, at_peak(marginal, point, wide, settings.level))
+        prior = with_auxiliary(
+            marginal, prior, at_peak(marginal, point, errors, wide, settings.level)
+        )
     return _with_fields(marginal, prior, np.vstack([point.rhos, limits.rho]))
 
 

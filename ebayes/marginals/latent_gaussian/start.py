@@ -68,7 +68,7 @@ def _scale(rows: Any, model: Model, eta: Array) -> float:
         likelihood.response,
         rows.used & ~((rows.y == 0) & likelihood.response.has_zeros),
     )
-    plain = [*rows.values[: len(rows.values) - response.has_zeros], *[-50.0] * response.has_zeros]
+    plain = response.without_zeros(rows.values)
     mean, variance = response.inverse_link(eta), response.variance(size, eta, plain)
     squares = ((rows.y - mean) ** 2 / variance)[used]
     if not squares.mean() > 1e-20 * rows.stride**2:
