@@ -50,7 +50,7 @@ class Auxiliary(ABC):
 
     def gathered(self, z: Array, slopes: Sequence[Array]) -> Array:
         """From each row's slopes in those values to their sum's slope in z."""
-        return np.array([slope.sum() for slope in slopes]) @ self._jacobian(z)
+        return np.asarray(np.array([slope.sum() for slope in slopes]) @ self._jacobian(z))
 
     def spread_out(self, z: Array, slopes: Sequence[Array]) -> Array:
         """From the same to each row's slopes in z."""
@@ -103,7 +103,7 @@ class Regression(Auxiliary):
         return np.asarray(np.einsum("i,iq->q", slopes[0], self.basis))
 
     def spread_out(self, z: Array, slopes: Sequence[Array]) -> Array:
-        return slopes[0][:, None] * self.basis
+        return np.asarray(slopes[0][:, None] * self.basis)
 
 
 def parts(blocks: Sequence[Auxiliary], psi: Any) -> Iterator[tuple[Auxiliary, Any]]:

@@ -24,7 +24,8 @@ BLOCK, OWN, LOADING = "error block", "own error variance", "error loading {}"
 def with_shared_errors(rows: Rows, cov: Any) -> Rows:
     """`cov` is a square matrix, which may be a sparse one."""
     try:
-        matrix = csr_array(cov if issparse(cov) else np.asarray(cov, float), dtype=float)
+        given: Any = cov if issparse(cov) else np.asarray(cov, float)
+        matrix: Any = csr_array(given).astype(float)
     except (TypeError, ValueError):
         raise InputError("`cov=` must hold numbers only. Take out any column of labels.") from None
     if matrix.shape != (len(rows),) * 2:
@@ -80,7 +81,7 @@ def shared_errors(rows: Rows) -> Mix | None:
     effects = len(distinct) + np.tile(np.arange(len(names)), (len(rows), 1))
     effects[is_used] = index
     order = np.argsort(effects, axis=1)
-    return Mix(*(np.take_along_axis(part, order, axis=1) for part in (effects, loadings)))
+    return Mix(np.take_along_axis(effects, order, 1), np.take_along_axis(loadings, order, 1))
 
 
 def own_variance(rows: Rows, variance: Array) -> Array:

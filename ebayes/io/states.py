@@ -96,7 +96,8 @@ def model_state(model: Model) -> dict[str, Any]:
 def restore_model(state: Mapping[str, Any]) -> Model:
     if state["family"] == "PyMC":
         return imported(Rows(**state["rows"]), Source(*(state[key] for key in _SOURCE)))
-    shipped = {kind.name: kind for kind in (*SHIPPED.values(), GaussianLikelihood)}
+    shipped = {kind.name: kind for kind in SHIPPED.values()}
+    shipped[GaussianLikelihood.name] = GaussianLikelihood
     kind = shipped.get(state["family"]) or _named(Likelihood, state["family"])
     options = dict(state["settings"])
     formula, columns = options.pop("formula"), options.pop("columns")

@@ -31,7 +31,7 @@ class NegativeBinomialLikelihood(Likelihood):
     @staticmethod
     def random(rng: np.random.Generator, shape: Array, theta: Array) -> Array:
         rate = rng.gamma(_bounded(shape), theta / _bounded(shape))
-        return rng.poisson(np.minimum(rate, 1e18)).astype(float)
+        return np.asarray(rng.poisson(np.minimum(rate, 1e18)), float)
 
     @staticmethod
     def moments(xp: Any, shape: Any, theta: Any) -> tuple[Any, Any]:

@@ -54,9 +54,10 @@ class Smooth(Term):
             return np.zeros(len(table), int)
         numbers = positions(self.curves, table.iloc[:, -1])
         if (numbers < 0).any():
+            label = label_text(table.iloc[int(numbers.argmin()), -1])
             raise InputError(
-                f"{self.key} has no curve for {label_text(table.iloc[numbers.argmin(), -1])!r}. "
-                f"New rows can only have the fitted categories: {listing(self.curves)}."
+                f"{self.key} has no curve for {label!r}. New rows can only have the fitted "
+                f"categories: {listing(self.curves)}."
             )
         return numbers
 

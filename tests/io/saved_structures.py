@@ -44,7 +44,9 @@ MODELS = {
     "walk": lambda: eb.Normal("y", "se", data=TABLE[:120], mean="~ rw2(year)"),
     "many-groups": lambda: eb.Poisson("hits", "n", data=TABLE, by="group"),
     "wide": lambda: eb.MultiNormal("y", "se", data=TABLE, unit="unit", category="kind"),
-    "ratings": lambda: eb.from_formula("I(kind % 4) ~ se + (1 | area)", TABLE[:120], "ordinal"),
+    "ratings": lambda: eb.from_formula(
+        "pmin(hits // 15, 3) ~ se + (1 | area)", TABLE[:120], "ordinal"
+    ),
     "heavy-tails": lambda: eb.from_formula(
         "y ~ s(year) + (1 | area)", TABLE[:120], "student", weights="se", dispersion="~ n"
     ),

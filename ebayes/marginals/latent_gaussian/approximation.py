@@ -47,8 +47,8 @@ class Approximation:
         system, slots = self.system, self.system.shared_entries
         if slots.start == slots.stop:
             return 0.0
-        sides = (side[units][:, slots].copy() for side in (system.index, system.values))
-        return tall.applied(*sides, np.ascontiguousarray(latent))
+        index, values = system.index[units][:, slots], system.values[units][:, slots]
+        return tall.applied(index.copy(), values.copy(), np.ascontiguousarray(latent))
 
     def through_rows(self, latent: Array, units: Selection = ALL) -> Array:
         """How the rows' centres move with those vectors."""

@@ -78,7 +78,8 @@ class DensityRows(RowModel):
                 self.auxiliary += (Regression("zero", model.design.predictors["zero"]),)
         self.names = [GIVEN.format(k) for k in range(len(self.values))]
         self.formulas = _formulas(likelihood, self.named, self.names)
-        self.of_data, self.kept = Evaluator(y=self.y, size=self.size), None
+        self.of_data = Evaluator(y=self.y, size=self.size)
+        self.kept: tuple[Any, Evaluator] | None = None
         if not (has_data := likelihood.informative).any():
             return
         if self.response.link_name == "identity":
@@ -110,7 +111,7 @@ class DensityRows(RowModel):
 
     def _of_used(self, wanted: Sequence[Formula], eta: Array, phi: Any) -> list[Array]:
         """What depends on φ and ψ but not on η is kept for the next call."""
-        kept: Any = self.kept
+        kept = self.kept
         if kept is None or not (kept[0] is phi or (np.isscalar(phi) and np.all(kept[0] == phi))):
             given = dict(zip(self.names, self.values, strict=True))
             self.kept = kept = phi, self.of_data.with_known(phi=phi + _TINY, **given)

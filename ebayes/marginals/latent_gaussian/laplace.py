@@ -321,7 +321,8 @@ class Mode:
         if self.moving > start:
             shift = self.slopes[1][start:]
         else:
-            shift = np.linalg.solve(information, self.gathered(self.rows.score)[start:])
+            score = self.gathered(self.rows.score)[start:]
+            shift = np.asarray(np.linalg.solve(information, score), float)
         return float(np.sqrt(abs(shift @ information @ shift)))
 
     def coef_information(self) -> Array:

@@ -117,7 +117,7 @@ class LatentGaussian(Marginal[LevelPriors]):
             each = _each(self, priors.definite())
             densities = [one.rows.predictive(*one.left_out, one.mode.phi) for one in each]
         else:
-            drawn = zip(priors.psis, sum(self._predictors(priors)), priors.phi, strict=True)
+            drawn = zip(priors.psis, np.add(*self._predictors(priors)), priors.phi, strict=True)
             densities = [self.rows.under(psi).at(eta, phi).value for psi, eta, phi in drawn]
         return np.array(densities)[:, self.model.informative]
 

@@ -198,7 +198,8 @@ def _is_scaled(system: System) -> bool:
 
 
 def _place(trial: Trial) -> Array:
-    return np.r_[trial.psi, [np.log(trial.mode.phi)] if _is_scaled(trial.objective.system) else []]
+    is_scaled = _is_scaled(trial.objective.system)
+    return np.append(trial.psi, np.log(trial.mode.phi)) if is_scaled else trial.psi
 
 
 def _observed(trial: Trial) -> _Bends:

@@ -34,7 +34,7 @@ class Markov:
 
     @cached_property
     def independent(self) -> Positions:
-        return np.r_[: self.plain, self.shared]
+        return np.asarray(np.r_[: self.plain, self.shared])
 
     @cached_property
     def pairs(self) -> Positions:

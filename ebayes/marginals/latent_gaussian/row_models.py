@@ -20,7 +20,8 @@ def row_model(model: Model, used: Mask) -> RowModel:
     design, weights = model.design.predictors.get(name), model.rows.columns.get("weights")
     if design is None and (has_spread or weights is None):
         return rows
-    return VaryingRows(rows, None if has_spread else weights, design and Regression(name, design))
+    trend = None if design is None else Regression(name, design)
+    return VaryingRows(rows, None if has_spread else weights, trend)
 
 
 def _alike(model: Model, used: Mask) -> RowModel:

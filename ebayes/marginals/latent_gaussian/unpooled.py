@@ -124,7 +124,7 @@ def _uphill(
     def heights(effects: Array) -> Array:
         with np.errstate(all="ignore"):
             eta = offset + np.einsum("ia,ia->i", z, effects[codes])
-            return np.bincount(codes, fitted.rows.at(eta, fitted.mode.phi).value, len(effects))
+            return _by_group(codes, len(effects), fitted.rows.at(eta, fitted.mode.phi).value)
 
     least = heights(effects) - 1e-9
     for _ in range(12):
