@@ -1,5 +1,7 @@
 """Every likelihood with every term, on one simulated panel. Some of each are from outside."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,7 +59,6 @@ LIKELIHOODS = {
         if name not in ("normal", "binomial", "poisson")  # which are among the kinds
     },
     "extra zeros": of_family("negative-binomial", zero="~ 1", dispersion="~ x"),
-    "correlated errors": lambda **more: eb.Normal("y", cov=COV, spread="~ x", **more),
     "outside records": of_family(InverseGaussian),
     "outside sizes": lambda **more: Exponential("total", "n", **more),
 }
@@ -75,6 +76,23 @@ REFUSED = {
 def model(make, term):
     chart = {"neighbours": MAP} if "spatial" in term else {}
     return make(data=TABLE, mean=f"~ x + {term}", **chart)
+
+
+def correlated(**more):
+    return eb.Normal("y", cov=COV, spread="~ x", **more)
+
+
+@pytest.mark.parametrize("term", EVERY_TERM)
+def test_correlated_errors_take_every_term(term, tmp_path):
+    """Errors that are all but independent must give the fit of independent ones."""
+    chart, nearly = partial(model, term=term), np.diag(TABLE.se**2) + 1e-9 * COV
+    fit = eb.fit(chart(partial(eb.Normal, "y", cov=nearly)))
+    same = eb.fit(chart(partial(eb.Normal, "y", "se")))
+    pd.testing.assert_frame_equal(fit.to_frame(), same.to_frame(), atol=1e-3)
+    fit = eb.fit(chart(correlated))
+    fit.save(tmp_path / "fit.nc")
+    new = [one.predict(TABLE[:5], se="se") for one in (fit, eb.load(tmp_path / "fit.nc"))]
+    pd.testing.assert_frame_equal(*new, rtol=1e-5)
 
 
 def test_no_term_is_left_out():
@@ -138,10 +156,12 @@ NEW_PAIRS = [
 
 @pytest.mark.parametrize(("likelihood", "term"), NEW_PAIRS)
 def test_all_that_is_built_on_a_fit_works(likelihood, term):
-    fit = eb.fit(model(LIKELIHOODS[likelihood], term))
+    fit = eb.fit(model(LIKELIHOODS.get(likelihood, correlated), term))
     key = list(fit.effects)[-1]
     assert eb.diagnose(fit).value.notna().all()
-    assert eb.variance_components(fit).share.sum() == pytest.approx(1)
+    parts = eb.variance_components(fit)
+    hidden = np.pi**2 / 3 * parts.share[0] / parts.sd[0] ** 2 if "ordinal" in likelihood else 0
+    assert parts.share.sum() + hidden == pytest.approx(1)
     for of in (None, key):
         curves = eb.risk_curves(fit, [0.05], of=of)
         assert (curves.bayes_risk <= curves.eb_risk).all()

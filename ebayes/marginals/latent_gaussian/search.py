@@ -46,9 +46,13 @@ def climb_from(first: Trial, enough: float, known: Trial | None = None) -> Peak:
         here = path[-1]
         if known is not None and _is_beside(here, known):
             return Peak(known, steps - 2, True)
-        change, turn, psi, coef, gain = _newton(path[-6:], holds_noise)
+        earlier, (change, turn, psi, coef, gain) = gain, _newton(path[-6:], holds_noise)
         if gain < enough:
             break
+        if (
+            earlier < 1e-8 and gain > 1e-4
+        ):  # a root is so near zero that its slope is rounding error
+            return Peak(path[-2], steps - 3, True)
         # Quadrature's slopes are not quite those of its value, so small steps are taken on trust.
         slack = 1e-13 * abs(here.value) + (10 * gain + 1e-5 if gain < 1e-3 else 0)
         reach = max([np.abs(change).max() / (3 * here.roots.max() + 0.3), *np.abs(turn) / 0.5])

@@ -92,7 +92,9 @@ class System:
                 self.work.index, self.size, first, design.size, MOST_ENTRIES
             )
         floor = 1e-5 if rows.linear else 3e-3  # a density with a huge shape loses its digits
-        self.least_noise = floor if markov.fields and self.has_noise else 0.0
+        self.least_noise = (
+            floor if markov.fields and self.has_noise and not rows.may_vanish else 0.0
+        )
         """A field can follow every record, and the noise's whitened sd then stops here."""
         self.crossed = self.pattern.size - self.pattern.head - design.size
         """So many effects are in the dense part of the factor."""
