@@ -74,6 +74,11 @@ def validate(
 def split_totals(model: Model, rng: np.random.Generator) -> tuple[Model, Model]:
     refuse_imported(model, "validate")
     counts = model.likelihood
+    if counts.response.is_bent:
+        raise InputError(
+            "The halves of a count with `zero=` or `truncated=` are not independent, so it cannot "
+            "be split. Use cross_validate, which holds out whole rows."
+        )
     half = np.array(counts.halved(rng))
     rest = [counts.filled()[0], counts.size] - half
     parts = (dict(zip(counts.arguments, arrays, strict=True)) for arrays in (half, rest))

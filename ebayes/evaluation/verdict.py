@@ -114,7 +114,7 @@ def _of_fits(eb: Fit, agreement: Mapping[str, Any], risk: Mapping[str, Any]) -> 
     if "levels" in agreement:
         return _of_levels(eb, agreement, risk)
     if not better:
-        gain = [_benefit(risk)] if risk else []
+        gain = [_benefit(risk)] if risk and eb.model.prior.has_spread else []
         return " ".join([_choice(eb, agreement), *gain, _intervals(agreement)])
     change = (
         f"The {eb.model.prior.name} prior fits badly: {better} predicts held-out units clearly "

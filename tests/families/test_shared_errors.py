@@ -32,6 +32,9 @@ def test_correlated_errors_give_the_posterior_of_whole_matrices(key, mean):
     )
     assert_allclose(column(fit), center + gain @ (y - center)[seen], atol=1e-6)
     assert_allclose(column(fit, "sd") ** 2, np.diag(prior - gain @ prior[seen]), rtol=1e-5)
+    assert_allclose(
+        column(fit, "shrinkage")[seen], (1 - gain[seen].diagonal()).clip(0, 1), atol=1e-6
+    )
     draws = fit.internal.posterior.draw(4000, np.random.default_rng(0))
     assert draws.sum(axis=1).var() == pytest.approx((prior - gain @ prior[seen]).sum(), rel=0.1)
 

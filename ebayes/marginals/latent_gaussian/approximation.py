@@ -147,9 +147,15 @@ class Approximation:
 
     def shrinkage(self) -> Array:
         """The share of a row's estimate that its own data do not give."""
-        eta, variance = self.predictor
-        leverage = np.clip(self.rows.information(eta, self.mode.phi) * variance, 0, 1)
-        return np.asarray(self.update[0].shrinkage * (1 - leverage))
+        (eta, variance), system = self.predictor, self.system
+        weight, slots = self.rows.information(eta, self.mode.phi), system.shared_entries
+        shrinkage = self.update[0].shrinkage * (1 - np.clip(weight * variance, 0, 1))
+        if slots.start == slots.stop:
+            return np.asarray(shrinkage)
+        # What a row's data tell of its shared error is taken out of its estimate again.
+        covariance = self.mode.inverse(self.count).times(self.mode.index, self.mode.t)
+        with_error = (covariance * self.mode.t)[:, slots].sum(axis=1)
+        return np.asarray(np.clip(shrinkage + weight * with_error, 0, 1))
 
     def noise(self, count: int, rng: np.random.Generator) -> Array:
         """Draws of the latent vector less its mean, at known variances; one in each column."""
