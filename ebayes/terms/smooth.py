@@ -27,7 +27,7 @@ class Smooth(Term):
 
     def learn(self, table: pd.DataFrame) -> Any:
         """Each effect is labelled by the middle of its B-spline, and is near the curve there."""
-        if table.shape[1] != 1 + (", by=" in self.key) or table.dtypes.iloc[0].kind != "f":
+        if table.shape[1] != 1 + bool(self.by) or table.dtypes.iloc[0].kind != "f":
             raise InputError(
                 "a smooth needs one column of numbers or dates, as in s(age) or s(age, by=sex)."
             )
@@ -41,7 +41,7 @@ class Smooth(Term):
         middles = self.low + self.step * np.arange(-1, _INTERVALS + 2)
         middles, last = middles.round(3 - int(np.floor(np.log10(self.step)))), table.iloc[:, -1]
         self.curves = None
-        if last.dtype.kind == "f" and "by=factor(" not in self.key:
+        if last.dtype.kind == "f" and not self.by.startswith("factor("):
             return middles
         self.curves = pd.Categorical(last).remove_unused_categories().categories
         return [

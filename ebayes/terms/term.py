@@ -34,6 +34,9 @@ class Term(BaseTerm):
     words: ClassVar[str] = "they are jointly normal"
     """What the report says of the effects' prior."""
 
+    by = ""
+    """Its last column as that was written, if it was given as by=."""
+
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
             CALLS[cls.name] = cls
@@ -59,7 +62,7 @@ class Term(BaseTerm):
         term, bar = cls(), bars[0]
         if bar.factors:
             raise InputError(f"`mean=`: {bar.kind} takes columns alone, and no group after a bar.")
-        term.key, term.factors = bar.key, bar.columns
+        term.key, term.factors, term.by = bar.key, bar.columns, bar.by
         try:
             term.labels = pd.Index(term.learn(_table(rows, term.factors)))
         except InputError as error:

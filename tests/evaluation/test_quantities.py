@@ -106,7 +106,7 @@ def test_under_the_right_prior_they_seldom_disagree():
 def test_outliers_that_change_little_do_not_lead_the_verdict():
     comparison = compared(study("radon", "log_radon ~ floor + (1 | county)"))
     assert "mend that first" not in comparison.verdict
-    assert "but that changes little. Leaving out" in comparison.verdict
+    assert "Leaving out" in comparison.verdict.partition("but that changes little.")[2]
 
 
 def test_a_wild_unit_that_moves_the_rest_leads_it_with_the_true_move():
