@@ -222,7 +222,8 @@ def predicted(fit: Fit, rows: Rows) -> pd.DataFrame:
 def new_unit(fit: Fit) -> dict[str, float] | None:
     """What `predict()` gives, for estimates whose units all have one fitted prior."""
     model = fit.model
-    alike = model.design.names == ("Intercept",) and not model.design.levels and not model.grouped
+    alike = model.design.names == ("Intercept",) and not (model.design.is_latent or model.grouped)
+    alike &= model.prior.has_spread
     if not alike or model.size is not None or model.rows.width > 1 or model.spread_design:
         return None
     if fit.internal.options.keys() & {"target", "along", "prior_variance"}:

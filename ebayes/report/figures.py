@@ -96,6 +96,8 @@ def result_figures(comparison: Comparison) -> Figures:
     ]
     if eb.model.imported:  # it has no one variance, and without raw values only intervals to show
         return plots[:4] if eb.model.informative.any() else plots[1:2]
+    if of is None and not eb.model.prior.has_spread:  # a plain regression has no prior to show
+        return [plots[1], ("Does the family fit?", "Points should stay in the band.", plots[5][2])]
     if known_spread(eb.model) is not None:
         del plots[4]
     if new_unit(eb) is not None and len(eb.model) <= 25:

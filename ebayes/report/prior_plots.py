@@ -112,7 +112,8 @@ def _at_level(fit: Fit, of: str | None) -> Fit:
 
 def main_level(fit: Fit) -> str | None:
     """The first grouping term, if the rows have no spread of their own."""
-    return fit.model.design.levels[0].key if not fit.model.prior.has_spread else None
+    levels = fit.model.design.levels
+    return levels[0].key if levels and not fit.model.prior.has_spread else None
 
 
 def _choose(fit: Fit, group: Hashable) -> tuple[Hashable, Conditional]:

@@ -51,6 +51,14 @@ def test_a_model_needs_no_grouping_term_and_may_have_a_prior_for_each_group(kind
     assert eb.diagnose(alone).value.notna().all()
 
 
+@pytest.mark.parametrize(("kind", "mean"), [("poisson, zeros", "x"), ("student", "x + (1 | g)")])
+def test_the_report_states_the_model(kind, mean, tmp_path):
+    comparison = eb.compare(model(kind, mean), full="quadrature", seed=0)
+    page = comparison.report(tmp_path / "report.html").read_text(encoding="utf-8")
+    assert ("extra zero" if "zeros" in kind else "degrees of freedom of the noise") in page
+    assert ("Shrinking" in comparison.verdict) == ("g" in mean)
+
+
 def test_each_category_has_its_own_curve():
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"x": rng.uniform(0, 6, 600), "sex": [*"fm"] * 300})
