@@ -43,6 +43,7 @@ accuracy: $(VENV)/.has-base
 	$(BIN)/python -m benchmarks.interval_coverage
 	$(BIN)/python -m benchmarks.level_coverage
 	$(BIN)/python -m benchmarks.family_coverage
+	$(BIN)/python -m benchmarks.inference_claims
 	$(BIN)/python -m benchmarks.map_coverage
 	$(BIN)/python -m benchmarks.variance_coverage
 	$(BIN)/python -m benchmarks.risk_claims

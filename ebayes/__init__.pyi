@@ -22,7 +22,14 @@ from .fitting.sample import sample
 from .fitting.to_arviz import to_arviz
 from .fitting.twins import to_pymc
 from .formulas import from_formula
+from .inference.anova import anova
+from .inference.areas import area_means
 from .inference.coefficients import coefficients
+from .inference.combine import combine
+from .inference.egger import egger
+from .inference.means import means
+from .inference.residuals import residuals
+from .inference.standardize import standardize
 from .io.saved import load
 from .io.tables import read_table
 from .marginals.imported.reading import from_pymc
@@ -30,6 +37,7 @@ from .models import Binomial, MultiBinomial, MultiNormal, Normal, Poisson
 from .records.contrasts import contrast
 from .records.optimism import optimism
 from .records.summaries import summarize
+from .report.analysis_plots import plot_fitted, plot_means
 from .report.check_plots import plot_check, plot_trace
 from .report.decision_plots import plot_funnel, plot_ranks
 from .report.forest_plot import plot_forest
@@ -65,31 +73,38 @@ __all__ = [
     "Target",
     "Term",
     "allocate",
+    "anova",
+    "area_means",
     "backtest",
     "calibrate",
     "coefficients",
+    "combine",
     "compare",
     "contrast",
     "control_limits",
     "cross_validate",
     "datasets",
     "diagnose",
+    "egger",
     "fit",
     "from_formula",
     "from_pymc",
     "influence",
     "load",
+    "means",
     "optimism",
     "plot_backtest",
     "plot_check",
     "plot_correlation",
     "plot_effects",
+    "plot_fitted",
     "plot_forest",
     "plot_funnel",
     "plot_influence",
     "plot_intervals",
     "plot_lines",
     "plot_map",
+    "plot_means",
     "plot_pair",
     "plot_priors",
     "plot_ranks",
@@ -106,9 +121,11 @@ __all__ = [
     "rank",
     "rank_targets",
     "read_table",
+    "residuals",
     "risk_curves",
     "sample",
     "simulate",
+    "standardize",
     "stein_risk",
     "summarize",
     "threshold",

@@ -29,6 +29,7 @@ CLASSES = [
 ON_DEMAND = {
     ("ebayes.models", "ebayes.io.maps"),
     ("ebayes.core.result", "ebayes.io.saved"),
+    ("ebayes.core.result", "ebayes.inference.printing"),
     ("ebayes.evaluation.comparison", "ebayes.report.page"),
 }
 

@@ -12,6 +12,7 @@ from benchmarks.speed import (
     counts,
     families,
     imported,
+    inference,
     levels,
     maps,
     normal,
@@ -23,7 +24,20 @@ from benchmarks.speed import (
 )
 from benchmarks.speed.timing import in_fresh_process, results
 
-MODULES = normal, counts, shapes, vectors, levels, families, maps, imported, sampling, tables, waits
+MODULES = (
+    normal,
+    counts,
+    shapes,
+    vectors,
+    levels,
+    families,
+    inference,
+    maps,
+    imported,
+    sampling,
+    tables,
+    waits,
+)
 CASES = {
     f"{module.__name__.rpartition('.')[2]}.{case.__name__}": case
     for module in MODULES

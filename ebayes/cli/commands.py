@@ -4,7 +4,7 @@ from importlib import import_module
 
 from ebayes.cli.app import app
 
-for _module in ("fitting", "deciding", "checking", "resampling", "records"):
+for _module in ("fitting", "inferring", "deciding", "checking", "resampling", "records"):
     import_module(f"ebayes.cli.{_module}")
 
 __all__ = ["app"]

@@ -1,5 +1,6 @@
 """The commands that fit a model."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,7 +13,7 @@ from ebayes.cli.app import File, app, examples
 from ebayes.cli.job import Job, job, say
 from ebayes.cli.options import FITTED, KEEP, OF, OUTPUT, SAVE, WORKERS, flags
 from ebayes.core import display
-from ebayes.core.result import heading, new_unit, predicted
+from ebayes.core.result import above_table, heading, new_unit, predicted
 from ebayes.data.errors import check_choice
 from ebayes.data.formula import side_formulas
 from ebayes.evaluation import quantities
@@ -178,6 +179,12 @@ def targets(file: File, **given: Any) -> None:
 def predict(
     saved: Annotated[Path, typer.Argument(metavar="FIT", help="A fit that --save wrote.")],
     file: File,
+    effects: Annotated[
+        str, typer.Option(metavar="KIND", help="The groups' own, none, or their average.")
+    ] = "own",
+    observation: Annotated[
+        bool, typer.Option("--observation", help="Give the interval of a further raw value.")
+    ] = False,
     **given: Any,
 ) -> None:
     """Estimates for new units under a saved fit, whose columns are found by name."""
@@ -186,7 +193,9 @@ def predict(
         model = result.model
         formulas = [model.formula, *side_formulas(model.likelihood.options).values()]
         rows = new_units(model, work.study.model, work.study.table(keys_of(model), formulas))
-        frame = work.with_kept(predicted(result, rows), model, rows)
+        check_choice("choice", effects, ("own", "none", "average"), "`effects=`")
+        rows = replace(rows, without_effects=effects != "own")
+        frame = work.with_kept(predicted(result, rows, effects, observation), model, rows)
         first = model.likelihood.arguments[0]
         blank = int(np.isnan(rows.columns[first]).sum())
         notes = [
@@ -210,11 +219,14 @@ def _deliver_fit(work: Job, result: eb.Fit) -> None:
     if "save" in work.given:
         result.save(work.given["save"])
     work.plot(lambda: _main_plot(result, work.given.get("of")))
-    lines, new = heading(result), new_unit(result) if work.format == "table" else None
+    lines = [] if work.on_terminal else heading(result)
+    new = new_unit(result) if work.format == "table" else None
     if new is not None:
         ends = {name: display.number(value) for name, value in new.items()}
         lines.append("A new unit: {estimate}, interval {lower} to {upper}".format(**ends))
     top = "\n".join(display.paragraph(line, "  ") for line in lines)
+    if work.on_terminal:  # a program that reads the output finds it as it always was
+        top = "\n".join([above_table(result, False), *[top] * bool(top)])
     frame = result.to_frame()
     if (of := work.given.get("of")) is not None:
         frame = result.effects[check_choice("grouping term", of, result.effects, "`of=`")]

@@ -127,7 +127,9 @@ class Job:
             elif self.format != "table":
                 output.write(frame, self.format, stream)
             else:
-                text = "\n\n".join([*top, display.table_text(frame, most, on_data_scale)])
+                text = "\n\n".join(
+                    [*top, display.table_text(frame, most, on_data_scale, "p" not in frame)]
+                )
                 is_cut = most is not None and len(frame) > most
                 text += "; a pipe or --output gets every row.\n" if is_cut else "\n"
                 encoding = "utf-8" if self.path else sys.stdout.encoding

@@ -3,7 +3,7 @@
 import html
 import math
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,16 +31,18 @@ def printable(value: Any) -> str:
     return "".join(c if c.isprintable() or c == "\xa0" else repr(c)[1:-1] for c in text)
 
 
-def formatted(frame: pd.DataFrame, also: tuple[str, ...] = ()) -> pd.DataFrame:
-    """Cells as text. Columns on the data's scale share decimals that suit the errors."""
+def formatted(frame: pd.DataFrame, also: tuple[str, ...] = (), alike: bool = True) -> pd.DataFrame:
+    """Cells as text. In rows that are `alike`, values share decimals that suit the errors."""
     errors = frame["se"].to_numpy() if "se" in frame.select_dtypes("number") else np.empty(0)
     errors = errors[np.isfinite(errors) & (errors > 0)]
-    decimals = 2 - math.floor(math.log10(np.median(errors))) if len(errors) else None
+    decimals = 2 - math.floor(math.log10(np.median(errors))) if len(errors) and alike else None
 
     def cells(name: str) -> list[str]:
         values = frame[name]
         if values.dtype.kind != "f":
             return ["" if pd.isna(value) is True else number(value) for value in values]
+        if name == "p":
+            return ["" if math.isnan(value) else f"{value:.2g}" for value in values]
         if name in _ON_DATA_SCALE + also and decimals is not None and -6 < decimals < 10:
             places = max(decimals, 0)
         elif name in ("shrinkage", "gap_sd") or name.startswith("p_") or name.endswith("_risk"):
@@ -52,8 +54,10 @@ def formatted(frame: pd.DataFrame, also: tuple[str, ...] = ()) -> pd.DataFrame:
     return pd.DataFrame({printable(name): cells(name) for name in frame.columns})
 
 
-def table_text(frame: pd.DataFrame, most: int | None = None, also: tuple[str, ...] = ()) -> str:
-    cells = formatted(frame if most is None else frame.head(most), also)
+def table_text(
+    frame: pd.DataFrame, most: int | None = None, also: tuple[str, ...] = (), alike: bool = True
+) -> str:
+    cells = formatted(frame if most is None else frame.head(most), also, alike)
     columns = [[name, *cells[name]] for name in cells.columns]
     widths = [max(map(len, column)) for column in columns]
     aligns = [str.ljust if dtype.kind == "O" else str.rjust for dtype in frame.dtypes]
@@ -132,8 +136,15 @@ def _level(level: Mapping[str, Any]) -> str:
     return "; ".join(parts)
 
 
-def notebook_html(lines: list[str], frame: pd.DataFrame, also: tuple[str, ...] = ()) -> str:
+def notebook_html(
+    lines: list[str],
+    frame: pd.DataFrame,
+    also: tuple[str, ...] = (),
+    above: Sequence[pd.DataFrame] = (),
+) -> str:
     text = "<br>".join(html.escape(line) for line in lines)
-    table = formatted(frame.head(SHOWN), also).to_html(index=False, border=0)
+    parts = [formatted(part.head(3 * SHOWN), alike=False) for part in above]
+    parts.append(formatted(frame.head(SHOWN), also))
+    table = "".join(part.to_html(index=False, border=0) for part in parts)
     rest = f"<p>... and {len(frame) - SHOWN:,} more rows</p>" if len(frame) > SHOWN else ""
     return f'<div class="tex2jax_ignore mathjax_ignore"><p>{text}</p>{table}{rest}</div>'

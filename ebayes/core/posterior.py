@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,6 +20,20 @@ FOR_ROWS = "for the rows: "
 
 class Settled(dict[str, Array]):
     """A summary whose limits are known to hold its estimates, and need not be read again."""
+
+
+class Sums(NamedTuple):
+    """Of some weighted sums: each one's variance, and its covariance with the total of them all."""
+
+    variance: Array
+    with_total: Array
+
+    @classmethod
+    def of(cls, weights: Any, own: Array, moves: Array) -> "Sums":
+        """For units with variances of their `own`, and `moves` with each error that they share."""
+        shared, total = weights @ moves, weights.sum(axis=0)
+        variance = weights.power(2) @ own + np.einsum("gm,gm->g", shared, shared)
+        return cls(variance, weights @ (own * total) + shared @ shared.sum(axis=0))
 
 
 class Posterior(ABC):
@@ -96,6 +110,14 @@ class Hierarchical(Posterior):
     def for_checks(self) -> PlugIn:
         """As `plug_in`, with the data that checks of the model are to look at."""
         return self.plug_in()
+
+    def of_scores(self, weights: Any) -> Sums | None:
+        """For sparse rows of weights on the units' standardised errors. None if only draws know."""
+        return None
+
+    def averaged(self, rows: Rows, level: float) -> dict[str, Array]:
+        """For new rows without effects: the columns that change if those are averaged over."""
+        return {}
 
     def state(self) -> dict[str, Any] | None:
         """What a saved fit keeps of it, if `io.states` cannot import its class to list it."""

@@ -16,14 +16,16 @@ from ebayes.core.display import describe, printable
 from ebayes.core.method import Settings, Solution
 from ebayes.core.model import Model, refuse_imported
 from ebayes.core.posterior import FOR_ROWS, Hierarchical, Level, settled
+from ebayes.core.predictions import of_observations, summary_for
 from ebayes.core.progress import shows
 from ebayes.core.quiet import warn_unconverged
 from ebayes.core.reading import new_rows
-from ebayes.data.errors import InputError, check_switch
+from ebayes.data import limits
+from ebayes.data.errors import InputError, check_choice, check_count, check_switch, generator
 from ebayes.data.frames import is_table
 from ebayes.data.partitions import is_partitioned
 from ebayes.data.rows import Rows
-from ebayes.numerics.arrays import Array
+from ebayes.numerics.arrays import Array, Seed
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -135,7 +137,12 @@ class Fit:
         save(self, Path(path))
 
     def predict(
-        self, *values: Any, data: Any = None, effects: bool = True, **arguments: Any
+        self,
+        *values: Any,
+        data: Any = None,
+        effects: bool | str = True,
+        observation: bool = False,
+        **arguments: Any,
     ) -> pd.DataFrame:
         """Estimates for new units under the fitted prior, which they do not change.
 
@@ -143,7 +150,9 @@ class Fit:
         In a table, the columns that the model was built from are found by name. A unit without
         an observation gets the prior's prediction; so does the one unit of `predict()`.
         With `effects=False` those of groups, areas and periods are zero, and their columns may be
-        absent. Smooth curves stay.
+        absent. Smooth curves stay. `effects="average"` gives the mean over all groups instead,
+        which differs under a link. With `observation=True`, `sd` and the limits are those of a
+        further raw value, noise and all.
         """
         refuse_imported(self.model, "predict")
         if values and data is None and (is_table(values[0]) or is_partitioned(values[0])):
@@ -152,17 +161,64 @@ class Fit:
             raise InputError("predict takes at most two values by position. Name the others.")
         given = {**dict(zip(self.model.likelihood.arguments, values, strict=False)), **arguments}
         rows = new_rows(self.model, data, given)
-        rows = replace(rows, without_effects=not check_switch("effects", effects))
+        if isinstance(effects, str):
+            check_choice("choice", effects, ["average"], "`effects=` is true, false or average")
+        elif check_switch("effects", effects):
+            effects = True
+        check_switch("observation", observation)
+        rows = replace(rows, without_effects=effects is not True)
         for note in rows.notes:
             warnings.warn(note, UserWarning, stacklevel=2)
-        return predicted(self, rows)
+        return predicted(self, rows, effects, observation)
+
+    def draws(self, n: int = 1000, *, of: str | None = None, seed: Seed = None) -> "xr.DataArray":
+        """Joint draws of the true values, with the prior's uncertainty in them.
+
+        With `of`, they are of that grouping term's effects.
+        """
+        import xarray as xr
+
+        check_fit(self)
+        model, posterior = self.model, self.internal.posterior
+        if of is not None:
+            level = self.internal.levels[
+                check_choice("grouping term", of, self.internal.levels, "`of=`")
+            ]
+            model, posterior = level.model, level.posterior
+        limits.check(
+            "`n=`", check_count("n", n, 1) * len(model), limits.FORMULA_CELLS, "values", "Lower it."
+        )
+        rows, values = model.rows, model.to_reported(posterior.draw(n, generator(seed)))
+        coords = {
+            "draw": np.arange(n),
+            "unit" if of is None else "level": rows.labels[:: rows.width].to_numpy(),
+        }
+        if rows.categories is not None:
+            coords["category" if of is None else "term"] = rows.categories.to_numpy()
+        return xr.DataArray(values.reshape(*map(len, coords.values())), coords, list(coords))
 
     def __repr__(self) -> str:
-        top = "\n".join(display.paragraph(line, "  ") for line in heading(self, warned=True))
-        return f"{top}\n\n{display.table_text(self.to_frame(), display.SHOWN)}"
+        return f"{above_table(self, True)}\n\n{display.table_text(self.to_frame(), display.SHOWN)}"
 
     def _repr_html_(self) -> str:
-        return display.notebook_html(heading(self, warned=True), self.to_frame())
+        tables = _prior_tables(self)
+        return display.notebook_html(heading(self, True, not tables), self.to_frame(), (), tables)
+
+
+def _prior_tables(fit: Fit) -> list[pd.DataFrame]:
+    from ebayes.inference.printing import prior_tables
+
+    return prior_tables(fit)
+
+
+def above_table(fit: Fit, warned: bool) -> str:
+    """What a person is shown of a fit before its units."""
+    tables = _prior_tables(fit)
+    first, *others = (display.paragraph(line, "  ") for line in heading(fit, warned, not tables))
+    if not tables:
+        return "\n".join([first, *others])
+    texts = (display.table_text(table, 3 * display.SHOWN, alike=False) for table in tables)
+    return "\n\n".join([first, *texts, *["\n".join(others)] * bool(others)])
 
 
 def assemble(
@@ -214,8 +270,12 @@ def _effects(fit: Fit, key: str) -> pd.DataFrame:
 
 
 @shows("Predicting")
-def predicted(fit: Fit, rows: Rows) -> pd.DataFrame:
-    summary = fit.internal.posterior.for_rows(rows).summary(fit.level)
+def predicted(fit: Fit, rows: Rows, effects: Any = True, observation: bool = False) -> pd.DataFrame:
+    posterior, summary = summary_for(fit, rows, effects)
+    if observation and effects == "average":
+        raise InputError("For an observation in a new group, give that group a new label.")
+    if observation:
+        summary = of_observations(fit.model, rows, posterior, summary, fit.level)
     return as_table(fit.model.with_known_rows(rows), summary)
 
 
@@ -232,13 +292,13 @@ def new_unit(fit: Fit) -> dict[str, float] | None:
     return {name: float(prediction[name].iloc[0]) for name in ("estimate", "lower", "upper")}
 
 
-def heading(fit: Fit, warned: bool = False) -> list[str]:
+def heading(fit: Fit, warned: bool = False, with_prior: bool = True) -> list[str]:
     kind = "posterior" if fit.method in ("quadrature", "pymc") else fit.interval
     lines = [f"{printable(fit.model)} by {fit.method}, with {100 * fit.level:g}% {kind} intervals"]
     if fit.model.imported:
         lines.append(f"Prior: {display.describe_variables(fit.prior)}")
     elif not fit.model.grouped:
-        lines.append(f"Prior: {describe(fit.prior)}")
+        lines += [f"Prior: {describe(fit.prior)}"] * with_prior
     else:
         groups = list(fit.prior)
         lines += [

@@ -19,9 +19,13 @@ CREDITS = MappingProxyType(
         "freedom. Kuo (1982), part VIII.",
         "baseball": "18 batters after 45 at bats in 1970, and the rest of their season. "
         "Efron and Morris (1975), table 1.",
+        "bcg": "Tuberculosis in 13 trials of the BCG vaccine. Colditz and others (1994), as in the "
+        "R package metadat.",
         "chi_square_sizes": "Simulated and exact sizes of Pearson's test. "
         "Efron and Morris (1975), table 5.",
         "eight_schools": "Effects of coaching in eight schools. Rubin (1981).",
+        "exam": "Exam and reading scores of 4,059 pupils in 65 London schools, standardised. "
+        "Goldstein and others (1993), as in the R package mlmRev.",
         "grouse_ticks": "Ticks on 403 grouse chicks, in broods, in locations. Elston and others "
         "(2001), as in the R package lme4.",
         "heart_transplants": "Days survived after a heart transplant. Efron (1979), table 4.",
@@ -41,12 +45,16 @@ CREDITS = MappingProxyType(
         "microbe_swabs": "Microbes counted on swabs. Efron (1979), table 3.",
         "milk": "Spending on milk in 43 small areas. Arora and Lahiri (1997), as in the R "
         "package sae.",
+        "oats": "Yields in a split plot, with some rows left out to unbalance it. Yates (1935), as "
+        "in the R package nlme.",
         "periodontal": "Two correlated outcomes in five trials. Berkey and others (1998).",
         "pumps": "Failures of ten pumps. Gaver and O'Muircheartaigh (1987).",
         "radon": "Radon in 919 Minnesota homes. A survey by the US EPA, as in Gelman and Hill "
         "(2007).",
         "rat_tumors": "Tumours in 71 control groups of rats. Tarone (1982), as in Gelman and "
         "others, Bayesian Data Analysis.",
+        "recidivism": "100 effects from 17 studies. Assink and Wibbelink (2016), as in the R "
+        "package metadat.",
         "salamanders": "Salamanders of seven kinds, counted at 23 stream sites. Price and others "
         "(2016), as in the R package glmmTMB.",
         "seizures": "Seizures of 59 people with epilepsy at four visits. Thall and Vail (1990), as "

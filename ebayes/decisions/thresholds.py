@@ -36,7 +36,9 @@ def threshold(
     below
         Flag units that are below it, not above.
     false_alarms
-        The largest expected share of flagged units that are not past it.
+        The largest expected share of flagged units that are not past it. That is a share of the
+        whole list, so sure units make room for doubtful ones: a unit can be flagged although its
+        own interval holds the threshold.
 
     Returns
     -------
@@ -88,12 +90,22 @@ def _chances(value: Any, fit: Fit) -> pd.DataFrame:
 
 
 def _described(
-    table: pd.DataFrame, below: bool, count: int, expected: float, notes: Sequence[str] = ()
+    table: pd.DataFrame,
+    below: bool,
+    count: int,
+    expected: float,
+    notes: Sequence[str] = (),
+    doubtful: int = 0,
 ) -> pd.DataFrame:
     summary = (
         f"Flagged as {'below' if below else 'above'} the threshold: {counted(count, 'unit')}, of "
         f"which {expected:.1%} are expected to be false alarms."
     )
+    if doubtful:
+        summary += (
+            f" That share is of the whole list, which takes in {counted(doubtful, 'unit')} whose "
+            "own interval holds the threshold."
+        )
     return annotated(table, summary, notes, false_alarm_share=expected)
 
 

@@ -65,6 +65,11 @@ class Pairing:
         return "quadrature" in self.methods and not self.methods["quadrature"].by_importance
 
     @property
+    def is_engine(self) -> bool:
+        """Whether the engine for levels serves it."""
+        return self.twin.startswith("latent_gaussian:")
+
+    @property
     def default(self) -> str:
         return next(iter(self.methods))
 

@@ -9,16 +9,17 @@ import numpy as np
 from ebayes.core.distributions import Gaussian
 from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model
-from ebayes.core.posterior import Hierarchical, PlugIn
-from ebayes.core.priors import Priors
+from ebayes.core.posterior import Hierarchical, PlugIn, Sums
+from ebayes.core.priors import Priors, TrendPriors
 from ebayes.data.rows import Rows
-from ebayes.numerics.arrays import ALL, Array, Positions, Selection, blocks, threaded
+from ebayes.numerics.arrays import ALL, Array, Positions, Selection, blocks, matrix_root, threaded
 from ebayes.posteriors import quantiles
 from ebayes.posteriors.robust import half_width
 
 COLUMNS = ("estimate", "sd", "lower", "upper", "shrinkage")
 _SOLVED = 100_000  # about this many pairs of a unit and a prior enter the quantiles
 _TUNED = 20_000  # from so many units on, a compiled kernel solves for them
+_STEP = 0.01  # in standard errors
 
 
 @dataclass(frozen=True)
@@ -120,5 +121,40 @@ class AveragedPosterior(Hierarchical):
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
         return self.marginal.draw_averaged(self.priors, count, rng, units)
 
+    def of_scores(self, weights: Any) -> Sums | None:
+        """Given the prior the units are independent, so they move together only with that."""
+        priors, is_dense = self.priors, self.model.likelihood.options.get("cov") is not None
+        if type(priors) not in (Priors, TrendPriors) or is_dense:
+            return None
+        center, *others = _about(priors)
+        here = self.marginal.conditional(center)[0]
+        moves = np.empty((len(self.model), len(others)), order="F")
+        for column, other in zip(moves.T, others, strict=True):
+            column[:] = (self.marginal.conditional(other)[0].mean[0] - here.mean[0]) / _STEP
+        scale = np.maximum(here.var[0] + np.einsum("im,im->i", moves, moves), 1e-300) ** -0.5
+        return Sums.of(weights, here.var[0] * scale**2, moves * scale[:, None])
+
     def for_rows(self, rows: Rows) -> Hierarchical:
         return replace(self, marginal=self.marginal.for_rows(rows), fitted_units=len(self.model))
+
+
+def _about(priors: Priors) -> list[Priors]:
+    """Their centre, and then that moved a little with each of their independent errors."""
+    scale = np.ones(len(priors)) if priors.scale is None else priors.scale
+    points = np.column_stack([priors.coef, np.sqrt(priors.spread), np.log(scale), priors.trends])
+    weight, size = priors.weight / priors.weight.sum(), priors.coef.shape[1]
+    cov = (gaps := points - (middle := weight @ points)).T * weight @ gaps
+    if priors.coef_cov is not None:
+        cov[:size, :size] += np.tensordot(weight, priors.coef_cov, 1)
+    is_uncertain = cov.diagonal() > 1e-24 * middle**2
+    steps = np.zeros((1 + is_uncertain.sum(), len(middle)))
+    sd = np.sqrt(cov.diagonal()[is_uncertain])
+    related = cov[np.ix_(is_uncertain, is_uncertain)] / np.outer(sd, sd)
+    steps[1:, is_uncertain] = _STEP * matrix_root(related).T * sd
+    each = []
+    for point in (middle + steps)[:, None]:
+        coef, sd, log_scale, trend = np.split(point, [size, size + 1, size + 2], axis=1)
+        scales = None if priors.scale is None else np.exp(log_scale[0])
+        one = Priors(np.ones(1), coef, sd[0] ** 2, scale=scales)
+        each.append(TrendPriors(**vars(one), trend=trend) if trend.size else one)
+    return each

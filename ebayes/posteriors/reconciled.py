@@ -15,7 +15,7 @@ from ebayes.core.likelihood import Likelihood
 from ebayes.core.marginal import Marginal
 from ebayes.core.method import Solution
 from ebayes.core.model import Model
-from ebayes.core.posterior import Hierarchical, Level, PlugIn, Settled, settled
+from ebayes.core.posterior import Hierarchical, Level, PlugIn, Settled, Sums, settled
 from ebayes.core.priors import Priors
 from ebayes.core.result import Fit, Internal, check_fit
 from ebayes.data.errors import check_choice
@@ -55,6 +55,12 @@ class Wrapped(Hierarchical):
 
     def for_checks(self) -> PlugIn:
         return self.inner.for_checks()
+
+    def of_scores(self, weights: Any) -> Sums | None:
+        return self.inner.of_scores(weights)
+
+    def averaged(self, rows: Rows, level: float) -> dict[str, Array]:
+        return self.inner.averaged(rows, level)
 
     def center(self) -> Array:
         return self.inner.center()

@@ -11,6 +11,7 @@ from ebayes.core.result import Fit
 from ebayes.data.errors import check_count
 from ebayes.posteriors.reconciled import at_level
 from ebayes.report import style
+from ebayes.report.analysis_plots import standardized_funnel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,14 +33,19 @@ def plot_ranks(table: pd.DataFrame, *, ax: "Axes | None" = None, most: int = 25)
 
 
 def plot_funnel(
-    fit: Fit, *, of: str | None = None, ax: "Axes | None" = None, most: int = 3000
+    fit: Fit | pd.DataFrame, *, of: str | None = None, ax: "Axes | None" = None, most: int = 3000
 ) -> "Axes":
     """Raw values against their precision, within normal limits at the fit's level.
 
     The inner limits hold if units do not differ at all, and the outer ones if they differ as the
     prior says. Where the prior means differ, each value is shown less its own. Any groups' effects
     stay in the values, and their variance is in the outer limits.
+
+    Given the table from `standardize`, it draws the funnel of a profile instead: each group's
+    observed over expected, within 95% and 99.8% limits, with and without overdispersion.
     """
+    if isinstance(fit, pd.DataFrame):
+        return standardized_funnel(fit, ax)
     fit = at_level(fit, of)
     refuse_imported(fit.model, "plot_funnel")
     model, center, spread = (
@@ -78,14 +84,8 @@ def plot_funnel(
         precision[at], values[at], "o", color=style.BLUE, markersize=4 if len(at) < 300 else 1.5
     )
     score = np.where(used, np.abs(observed - center) / np.sqrt(spread + precision**-2), 0)
-    places = np.column_stack([precision / np.ptp(ax.get_xlim()), values / np.ptp(ax.get_ylim())])
-    named: list[int] = []
-    for i in np.argsort(-score)[: min(6, np.sum(score > z))]:
-        if np.all(np.abs(places[named] - places[i]) < (0.2, 0.045), axis=1).any():
-            continue  # its name would cover another
-        named.append(i)
-        name = style.literal(model.rows.name(i), 16)
-        ax.annotate(name, (precision[i], values[i]), (4, 3), textcoords="offset points", size=8)
+    outside = np.argsort(-score)[: min(6, np.sum(score > z))]
+    style.name_points(ax, precision, values, {i: model.rows.name(i) for i in outside}, outside)
     ax.set_xlabel(
         "Precision, 1 / standard error"
         + style.shown(len(at), int(used.sum()))

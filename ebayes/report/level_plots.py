@@ -39,7 +39,7 @@ def plot_effects(
     if level.term.is_curve:
         return _curve(fit, level, whole, ax)
     table = whole.iloc[style.spaced(whole["estimate"].to_numpy(), check_count("most", most, 1))]
-    ax, place = style.axes(ax, (6.4, 4.4)), np.arange(len(table))
+    ax, place = style.axes(ax, (6.4, max(4.4, 1.3 + 0.115 * len(table)))), np.arange(len(table))
     ax.axvline(0, color=style.GREY, linewidth=0.8)
     ax.hlines(place, table["lower"], table["upper"], color=style.BLUE, alpha=0.55, linewidth=1.2)
     ax.plot(table["raw"], place, "x", color=style.GREY, markersize=3.5, label="without pooling")
@@ -49,11 +49,8 @@ def plot_effects(
     ax.set_xlim(
         *np.clip(ax.get_xlim(), low - (high - low) / 2 - 1e-300, high + (high - low) / 2 + 1e-300)
     )
-    named = len(table) <= 25
-    ax.set_yticks(
-        place if named else [], [style.literal(label) for label in table["level"]] if named else []
-    )
-    ax.set_ylabel(style.literal(level.key) + ", in order" * (not named))
+    style.name_rows(ax, table["level"])
+    ax.set_ylabel(style.literal(level.key) + ", in order")
     what = f"Effect on {style.literal(term)}, {100 * fit.level:g}% interval"
     ax.set_xlabel(what + style.shown(len(table), len(whole)))
     style.legend(ax)

@@ -5,6 +5,7 @@ import gzip
 import io
 import re
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,14 @@ from ebayes.core import display
 from ebayes.core.files import write_text
 from ebayes.core.progress import shows
 from ebayes.core.quiet import ignoring
+from ebayes.core.result import Fit
+from ebayes.decisions.ranks import rank
 from ebayes.evaluation import quantities
 from ebayes.evaluation.comparison import Comparison, judged, reference
 from ebayes.evaluation.components import variance_components
+from ebayes.inference.standardize import standardize
 from ebayes.report import description
+from ebayes.report.decision_plots import plot_funnel
 from ebayes.report.figures import Figures, check_figures, result_figures
 
 _STATIC_ROWS = 1000  # for readers without JavaScript
@@ -45,6 +50,7 @@ def write_report(comparison: Comparison, path: Path, title: str | None) -> Path:
         level=f"{100 * eb.level:g}%",
         verdict=comparison.verdict,
         quantities=quantities.lines(comparison.quantities),
+        groups=_groups(eb),
         warnings=[_with_code(text) for text in comparison.warnings[:20]],
         measures=measures(comparison),
         plots=_drawn(result_figures(comparison)),
@@ -69,6 +75,34 @@ def write_report(comparison: Comparison, path: Path, title: str | None) -> Path:
     )
     write_text(path, page)
     return path
+
+
+def _groups(fit: Fit) -> dict[str, Any] | None:
+    """For the largest plain grouping: its table in the order of the ranks, and its funnel."""
+    level = next((level for level in fit.model.design.levels if level.is_plain), None)
+    if level is None or fit.model.grouped:
+        return None
+    ranks = rank(fit, of=level.key, draws=2000, seed=0)
+    ranks = ranks[:: len(level.names)].set_index("unit")
+    profile = standardize(fit, level.key)
+    columns = {"estimate": "effect", "lower": "lower", "upper": "upper", "expected_rank": "rank"}
+    columns |= {"rank_lower": "from", "rank_upper": "to"}
+    table = profile.loc[:, ["rows", "observed", "expected"]].join(ranks[list(columns)])
+    table = table.sort_values("expected_rank").rename(columns=columns).round({"rank": 1})
+    caption = (
+        "Grey limits hold the groups if they differ only by chance, and red ones if they differ as "
+        "much as these do. A group outside the solid red line is unusual even so."
+    )
+    return {
+        "key": display.printable(level.key),
+        "term": display.printable(level.names[0]),
+        "summary": profile.attrs["summary"],
+        "table": display.formatted(
+            table.head(_STATIC_ROWS).rename_axis("group").reset_index(), alike=False
+        ),
+        "hidden": max(len(table) - _STATIC_ROWS, 0),
+        "plots": _drawn([("Funnel", caption, partial(plot_funnel, profile))]),
+    }
 
 
 def _with_code(text: str) -> list[str]:

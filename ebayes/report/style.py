@@ -100,6 +100,29 @@ def shown(count: int, total: int) -> str:
     return "" if count == total else f" ({count} of {total:,} units, evenly spaced)"
 
 
+def name_rows(ax: "Axes", labels: Any) -> None:
+    """One for each row from zero upwards; or as many as the axes have room for."""
+    names, points = [literal(label) for label in labels], 72 * (ax.bbox.height / ax.figure.dpi)
+    at = np.unique(
+        np.linspace(0, len(names) - 1, min(len(names), int(points / 6.5))).round().astype(int)
+    )
+    ax.set_yticks(at, [names[i] for i in at], size=float(np.clip(0.9 * points / len(at), 6, 10)))
+    ax.set_ylim(-1, len(names))
+
+
+def name_points(ax: "Axes", x: Array, y: Array, labels: Any, wanted: Positions) -> None:
+    """Those `wanted`, in turn, unless a name would cover an earlier one."""
+    places = np.column_stack([x / np.ptp(ax.get_xlim()), y / np.ptp(ax.get_ylim())])
+    named: list[int] = []
+    for i in wanted:
+        name = literal(labels[i], 16)
+        if not np.all(
+            np.abs(places[named] - places[i]) < (0.03 + 0.011 * len(name), 0.045), axis=1
+        ).any():
+            named.append(i)
+            ax.annotate(name, (x[i], y[i]), (4, 3), textcoords="offset points", size=8)
+
+
 def row_names(table: pd.DataFrame) -> list[str]:
     keys = table[[key for key in ("group", "unit", "category") if key in table]]
     return [literal(", ".join(map(str, row))) for row in keys.astype(object).to_numpy()]

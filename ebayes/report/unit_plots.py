@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 from ebayes.core.imported import need_raw_values
@@ -14,6 +15,7 @@ from ebayes.marginals.registry import pairing
 from ebayes.numerics.arrays import Array, Positions, Seed
 from ebayes.posteriors.reconciled import at_level
 from ebayes.report import style
+from ebayes.report.analysis_plots import table_intervals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,9 +51,18 @@ def plot_shrinkage(
 
 
 def plot_intervals(
-    result: Fit | Comparison, *, of: str | None = None, ax: "Axes | None" = None, most: int = 15
+    result: Fit | Comparison | pd.DataFrame,
+    *,
+    of: str | None = None,
+    ax: "Axes | None" = None,
+    most: int = 15,
 ) -> "Axes":
-    """Raw values, and each method's estimates with their intervals, for up to `most` units."""
+    """Raw values, and each method's estimates with their intervals, for up to `most` units.
+
+    Given a table from `area_means`, `combine` or `coefficients`, it draws its rows in order.
+    """
+    if isinstance(result, pd.DataFrame):
+        return table_intervals(result, ax)
     fits = list(result.fits.values()) if isinstance(result, Comparison) else [result]
     fits = [at_level(fit, of) for fit in fits]
     model = fits[0].model

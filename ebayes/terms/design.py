@@ -10,7 +10,7 @@ import numpy as np
 
 from ebayes.data.bars import CALLS, Bar, split_bars
 from ebayes.data.basis import orthonormalizer
-from ebayes.data.formula import Terms, build_terms, has_offset, side_formulas
+from ebayes.data.formula import INTERCEPT, Terms, build_terms, has_offset, side_formulas
 from ebayes.data.rows import Rows
 from ebayes.data.spread import SpreadDesign, spread_design
 from ebayes.numerics.arrays import ALL, PRODUCT_ROWS, Array, Mask, Positions, Selection, blocks
@@ -40,6 +40,8 @@ class Design:
     notes: tuple[str, ...] = ()
     predictors: Mapping[str, SpreadDesign] = field(default_factory=dict)
     """Those of `zero=` and `dispersion=`; and of `spread=`, if the design `is_latent`."""
+    terms: Terms = INTERCEPT
+    """Those of its formula."""
     has_offset: bool = False
     """Whether its formula has an offset() beside any coefficients."""
 
@@ -160,7 +162,7 @@ def _of_mean(formula: str, rows: Rows, informative: Mask, options: Mapping[str, 
     for at in blocks(len(basis), budget=PRODUCT_ROWS):
         basis[at] = (to_coef.T @ basis[at].T).T
     design = Design(offset, basis, to_coef, names, recipe, levels=levels, notes=terms.notes)
-    return replace(design, has_offset=bool(offset.ndim))
+    return replace(design, terms=terms, has_offset=bool(offset.ndim))
 
 
 def _with_offsets(terms: Terms, is_offset: Mask, rows: Rows) -> tuple[Array, Array]:

@@ -1,13 +1,11 @@
 """What the plots of a model with levels show."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from matplotlib import pyplot
 
 import ebayes as eb
 from tests.marginals.latent_gaussian.tables import model
-from tests.support import ROOT
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +22,7 @@ def outside(ax):
 
 
 def test_the_funnel_of_a_multilevel_meta_analysis_keeps_the_studies_effects():
-    table = pd.read_csv(ROOT / "tests/cases/levels/recidivism.csv")
+    table = eb.datasets.load("recidivism")
     fit = eb.fit(eb.Normal("effect", var="variance", data=table, mean="~ (1 | study)"))
     total = table.variance + (eb.variance_components(fit).sd ** 2).sum()
     z = (table.effect - fit.prior["coef"]["Intercept"]) / total**0.5

@@ -34,7 +34,10 @@ class Errors(NamedTuple):
 
 
 def errors_at(peak: Trial, observed: bool = False) -> Errors:
-    """A variance that has vanished or reached its floor, or a ρ at its end, counts as known."""
+    """A variance that has vanished or reached its floor, or a ρ at its end, counts as known.
+
+    For normal rows, the `observed` information is taken only if asked for, and then to more digits.
+    """
     system, mode = peak.objective.system, peak.mode
     count = len(system.directions) + len(peak.rho) + len(peak.psi)
     average, coef_information = peak.model[2][:count, :count], mode.coef_information()
@@ -43,9 +46,9 @@ def errors_at(peak: Trial, observed: bool = False) -> Errors:
     if system.rows.linear and not (observed or len(peak.psi)):
         information, follows = expected, mode.sensitivity[0][system.count :] @ steps
     else:
-        changes = np.array([_change(peak, step, 0.0) for step in steps.T]).reshape(
-            steps.shape[1], count + len(coef_information)
-        )
+        sides = (1, -1) if observed and system.rows.linear else (1,)
+        each = [[side * _change(peak, side * step, 0.0) for step in steps.T] for side in sides]
+        changes = np.mean(each, axis=0).reshape(steps.shape[1], count + len(coef_information))
         information, follows = -changes[:, :count] @ steps, changes[:, count:].T
         if not peak.objective.profiled:  # then the second part is of the slope in β, and not of β
             coef_information = _coef_information(peak, coef_information)

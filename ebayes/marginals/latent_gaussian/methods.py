@@ -15,6 +15,7 @@ from ebayes.marginals.latent_gaussian.checks import (
     reuse_notes,
 )
 from ebayes.marginals.latent_gaussian.description import boundary_notes, describe, describe_draws
+from ebayes.marginals.latent_gaussian.heterogeneity import heterogeneity
 from ebayes.marginals.latent_gaussian.laplace_error import laplace_error
 from ebayes.marginals.latent_gaussian.marginal import (
     LatentGaussian,
@@ -96,6 +97,8 @@ def _fit(marginal: LatentGaussian, settings: Settings, name: str, nodes: int | N
         if objective.nodes == 1 and (error := laplace_error(wide.peak.mode)) is not None:
             diagnostics["laplace_error_se"] = error
             notes += _laplace_notes(model, error)
+    if system.rows.linear and not marginal.records and settings.near is None:
+        diagnostics |= heterogeneity(marginal, point)
     if _has_run_off(peak):
         notes, converged = (_RUN_OFF, *notes), False
     elif not converged:

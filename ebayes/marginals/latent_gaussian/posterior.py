@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array, hstack
 
 from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model, subset
-from ebayes.core.posterior import FOR_ROWS, Hierarchical, Level, PlugIn
+from ebayes.core.posterior import FOR_ROWS, Hierarchical, Level, PlugIn, Sums
 from ebayes.core.priors import Priors
 from ebayes.core.shared_errors import is_of_errors
 from ebayes.data.codes import first_rows
@@ -27,8 +28,10 @@ from ebayes.marginals.latent_gaussian.marginal import (
 )
 from ebayes.marginals.latent_gaussian.noise import fitted_columns, fitted_likelihood
 from ebayes.marginals.latent_gaussian.objective import Objective, Trial
+from ebayes.marginals.latent_gaussian.population import averaged_over_effects
 from ebayes.marginals.latent_gaussian.row_models import row_model
 from ebayes.marginals.latent_gaussian.search import adjusted_peak
+from ebayes.marginals.latent_gaussian.sums import of_scores
 from ebayes.marginals.latent_gaussian.unpooled import unpooled
 from ebayes.marginals.normal_normal.marginal import of_estimates
 from ebayes.numerics import tall
@@ -86,6 +89,21 @@ class LatentPosterior(Hierarchical):
 
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
         return self._errors.draw(count, rng, np.arange(self.start, len(self.marginal.model))[units])
+
+    def of_scores(self, weights: Any) -> Sums:
+        return of_scores(self._errors, hstack([csr_array((weights.shape[0], self.start)), weights]))
+
+    def averaged(self, rows: Rows, level: float) -> dict[str, Array]:
+        marginal, shown = self.marginal, slice(self.start, None)
+        if marginal.model.likelihood.response.link_name == "identity" and not marginal.rows.is_bent:
+            return {}
+        loadings = np.hstack([_loadings(placed, rows) for placed in marginal.system.levels])
+        loadings = np.pad(loadings, ((self.start, 0), (0, 0)))
+        point, wide = (
+            averaged_over_effects(marginal, prior, loadings)[shown]
+            for prior in (self.point, self.priors.summarized())
+        )
+        return summary_of(wide, point.mean, level)
 
     def plug_in(self) -> PlugIn:
         model, marginal, point = self.marginal.model, self.marginal, self.point
@@ -206,6 +224,12 @@ def adjusted(marginal: LatentGaussian, point: LevelPriors, near: Trial | None = 
     )
     marginal.under(prior, peak.mode if peak.objective.restricted else None)
     return Adjusted(peak, errors, prior)
+
+
+def _loadings(level: Placed, rows: Rows) -> Array:
+    """What a term's effects would be multiplied by in these rows. A curve is kept as it is."""
+    values = np.hstack([terms.matrix(rows) for terms in level.term.slopes])
+    return values * (not level.term.is_curve)
 
 
 def _joined(first: Model, second: Model) -> Model:
