@@ -40,7 +40,7 @@ def _other_table(work: Job, path: Path, fit: eb.Fit, *numeric: Any) -> pd.DataFr
     rows = fit.model.rows
     numbers = [name for name, kind in rows.kinds.items() if kind.role != "category"]
     table = work.study.other_table(path, *numbers, *map(str, numeric))
-    texts = (name for name in rows.frame if rows.frame[name].dtype.kind == "O")
+    texts = (str(name) for name in rows.frame if rows.frame[name].dtype.kind == "O")
     shared = (name for name in texts if name not in numbers and table.find(name) in table.cells)
     return table.frame.assign(**{table.find(name): table.labels(name) for name in shared})
 

@@ -122,8 +122,10 @@ class Response:
     def predictor(self, size: Array, theta: Array, given: Sequence[Array]) -> Array:
         """The η that has this mean."""
         if not (self.truncated or self.family.is_latent):
+            # A normal raw value can be below zero, which no mean is under a log link.
+            least = 1e-300 if self.link_name == "log" else -np.inf
             most = self.family.support[1] - 1e-12
-            return self.link(np.minimum(theta / self._kept(NUMPY, size, 0, given), most))
+            return self.link(np.clip(theta / self._kept(NUMPY, size, 0, given), least, most))
         is_alike = all(np.ptp(values) == 0 for values in (size, *given))
         if is_alike and np.size(theta) > _GRID and self.link_name != "identity":
             eta = np.linspace(-_FARTHEST, _FARTHEST, _GRID)

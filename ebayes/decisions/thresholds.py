@@ -63,7 +63,8 @@ def threshold(
     flagged[order[:count]] = True
     expected = float(share[count - 1]) if count else 0.0
     notes = _spike_notes(level, value, table) if count else []
-    return _described(table.assign(flagged=flagged), below, count, expected, notes)
+    doubtful = int(np.sum(flagged & (wrong > (1 - fit.level) / 2)))
+    return _described(table.assign(flagged=flagged), below, count, expected, notes, doubtful)
 
 
 def _spike_notes(fit: Fit, value: Any, table: pd.DataFrame) -> list[str]:

@@ -1,1 +1,1 @@
-"""What a fit says of its coefficients."""
+"""What is published from a fit: tests, means, residuals, ratios and totals."""

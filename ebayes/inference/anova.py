@@ -105,7 +105,8 @@ def _nested(fits: tuple[Fit, ...]) -> pd.DataFrame:
         fit if fit.method == "ml" else run(fit.model, {"method": "ml", **_nodes(fit)}, 0)
         for fit in fits
     )
-    counts, notes = np.array([_parameters(fit) for fit in fits]), {}
+    counts = np.array([_parameters(fit) for fit in fits])
+    notes: dict[str, None] = {}
     for (small, large), added in zip(pairwise(fits), np.diff(counts), strict=True):
         notes |= dict.fromkeys(_check_nested(small, large, added))
     height = np.array([fit.log_marginal for fit in fits])

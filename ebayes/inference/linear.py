@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ebayes.data.errors import InputError
 from ebayes.marginals.registry import pairing
 from ebayes.numerics.arrays import Array
 from ebayes.posteriors.grouped import posterior_of
+from ebayes.priors.levels import LevelPriors
 from ebayes.terms.design import Design
 
 PEAKS = ("reml", "ml", "adm")
@@ -87,7 +88,8 @@ def linear_of(fit: Fit, group: Hashable = None) -> Linear:
     if pairing(model).is_engine:
         from ebayes.marginals.latent_gaussian.population import of_population  # loads Numba
 
-        estimate, cov, changes, wide = of_population(marginal, point, priors, fit.method)
+        behind = cast(LevelPriors, priors)
+        estimate, cov, changes, wide = of_population(marginal, point, behind, fit.method)
     else:
         estimate, cov, changes, wide = _of_one_level(model, point, priors, fit.method)
     # Whatever the method, the coefficients and their errors are those that it reported.
@@ -123,8 +125,8 @@ def _of_one_level(
         change = cov @ (x.T * weight**2 @ x) @ cov * np.sqrt(2 / max(trace, 1e-300))
         return estimate, cov, change[None], None
     gaps = priors.coef - priors.weight @ priors.coef
-    within = 0 if priors.coef_cov is None else np.tensordot(priors.weight, priors.coef_cov, 1)
-    cov = design.to_coef @ (gaps.T * priors.weight @ gaps + within) @ design.to_coef.T
+    given = 0 if priors.coef_cov is None else np.tensordot(priors.weight, priors.coef_cov, 1)
+    cov = design.to_coef @ (gaps.T * priors.weight @ gaps + given) @ design.to_coef.T
     if not cov.diagonal().all():
         raise InputError(
             "This fit takes its coefficients as known. Fit again, with the default `interval=`."

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -109,7 +109,7 @@ def _cells(frame: pd.DataFrame, by: list[str], is_ordered: bool) -> tuple[Positi
     keys = [rows.keys("by", name) for name in by]
     labels = keys[0] if len(by) == 1 else pd.MultiIndex.from_arrays(keys)
     codes, index = labels.factorize() if is_ordered else in_order(labels)
-    return codes, index.set_names(by)
+    return codes, cast("pd.Index", index).set_names(by)
 
 
 def _pairs(index: pd.Index) -> tuple[Array, pd.Index]:
@@ -212,7 +212,8 @@ def _of_predictions(
     is_population: bool,
 ) -> pd.DataFrame:
     """Means of the rows' own expected outcomes, from their joint posterior."""
-    model, effects = fit.model, False
+    model = fit.model
+    effects: bool | str = False
     if is_population:
         levels = (level for level in model.design.levels if not level.term.is_curve)
         named = [name in frame for level in levels for name in level.term.factors]

@@ -48,7 +48,7 @@ def is_nested_error(fit: Fit) -> bool:
     )
 
 
-def of_records(fit: Fit, areas: Positions, sizes: Array, of_rest: Array) -> Array:
+def of_records(fit: Fit, areas: Positions, sizes: Positions, of_rest: Array) -> Array:
     """`of_rest` is each area's total of the basis outside the sample, over its size."""
     point, basis = fitted_part(fit)[1], fit.model.design.basis[fit.model.informative]
     between, within = point.cov[0, 0, 0], point.scale[0]

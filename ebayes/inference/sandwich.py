@@ -58,7 +58,7 @@ class Covariance:
             return np.asarray(np.linalg.solve(self.whole, right), float)
         weighted, weight = right / self.own[:, None], diags_array(1 / self.own)
         if not self.t.shape[1]:
-            return weighted
+            return np.asarray(weighted)
         inner = splu((eye_array(self.t.shape[1]) + self.t.T @ weight @ self.t).tocsc())
         return np.asarray(weighted - weight @ self.t @ inner.solve(self.t.T @ weighted))
 
@@ -133,7 +133,9 @@ def with_errors(fit: Fit, errors: str, cluster: Any) -> Linear:
         cov = moves.T @ moves * len(members) / (spare := len(members) - design.size)
         return _WithDf(model, linear.estimate, cov, none, spare=spare)
     parts = [
-        _restored(covariance.block(at), basis[at], bread, influence[at], residuals[at])
+        _restored(
+            covariance.block(at), basis[at], np.asarray(bread, float), influence[at], residuals[at]
+        )
         for at in members
     ]
     moves, squares, crossed = map(np.array, zip(*parts, strict=True))

@@ -86,7 +86,7 @@ def standardize(fit: Fit, of: str | None = None, *, seed: Seed = 0) -> pd.DataFr
         f"Of {len(table):,} groups, {np.sum(table['lower'] > norm):,} are clearly above what is "
         f"expected of their rows, and {np.sum(table['upper'] < norm):,} below."
     )
-    # If the variance goes as the mean to the power b, ratios to the power 1 − b/2 have a steady one.
+    # With a variance that goes as the mean to the power b, ratio^(1 − b/2) has a steady one.
     at_mean, below = (
         members.power(2) @ (model.likelihood.noise_sd(typical * r) ** 2)[used] for r in (1, 0.99)
     )

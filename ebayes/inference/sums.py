@@ -1,6 +1,6 @@
 """The joint posterior of weighted sums of true values. Totals, areas and populations rest on it."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -67,4 +67,4 @@ def in_order(labels: pd.Index) -> tuple[Positions, pd.Index]:
         codes, distinct = labels.factorize(sort=True)
     except TypeError:  # labels of several types
         codes, distinct = labels.factorize()
-    return codes, distinct
+    return codes, cast("pd.Index", distinct)

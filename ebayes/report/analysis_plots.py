@@ -1,6 +1,6 @@
 """Plots of residuals against the fit, of marginal means, and of standardised groups."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -48,9 +48,8 @@ def _apart(fit: Fit, table: pd.DataFrame) -> Array:
     moved = table["conditional"].fillna(0).to_numpy() * (1 / shrinkage - 1)
     if fit.model.prior.has_spread and not fit.model.design.levels:
         return np.asarray(fit.internal.posterior.center() * fit.model.stretch)
-    return np.clip(
-        table["fitted"].to_numpy() - moved, *fit.model.stretch * np.array(fit.model.support)
-    )
+    low, high = fit.model.stretch * np.array(fit.model.support)
+    return np.asarray(np.clip(table["fitted"].to_numpy() - moved, low, high))
 
 
 def plot_means(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
@@ -80,7 +79,9 @@ def plot_means(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
         ax.vlines(x, part["lower"], part["upper"], color=color, linewidth=1.5)
         ax.plot(x, part["estimate"], "o", color=color, label=label)
     if not is_curve:
-        turned = {"rotation": 30, "ha": "right"} if sum(len(str(n)) for n in names) > 50 else {}
+        turned: dict[str, Any] = (
+            {"rotation": 30, "ha": "right"} if sum(len(str(n)) for n in names) > 50 else {}
+        )
         ax.set_xticks(range(len(names)), [style.literal(name, 36) for name in names], **turned)
         ax.set_xlim(-0.6, len(names) - 0.4)
     if "p" in table:
