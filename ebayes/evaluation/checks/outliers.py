@@ -124,8 +124,11 @@ def _surprise(part: Part, without: Fit, row: int, limit: float) -> float:
     model, likelihood = part.model, part.model.likelihood
     raw, predicted = model.observed[row], without.internal["estimate"][row]
     edge = without.internal["upper" if raw > predicted else "lower"][row]
-    if likelihood.noise or likelihood.response.is_bent:  # the fit without the row knows its noise
-        likelihood = without.model.likelihood.with_data(likelihood.y)
+    if likelihood.noise or likelihood.response.is_bent:
+        # The fit without the row knows its noise. But a tail's weight is learnt from the farthest
+        # rows, and without this one it would always seem too light.
+        source = (part.reference or without) if likelihood.shapes else without
+        likelihood = source.model.likelihood.with_data(likelihood.y)
     noise = limit * likelihood.noise_sd(np.full(len(model), (raw + edge) / 2))[row]
     scale = without.internal.posterior.plug_in()[0][2].scale
     if scale is not None and not likelihood.noise:
