@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import ebayes as eb
 from tests.marginals.latent_gaussian.tables import TABLE
@@ -54,7 +55,7 @@ def test_coefficients_of_the_sleep_study_are_lme4s():
 def test_coefficients_of_one_level_and_of_groups():
     table = eb.coefficients(eb.fit(eb.Normal("y", "se", data=TABLE, mean="~ x", by="top")))
     assert table.index.names == ["group", "term"]
-    assert_allclose(table.upper - table.estimate, 1.959964 * table.se)
+    assert_allclose(table.upper - table.estimate, stats.t.ppf(0.975, table.df) * table.se)
 
 
 def test_predictions_without_effects_need_no_groups():

@@ -107,6 +107,8 @@ def _of_one_level(
 ) -> tuple[Array, Array, Array, Array | None]:
     design, used = model.design, model.informative
     estimate, none = design.to_coef @ point.coef[0], np.empty((0, design.size, design.size))
+    if not design.size:  # the mean is known
+        return estimate, np.empty((0, 0)), none, None
     is_plain = model.likelihood.is_normal and model.likelihood.options.get("cov") is None
     if (
         is_plain

@@ -7,6 +7,7 @@ from ebayes.numerics.derivatives import SYMBOLS, Evaluator, derivative, variable
 X, A = np.linspace(0.3, 2.5, 7), np.linspace(1, 4, 7)
 FORMULAS = {
     **{name: lambda xp, x, a, name=name: getattr(xp, name)(a * x) for name in vars(SYMBOLS)},
+    "eq": lambda xp, x, a: xp.eq(a, 2) * x**3 + xp.eq(a, 4) * x,
     "arithmetic": lambda xp, x, a: (1 - x) * (x + 2) / (3 + x * a) - -x + 2 / x - (0 * x - 1 * x),
     "powers": lambda xp, x, a: x**2 + x**a + a**x + x**-0.5 + np.float64(2) * x**1,
 }

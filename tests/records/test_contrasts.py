@@ -89,7 +89,7 @@ def test_a_model_file_can_ask_for_it_and_the_plot_shows_a_new_unit(tmp_path):
     assert "One half was added" in command("fit magnesium").stderr
     assert "A new unit: -0.7666, interval" in command("fit magnesium").stdout
     ax = eb.plot_forest(fit := eb.load(tmp_path / "fit.nc"))
-    assert_allclose(ax.lines[1].get_xdata(), column(fit))
+    assert_allclose(ax.lines[0].get_xdata(), column(fit))
     assert_allclose(
         ax.collections[-1].get_segments()[0][:, 0],
         fit.predict().loc[0, ["lower", "upper"]].astype(float),

@@ -160,7 +160,8 @@ def test_all_that_is_built_on_a_fit_works(likelihood, term):
     key = list(fit.effects)[-1]
     assert eb.diagnose(fit).value.notna().all()
     parts = eb.variance_components(fit)
-    hidden = np.pi**2 / 3 * parts.share[0] / parts.sd[0] ** 2 if "ordinal" in likelihood else 0
+    largest = parts.loc[parts.sd.idxmax()]
+    hidden = np.pi**2 / 3 * largest.share / largest.sd**2 if "ordinal" in likelihood else 0
     assert parts.share.sum() + hidden == pytest.approx(1)
     for of in (None, key):
         curves = eb.risk_curves(fit, [0.05], of=of)
