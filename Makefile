@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test slow lowest browser docs site lint bench accuracy published
+.PHONY: demo test slow other-pymc lowest browser docs site lint bench accuracy published
 
 demo: $(VENV)/.has-base
 	$(BIN)/ebayes compare models/toxoplasmosis.toml --report report.html
@@ -13,6 +13,15 @@ test: $(VENV)/.has-test
 
 slow: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup -m slow $(TESTS)
+
+# The tests that turn on the generation of PyMC and ArviZ, to be run again under the other one.
+TWINS = tests/bayes tests/cli tests/fitting/test_sampling.py tests/fitting/test_to_arviz.py \
+    tests/evaluation/test_comparison.py tests/io/test_saved.py tests/test_libraries.py \
+    tests/marginals/imported $(wildcard tests/*/test_*_twins.py tests/*/*/test_*_twins.py)
+other-pymc: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup $(TWINS) \
+	    -m "not slow"
+	$(MAKE) slow TESTS="tests/bayes/test_idata.py tests/marginals/imported"
 
 # A short set of tests, on the lowest version of each library that pyproject.toml allows.
 LOWEST = tests/io/test_saved.py tests/io/test_ordinary_files.py tests/cli tests/report \

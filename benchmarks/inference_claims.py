@@ -80,14 +80,19 @@ def areas(family):
 
 
 def schools(rng):
+    """Ten schools are left out at random. Those that the sample misses by chance count apart: they
+    are the same few tiny ones in every run, so they say nothing of coverage on average."""
     pupils = eb.datasets.load("exam")
     whole = pupils.groupby("school", as_index=False).reading.agg(size="size", reading="mean")
-    sample = pupils.sample(frac=0.05, random_state=rng)
+    is_left_out = rng.permutation(len(whole)) < 10
+    sample = pupils[~pupils.school.isin(whole.school[is_left_out])]
+    sample = sample.sample(frac=0.05, random_state=rng)
     table = eb.area_means(eb.fit(eb.from_formula("score ~ reading + (1 | school)", sample)), whole)
     truth = pupils.groupby("school").score.mean()
     inside, has_sample = covered(table, truth), table.sampled.to_numpy() > 0
     errors = ((table.estimate - truth) ** 2).mean() / table.mse.mean()
-    return [inside[has_sample].mean(), inside[~has_sample].mean(), np.nan, errors]
+    missed = inside[~has_sample & ~is_left_out].mean()
+    return [inside[has_sample].mean(), inside[is_left_out].mean(), missed, errors]
 
 
 def totals(rng):
@@ -120,7 +125,7 @@ CLAIMS = {
     "8 studies of dependent effects: the model's, robust, cr2": dependent_effects,
     "normal areas: sampled, unsampled, whole, squared error over mse": areas("normal"),
     "binary areas: sampled, unsampled, whole, squared error over sd²": areas("binomial"),
-    "a twentieth of the pupils: sampled, unsampled, , squared error over mse": schools,
+    "a twentieth of the pupils: sampled, left out, missed, squared error over mse": schools,
     "totals: estimates, counts, benchmarked": totals,
     "profiles: ratios, inside the overdispersed 95% funnel": profiles,
 }
