@@ -77,6 +77,8 @@ def results(case):
     fit = eb.fit(MODELS[name][0](), method, **{"along": "x"} if method == "spline" else {})
     columns, typical = ["estimate", "sd", "lower", "upper"], float(fit.units.estimate.mean())
     units = fit.to_frame()[columns]
+    assert "estimate" in repr(fit)
+    assert "estimate" in fit._repr_html_()
     found = {
         "units": units[:3],
         "all units": mixed(units),
