@@ -24,6 +24,7 @@ from ebayes.posteriors.grouped import posterior_of
 
 ROW = "row"
 _MOST_DRAWS = 20_000_000  # up to here a sampled fit keeps all its draws of the prior
+_TIE_BREAK = 1e-10
 _CHAINS = 2  # of independent draws, since ArviZ's diagnostics want more than one
 
 
@@ -75,6 +76,8 @@ def to_arviz(fit: Fit, held_out: str = ROW, *, draws: int = 2000, seed: Seed = 0
         groups["posterior"].update(true_values)
         groups["observed_data"] = traces.as_data(model, model.likelihood.y)
     groups["posterior_predictive"] = traces.as_data(model, replicated.reshape(*shape, -1))
+    # A prior that is taken as known gives every draw one density, and ArviZ 1 refuses tied weights.
+    density += _TIE_BREAK * rng.standard_normal(density.shape)
     has_data = np.bincount(codes, model.informative) > 0
     groups["log_likelihood"] = _labelled(model, held_out, labels, has_data, density, shape)
     return compat.container({k: traces.finished(model, k, group) for k, group in groups.items()})
