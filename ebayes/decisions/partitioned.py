@@ -20,8 +20,9 @@ _LONGEST = 100_000
 
 def flagged(
     fit: PartitionedFit, chances: Callable[[Fit], pd.DataFrame], side: str, rate: float
-) -> tuple[Any, int, float]:
-    """The table with its flags, their number, and the share of them expected to be false.
+) -> tuple[Any, int, float, int]:
+    """The table with its flags, their number, the share of them expected to be false, and how
+    many of them have intervals that hold the threshold.
 
     A histogram of the chances of being wrong shows where the list ends. Only that bin is sorted.
     """
@@ -32,9 +33,11 @@ def flagged(
 
     def histogram(piece: Fit) -> Array:
         chance, bins = wrong(chances(piece))
-        return np.array([np.bincount(bins, weights, _BINS) for weights in (None, chance)])
+        is_clear = chance <= (1 - piece.level) / 2
+        return np.array([np.bincount(bins, weights, _BINS) for weights in (None, chance, is_clear)])
 
-    counts, totals = np.cumsum(sum(fit.pieces.fits.map(histogram, "Counting the alarms")), axis=1)
+    histograms = fit.pieces.fits.map(histogram, "Counting the alarms")
+    counts, totals, clear = np.cumsum(sum(histograms), axis=1)
     last = int(np.sum(totals <= rate * counts))
     count, total = (int(counts[last - 1]), totals[last - 1]) if last else (0, 0.0)
 
@@ -53,7 +56,8 @@ def flagged(
         return table.assign(flagged=(bins < last) | (chance < worst) | tied)
 
     table = fit.pieces.frame(with_flags, p_above=float, p_below=float, lfsr=float, flagged=bool)
-    return table, count + len(close), float(total + close.sum()) / max(count + len(close), 1)
+    count += len(close)
+    return table, count, float(total + close.sum()) / max(count, 1), max(count - int(clear[-1]), 0)
 
 
 def leaders(

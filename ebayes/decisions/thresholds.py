@@ -51,8 +51,9 @@ def threshold(
     if isinstance(fit, PartitionedFit) and of is None:
         if not np.isscalar(value):
             raise InputError("`value=` holds values. For partitioned data, name a column.")
-        table, count, expected = partitioned.flagged(fit, partial(_chances, value), side, rate)
-        return _described(table, below, count, expected)
+        chances = partial(_chances, value)
+        table, count, expected, doubtful = partitioned.flagged(fit, chances, side, rate)
+        return _described(table, below, count, expected, doubtful=doubtful)
     level = at_level(fit, of)
     table = _chances(value, level)
     wrong = 1 - table[side].to_numpy()

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from ebayes.data.errors import InputError
 from ebayes.marginals.registry import pairing
 from ebayes.numerics.arrays import Array
 from ebayes.posteriors.grouped import posterior_of
-from ebayes.priors.levels import LevelPriors
 from ebayes.terms.design import Design
 
 PEAKS = ("reml", "ml", "adm")
@@ -88,7 +87,7 @@ def linear_of(fit: Fit, group: Hashable = None) -> Linear:
     if pairing(model).is_engine:
         from ebayes.marginals.latent_gaussian.population import of_population  # loads Numba
 
-        behind = cast(LevelPriors, priors)
+        behind: Any = priors  # of levels, as the engine's always are
         estimate, cov, changes, wide = of_population(marginal, point, behind, fit.method)
     else:
         estimate, cov, changes, wide = _of_one_level(model, point, priors, fit.method)

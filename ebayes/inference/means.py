@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -108,8 +108,9 @@ def _cells(frame: pd.DataFrame, by: list[str], is_ordered: bool) -> tuple[Positi
     rows = label_rows(frame, None, None, {})
     keys = [rows.keys("by", name) for name in by]
     labels = keys[0] if len(by) == 1 else pd.MultiIndex.from_arrays(keys)
+    index: Any
     codes, index = labels.factorize() if is_ordered else in_order(labels)
-    return codes, cast("pd.Index", index).set_names(by)
+    return codes, index.set_names(by)
 
 
 def _pairs(index: pd.Index) -> tuple[Array, pd.Index]:

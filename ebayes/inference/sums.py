@@ -1,6 +1,6 @@
 """The joint posterior of weighted sums of true values. Totals, areas and populations rest on it."""
 
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -63,8 +63,9 @@ def with_limits(estimate: Array, variance: Array, level: float, is_positive: boo
 
 def in_order(labels: pd.Index) -> tuple[Positions, pd.Index]:
     """Each label's number, with the labels sorted or in their own order."""
+    distinct: Any
     try:
         codes, distinct = labels.factorize(sort=True)
     except TypeError:  # labels of several types
         codes, distinct = labels.factorize()
-    return codes, cast("pd.Index", distinct)
+    return codes, distinct
