@@ -16,6 +16,7 @@ from benchmarks.speed import (
     levels,
     maps,
     normal,
+    peers,
     sampling,
     shapes,
     tables,
@@ -34,6 +35,7 @@ MODULES = (
     inference,
     maps,
     imported,
+    peers,
     sampling,
     tables,
     waits,
@@ -44,6 +46,7 @@ CASES = {
     for case in module.CASES
 }
 PACKAGES = ("ebayes", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie", "pymare", "bambi")
+PACKAGES += ("glmm", "gpboost")
 R_VERSIONS = """
 cat(paste("R", getRversion()), sapply(c("metafor", "VGAM", "mixsqp", "lme4", "glmmTMB", "ordinal",
     "limma"),

@@ -52,6 +52,16 @@ def in_double_precision() -> Iterator[None]:
             yield
 
 
+@contextmanager
+def without_compiler() -> Iterator[None]:
+    """For graphs too cheap to be worth compiling. Even their constants would be folded in C."""
+    with compiling(), _precision:
+        import pytensor
+
+        with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+            yield
+
+
 def group(trace: Any, name: str) -> xr.Dataset:
     """One group of a trace, as a plain Dataset."""
     node: xr.DataTree | xr.Dataset = trace[name]
@@ -67,5 +77,7 @@ def container(groups: Mapping[str, xr.Dataset]) -> Any:
     """What the installed ArviZ expects: an InferenceData, or from version 1 a DataTree."""
     arviz = load()
     if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(**groups)
+        from ebayes.bayes.draws import Draws
+
+        return Draws(**groups) if "log_likelihood" in groups else arviz.InferenceData(**groups)
     return xr.DataTree.from_dict(dict(groups))

@@ -9,6 +9,7 @@ from ebayes.core.likelihood import Likelihood
 from ebayes.core.model import Model
 from ebayes.core.priors import Prior
 from ebayes.data.errors import InputError, counted, listing
+from ebayes.data.rows import Rows
 from ebayes.terms.design import fixed_design
 
 
@@ -22,6 +23,17 @@ class Source:
     graph: Any = None
     """A copy of the `pymc.Model`; None in a fit that was loaded."""
     compiled: dict[str, Any] = field(default_factory=dict, compare=False)
+    effects: Mapping[str, Rows] = field(default_factory=dict)
+    """The variables of `Fit.effects`, with their labels."""
+    priors: tuple[str, ...] | None = None
+    """The potentials that are hyperpriors; None if the user has not said."""
+    reserved: tuple[str, ...] = ()
+    """Hyperparameters that keep their priors if the data alone cannot identify them."""
+    scaled: tuple[str, ...] = ()
+    """The arrays that a random scale multiplies, as it does non-centred effects."""
+    locations: tuple[str, ...] = ()
+    """The hyperparameters that `quadrature` integrates out with the effects."""
+    coords: Mapping[str, Any] = field(default_factory=dict)
 
 
 class ImportedModel(Model):
@@ -32,7 +44,7 @@ class ImportedModel(Model):
 
     def __init__(self, raw: Likelihood, prior: Prior[Any], source: Source) -> None:
         super().__init__(raw, prior, fixed_design(0 * raw.informative.astype(float)))
-        self.source = source
+        self.source, self.name_of_units = source, source.units
 
     def graph(self, use: str) -> Any:
         if self.source.graph is None:

@@ -27,6 +27,8 @@ class Model:
 
     imported = False
     """Whether it stands for a user's own PyMC model."""
+    name_of_units: str | None = None
+    """Set if the rows are also among the effects, under this name."""
     source: Any = None
     """If so, what is known of that."""
     partitions: Partitions | None = None

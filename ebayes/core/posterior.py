@@ -60,7 +60,7 @@ class Level:
     posterior: "Hierarchical"
     sizes: Positions
     first: Positions
-    """Each group's number of rows, and the first of them."""
+    """Each group's number of rows, and the first of them. A model from PyMC tells neither."""
 
 
 PlugIn: TypeAlias = list[tuple[Positions, Marginal[Any], Priors]]

@@ -100,7 +100,7 @@ class Fit:
     level: float
     interval: str
     idata: Any
-    """ArviZ's container after `sample`; otherwise None."""
+    """ArviZ's container after `sample`, and for a model from PyMC; otherwise None."""
     internal: Internal
 
     if not TYPE_CHECKING:  # which would take this for a default
@@ -153,8 +153,14 @@ class Fit:
         absent. Smooth curves stay. `effects="average"` gives the mean over all groups instead,
         which differs under a link. With `observation=True`, `sd` and the limits are those of a
         further raw value, noise and all.
+
+        For a model from PyMC, give new values of its `pm.Data` by name, or a table of them. The
+        result is the mean of each new observation; or with `of=`, that variable.
         """
-        refuse_imported(self.model, "predict")
+        if self.model.imported:
+            from ebayes.fitting.imported_predictions import predict_imported
+
+            return predict_imported(self, values, data, effects, observation, arguments)
         if values and data is None and (is_table(values[0]) or is_partitioned(values[0])):
             data, values = values[0], values[1:]
         if len(values) > 2:
@@ -260,13 +266,10 @@ def _effects(fit: Fit, key: str) -> pd.DataFrame:
     )
     table = label_columns(rows).rename(columns={"unit": "level", "category": "term"})
     if "term" not in table:
-        table.insert(
-            1,
-            "term",
-            next(grouping for grouping in fit.model.design.levels if grouping.key == key).names[0],
-        )
-    columns = {"estimate": summary["estimate"], "sd": summary["sd"], "lower": lower, "upper": upper}
-    return table.assign(**columns, rows=level.sizes.repeat(rows.width))
+        names = (grouping.names[0] for grouping in fit.model.design.levels if grouping.key == key)
+        table.insert(1, "term", next(names, key))
+    table = table.assign(estimate=summary["estimate"], sd=summary["sd"], lower=lower, upper=upper)
+    return table.assign(rows=level.sizes.repeat(rows.width)) if len(level.sizes) else table
 
 
 @shows("Predicting")

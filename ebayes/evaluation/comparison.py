@@ -129,7 +129,7 @@ def compare(
     seed = int(generator(None).integers(1 << 31)) if seed is None else seed
     served, rng = pairing(model), generator(seed)
     name = method or ("ml" if model.imported else served.default)
-    if full == "quadrature" and (model.imported or full not in served.methods):
+    if full == "quadrature" and not model.imported and full not in served.methods:
         raise InputError("This prior has too many parameters for quadrature. Leave out `full=`.")
     if name in FULL:
         raise InputError(
@@ -206,9 +206,9 @@ def _side_by_side(
     risk = risk_of(eb, full, fits.get("james-stein"), rng)
     each = {quantities.ROWS: quantities.of_units(agreement, eb.boundary)}
     ranked = {quantities.ROWS: (adjusted, full)}
-    if eb.internal.levels:
+    if keys := [key for key in eb.internal.levels if key != eb.model.name_of_units]:
         agreement["levels"], risk["levels"] = {}, {}
-        for key in eb.internal.levels:
+        for key in keys:
             ours, theirs = at_level(adjusted, key), at_level(full, key)
             of_level = agreement_of(ours, at_level(plug_in, key), theirs, None)
             agreement["levels"][key] = of_level

@@ -148,7 +148,8 @@ def _of_levels(eb: Fit, agreement: Mapping[str, Any], risk: Mapping[str, Any]) -
         for key, of_level in risk["levels"].items()
         if of_level
     ]
-    gains += [] if not eb.model.prior.has_spread else [_benefit(risk, "Shrinking the rows", "row")]
+    if eb.model.prior.has_spread and "p_closer" in risk:
+        gains.append(_benefit(risk, "Shrinking the rows", "row"))
     narrowest = min(parts.values(), key=lambda part: part["plug_in_width_ratio"])
     return " ".join([choice, *gains, _intervals(narrowest)])
 

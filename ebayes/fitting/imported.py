@@ -1,25 +1,27 @@
 """`fit` and `sample` for a user's own PyMC model."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from ebayes.bayes import compat, diagnostics
-from ebayes.core.imported import ImportedModel
+from ebayes.core.imported import ImportedModel, Source
 from ebayes.core.method import Settings, Solution
 from ebayes.core.progress import progress_bar
 from ebayes.core.result import Fit, assemble
 from ebayes.data.errors import InputError, check_choice, check_count, generator
+from ebayes.fitting.imported_draws import by_chain, inference_data, labelled
 from ebayes.fitting.options import checked
 from ebayes.fitting.traces import sample_stats
-from ebayes.hyper.entries import entries
-from ebayes.marginals.imported import methods
+from ebayes.marginals.imported import description
 from ebayes.marginals.imported.laplace import Integrator
 from ebayes.marginals.imported.posterior import ImportedPosterior
 from ebayes.marginals.imported.quadrature import NODES
+from ebayes.marginals.imported.reading import of_effects
 from ebayes.numerics.arrays import Array, Seed
 from ebayes.posteriors.reconciled import Reconciled
 
@@ -40,40 +42,48 @@ def fit_imported(
 ) -> Fit:
     """Its draws are the same each time, unless there is a `seed`."""
     model.graph("fit")
-    method = check_choice(f"method for {_KIND}", method or "ml", ("ml", "map"))
+    method = check_choice(f"method for {_KIND}", method or "ml", ("ml", "map", "quadrature"))
     for option in given:
         check_choice("option", option, ("level", "interval", "hyperprior", "nodes"), _KIND)
     refuse_hyperprior(given["hyperprior"])
     interval = check_choice(f"interval for {_KIND}", given["interval"], ("adjusted", "plug-in"))
     nodes = None if given.get("nodes") is None else check_count("nodes", given["nodes"], 1, 1000)
     settings = Settings(checked(given)["level"], interval == "adjusted")
+    rng, source = generator(0 if seed is None else seed), model.source
     with progress_bar(progress, 2) as step:
         step("Compiling the model")
-        integrator = _integrator(model)
+        integrator = _integrator(source, method == "quadrature")
         step("Fitting the hyperparameters")
-        rng = generator(0 if seed is None else seed)
-        result = methods.solve(integrator, method, settings, nodes, rng)
-    draws = _labelled(model, {name: draws[None] for name, draws in result.draws.items()}, 2)
+        from ebayes.marginals.imported import methods
+
+        if method == "quadrature":
+            answer = methods.by_quadrature(integrator, settings, nodes, rng)
+        else:
+            answer = methods.at_peak(integrator, method, settings, nodes, rng)
+    draws, figures = answer.drawn.draws, answer.drawn.figures
     solution = Solution(
-        _posterior(model, result.draws, result.means, result.variance, settings.level),
-        result.prior,
-        result.log_marginal,
-        result.boundary,
-        result.converged,
-        result.warnings,
-        result.diagnostics,
+        _posterior(model, draws, answer.means, answer.variances, figures, settings.level),
+        answer.prior,
+        answer.log_marginal,
+        answer.boundary,
+        answer.converged,
+        answer.warnings,
+        answer.diagnostics,
     )
-    idata = compat.container({"posterior": draws, **_data(model)})
+    if answer.points is not None:
+        solution = answer.points.checked(solution, ())
+    idata = partial(inference_data, source, {"posterior": by_chain(source, draws, 1)})
     return assemble(model, method, solution, settings, given, idata)
 
 
-def _integrator(model: ImportedModel) -> Integrator:
+def _integrator(source: Source, for_quadrature: bool = False) -> Integrator:
     compat.load()
     from ebayes.marginals.imported.program import Program
 
-    if "laplace" not in (compiled := model.source.compiled):
-        compiled["laplace"] = Integrator(Program(model.source))
-    integrator: Integrator = compiled["laplace"]
+    integrated = source.locations if for_quadrature else ()
+    if (key := " ".join(["laplace", *integrated])) not in source.compiled:
+        source.compiled[key] = Integrator(Program(source, integrated))
+    integrator: Integrator = source.compiled[key]
     return integrator
 
 
@@ -81,42 +91,30 @@ def _posterior(
     model: ImportedModel,
     draws: Mapping[str, Array],
     means: Mapping[str, Array],
-    variance: Array,
+    variances: Mapping[str, Array],
+    figures: Mapping[str, Array],
     level: float,
 ) -> Reconciled:
-    from ebayes.marginals.imported.program import center
+    """`figures` has any means, sds and limits that are better known than by the draws."""
+    from ebayes.marginals.imported.simulation import centers
 
-    theta, estimate = draws[model.source.units], means[model.source.units].ravel()
-    posterior = ImportedPosterior(
-        model,
-        theta.reshape(len(theta), -1),
-        estimate,
-        center(model.source, means),
-        variance.ravel(),
-    )
-    return Reconciled(posterior, model.likelihood, level)
-
-
-def _labelled(model: ImportedModel, arrays: Mapping[str, Any], leading: int) -> xr.Dataset:
-    """With the model's dims and coords, after chain and draw if there are two `leading` axes."""
-    graph, labelled = model.source.graph, {}
-    for name, values in arrays.items():
-        variable_dims = [*graph.named_vars_to_dims.get(name, ()), *[None] * np.ndim(values)]
-        dims = [variable_dims[i] or f"{name}_dim_{i}" for i in range(np.ndim(values) - leading)]
-        labelled[name] = [*("chain", "draw")[:leading], *dims], values
-    whole = xr.Dataset(labelled)
-    labels = {k: graph.coords.get(k) or range(size) for k, size in whole.sizes.items()}
-    return whole.assign_coords(
-        {k: pd.Index(list(v), tupleize_cols=False).to_numpy() for k, v in labels.items()}
-    )
-
-
-def _data(model: ImportedModel) -> dict[str, xr.Dataset]:
-    from pymc.backends.arviz import find_constants, find_observations
-
-    finders = {"observed_data": find_observations, "constant_data": find_constants}
-    variables = {name: find(model.source.graph) for name, find in finders.items()}
-    return {name: _labelled(model, members, 0) for name, members in variables.items() if members}
+    source, each = model.source, {}
+    names = list(dict.fromkeys([source.units, *source.effects]))
+    for name, center in zip(names, centers(source, means, names), strict=True):
+        estimate, exact = means[name].ravel(), None
+        if name in figures:
+            mean, sd, *limits = figures[name]
+            exact = np.array([np.hypot(sd, mean - estimate), *limits])
+        each[name] = ImportedPosterior(
+            model if name == source.units else of_effects(source, name),
+            draws[name].reshape(len(draws[name]), -1),
+            estimate,
+            center,
+            variances[name].ravel(),
+            exact,
+            level,
+        )
+    return Reconciled(replace(each.pop(source.units), others=each), model.likelihood, level)
 
 
 def sample_imported(
@@ -133,13 +131,11 @@ def sample_imported(
     import nutpie
 
     from ebayes.bayes import programs
-    from ebayes.marginals.imported.program import Program
+    from ebayes.marginals.imported import graphs, simulation
 
-    program = Program(source)
-    parameters = list(program.parameters(program.start))
-    names = list(
-        dict.fromkeys([*parameters, *(variable.name for variable in program.latent), source.units])
-    )
+    parameters = [variable.name for variable in graphs.of_hyper(graph, source.hyper)]
+    free = [variable.name for variable in graph.free_RVs]
+    names = list(dict.fromkeys([*parameters, *free, source.units, *source.effects]))
     if "nutpie" not in source.compiled:
         with compat.compiling():
             if all(variable.dtype == "float64" for variable in graph.value_vars):
@@ -159,41 +155,37 @@ def sample_imported(
         name: draws_by_chain.reshape(count, *draws_by_chain.shape[2:])
         for name, draws_by_chain in chained.items()
     }
-    posterior = _labelled(model, chained, 2)
+    posterior = labelled(source, chained, 2)
     figures = diagnostics.measure(_watched(posterior, rng), stats)
-    groups = {"posterior": posterior, "sample_stats": sample_stats([stats]), **_data(model)}
-    prior = program.log_priors({name: draws[name] for name in source.hyper})
-    groups["log_prior"] = _labelled(
-        model, {k: v.reshape(plan["chains"], -1) for k, v in prior.items()}, 2
-    )
+    priors = [graph[name] for name in (*source.hyper, *(source.priors or ()))]
+    densities = simulation.log_densities(graph, priors, posterior)
+    totals = {name: values.reshape(count, -1).sum(axis=1) for name, values in densities.items()}
+    groups = {
+        "posterior": posterior,
+        "sample_stats": sample_stats([stats]),
+        "log_prior": by_chain(source, totals, plan["chains"]),
+    }
+    variances = {name: draws[name].var(axis=0) for name in (source.units, *source.effects)}
     means = {name: samples.mean(axis=0) for name, samples in draws.items()}
     notes = [text for *_, text in diagnostics.checks(figures, imported=True) if text]
     if not np.isfinite(log_marginal := _log_marginal(model, means)):
         notes.append("There is no log_marginal, since Laplace's method fails for this model.")
     solution = Solution(
-        _posterior(model, draws, means, draws[source.units].var(axis=0), settings.level),
-        _described({name: draws[name] for name in parameters}, settings.level),
+        _posterior(model, draws, means, variances, {}, settings.level),
+        description.of_draws({name: draws[name] for name in parameters}, settings.level),
         log_marginal,
         converged=diagnostics.converged(figures, count),
         warnings=tuple(notes),
         diagnostics=figures,
     )
-    return solution, compat.container(groups)
-
-
-def _described(draws: Mapping[str, Array], level: float) -> dict[str, Any]:
-    prior: dict[str, Any] = {}
-    for name, values in draws.items():
-        ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        prior |= entries(name, values.mean(axis=0), values.std(axis=0), *ends)
-    return prior
+    return solution, partial(inference_data, source, groups)
 
 
 def _log_marginal(model: ImportedModel, means: Mapping[str, Array]) -> float:
     """At the hyperparameters' posterior means; NaN if it cannot be integrated there."""
     try:
-        integrator = _integrator(model)
-        nodes = NODES if integrator.arrow.size and integrator.owners is not None else 1
+        integrator = _integrator(model.source)
+        nodes = 1 if integrator.owners is None else NODES
         return integrator.log_marginal(integrator.program.unconstrained(means), nodes)
     except InputError:
         return np.nan

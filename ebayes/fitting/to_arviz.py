@@ -130,9 +130,10 @@ def _of_imported(fit: Fit, model: ImportedModel, held_out: str) -> Any:
     """Given the latent variables, since only the model's author knows which belong to a row."""
     if held_out != ROW:
         raise InputError("A model from PyMC is held out row by row. Leave out `held_out=`.")
-    graph, idata = model.graph("to_arviz"), compat.container(compat.groups(fit.idata))
-    import pymc as pm
+    from ebayes.fitting.imported_draws import log_likelihood
 
-    with compat.compiling():
-        pm.compute_log_likelihood(idata, model=graph, progressbar=False)
-    return idata
+    groups = compat.groups(fit.idata)
+    if "log_likelihood" not in groups:
+        model.graph("to_arviz")
+        groups["log_likelihood"] = log_likelihood(model.source, groups["posterior"])
+    return compat.container(groups)

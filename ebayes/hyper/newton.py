@@ -1,8 +1,8 @@
 """The search over several hyperparameters, by Newton's method.
 
-A marginal that knows its slopes takes its steps by `uphill`. Any other is climbed by `ascend`, from
-its values alone. The finite differences are taken along axes that are each about one
-standard deviation long, and that are learnt on the way, so the numbers' own scales do not matter.
+A marginal that knows its curvature takes its steps by `uphill`. Any other is climbed by `ascend`,
+from differences of its slopes, or else of its values. They are taken along axes that are each about
+one standard deviation long, and that are learnt on the way, so the numbers' scales do not matter.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,7 @@ import numpy as np
 from ebayes.numerics.arrays import Array, Mask
 
 Height: TypeAlias = Callable[[Array], float]
+Gradient: TypeAlias = Callable[[Array], Array]
 _STEP, _LONGEST, _MOST_STEPS = 0.004, 2.0, 150
 
 
@@ -30,7 +31,13 @@ class Peak:
     converged: bool = False
 
 
-def ascend(height: Height, start: Array, logs: Mask, near: Peak | None = None) -> Peak:
+def ascend(
+    height: Height,
+    start: Array,
+    logs: Mask,
+    near: Peak | None = None,
+    gradient: Gradient | None = None,
+) -> Peak:
     """`logs` marks logarithms and the like: their scale is one, and it may level off in them.
 
     `near` is the peak of a like function, whose axes and edges it starts with.
@@ -41,7 +48,7 @@ def ascend(height: Height, start: Array, logs: Mask, near: Peak | None = None) -
     reach = np.abs(near.axes[logs]).max(axis=0, initial=0)
     peak = Peak(start, height(start), near.axes / np.maximum(reach, 1), near.edge)
     for _ in range(2 * len(start) + 2):
-        peak = newton(height, peak, logs)
+        peak = newton(height, peak, logs, gradient=gradient)
         moved = peak
         for i in np.flatnonzero(logs).tolist():
             moved = _along_plateau(height, moved, i)
@@ -62,7 +69,7 @@ def _is_peak(height: Height, peak: Peak, logs: Mask) -> bool:
 def _scale(height: Height, x: Array, i: int) -> float:
     """A step in one number over which the function bends by about one; 1 if there is none."""
     step, value = np.eye(len(x))[i], height(x)
-    for _ in range(15):
+    for _ in range(30):
         bend = abs(height(x + step) + height(x - step) - 2 * value)
         if 0.005 < bend < 200:
             return float(step[i] / bend**0.5)
@@ -76,7 +83,13 @@ def _without(axes: Array, held: Mask) -> Array:
     return np.diag(np.where(length > 0, length, 1))[:, ~held]
 
 
-def newton(height: Height, peak: Peak, logs: Mask, enough: float = 1e-8) -> Peak:
+def newton(
+    height: Height,
+    peak: Peak,
+    logs: Mask,
+    enough: float = 1e-8,
+    gradient: Gradient | None = None,
+) -> Peak:
     """Within the span of the axes, until a step would gain less than `enough`.
 
     It stops early where some logarithm has nearly levelled off. A rough peak takes wide
@@ -85,7 +98,10 @@ def newton(height: Height, peak: Peak, logs: Mask, enough: float = 1e-8) -> Peak
     width = _STEP if enough < 1e-3 else 0.25
     x, value, axes, stalled = peak.x, peak.value, peak.axes, 0
     for step in range(_MOST_STEPS if axes.size else 0):
-        slope, bend = _differences(height, x, value, width * axes)
+        if gradient is None:
+            slope, bend = _differences(height, x, value, width * axes)
+        else:
+            slope, bend = differences_of_slopes(gradient, x, width * axes)
         slope, bend = slope / width, bend / width**2
         if not np.isfinite(bend).all():
             axes = axes / 10
@@ -129,6 +145,14 @@ def _differences(height: Height, x: Array, value: float, axes: Array) -> tuple[A
             both = sum(either_side(axes[:, a] + axes[:, b]))
             bend[a, b] = bend[b, a] = (both - bend[a, a] - bend[b, b]) / 2
         return (up - down) / 2, -bend
+
+
+def differences_of_slopes(gradient: Gradient, x: Array, axes: Array) -> tuple[Array, Array]:
+    """As `_differences`, by one step along each axis."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        slope = gradient(x) @ axes
+        bend = slope - np.array([gradient(x + axis) for axis in axes.T]) @ axes
+        return slope, (bend + bend.T) / 2
 
 
 def _search_line(

@@ -38,6 +38,11 @@ def save(fit: Fit, path: Path) -> None:
         draft.write_bytes(made)
 
 
+def _as_text(labels: Any) -> Any:
+    """NumPy would take a label of several parts for a row."""
+    return np.array([*map(str, labels)], str) if labels.dtype == object else labels.astype(str)
+
+
 def _as_file(fit: Fit, path: Path) -> bytes:
     from ebayes import __version__
 
@@ -52,7 +57,7 @@ def _as_file(fit: Fit, path: Path) -> bytes:
     parts = as_arrays(content)
     state = xr.Dataset({name: (f"{name}_entry", values) for name, values in parts.items()})
     # The top group is for other programs, which can read the table without knowing the rest.
-    labels = {name: (v.dims, v.to_numpy().astype(str)) for name, v in fit.units.coords.items()}
+    labels = {name: (v.dims, _as_text(v.to_numpy())) for name, v in fit.units.coords.items()}
     top = fit.units.assign_coords(labels).assign_attrs(
         ebayes_format=FORMAT,
         ebayes_version=__version__,

@@ -26,7 +26,7 @@ from ebayes.likelihoods.families import SHIPPED
 from ebayes.likelihoods.gaussian import GaussianLikelihood
 from ebayes.marginals.conjugate_counts.rules import Bridge, TransformedPosterior
 from ebayes.marginals.imported.posterior import ImportedPosterior
-from ebayes.marginals.imported.reading import imported
+from ebayes.marginals.imported.reading import imported, of_effects
 from ebayes.marginals.mixture.posterior import MixturePosterior
 from ebayes.marginals.normal_normal.many_groups import Deferred
 from ebayes.marginals.normal_normal.rules import Relative, RulePosterior, with_relative, with_target
@@ -76,10 +76,15 @@ _FIELDS = {"belief": "priors", "approximate": "inner"}
 _NAMES = {kind: name for name, (kind, _) in _KINDS.items()}
 
 
+def _rows_state(rows: Rows) -> dict[str, Any]:
+    return {name: getattr(rows, name) for name in _ROWS}
+
+
 def model_state(model: Model) -> dict[str, Any]:
     if model.imported:
-        rows = {name: getattr(model.rows, name) for name in _ROWS}
-        return {"family": "PyMC", "rows": rows} | {k: getattr(model.source, k) for k in _SOURCE}
+        source = {key: getattr(model.source, key) for key in _SOURCE}
+        effects = {name: _rows_state(labels) for name, labels in model.source.effects.items()}
+        return {"family": "PyMC", "rows": _rows_state(model.rows), "effects": effects} | source
     return {
         "family": model.name,
         "prior": model.prior.name,
@@ -95,7 +100,9 @@ def model_state(model: Model) -> dict[str, Any]:
 
 def restore_model(state: Mapping[str, Any]) -> Model:
     if state["family"] == "PyMC":
-        return imported(Rows(**state["rows"]), Source(*(state[key] for key in _SOURCE)))
+        effects = {name: Rows(**rows) for name, rows in state.get("effects", {}).items()}
+        source = Source(**{key: state[key] for key in _SOURCE}, effects=effects)
+        return imported(Rows(**state["rows"]), source)
     shipped = {kind.name: kind for kind in SHIPPED.values()}
     shipped[GaussianLikelihood.name] = GaussianLikelihood
     kind = shipped.get(state["family"]) or _named(Likelihood, state["family"])
@@ -139,6 +146,9 @@ def state_of(value: Any) -> Any:
         apart = {group: part for group, part in value.own.items() if part.together is None}
         state["own"] = {group: state_of(part) for group, part in apart.items()}
         state["stacks"] = _stacks(value)
+    elif kind == "imported":
+        state["exact"], state["level"] = value.exact, value.level
+        state["others"] = {name: state_of(part) for name, part in value.others.items()}
     elif kind == "transformed":
         state["transform"] = value.bridge.name
     elif isinstance(value, AveragedPosterior | AnglePosterior):
@@ -192,13 +202,22 @@ def _restore_levels(state: Mapping[str, Any], model: Model) -> Hierarchical:
     return AveragedLevels(posterior, Conditionals(marginal, _restore(state["few"]), coef_prior))
 
 
+def _restore_imported(state: Mapping[str, Any], model: Any) -> ImportedPosterior:
+    others = {
+        name: _restore_imported(part, of_effects(model.source, name))
+        for name, part in state.get("others", {}).items()
+    }
+    fields = {key: state[key] for key in (*_KINDS["imported"][1], "exact", "level") if key in state}
+    return ImportedPosterior(model, **fields, others=others)
+
+
 def restore_posterior(state: Mapping[str, Any], marginal: Any, target: Any) -> Hierarchical:
     if state["kind"] in ("levels", "averaged levels"):
         return _restore_levels(state, marginal.model)
     (kind, keys), model = _KINDS[state["kind"]], marginal.model
     restore = partial(restore_posterior, target=target)
     if kind is ImportedPosterior:
-        return ImportedPosterior(model, *(state[key] for key in keys))
+        return _restore_imported(state, model)
     if kind is GroupedPosterior:
         by_group, pooled = restore_groups(state, marginal, target), state["pooled"]
         whole = model.with_rows(replace(model.rows, groups=None), model.design)

@@ -161,7 +161,7 @@ def measures(comparison: Comparison) -> list[tuple[str, str]]:
             "{method} {eb_excluding:,}, full Bayes {full_excluding:,}".format(**agreement),
         ),
     ]
-    if not risk:
+    if "p_closer" not in risk:
         return measured
     whose, unit = (", for the rows", "row") if "levels" in risk else ("", "unit")
     errors = ", ".join(f"{k} {v:.2f}" for k, v in risks.items())

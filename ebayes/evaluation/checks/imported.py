@@ -20,7 +20,7 @@ _SETS = 999
 
 
 def approximation(fit: Fit) -> list[Check]:
-    if "pareto_k" not in fit.diagnostics or not fit.model.imported:
+    if not fit.model.imported or fit.method not in ("ml", "map"):
         return []
     advice = next((text for text in fit.warnings if "Pareto k" in text), "")
     return [Check("Pareto k of the approximation", fit.diagnostics["pareto_k"], not advice, advice)]
@@ -52,12 +52,10 @@ def simulated(fit: Fit, rng: np.random.Generator) -> tuple[Array, Positions, lis
     """The observations above sets of replicates; which of all they are; and each one's name."""
     assert isinstance(fit.model, ImportedModel)
     graph = fit.model.graph("Checking the model")
-    from ebayes.marginals.imported.program import replicates
+    from ebayes.marginals.imported.simulation import replicates
 
-    if graph.potentials:
-        raise InputError(
-            f"Data cannot be simulated under the potential {graph.potentials[0].name}."
-        )
+    if names := [k.name for k in graph.potentials if k.name not in (fit.model.source.priors or ())]:
+        raise InputError(f"Data cannot be simulated under the potential {names[0]}.")
     observed = compat.group(fit.idata, "observed_data")
     parts = [
         observed[name] for name in dict.fromkeys(variable.name for variable in graph.observed_RVs)

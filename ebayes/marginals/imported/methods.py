@@ -1,188 +1,176 @@
-"""The hyperparameters that maximise the marginal likelihood, and the draws that follow."""
+"""The ways to fit a user's PyMC model: at the peak of the marginal likelihood, or by quadrature."""
 
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri, softmax
 
+from ebayes.core.hyperprior import Hyperprior
 from ebayes.core.method import Settings
-from ebayes.core.priors import evenly_spaced
-from ebayes.data.errors import InputError
-from ebayes.hyper.entries import entries
-from ebayes.marginals.imported.laplace import Expansion, Integrator
+from ebayes.data.errors import InputError, listing
+from ebayes.hyper import importance
+from ebayes.hyper.space import Space, Values
+from ebayes.marginals.imported import description, roles
+from ebayes.marginals.imported.accuracy import Accuracy, accuracy
+from ebayes.marginals.imported.draws import Drawer, Drawn
+from ebayes.marginals.imported.laplace import Integrator
+from ebayes.marginals.imported.points import Point, about_peak, triangular_root
 from ebayes.marginals.imported.quadrature import NODES
-from ebayes.marginals.imported.search import Peaks, find_peaks
-from ebayes.numerics.arrays import Array, blocks
-from ebayes.numerics.pareto import pareto_k
-from ebayes.posteriors.drawn import MOST_UNIT_DRAWS
+from ebayes.marginals.imported.search import Objective, Peaks, find_peaks, first_peak, needs_nodes
+from ebayes.numerics.arrays import Array
 
-POOR = 0.7
-"""The Pareto k above which importance weights are too uneven to trust (Vehtari and others 2024)."""
+_LARGE_PULL = 1.0  # in standard errors
 
 
 @dataclass(frozen=True)
 class Answer:
-    draws: dict[str, Array]
+    drawn: Drawn
     means: dict[str, Array]
-    variance: Array
-    """Of the units. Both are at the fitted hyperparameters."""
+    """Of every variable. Under empirical Bayes they are at the fitted hyperparameters."""
+    variances: dict[str, Array]
+    """Of the targets, likewise."""
     prior: dict[str, Any]
     log_marginal: float
     boundary: bool
     converged: bool
     warnings: tuple[str, ...]
     diagnostics: dict[str, Any]
+    points: importance.Points | None = None
 
 
-def solve(
+def _nodes(integrator: Integrator, nodes: int | None) -> int:
+    if nodes not in (None, 1) and integrator.owners is None:
+        raise InputError(
+            "Quadrature needs latent values that are independent given the hyperparameters, one to "
+            "each term of the density. Leave out `nodes=`, or put the shared ones in `hyper=`."
+        )
+    return 1 if nodes == 1 else max(nodes or 0, NODES)
+
+
+def _moments(drawn: Drawn) -> tuple[dict[str, Array], dict[str, Array]]:
+    means = {name: draws.mean(axis=0) for name, draws in drawn.draws.items()}
+    means |= {name: rows[0].reshape(means[name].shape) for name, rows in drawn.figures.items()}
+    return means, {name: rows[1] ** 2 for name, rows in drawn.figures.items()}
+
+
+def at_peak(
     integrator: Integrator,
     method: str,
     settings: Settings,
     nodes: int | None,
     rng: np.random.Generator,
 ) -> Answer:
-    program, size = integrator.program, integrator.arrow.size
-    integrator.last = program.latent_start
-    possible = size > 0 and nodes != 1 and integrator.owners is not None
-    if nodes not in (None, 1) and not possible:
-        raise InputError(
-            "Quadrature needs latent values that are independent given the hyperparameters, one to "
-            "each term of the density. Leave out `nodes=`, or put the shared ones in `hyper=`."
-        )
-    peaks = find_peaks(integrator, method == "map", max(nodes or 0, NODES) if possible else 1)
-    at = integrator.expand(peaks.fitted.x)
+    program = integrator.program
+    peaks = find_peaks(integrator, method == "map", _nodes(integrator, nodes))
+    fitted, nodes = peaks.fitted, peaks.objective.nodes
+    prior = description.of_peaks(program, peaks, settings.level)
+    at, drawer = integrator.expand(fitted.x), Drawer(integrator, nodes, settings.level, rng)
     assert at is not None
-    largest = max(value.size for value in program.values(at.h, at.u).values())
-    count = 2 * int(np.clip(MOST_UNIT_DRAWS / 4 // largest, 100, 2000))
-    draws = _draws(integrator, [(at, count)], peaks.nodes, rng)
-    means = {name: samples.mean(axis=0) for name, samples in draws.items()}
-    variance = draws[program.source.units].var(axis=0)
+    log_marginal = integrator.log_marginal(fitted.x, nodes)
+    approximation = accuracy(integrator, at, nodes, drawer.count())
+    means, variances = _moments(drawn := drawer.over([Point.at(fitted.x)], np.ones(1)))
     if settings.adjusted:
-        draws = _draws(integrator, _hyper_draws(integrator, peaks, count, rng), peaks.nodes, rng)
-    k = _pareto_k(integrator.log_ratios(at, count, peaks.nodes, rng)) if size else 0.0
-    edge = sorted({program.names[i] for i in np.flatnonzero(peaks.fitted.edge)})
-    notes = [
-        f"The approximation is poor: its Pareto k is {k:.2f}, above {POOR}. The estimates and "
-        "intervals may be off, so compare them with those of eb.sample." * (k > POOR),
-        f"The likelihood is highest at the edge of the range of {', '.join(edge)}. If that is a "
-        "spread, the units are pooled completely, which rarely means that they are truly alike. "
-        "The method map, or full Bayes, avoids that." * bool(edge),
-        "The search for the hyperparameters did not settle. Give them an initval near their likely "
-        "values, or use eb.sample." * (not peaks.fitted.converged),
-    ]
+        del drawn  # so that two sets of draws are never held at once
+        drawn = drawer.over(*about_peak(peaks.adjustment, peaks.adjusted))
+
+    notes = [approximation.warning] if approximation.is_poor else []
+    if edge := sorted({program.names[i] for i in np.flatnonzero(fitted.edge)}):
+        notes.append(
+            f"The likelihood is highest at the edge of the range of {', '.join(edge)}. If that is "
+            "a spread, the units are pooled completely, which rarely means that they are truly "
+            "alike. The method map, or full Bayes, avoids that."
+        )
+    if not fitted.converged:
+        notes.append(
+            "The search for the hyperparameters did not settle. Give them an initval near their "
+            "likely values, or use eb.sample."
+        )
+    notes += [*peaks.notes, *(_ignored_priors(program, peaks) if method == "ml" else ())]
+    diagnostics = {"pareto_k": approximation.pareto_k, "nodes": nodes, "iterations": fitted.steps}
     return Answer(
-        draws,
+        drawn,
         means,
-        variance,
-        _described(program, peaks, settings.level, rng),
-        integrator.log_marginal(at.h, peaks.nodes),
+        variances,
+        prior,
+        log_marginal,
         bool(edge),
-        peaks.fitted.converged,
-        (*filter(None, notes), *peaks.notes),
-        {"pareto_k": k, "nodes": peaks.nodes, "iterations": peaks.fitted.steps},
+        fitted.converged,
+        tuple(notes),
+        diagnostics,
     )
 
 
-def _scores(count: int, size: int, rng: np.random.Generator) -> Array:
-    """Normal values in ± pairs of rows, whose columns each hold the same even quantiles.
-
-    Means of one latent value, or of sums of them, then have next to no simulation error.
-    """
-    even = ndtri((np.arange(count) + 0.5) / count)
-    pairs = np.tile(even[: count // 2] / even.std(), (size, 1))
-    pairs = (
-        rng.permuted(pairs, axis=1, out=pairs)
-        * (2 * rng.integers(2, size=pairs.shape, dtype=np.int8) - 1)
-    ).T
-    return np.stack([pairs, -pairs], axis=1).reshape(count, size)
-
-
-def _draws(
-    integrator: Integrator,
-    points: list[tuple[Expansion, int]],
-    nodes: int,
-    rng: np.random.Generator,
-) -> dict[str, Array]:
-    """So many at each of some hyperparameters, in random order."""
-    program, count = integrator.program, sum(expansion for _, expansion in points)
-    scores, order = _scores(count, integrator.arrow.size, rng), iter(rng.permutation(count))
-    drawn: dict[str, Array] = {}
-    for (at, _), standard in zip(
-        points, np.split(scores, np.cumsum([n for _, n in points])), strict=False
-    ):
-        parameters, draw = program.parameters(at.h), integrator.sampler(at, nodes)
-        for part in blocks(len(standard), max(len(at.u), 1), 1 << 18):
-            for u, j in zip(draw(standard[part]), order, strict=False):
-                for name, values in (parameters | program.values(at.h, u)).items():
-                    if name not in drawn:
-                        drawn[name] = np.empty((count, *values.shape))
-                    drawn[name][j] = values
-    return drawn
-
-
-def _hyper_draws(
-    integrator: Integrator, peaks: Peaks, count: int, rng: np.random.Generator
-) -> list[tuple[Expansion, int]]:
-    """Points about the adjusted peak, resampled by their importance. Large models need few."""
-    peak, free = peaks.adjusted, peaks.adjusted.axes.shape[1]
-    half = int(np.clip(20_000 // (integrator.arrow.size + 1), free + 1, max(64, 2 * free)))
-    standard = _scores(2 * half, free, rng)
-    if half < 16 * free:  # so few are given exactly the right covariance
-        standard = (
-            np.vstack(
-                [directions := np.linalg.qr(rng.standard_normal((half, free)))[0], -directions]
+def _ignored_priors(program: Any, peaks: Peaks) -> list[str]:
+    """What the user may have meant as a prior, and `ml` does not treat as one."""
+    source, notes = program.source, []
+    if source.priors is None and (names := roles.potentials_of_hyper(source.graph, source.hyper)):
+        notes.append(
+            f"The potential {listing(names)} depends on hyperparameters alone, and was counted as "
+            f"likelihood. If it is a prior, give `priors={names}`; if not, `priors=[]`."
+        )
+    if source.reserved and not peaks.notes:
+        fitted = peaks.adjusted
+        with np.errstate(all="ignore"):
+            slope = program.log_prior(source.reserved, ())(fitted.x)[1]
+        pull = np.abs(fitted.axes @ (slope @ fitted.axes)) / np.linalg.norm(fitted.axes, axis=1)
+        pull = np.where(np.isin(program.names, source.reserved), np.nan_to_num(pull), 0)
+        if pull.max() > _LARGE_PULL:
+            notes.append(
+                f"The prior of {program.names[pull.argmax()]} is at odds with the data, and ml "
+                "ignores it. The method map keeps it."
             )
-            * half**0.5
-        )
-    expansions = [(z, integrator.expand(peak.x + peak.axes @ z)) for z in standard]
-    points = [(z, at) for z, at in expansions if at is not None]
-    if not points:
-        raise InputError("No mode was found near the fitted values. Give `interval=` plug-in.")
-    log_weight = [at.log_integral + peaks.adjustment(at.h) + z @ z / 2 for z, at in points]
-    weight = (
-        np.minimum(softmax(log_weight), len(points) ** -0.5)
-        if half >= 16 * free
-        else np.ones(len(points))
+    return notes
+
+
+def by_quadrature(
+    integrator: Integrator, settings: Settings, nodes: int | None, rng: np.random.Generator
+) -> Answer:
+    """Full Bayes under the model's own priors, by importance sampling over h."""
+    program, everything = integrator.program, integrator.program.prior_terms[0]
+    importance.check_size(len(program.start))
+    objective = Objective.of(integrator, everything, everything)
+    peak, nodes = first_peak(objective), _nodes(integrator, nodes)
+    if not peak.converged or peak.edge.any():
+        raise InputError("The quadrature found no posterior to integrate. Use sample.")
+    objective = replace(objective, nodes=nodes if needs_nodes(integrator, peak, nodes) else 1)
+    is_scale = np.array(program.transform_names()) == "log"
+    root = triangular_root(peak.axes[~is_scale])
+
+    def as_h(values: Values) -> Array:
+        h = np.empty((*values.sds.shape[:-1], len(is_scale)))
+        h[..., is_scale] = np.log(values.sds)
+        h[..., ~is_scale] = peak.x[~is_scale] + values.slopes @ root.T
+        return h
+
+    def evidence(values: Values) -> tuple[float, None]:
+        """With the priors, as a density in the scales themselves."""
+        return objective.height(as_h(values)) - float(np.log(values.sds).sum()), None
+
+    flat = Hyperprior("flat", 1.0, np.inf, np.empty(0), np.empty((0, 0)))
+    start = Values(np.exp(peak.x[is_scale]), np.empty(0), np.zeros(len(root)))
+    points = importance.weighted_points(Space(flat, start), evidence)
+    h = as_h(points.values)
+    chosen, weight = np.arange(len(h)), points.weight
+    if len(h) * integrator.size > 100_000:
+        chosen, weight = importance.fewer(points)
+    drawer = Drawer(integrator, objective.nodes, settings.level, rng, objective.nodes == 1)
+    drawn = drawer.over([Point.at(point) for point in h[chosen]], weight)
+    prior = description.of_points(program, h, points.weight, settings.level)
+    for name in (name for name in program.source.hyper if name not in program.names):
+        prior |= description.of_figures(name, drawn.figures[name], drawn.draws[name].shape[1:])
+    at = integrator.expand(points.weight @ h)
+    approximation = Accuracy(np.inf, np.inf, np.inf)
+    if at is not None:
+        approximation = accuracy(integrator, at, objective.nodes, drawer.count())
+    notes = [f"{importance.UNTRUSTED}. {approximation.warning}"] if approximation.is_poor else []
+    return Answer(
+        drawn,
+        *_moments(drawn),
+        prior,
+        integrator.log_marginal(points.weight @ h, objective.nodes),
+        False,
+        not notes,
+        tuple(notes),
+        {"nodes": objective.nodes},
+        points,
     )
-    sizes = np.bincount(evenly_spaced(weight / weight.sum(), count // 2), minlength=len(points))
-    return [(at, 2 * int(size)) for (_, at), size in zip(points, sizes, strict=True) if size]
-
-
-def _pareto_k(log_ratios: Array) -> float:
-    """Zero where the weights are as good as equal, since their tail then says nothing."""
-    weight = softmax(log_ratios, axis=0).ravel() * len(log_ratios)
-    if weight.var() < 0.01:
-        return 0.0
-    return min(pareto_k(weight), 10.0)
-
-
-def _described(
-    program: Any, peaks: Peaks, level: float, rng: np.random.Generator
-) -> dict[str, Any]:
-    """Errors are by the delta method, and limits those of the normal about the adjusted peak."""
-    fitted, wide = peaks.fitted, peaks.adjusted
-    near, far = program.parameters(fitted.x), {}
-    if fitted.edge.any():
-        with suppress(np.linalg.LinAlgError):
-            far = program.parameters(fitted.x + 1000 * fitted.edge)
-    for_errors = wide if fitted.edge.any() else fitted
-    slopes = [
-        [program.parameters(for_errors.x + s * 1e-3 * axis) for s in (1, -1)]
-        for axis in for_errors.axes.T
-    ]
-    drawn = [
-        program.parameters(wide.x + wide.axes @ z) for z in _scores(1000, wide.axes.shape[1], rng)
-    ]
-    prior: dict[str, Any] = {}
-    for name, value in near.items():
-        value = np.where(np.isnan(far.get(name, np.nan)), value, far.get(name, value))
-        variance = (
-            sum(((up[name] - down[name]) / 2e-3) ** 2 for up, down in slopes) + 0 * near[name]
-        )
-        low, high = np.quantile(
-            [row[name] for row in drawn], [(1 - level) / 2, (1 + level) / 2], 0, method="hazen"
-        )
-        prior |= entries(name, value, variance**0.5, np.fmin(low, value), np.fmax(high, value))
-    return prior

@@ -1,10 +1,10 @@
 """A PyMC model as functions of two flat, unconstrained vectors. Importing this loads PyMC.
 
-`h` holds the hyperparameters, and `u` all other free variables.
+`h` holds the hyperparameters, and `u` all other free variables. f is the log density of all but
+the hyperparameters.
 """
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -12,111 +12,170 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import support_point
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace
 
-from ebayes.bayes import compat
+from ebayes.bayes import staged
 from ebayes.core.imported import Source
 from ebayes.data.errors import InputError, listing
-from ebayes.marginals.imported import roles
+from ebayes.marginals.imported import graphs
+from ebayes.marginals.imported.totals import with_totals
 from ebayes.numerics.arrays import Array, Positions
 
-_PLAIN = {"mode": "FAST_COMPILE"}  # for functions too cheap to be worth compiling
+_NO_DERIVATIVE = (NullTypeGradError, NotImplementedError)
+
+
+def _gradient(value: Any, vector: Any) -> Any:
+    return pytensor.grad(value, vector, disconnected_inputs="ignore", return_disconnected="zero")
 
 
 class Program:
-    def __init__(self, source: Source) -> None:
+    """`integrated` names any hyperparameters of the source that are to be in `u` instead."""
+
+    def __init__(self, source: Source, integrated: Sequence[str] = ()) -> None:
         self.source, self.graph, graph = source, source.graph, source.graph
-        self.hyper = [graph[name] for name in source.hyper]
-        self.latent = [variable for variable in graph.free_RVs if variable.name not in source.hyper]
+        self.hyper = [graph[name] for name in source.hyper if name not in integrated]
+        self.latent = [variable for variable in graph.free_RVs if variable not in self.hyper]
         self.h, self.u = pt.dvector("h"), pt.dvector("u")
-        with compat.compiling():
-            point = graph.initial_point(0)
+        point = graphs.initial_point(graph)
+        self._log_priors: dict[Any, Any] = {}
         self.pieces: dict[Any, Any] = {}
         self.places: dict[str, Positions] = {}
         """Where each variable is in its vector."""
-        starts = []
-        for vector, variables in ((self.h, self.hyper), (self.u, self.latent)):
-            starts.append(np.empty(0))
-            for member in variables:
-                value, first = graph.rvs_to_values[member], len(starts[-1])
-                shape, starts[-1] = (
-                    point[value.name].shape,
-                    np.append(starts[-1], point[value.name]),
-                )
-                piece = vector[first : len(starts[-1])].reshape(shape).astype(value.dtype)
-                self.pieces[value] = value.type.filter_variable(piece)
-                self.places[member.name] = np.arange(first, len(starts[-1])).reshape(shape)
-        self.start, self.latent_start = starts
-        self.names = [
-            variable.name for variable in self.hyper for _ in range(self.places[variable.name].size)
-        ]
+        self.start = self._lay_out(self.h, self.hyper, point)
+        own_start = self._lay_out(self.u, self.latent, point)
+        self.names = [k.name for k in self.hyper for _ in self.places[k.name]]
         """The variable that each entry of `h` belongs to."""
+        self.targets = list(dict.fromkeys([source.units, *source.effects, *integrated]))
+        """The variables whose entries get tables."""
+        self.reported = list(dict.fromkeys([*(k.name for k in self.latent), *self.targets]))
+
+        potentials = [k for k in graph.potentials if k.name not in (source.priors or ())]
+        terms = graph.logp([*self.latent, *graph.observed_RVs, *potentials], sum=False)
+        values = graph.replace_rvs_by_values([graph[name] for name in self.reported])
+        outputs, self.totals = with_totals(
+            self._flat([*terms, *values]), self.h, self.u, (self.start, own_start)
+        )
+        self._terms = outputs[: len(terms)]
+        self._values = dict(zip(self.reported, outputs[len(terms) :], strict=True))
+        self.latent_start = self.totals.appended(own_start)
+        self.groups = {k.name: self.places[k.name] for k in self.latent if self.places[k.name].size}
+        """The entries of `u` by variable."""
+        for place in range(len(own_start), len(self.latent_start)):
+            self.groups[f"total {place}"] = np.array([place])
+
+    def _lay_out(self, vector: Any, variables: Sequence[Any], point: Mapping[str, Array]) -> Array:
+        start = np.empty(0)
+        for variable in variables:
+            value, first = self.graph.rvs_to_values[variable], len(start)
+            start = np.append(start, point[value.name])
+            piece = vector[first : len(start)].reshape(point[value.name].shape)
+            self.pieces[value] = value.type.filter_variable(piece.astype(value.dtype))
+            self.places[variable.name] = np.arange(first, len(start))
+        return start
 
     def _flat(self, outputs: Sequence[Any]) -> list[Any]:
-        return list(clone_replace(list(outputs), self.pieces))
-
-    def _compile(self, inputs: list[Any], outputs: Any, **options: Any) -> Any:
-        with compat.compiling():
-            function = pm.compile(inputs, outputs, on_unused_input="ignore", **options)
-        function.trust_input = True
-        return function
-
-    @cached_property
-    def _terms(self) -> list[Any]:
-        counted = [*self.latent, *self.graph.observed_RVs, *self.graph.potentials]
-        return self._flat(self.graph.logp(counted, sum=False))
+        return staged.with_fixed_data(clone_replace(list(outputs), self.pieces))
 
     @cached_property
     def terms(self) -> Any:
-        """The log density of all but the hyperparameters, term by term."""
-        return self._compile(
-            [self.h, self.u], pt.concatenate([term.ravel() for term in self._terms])
-        )
+        """f, term by term."""
+        flat = pt.concatenate([term.ravel() for term in self._terms])
+        return staged.function([self.h, self.u], flat)
+
+    @cached_property
+    def _second_order(self) -> tuple[Any, Any, Any, Any]:
+        """f, ∂f/∂u, a vector v, and the slope along it."""
+        value = pm.pytensorf.rewrite_pregrad(pt.add(0.0, *(term.sum() for term in self._terms)))
+        gradient, vector = _gradient(value, self.u), pt.dvector("vector")
+        return value, gradient, vector, (gradient * vector).sum()
 
     @cached_property
     def derivatives(self) -> Any:
-        """That density, its gradient in u, and its Hessian in u times a third vector."""
-        value = pm.pytensorf.rewrite_pregrad(pt.add(0.0, *(term.sum() for term in self._terms)))
-        vector, quiet = pt.dvector("vector"), {"disconnected_inputs": "ignore"}
+        """Of h, u and v: f, ∂f/∂u and (∂²f/∂u²)v."""
         try:
-            gradient = pytensor.grad(value, self.u, **quiet)
-            product = pytensor.grad((gradient * vector).sum(), self.u, **quiet)
-        except (NullTypeGradError, NotImplementedError) as error:
-            names, reason = (
-                listing(variable.name for variable in self.latent),
-                str(error).strip()[:200],
-            )
+            value, gradient, vector, along = self._second_order
+            product = _gradient(along, self.u)
+        except _NO_DERIVATIVE as error:
+            names = listing(variable.name for variable in self.latent)
             raise InputError(
                 f"PyTensor has no second derivative of the density in {names}. Write the model "
-                f"otherwise, or use eb.sample. It says: {reason}"
+                f"otherwise, or use eb.sample. It says: {str(error).strip()[:200]}"
             ) from None
-        return self._compile([self.h, self.u, vector], [value, gradient, product])
+        return staged.function([self.h, self.u, vector], [value, gradient, product])
 
     @cached_property
-    def log_prior(self) -> Any:
-        """The hyperparameters' log density on their own scale, and their transforms' Jacobian."""
-        graph, slope = self.graph, pt.zeros(())
-        for variable in self.hyper:
+    def outer_derivatives(self) -> Any:
+        """Of h, u and v: ∂f/∂h and (∂²f/∂h∂u)v. None if PyTensor lacks them."""
+        value, _, vector, along = self._second_order
+        try:
+            outputs = [_gradient(value, self.h), _gradient(along, self.h)]
+        except _NO_DERIVATIVE:
+            return None
+        return staged.function([self.h, self.u, vector], outputs)
+
+    @cached_property
+    def weighted_slope(self) -> Any:
+        """Of h, u and a weight for each term: the slope of their weighted sum in h."""
+        weights = pt.dvector("weights")
+        flat = pm.pytensorf.rewrite_pregrad(pt.concatenate([term.ravel() for term in self._terms]))
+        return staged.function([self.h, self.u, weights], _gradient((weights * flat).sum(), self.h))
+
+    @cached_property
+    def _of_latent(self) -> Any:
+        return staged.function([self.h, self.u], list(self._values.values()))
+
+    def values(self, h: Array, u: Array) -> dict[str, Array]:
+        """Those of the variables in `u`, and of the targets."""
+        return dict(zip(self.reported, self._of_latent(h, u), strict=True))
+
+    @cached_property
+    def target_slopes(self) -> Any:
+        """Of h, u and v: the slopes of all the targets' entries along v. None if they have none."""
+        flat = pt.concatenate([self._values[name].ravel() for name in self.targets])
+        # The slope of w′g(u) along v is linear in w, with the wanted slopes as its gradient.
+        weights, vector = pt.dvector("weights"), pt.dvector("vector")
+        try:
+            along = (_gradient((weights * flat).sum(), self.u) * vector).sum()
+            slopes = clone_replace(_gradient(along, weights), {weights: pt.zeros(flat.shape, "d")})
+        except _NO_DERIVATIVE:
+            return None
+        return staged.function([self.h, self.u, vector], slopes)
+
+    @cached_property
+    def prior_terms(self) -> tuple[list[str], Any]:
+        """Names; and of h, each one's log density on its own scale, and its Jacobian."""
+        graph = self.graph
+        variables = [*self.hyper, *(graph[name] for name in self.source.priors or ())]
+        densities = [term.sum() for term in graph.logp(variables, jacobian=False, sum=False)]
+        jacobians = [pt.zeros(()) for _ in variables]
+        for place, variable in enumerate(self.hyper):
             if (transform := graph.rvs_to_transforms[variable]) is not None:
-                slope += transform.log_jac_det(
-                    graph.rvs_to_values[variable], *variable.owner.inputs
-                ).sum()
-        outputs = [graph.logp(self.hyper, jacobian=False), *graph.replace_rvs_by_values([slope])]
-        return self._compile([self.h], self._flat(outputs), **_PLAIN)
+                value = graph.rvs_to_values[variable]
+                jacobians[place] = transform.log_jac_det(value, *variable.owner.inputs).sum()
+        parts = [*densities, *graph.replace_rvs_by_values(jacobians)]
+        return [variable.name for variable in variables], self._flat(parts)
+
+    def log_prior(self, densities: Sequence[str], jacobians: Sequence[str]) -> Any:
+        """Of h: the sum of these variables' log densities and of those ones' Jacobians, and its
+        slope."""
+        if (key := (tuple(densities), tuple(jacobians))) not in self._log_priors:
+            self._log_priors[key] = self._log_prior(*key)
+        return self._log_priors[key]
+
+    def _log_prior(self, densities: Sequence[str], jacobians: Sequence[str]) -> Any:
+        names, parts = self.prior_terms
+        is_counted = [name in chosen for chosen in (densities, jacobians) for name in names]
+        total = pt.add(0.0, 0.0, *(k for k, kept in zip(parts, is_counted, strict=True) if kept))
+        total = pm.pytensorf.rewrite_pregrad(total)
+        return staged.function([self.h], [total, _gradient(total, self.h)])
 
     @cached_property
     def _of_hyper(self) -> tuple[list[str], Any]:
-        graph, hyper = self.graph, set(self.source.hyper)
-        made = [
-            variable
-            for variable in graph.deterministics
-            if hyper >= roles.parents(graph, variable) > set()
-        ]
-        variables = [*self.hyper, *made]
-        outputs = self._flat(graph.replace_rvs_by_values(variables))
-        return [variable.name for variable in variables], self._compile([self.h], outputs, **_PLAIN)
+        variables = graphs.of_hyper(self.graph, [variable.name for variable in self.hyper])
+        outputs = self._flat(self.graph.replace_rvs_by_values(variables))
+        names = [variable.name for variable in variables]
+        return names, staged.function([self.h], outputs)
 
     def parameters(self, h: Array) -> dict[str, Array]:
         """The hyperparameters, and the deterministics of them alone."""
@@ -124,81 +183,30 @@ class Program:
         with np.errstate(all="ignore"):
             return {k: np.array(v, float) for k, v in zip(names, function(h), strict=True)}
 
-    @cached_property
-    def _of_latent(self) -> tuple[list[str], Any]:
-        variables = list(dict.fromkeys([*self.latent, self.graph[self.source.units]]))
-        outputs = self._flat(self.graph.replace_rvs_by_values(variables))
-        return [variable.name for variable in variables], self._compile([self.h, self.u], outputs)
-
-    def values(self, h: Array, u: Array) -> dict[str, Array]:
-        """The other free variables, and the units."""
-        names, function = self._of_latent
-        return dict(zip(names, function(h, u), strict=True))
-
-    def log_priors(self, draws: Mapping[str, Array]) -> dict[str, Array]:
-        """Each hyperparameter's log density, at draws of them all on their own scales."""
-        inputs = {variable: variable.type() for variable in self.hyper}
-        outputs = [
-            clone_replace(pm.logp(variable, value, warn_rvs=False).sum(), inputs)
-            for variable, value in inputs.items()
-        ]
-        function = pm.compile(list(inputs.values()), outputs, **_PLAIN)
-        rows = zip(*(draws[variable.name] for variable in self.hyper), strict=True)
-        return dict(
-            zip(self.source.hyper, np.array([function(*row) for row in rows]).T, strict=True)
-        )
-
     def unconstrained(self, values: Mapping[str, Array]) -> Array:
-        known, pieces = (
-            {
-                variable: pt.constant(values[variable.name], dtype=variable.dtype)
-                for variable in self.hyper
-            },
-            [],
-        )
-        for known_variable, value in known.items():
-            if (transform := self.graph.rvs_to_transforms[known_variable]) is not None:
-                value = clone_replace(transform.forward(value, *known_variable.owner.inputs), known)
-            pieces.append(np.ravel(value.eval(**_PLAIN)))
+        known = {k: pt.constant(values[k.name], dtype=k.dtype) for k in self.hyper}
+        pieces = []
+        for variable, value in known.items():
+            if (transform := self.graph.rvs_to_transforms[variable]) is not None:
+                value = clone_replace(transform.forward(value, *variable.owner.inputs), known)
+            pieces.append(np.ravel(graphs.evaluated(value)))
         return np.concatenate(pieces, dtype=float)
 
     def transform_names(self) -> list[str]:
         """That of each entry of `h`; empty where it has none."""
-        transforms = (self.graph.rvs_to_transforms[self.graph[name]] for name in self.names)
-        return ["" if transform is None else str(transform.name) for transform in transforms]
+        return [graphs.transform_name(self.graph, name) for name in self.names]
 
-
-def center(source: Source, values: Mapping[str, Array]) -> Array:
-    """What the units would be without their data, with the shared variables at these values."""
-    graph, known = source.graph, dict[Any, Any]()
-    shared = roles.shared(graph, source.hyper, source.units)
-    for variable in graph.free_RVs:
-        value = values[variable.name]
-        if variable.name not in shared:
-            with suppress(NotImplementedError):
-                value = clone_replace(support_point(variable), known).eval(**_PLAIN)
-        known[variable] = pt.constant(value, dtype=variable.dtype)
-    return np.ravel(clone_replace(graph[source.units] + 0.0, known).eval(**_PLAIN))
-
-
-def replicates(
-    source: Source, draws: Any, count: int, at: Positions, rng: np.random.Generator
-) -> Array:
-    """Some new observations, a row for each of so many draws of the shared variables."""
-    graph = source.graph
-    inputs = {graph[k]: graph[k].type() for k in roles.shared(graph, source.hyper, source.units)}
-    outputs = clone_replace(list(dict.fromkeys(graph.observed_RVs)), inputs)
-    options: dict[str, Any] = {
-        "random_seed": int(rng.integers(1 << 31)),
-        "on_unused_input": "ignore",
-    }
-    options |= _PLAIN if len(at) < 500 else {}
-    with compat.compiling():
-        function = pm.compile(list(inputs.values()), outputs, **options)
-    given = [
-        draws[variable.name].to_numpy().reshape(-1, *draws[variable.name].shape[2:])
-        for variable in inputs
-    ]
-    picks = rng.integers(len(given[0]), size=count)
-    rows = (function(*(values[j] for values in given)) for j in picks)
-    return np.array([np.concatenate([np.ravel(value) for value in row])[at] for row in rows], float)
+    def logarithms(self) -> Any:
+        """Whether each entry of `h` is a logarithm or the like, whose scale is one."""
+        is_log = np.array([not graphs.is_unbounded(self.graph, k) for k in self.names], bool)
+        for variable in self.hyper:
+            places, transform = (
+                self.places[variable.name],
+                graphs.transform_name(self.graph, variable.name),
+            )
+            if transform == "ordered":  # the first is a location, and the others are log steps
+                is_log[places[0]] = False
+            elif transform == "cholesky-cov-packed":  # only the diagonal is in logarithms
+                rows, columns = np.tril_indices(int(np.sqrt(2 * len(places))))
+                is_log[places] = rows == columns
+        return is_log

@@ -1,22 +1,28 @@
 """Adaptive quadrature of many independent values at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri, sici
 
-from ebayes.numerics.arrays import Array, Positions
-from ebayes.numerics.arrowhead import halves
+from ebayes.numerics.arrays import Array, Mask, Positions, blocks
 
 NODES = 31
 _SCORES = np.linspace(-3.5, 3.5, 29)
 
 
-def owners(terms: Callable[[Array], Array], u: Array, rng: np.random.Generator) -> Positions | None:
+def _halves(count: int) -> Iterator[Mask]:
+    """Sets of so many things, of which some holds either of any two without the other."""
+    for bit in range(max(count - 1, 1).bit_length()):
+        yield (chosen := np.arange(count) >> bit & 1 == 1)
+        yield ~chosen
+
+
+def owners(terms: Callable[[Array], Array], u: Array, sd: Array) -> Positions | None:
     """The entry of u that each term depends on, or `len(u)` for none; None if one has several."""
-    base, moved = terms(u), u + rng.uniform(0.1, 0.2, len(u))
-    changed = [terms(np.where(chosen, moved, u)) != base for chosen in halves(len(u))]
+    base, moved = terms(u), u + sd * np.random.default_rng(0).uniform(0.3, 0.6, len(u))
+    changed = [terms(np.where(chosen, moved, u)) != base for chosen in _halves(len(u))]
     ones, zeros = np.array(changed[::2]), np.array(changed[1::2])
     if np.any(ones & zeros):
         return None
@@ -33,9 +39,11 @@ class Nodes:
     def __init__(self, log_density: Callable[[Array], Array], mode: Array, sd: Array, count: int):
         even = np.linspace(-3, 3, count := count | 1)
         self.mode, self.sd, self.t = mode, sd, 2.5 * np.sinh(even)
-        heights = np.array([log_density(mode + t * sd) for t in self.t])
-        heights = np.nan_to_num(heights - heights[count // 2], nan=-np.inf)
-        self.mass = np.exp(np.minimum(heights, 600)) * np.cosh(even)[:, None]
+        self.mass, top = np.empty((count, len(mode))), log_density(mode)
+        for mass, t, width in zip(self.mass, self.t, np.cosh(even), strict=True):
+            with np.errstate(invalid="ignore"):
+                height = np.fmax(log_density(mode + t * sd) - top, -np.inf)  # not NaN
+            mass[:] = width * np.exp(np.minimum(height, 600))
         self.normal = np.exp(-(self.t**2) / 2) @ np.cosh(even)
 
     @property
@@ -46,10 +54,16 @@ class Nodes:
     @cached_property
     def _quantiles(self) -> Array:
         """Each value's distance from its mode in sds, at each of the normal scores."""
-        count, size = self.mass.shape
+        table = np.empty((len(_SCORES), len(self.mode)))
+        for part in blocks(len(self.mode), len(self.t), 1 << 17):
+            table[:, part] = self._quantiles_of(self.mass[:, part])
+        return table
+
+    def _quantiles_of(self, mass: Array) -> Array:
+        count, size = mass.shape
         # Stenger's sinc rule gives the area up to each node.
         area = 0.5 + sici(np.pi * np.subtract.outer(range(count), range(count)))[0] / np.pi
-        scores = ndtri(np.clip(area @ self.mass / self.mass.sum(axis=0), 1e-5, 1 - 1e-5))
+        scores = ndtri(np.clip(area @ mass / mass.sum(axis=0), 1e-5, 1 - 1e-5))
         middle = count // 2
         scores[middle:] = np.maximum.accumulate(scores[middle:])
         scores[middle::-1] = np.minimum.accumulate(scores[middle::-1])
@@ -60,10 +74,10 @@ class Nodes:
 
     def at_scores(self, standard: Array) -> tuple[Array, Array]:
         """The values that have these normal scores, and their slopes in them."""
-        step, table = _SCORES[1] - _SCORES[0], self.mode + self.sd * self._quantiles
+        step = _SCORES[1] - _SCORES[0]
         position = (standard - _SCORES[0]) / step
-        below = position.astype(np.int32).clip(0, len(_SCORES) - 2)
-        low, rise = (
-            np.take_along_axis(array, below, 0) for array in (table, np.diff(table, axis=0))
-        )
-        return low + (position - below) * rise, rise / step
+        below = position.astype(np.intp).clip(0, len(_SCORES) - 2)
+        places = np.arange(len(self.mode)) + below * len(self.mode)
+        low, high = (self._quantiles.take(places + side) for side in (0, len(self.mode)))
+        distance = low + (position - below) * (high - low)
+        return self.mode + self.sd * distance, self.sd * (high - low) / step

@@ -1,133 +1,234 @@
 """The peak of the marginal likelihood, whether the data fix it, and the peak for the intervals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from ebayes.data.errors import InputError
-from ebayes.hyper.newton import Height, Peak, ascend, newton
+from ebayes.data.errors import InputError, listing
+from ebayes.hyper.newton import Gradient, Peak, ascend, differences_of_slopes, newton
 from ebayes.marginals.imported.laplace import Integrator
 from ebayes.numerics.arrays import Array, Mask
 
-_UNBOUNDED = ("", "standardized", "zerosum")
-"""The names of transforms that leave a variable's scale to the data."""
+
+@dataclass(frozen=True)
+class Objective:
+    """The log marginal likelihood, with some log priors and Jacobians added."""
+
+    integrator: Integrator
+    extra: Callable[[Array], tuple[float, Array]]
+    nodes: int = 1
+
+    @classmethod
+    def of(
+        cls,
+        integrator: Integrator,
+        densities: Sequence[str],
+        jacobians: Sequence[str],
+        tilt: Array | None = None,
+    ) -> "Objective":
+        """Those of the named variables, and tilt·h."""
+        program = integrator.program
+        slope = 0 * program.start if tilt is None else tilt
+        log_prior = program.log_prior(densities, jacobians) if densities or jacobians else None
+
+        def extra(h: Array) -> tuple[float, Array]:
+            with np.errstate(all="ignore"):
+                value, gradient = log_prior(h) if log_prior else (0.0, 0.0)
+            return float(np.nan_to_num(value + slope @ h, nan=-np.inf)), gradient + slope
+
+        return cls(integrator, extra)
+
+    def height(self, h: Array) -> float:
+        return self.integrator.log_marginal(h, self.nodes) + self.extra(h)[0]
+
+    @property
+    def gradient(self) -> Gradient | None:
+        if self.integrator.program.outer_derivatives is None:
+            return None
+        return lambda h: self.integrator.slope(h, self.nodes) + self.extra(h)[1]
+
+    def peak(self, start: Array, near: Peak | None = None) -> Peak:
+        logs = self.integrator.program.logarithms()
+        peak = ascend(self.height, start, logs, near, self.gradient)
+        if not peak.converged and self.gradient is not None:
+            # Near a spread of zero the slopes lose their digits before the values do.
+            peak = ascend(self.height, peak.x, logs, peak)
+        return peak
 
 
 @dataclass(frozen=True)
 class Peaks:
     fitted: Peak
+    objective: Objective
     adjusted: Peak
-    adjustment: Height
-    """What is added to the log marginal likelihood to give the latter."""
-    nodes: int
+    adjustment: Objective
+    """Each peak is followed by what it maximises."""
     notes: tuple[str, ...] = ()
 
 
 def find_peaks(integrator: Integrator, with_prior: bool, nodes: int) -> Peaks:
-    program = integrator.program
-    transforms = np.array(program.transform_names())
-    logs = ~np.isin(transforms, _UNBOUNDED)
+    program, kept, notes = integrator.program, (), tuple[str, ...]()
+    everything = program.prior_terms[0]
+    objective = Objective.of(integrator, everything if with_prior else (), ())
+    fitted = first_peak(objective)
+    loose = _unidentified(objective, fitted)
+    if loose is not None and not with_prior and (kept := program.source.reserved):
+        notes = (
+            f"The data alone cannot identify {program.names[loose]}, so the priors of "
+            f"{listing(kept)} were kept.",
+        )
+        objective = Objective.of(integrator, kept, kept)
+        loose = _unidentified(objective, fitted := first_peak(objective))
+    if loose is not None:
+        raise InputError(
+            f"The data cannot identify {program.names[loose]}: other values fit as well. Fix it or "
+            "leave it out of the model, or use the method map, which keeps its prior."
+        )
+    shift = np.zeros(len(fitted.x))  # quadrature moves the adjusted peak much as it does this one
+    if needs_nodes(integrator, fitted, nodes):
+        objective = replace(objective, nodes=nodes)
+        better = objective.peak(fitted.x, fitted)
+        shift += 0 if fitted.edge.any() or better.edge.any() else better.x - fitted.x
+        fitted = replace(better, steps=fitted.steps + better.steps)
+    fitted = _sharpened(objective, fitted)
 
-    def prior(h: Array, weights: tuple[float, float]) -> float:
-        """Weighs the log of the hyperprior, and that of the transforms' Jacobian."""
-        with np.errstate(all="ignore"):
-            parts = zip(weights, program.log_prior(h), strict=True) if any(weights) else ()
-            return float(np.nan_to_num(sum(w * part for w, part in parts if w), nan=-np.inf))
+    adjusted = None
+    if not with_prior:
+        adjustment = Objective.of(integrator, kept, everything, _tilt(integrator, fitted))
+        if (adjusted := _inner_peak(adjustment, fitted)) is None:
+            notes += (
+                "The data alone do not bound the hyperparameters, so the intervals use their "
+                "priors.",
+            )
+    if adjusted is None:
+        adjustment = Objective.of(integrator, everything, everything)
+        adjusted = _inner_peak(adjustment, fitted)
+    if adjusted is None:
+        raise InputError(
+            f"Neither the data nor the priors bound {', '.join(program.source.hyper)}. Give them "
+            "proper priors, or add units."
+        )
+    return Peaks(fitted, objective, replace(adjusted, x=adjusted.x + shift), adjustment, notes)
 
-    def height(extra: Callable[[Array], float], nodes: int, h: Array) -> float:
-        return integrator.log_marginal(h, nodes) + extra(h)
 
-    of_prior = partial(prior, weights=(with_prior, 0))
-    if not np.isfinite(integrator.log_marginal(program.start)):
+def first_peak(objective: Objective) -> Peak:
+    """From the model's initial point."""
+    integrator, program = objective.integrator, objective.integrator.program
+    integrator.last = None
+    if integrator.expand(program.start) is None:
         names = ", ".join(variable.name for variable in program.latent)
         raise InputError(
             f"The density has no peak in {names} at the model's initial point. Give each a proper "
             "prior or data of its own, and the hyperparameters an initval near their likely values."
         )
-    fitted = ascend(partial(height, of_prior, 1), program.start, logs)
-    if (loose := _unidentified(partial(height, of_prior, 1), fitted, logs)) is not None:
-        raise InputError(
-            f"The data cannot identify {program.names[loose]}: other values fit as well. Fix it or "
-            "leave it out of the model, centre any covariate that it multiplies, or use the method "
-            "map, which keeps its prior."
-        )
-    at, correction = integrator.expand(fitted.x), 0.0
-    if nodes > 1 and at is not None:
-        # At an edge the values may look normal only because they have no spread.
-        inside = integrator.expand(fitted.x - 6 * fitted.edge) or at
-        correction = abs(integrator.nodes(inside, nodes).correction) / len(at.u)
-    shift = np.zeros(len(logs))  # quadrature moves the adjusted peak much as it does this one
-    if correction > 1e-10:
-        better = ascend(partial(height, of_prior, nodes), fitted.x, logs, fitted)
-        shift += 0 if fitted.edge.any() or better.edge.any() else better.x - fitted.x
-        fitted = replace(better, steps=fitted.steps + better.steps)
-    else:
-        nodes = 1
-
-    # A flat prior on each one's own scale keeps a spread off zero, as ADM does. For a precision,
-    # whose likelihood levels off upwards, it is flat on the reciprocal.
-    upward = np.zeros(len(logs), bool)
-    for i in np.flatnonzero((transforms == "log") & (not with_prior)):
-        up, down = (
-            integrator.log_marginal(fitted.x + s * 3 * np.eye(len(logs))[i]) for s in (1, -1)
-        )
-        upward[i] = fitted.edge[i] > 0 if fitted.edge[i] else up > down
-
-    def flat(h: Array) -> float:
-        return prior(h, (0, 1)) - 2 * float(h[upward].sum())
-
-    notes: tuple[str, ...] = ()
-    for extra in [flat] * (not with_prior) + [partial(prior, weights=(1, 1))]:
-        start = np.where(fitted.edge != 0, program.start, fitted.x)
-        adjusted = ascend(
-            partial(height, extra, 1), start, logs, None if fitted.edge.any() else fitted
-        )
-        narrow = np.linalg.norm(adjusted.axes[logs], axis=1).max(initial=0) < 3
-        if adjusted.converged and narrow and not adjusted.edge.any():
-            break
-        notes = (
-            "The data alone do not bound the hyperparameters, so the intervals use their priors.",
-        )
-    else:
-        raise InputError(
-            f"Neither the data nor the priors bound {', '.join(program.source.hyper)}. Give them "
-            "proper priors, or add units."
-        )
-    adjusted = replace(adjusted, x=adjusted.x + shift)
-    return Peaks(fitted, adjusted, extra, nodes, notes)
+    peak = objective.peak(program.start)
+    while (at := integrator.expand(peak.x)) is not None and integrator.widen_pattern(at):
+        peak = objective.peak(peak.x)
+    return peak
 
 
-def _unidentified(height: Height, peak: Peak, logs: Mask) -> int | None:
-    """One whose move the others can make up for, all but a millionth; or that costs nothing."""
+def needs_nodes(integrator: Integrator, peak: Peak, nodes: int) -> bool:
+    """Whether quadrature is possible, and would correct Laplace's method."""
+    if nodes == 1 or not integrator.hessian.is_diagonal:
+        return False
+    # At an edge the values may look normal only because they have no spread.
+    inside = integrator.expand(peak.x - 6 * peak.edge) or integrator.expand(peak.x)
+    assert inside is not None
+    integrator.find_owners(inside.h, inside.u)
+    if integrator.owners is None:
+        return False
+    return abs(integrator.nodes(inside, nodes).correction) > 1e-10 * integrator.size
+
+
+def _sharpened(objective: Objective, peak: Peak) -> Peak:
+    """With the curvature by central differences, for the standard errors."""
+    if objective.gradient is None or peak.edge.any() or not peak.converged:
+        return peak
+    step = 0.01 / max(
+        1, np.abs(peak.axes[objective.integrator.program.logarithms()]).max(initial=0)
+    )
+    sides = (
+        differences_of_slopes(objective.gradient, peak.x, s * peak.axes) for s in (step, -step)
+    )
+    curvature, turn = np.linalg.eigh(np.nan_to_num(sum(bend for _, bend in sides) / (2 * step**2)))
+    is_alike = np.all((curvature > 0.5) & (curvature < 2))
+    return replace(peak, axes=peak.axes @ turn / np.sqrt(curvature)) if is_alike else peak
+
+
+def _tilt(integrator: Integrator, fitted: Peak) -> Array:
+    """A flat prior on each one's own scale keeps a spread off zero, as ADM does.
+
+    For a precision, whose likelihood levels off upwards, it is flat on the reciprocal instead.
+    That multiplies the density by exp(−2h).
+    """
+    tilt, logs = np.zeros(len(fitted.x)), np.array(integrator.program.transform_names()) == "log"
+    for i in np.flatnonzero(logs):
+        step = 3 * np.eye(len(tilt))[i]
+        up, down = (integrator.log_marginal(fitted.x + sign * step) for sign in (1, -1))
+        is_upward = fitted.edge[i] > 0 if fitted.edge[i] else up > down
+        tilt[i] = -2 * is_upward
+    return tilt
+
+
+def _inner_peak(objective: Objective, fitted: Peak) -> Peak | None:
+    """One that is away from every edge, and narrow enough to be averaged over."""
+    program = objective.integrator.program
+    start = np.where(fitted.edge != 0, program.start, fitted.x)
+    peak = objective.peak(start, None if fitted.edge.any() else fitted)
+    is_narrow = np.linalg.norm(peak.axes[program.logarithms()], axis=1).max(initial=0) < 3
+    return peak if peak.converged and is_narrow and not peak.edge.any() else None
+
+
+def _unidentified(objective: Objective, peak: Peak) -> int | None:
+    """An entry of h whose move costs nothing, or that the others can make up for."""
+    logs: Mask = objective.integrator.program.logarithms()
     cov, size = peak.axes @ peak.axes.T, len(peak.x)
-    sd, free = np.sqrt(np.diag(cov)), peak.edge == 0
-    suspect = ~free | (logs & (sd > 3)) | (not peak.converged)
-    if free.any():
-        related = cov[np.ix_(free, free)] / np.outer(sd[free], sd[free])
-        suspect[free] |= np.diag(np.linalg.inv(related + 1e-12 * np.eye(free.sum()))) > 1e3
-    for i in range(size):
-        one, losses = np.eye(size)[i], []
+    sd, is_free = np.sqrt(np.diag(cov)), peak.edge == 0
+    is_suspect = ~is_free | (logs & (sd > 3)) | (not peak.converged)
+    if is_free.any():
+        related = cov[np.ix_(is_free, is_free)] / np.outer(sd[is_free], sd[is_free])
+        inflation = np.diag(np.linalg.inv(related + 1e-12 * np.eye(is_free.sum())))
+        is_suspect[is_free] |= inflation > 1e3
+    for i in np.flatnonzero(is_suspect).tolist():
+        losses = []
         for sign in [-peak.edge[i]] if peak.edge[i] else [1, -1]:
-            # The least move, in doublings, that costs something.
-            moves = sign * (
-                np.arange(1, 160) / 4
-                if logs[i]
-                else min(sd[i], 1) * 1e-9 * 2.0 ** np.arange(0, 110, 2)
-            )
-            if not suspect[i]:
-                moves = [sign * min(sd[i], 40 if logs[i] else 1e12)]
-            trials = ((peak.x + m * one, peak.value - height(peak.x + m * one)) for m in moves)
-            x, loss = next(((x, loss) for x, loss in trials if not loss < 1e-3), (None, 0.0))
+            move, loss = _least_costly_move(objective, peak, i, sign, sd[i])
             losses.append(loss)
-            if suspect[i] and x is not None and np.isfinite(loss) and size > 1:
-                rest = np.delete(
-                    np.diag(np.where(logs | (sd == 0), 0.3, np.minimum(sd, 1))), i, axis=1
-                )
-                best = newton(height, Peak(x, peak.value - loss, rest, peak.edge), logs)
-                if peak.value - best.value < 1e-6 * loss + 1e-7:
-                    return i
+            if loss and np.isfinite(loss) and size > 1 and _is_made_up(objective, peak, i, move):
+                return i
         if not any(losses) or not (logs[i] or all(losses)):
             return i
     return None
+
+
+def _least_costly_move(
+    objective: Objective, peak: Peak, i: int, sign: float, sd: float
+) -> tuple[float, float]:
+    """The shortest move of one entry that lowers the height, and by how much; or zeros."""
+    if objective.integrator.program.logarithms()[i]:
+        moves = np.arange(1, 160) / 4
+    else:
+        moves = min(sd, 1) * 1e-9 * 2.0 ** np.arange(0, 110, 2)
+    for move in sign * moves:
+        loss = peak.value - objective.height(peak.x + move * np.eye(len(peak.x))[i])
+        if not loss < 1e-3:
+            return move, loss
+    return 0.0, 0.0
+
+
+def _is_made_up(objective: Objective, peak: Peak, i: int, move: float) -> bool:
+    """Whether the others can win back all that this move of one entry costs."""
+    logs, cov = objective.integrator.program.logarithms(), peak.axes @ peak.axes.T
+    one, sd = np.eye(len(peak.x))[i], np.sqrt(np.diag(cov))
+    x, allowed = peak.x + move * one, 1e-7
+    if logs[i]:
+        allowed += 1e-6 * (peak.value - objective.height(x))
+    else:
+        # An intercept at the year zero is nearly made up for by the slope, but not far along the
+        # ridge. One that is not identified is.
+        x, allowed = peak.x + cov[i] / cov[i, i] * np.sign(move) * min(sd[i], 1e7 * abs(move)), 1e-4
+    rest = np.delete(np.diag(np.where(logs | (sd == 0), 0.3, np.minimum(sd, 1))), i, axis=1)
+    start = Peak(x, objective.height(x), rest, peak.edge)
+    best = newton(objective.height, start, logs, gradient=objective.gradient)
+    return peak.value - best.value < allowed

@@ -59,8 +59,7 @@ def test_the_sleep_study_by_ml_and_by_reml(hyper, sd):
 def test_crossed_factors():
     model = eb.from_pymc(penicillin(), ["mu", "plate_sd", "sample_sd", "sigma"], "plate")
     assert eb.fit(model, interval="plug-in").log_marginal == pytest.approx(-166.094174, abs=1e-5)
-    arrow = model.source.compiled["laplace"].arrow
-    assert (arrow.blocks.shape, len(arrow.border)) == ((24, 1), 6)
+    assert model.source.compiled["laplace"].hessian.colouring.count == 1 + 6
     with refused("Quadrature needs", "independent"):
         eb.fit(model, nodes=41)
 

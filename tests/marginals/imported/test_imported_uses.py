@@ -60,15 +60,25 @@ def test_so_are_other_models_that_cannot_be_integrated():
         eb.from_pymc(schools(), observed=[1, 2, 3], se=1)
 
 
-def test_unclear_roles_are_asked_about():
+def test_coefficients_are_estimated_and_every_candidate_has_its_table():
     with pm.Model() as model:
         mean = pm.math.dot(np.ones((12, 2)), pm.Normal("beta", 0, 5, shape=2))
         theta = pm.Deterministic("theta", mean + pm.HalfNormal("tau") * pm.Normal("z", shape=12))
         pm.Normal("y", pm.Deterministic("twice", 2 * theta), observed=Y)
-    with refused("not clear whether beta", "`hyper=`"):
-        eb.from_pymc(model, units="theta")
-    with refused("which variable holds the units", "theta, twice"):
-        eb.from_pymc(model, ["beta", "tau"])
+    source = eb.from_pymc(model).source
+    assert (source.hyper, list(source.effects)) == (("beta", "tau"), ["twice", "theta"])
+    assert not eb.from_pymc(model, units="theta").source.effects
+
+
+def test_a_hard_bound_is_refused_and_a_guard_is_not():
+    for bound in (0, 250):
+        with hierarchy() as model:
+            pm.Potential("wall", pm.math.switch(model["theta"] > bound, 0, -np.inf))
+        with refused("kink in theta", "hard bound"):
+            eb.from_pymc(model)
+    with hierarchy(link=lambda theta: pm.math.maximum(abs(pm.math.exp(theta)), 1e-9)) as model:
+        pm.Potential("censored", pm.logcdf(pm.Normal.dist(model["theta"][0], 1), 0.5))
+    assert eb.from_pymc(model).source.units == "theta"
 
 
 def test_the_users_model_is_neither_changed_nor_followed():
