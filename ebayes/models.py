@@ -44,10 +44,9 @@ class Described(Model):
         """`data` may also be a model of that likelihood, which this one then becomes."""
         given = {**columns, "mean": mean, "unit": unit, "by": by}
         if is_partitioned(data):
-            if (has_levels(mean) or has_offset(mean)) and by is None:
+            if has_offset(mean) and not has_levels(mean) and by is None:
                 raise InputError(
-                    "Grouping terms and offsets in `mean=` need all the rows at once. Load them, "
-                    "or give `by=`."
+                    "Offsets in `mean=` need all the rows at once. Load them, or give `by=`."
                 )
             named = {k: v for k, v in options.items() if k in self.kind.extras} | given
             used = {k: v for k, v in named.items() if v is not None} | {"prior": prior}

@@ -20,6 +20,7 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.subtensor import indices_from_subtensor
 from scipy import special
@@ -28,6 +29,7 @@ from ebayes.bayes import compat
 
 _LARGE = 1_000_000
 _FOR_COMPILERS = ["fusion", "inplace", "BlasOpt", "cxx_only", "numba", "add_destroy_handler"]
+_FAULTY = ["local_subtensor_merge"]  # it overflows on long vectors, and logs that as an error
 _UFUNCS: dict[str, Callable[..., Any]] = {
     "Add": lambda *terms: reduce(np.add, terms),
     "Mul": lambda *factors: reduce(np.multiply, factors),
@@ -64,7 +66,7 @@ def function(inputs: Sequence[Any], outputs: Any, simplified: bool = True) -> An
     """
     listed = with_fixed_data(outputs if isinstance(outputs, list) else [outputs])
     query = RewriteDatabaseQuery(
-        ["fast_run" if simplified else "fast_compile"], None, _FOR_COMPILERS
+        ["fast_run" if simplified else "fast_compile"], None, _FOR_COMPILERS + _FAULTY
     )
     arguments = list(inputs), listed if isinstance(outputs, list) else listed[0]
     options = {"on_unused_input": "ignore", "allow_input_downcast": True}
@@ -75,6 +77,12 @@ def function(inputs: Sequence[Any], outputs: Any, simplified: bool = True) -> An
     except NeedsCompiler:
         with compat.compiling():
             return pm.compile(*arguments, **options) if simplified else plain
+
+
+def stabilised(expression: Any) -> Any:
+    """In the forms that keep their digits, such as softplus, before it is differentiated."""
+    with compat.without_compiler():
+        return rewrite_graph(expression, ("canonicalize", "stabilize"), exclude=_FAULTY)
 
 
 def with_fixed_data(outputs: Sequence[Any]) -> list[Any]:

@@ -1,8 +1,9 @@
 """A way to fit a prior: what it is given, and what it returns."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, TypeAlias
 
 from ebayes.core.marginal import Marginal
@@ -23,6 +24,25 @@ class Settings:
     hyperprior: Any = "default"
     near: Any = None
     """A prior fitted to nearly the same data. A search may start there, and only there."""
+    is_refit: bool = False
+    """Whether only the package reads the result. Its checks may be skipped, and its prior wait."""
+
+
+class MadeWhenRead(Mapping[Any, Any]):
+    def __init__(self, make: Callable[[], Mapping[Any, Any]]) -> None:
+        self.made = cache(make)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.made()[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.made())
+
+    def __len__(self) -> int:
+        return len(self.made())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
 
 
 @dataclass(frozen=True)

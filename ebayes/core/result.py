@@ -66,7 +66,7 @@ class Internal:
         return self.posterior.levels()
 
 
-class _MadeWhenRead:
+class _Deferred:
     """A field that may be given as a `partial`, which is called when the field is first read."""
 
     def __set_name__(self, owner: type, name: str) -> None:
@@ -104,7 +104,7 @@ class Fit:
     internal: Internal
 
     if not TYPE_CHECKING:  # which would take this for a default
-        idata = _MadeWhenRead()
+        prior, idata = _Deferred(), _Deferred()
 
     @cached_property
     def units(self) -> "xr.Dataset":
@@ -242,10 +242,11 @@ def assemble(
     if of_noise:  # the rows' noise has been fitted
         columns = {name.removeprefix(FOR_ROWS): summary[name] for name in of_noise}
         model = model.with_rows(model.rows.with_columns(**columns), model.design)
+    prior: Any = partial(frozen, solution.prior)
     return Fit(
         model=model,
         method=method,
-        prior=frozen(solution.prior),
+        prior=prior if settings.is_refit else prior(),
         log_marginal=solution.log_marginal,
         boundary=solution.boundary,
         converged=solution.converged,

@@ -33,7 +33,8 @@ def run(model: Model, options: Mapping[str, Any], seed: Seed = None) -> Fit:
 def run_near(earlier: Fit, model: Model, options: Mapping[str, Any]) -> Fit:
     """As `run`, for nearly the same data as an earlier fit's, from whose prior it may start."""
     given = {"level": 0.95, "interval": "adjusted", "hyperprior": "default", **options}
-    plan = make_plan(given.pop("method", None), 0, given, model, near=fitted_prior(earlier))
+    near = fitted_prior(earlier)
+    plan = make_plan(given.pop("method", None), 0, given, model, near=near, is_refit=True)
     with reporting_convergence():
         return assemble(plan.model, plan.name, plan.run(0), plan.settings, plan.given)
 
@@ -53,7 +54,9 @@ def posterior_of(
         result = run(model, options, seed)
         return result.internal.posterior, result.converged
     given = {"level": 0.95, "hyperprior": "default", **options, "interval": "plug-in"}
-    solution = make_plan(given.pop("method", None), 0, given, model, near=near).run(seed)
+    solution = make_plan(given.pop("method", None), 0, given, model, near=near, is_refit=True).run(
+        seed
+    )
     return solution.posterior, solution.converged
 
 

@@ -20,8 +20,8 @@ from ebayes.core.workers import Workers
 from ebayes.data.errors import InputError, counted, generator
 from ebayes.data.partitions import Partitions, without_rows
 from ebayes.data.rows import refuse_duplicates
+from ebayes.fitting import nested, pieces
 from ebayes.fitting import passes as reading
-from ebayes.fitting import pieces
 from ebayes.fitting.groups import combined
 from ebayes.fitting.passes import Passes
 from ebayes.fitting.pieces import ROW, PartitionedFit, Pieces
@@ -40,19 +40,26 @@ def fit_partitions(model: Model, planner: Planner, seed: Seed, workers: Workers)
     sample = reading.stand_in(type(model), source, passes, int(starts[-1]))
     plan, rng = planner(sample), generator(seed)
     whole = sample.with_rows(replace(sample.rows, groups=None), sample.design)
+    divisions = [*starts[:-1].tolist(), int(starts[-1]) - 1]
+    if whole.design.levels and not model.grouped:
+        shuffled = _shuffled(passes, source, nested.outer_columns(whole, plan))
+        solution, count, cautions = nested.nested_fit(whole, plan, shuffled)
+        light = pieces.light(_head(whole, plan, solution), whole.prior)
+        empty = pieces.under_one_prior(light, sample.rows.frame[:1]).to_frame()[:0]
+        frames = shuffled.only(shuffled.map(len, "Counting the rows")).then(pieces.in_order)
+        parts = Pieces(frames.then(partial(pieces.under_one_prior, light)), empty, divisions, {})
+        return _whole_fit(whole, plan, solution, parts, source, int(starts[-1]) - count, cautions)
     if whole.design.levels:
         pooled = planner(whole).run(copy.deepcopy(rng))
     else:
         whole = whole.with_prior(priors_for(type(whole.likelihood))[0])
         pooled = _summed(whole, plan, passes)
     head = _head(whole, plan, pooled)
-    light, divisions = (
-        pieces.light(head, plan.model.prior),
-        [*starts[:-1].tolist(), int(starts[-1]) - 1],
-    )
+    light = pieces.light(head, plan.model.prior)
     if model.grouped:
         task = partial(_fit_groups, light, planner, rng, pooled)
-        solution, blank, cautions, parts = _by_group(_shuffled(passes, source), task, pooled)
+        shuffled = _shuffled(passes, source, source.arguments["by"])
+        solution, blank, cautions, parts = _by_group(shuffled, task, pooled)
         parts = replace(parts, divisions=divisions)
     else:
         point = pooled.posterior.plug_in()[0][2]
@@ -61,14 +68,28 @@ def fit_partitions(model: Model, planner: Planner, seed: Seed, workers: Workers)
         solution, blank = replace(pooled, log_marginal=sum(values)), int(starts[-1] - sum(used))
         cautions, make = max(notes, key=len), partial(pieces.under_one_prior, light)
         parts = Pieces(passes.then(make), make(sample.rows.frame[:1]).to_frame()[:0], divisions)
+    solution = replace(solution, posterior=pooled.posterior)
+    return _whole_fit(whole, plan, solution, parts, source, blank, cautions)
+
+
+def _whole_fit(
+    whole: Model,
+    plan: Plan,
+    solution: Solution,
+    parts: Pieces,
+    source: Partitions,
+    blank: int,
+    cautions: tuple[str, ...],
+) -> PartitionedFit:
+    """So many units are `blank`, without data."""
     note = (
         f"No information on {counted(blank, 'unit')}: each keeps its row and gets the prior mean."
     )
     if "sd" in source.arguments:
         cautions += ("On partitions the errors from `sd=` are taken as known, and are not shrunk.",)
-    cautions = tuple(dict.fromkeys((*formula_notes(sample), *cautions)))
+    cautions = tuple(dict.fromkeys((*formula_notes(plan.model), *cautions)))
     warnings = (*solution.warnings, *plan.notes, *cautions, *[note] * (blank > 0))
-    head = _head(whole, plan, replace(solution, posterior=pooled.posterior, warnings=warnings))
+    head = _head(whole, plan, replace(solution, warnings=warnings))
     return PartitionedFit.of(head, parts, plan.model.prior, source)
 
 
@@ -115,7 +136,7 @@ def _findings(prior: Priors, part: Model) -> tuple[float, int, tuple[str, ...]]:
     return float(join(part).log_marginal(prior)[0]), int(part.informative.sum()), part.cautions()
 
 
-def _shuffled(passes: Passes, source: Partitions) -> Passes:
+def _shuffled(passes: Passes, source: Partitions, by: str | list[str]) -> Passes:
     """Each group's rows in one partition, with their numbers as a column."""
     import dask.dataframe as dd
 
@@ -124,14 +145,14 @@ def _shuffled(passes: Passes, source: Partitions) -> Passes:
 
     empty = marked(without_rows(source.frame).reset_index(drop=True))
     frame = dd.from_delayed(passes.then(marked).parts, empty, verify_meta=False)
-    frame = frame.shuffle(source.arguments["by"], shuffle_method=passes.shuffle)
+    frame = frame.shuffle(by, shuffle_method=passes.shuffle)
     return replace(passes, parts=frame.to_delayed())
 
 
 def _fit_groups(
     head: Fit, planner: Planner, rng: np.random.Generator, pooled: Solution, frame: pd.DataFrame
 ) -> tuple[Any, Fit]:
-    model = pieces.model_of(head, frame.set_index(ROW).sort_index().rename_axis(None))
+    model = pieces.model_of(head.model, pieces.in_order(frame))
     refuse_duplicates(model.rows)
     plan = planner(model)
     solution = plan.run(copy.deepcopy(rng), together=pooled)

@@ -4,6 +4,7 @@ import pickle
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations, compress
@@ -83,14 +84,23 @@ class Passes:
                 options = {"scheduler": "threads", "num_workers": self.workers.jobs}
                 return list(dask.compute(*self.parts, optimize_graph=False, **options))
 
+    @contextmanager
+    def held(self, description: str) -> Iterator["Passes"]:
+        """The same parts, computed once for many passes. A cluster redoes any that it loses."""
+        if self._client is not None:
+            yield replace(self, parts=self._client.persist(self.parts))
+            return
+        with TemporaryDirectory() as folder:
+            paths = [Path(folder, str(number)) for number in range(len(self.parts))]
+            stores = (partial(_store, path) for path in paths)
+            replace(self, parts=[*map(deferred, stores, self.parts)]).computed(description)
+            yield replace(self, parts=[deferred(partial(_stored, path)) for path in paths])
+
     def in_turn(self, description: str) -> Iterator[Any]:
         """The results, which wait on disk or on the cluster, since each may need every part."""
         if self._client is None:
-            with TemporaryDirectory() as folder:
-                paths = [Path(folder, str(number)) for number in range(len(self.parts))]
-                stores = (partial(_store, path) for path in paths)
-                replace(self, parts=[*map(deferred, stores, self.parts)]).computed(description)
-                yield from (pickle.loads(path.read_bytes()) for path in paths)
+            with self.held(description) as stored:
+                yield from (part.compute(scheduler="synchronous") for part in stored.parts)
             return
         futures = self._client.compute(self.parts)[::-1]
         with progress_bar(self.workers.progress, len(futures)) as step:
@@ -101,6 +111,10 @@ class Passes:
 
 def _store(path: Path, result: Any) -> None:
     path.write_bytes(pickle.dumps(result))
+
+
+def _stored(path: Path) -> Any:
+    return pickle.loads(path.read_bytes())
 
 
 def numbered(source: Partitions, workers: Workers) -> tuple[Passes, Positions]:
@@ -129,7 +143,7 @@ def stand_in(family: Any, source: Partitions, passes: Passes, size: int) -> Mode
         )
     task = partial(_sampled, formula, max(1, size // _SAMPLE))
     sample = pd.concat(passes.map(task, "Sampling the rows"))
-    formula = "" if has_levels(formula) else formula  # those are never summed over partitions
+    formula = "" if has_levels(formula) else formula  # those keep the sample's basis
     arguments |= {"mean": "~ 1"} if formula else {}
     unit = arguments.pop("unit", None)
     model: Model = family(**arguments, data=sample)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,13 @@ from ebayes.core.posterior import Hierarchical
 from ebayes.core.priors import Prior
 from ebayes.core.reading import new_rows, without_faint
 from ebayes.core.result import Fit, Internal, frozen, heading
+from ebayes.data.errors import InputError
 from ebayes.data.partitions import Partitions
 from ebayes.data.rows import Rows
 from ebayes.fitting.passes import Passes, carrier, deferred
-from ebayes.numerics.arrays import Array
+from ebayes.numerics.arrays import ALL, Array, Positions, Selection
 from ebayes.posteriors.grouped import GroupedPosterior
-from ebayes.posteriors.reconciled import Wrapped
+from ebayes.posteriors.reconciled import Reconciled, Wrapped
 
 ROW = "__row__"
 
@@ -34,7 +36,10 @@ class Pieces:
     divisions: list[int]
     """The first row of each partition that has any, and then the last row of all."""
     homes: Mapping[Hashable, int] | None = None
-    """With `by=`, the rows have been shuffled, and this is the piece that holds each group."""
+    """With `by=`, the rows have been shuffled, and this is the piece that holds each group.
+
+    It is empty if they have been shuffled for their grouping terms.
+    """
 
     def frame(self, task: Callable[[Fit], pd.DataFrame], **added: Any) -> Any:
         """One Dask DataFrame in input order. `added` has the types of any further columns."""
@@ -101,6 +106,33 @@ def _predicted(rows: Rows, level: float, fit: Fit) -> dict[str, Array]:
     return fit.internal.posterior.for_rows(rows).summary(level)
 
 
+@dataclass(frozen=True)
+class Nested(Scattered):
+    """Each new row goes to the piece that has its groups, if any has."""
+
+    def summary(self, level: float) -> dict[str, Array]:
+        assert self.rows is not None
+        columns = self.inner.for_rows(self.rows).summary(level)
+        columns = {name: np.array(values) for name, values in columns.items()}
+        if not self.rows.without_effects:
+            for at, own in self.pieces.fits.map(partial(_known, self.rows, level), "Predicting"):
+                for name, values in own.items():
+                    columns[name][at] = values
+        return columns
+
+    def averaged(self, rows: Rows, level: float) -> dict[str, Array]:
+        return self.inner.for_rows(rows).averaged(rows, level)
+
+    def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
+        raise InputError("Draws need all the groups in memory. Leave out `observation=`.")
+
+
+def _known(rows: Rows, level: float, fit: Fit) -> tuple[Positions, dict[str, Array]]:
+    pairs = zip(fit.model.design.levels, fit.model.for_rows(rows).design.levels, strict=True)
+    at = np.flatnonzero(np.any([np.isin(new.codes, old.codes) for old, new in pairs], axis=0))
+    return at, _predicted(rows.take(at), level, fit) if len(at) else {}
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class PartitionedFit(Fit):
     """A fit whose table stays in partitions."""
@@ -115,8 +147,9 @@ class PartitionedFit(Fit):
     ) -> "PartitionedFit":
         model, posterior = light(head, prior).model, head.internal.posterior
         model.partitions = source or Partitions(pieces.frame(Fit.to_frame), {}, False)
-        model.grouped = pieces.homes is not None
-        scattered = Scattered(posterior, pieces) if model.grouped else posterior
+        model.grouped, scattered = bool(pieces.homes), posterior
+        if pieces.homes is not None:
+            scattered = (Scattered if model.grouped else Nested)(posterior, pieces)
         fields = {name: getattr(head, name) for name in Fit.__dataclass_fields__}
         fields |= {"model": model, "internal": Internal(scattered, {}, head.internal.options)}
         return cls(**fields, head=head, pieces=pieces)
@@ -125,8 +158,16 @@ class PartitionedFit(Fit):
         """A Dask DataFrame in input order. Nothing is computed until it is asked for."""
         return self.pieces.frame(Fit.to_frame)
 
+    @cached_property
+    def effects(self) -> Mapping[str, pd.DataFrame]:
+        """Gathered from the pieces, in their order."""
+        parts = self.pieces.fits.map(attrgetter("effects"), "Gathering the effects")
+        return frozen(
+            {k: pd.concat([part[k] for part in parts], ignore_index=True) for k in parts[0]}
+        )
+
     def __getattribute__(self, name: str) -> Any:
-        if name in ("units", "effects", "_repr_html_"):
+        if name in ("units", "_repr_html_") or (name == "effects" and self.pieces.homes != {}):
             raise AttributeError(
                 f"A fit of partitioned data has no {name}. Use `prior` and `to_frame()`, or fit "
                 "data that are in memory."
@@ -143,8 +184,13 @@ def light(head: Fit, prior: Prior[Any]) -> Fit:
     return replace(head, model=model, prior=frozen({}), diagnostics=frozen({}))
 
 
-def model_of(head: Fit, frame: pd.DataFrame) -> Model:
-    return without_faint(head.model.for_rows(new_rows(head.model, frame, {})))
+def in_order(frame: pd.DataFrame) -> pd.DataFrame:
+    """A shuffled partition, with its rows' numbers as its index again."""
+    return frame.set_index(ROW).sort_index().rename_axis(None)
+
+
+def model_of(like: Model, frame: pd.DataFrame) -> Model:
+    return without_faint(like.for_rows(new_rows(like, frame, {})))
 
 
 def piece(head: Fit, model: Model, posterior: Hierarchical) -> Fit:
@@ -153,5 +199,11 @@ def piece(head: Fit, model: Model, posterior: Hierarchical) -> Fit:
 
 
 def under_one_prior(head: Fit, frame: pd.DataFrame) -> Fit:
+    if head.model.design.levels:  # the piece has all the rows of its groups
+        model, whole = model_of(head.model, frame), head.internal.posterior
+        assert isinstance(whole, Reconciled)
+        inner: Any = whole.inner
+        inner = replace(inner, marginal=inner.marginal.on(model))
+        return piece(head, model, Reconciled(inner, model.likelihood, head.level))
     rows = new_rows(head.model, frame, {})
     return piece(head, head.model.with_known_rows(rows), head.internal.posterior.for_rows(rows))

@@ -52,6 +52,7 @@ def make_plan(
     model: Model,
     workers: Workers = SERIAL,
     near: Priors | None = None,
+    is_refit: bool = False,
 ) -> Plan:
     """`given` holds `level`, `interval`, `hyperprior` and the method's own options."""
     methods = pairing(model).methods
@@ -71,7 +72,7 @@ def make_plan(
         interval = "adjusted"
     elif name != "quadrature" and not (isinstance(hyperprior, str) and hyperprior == "default"):
         unused = f"The hyperprior was not used: it is for quadrature and sample, not {name}."
-    settings = Settings(level, interval in ("adjusted", "robust"), hyperprior, near)
+    settings = Settings(level, interval in ("adjusted", "robust"), hyperprior, near, is_refit)
     solve: Solve = partial(_solve, methods[name], settings, options, interval == "robust")
     varying = model.likelihood.options.get("spread") is not None
     if interval == "robust" and (varying or not isinstance(model.prior, NormalPrior)):

@@ -69,7 +69,7 @@ def _piece(head: Fit, path: Path, name: str, checksum: int) -> Fit:
     content = _unpacked(_member(path, name, checksum))
     if "groups" not in content:
         return pieces.under_one_prior(head, content["frame"])
-    model = pieces.model_of(head, content["frame"])
+    model = pieces.model_of(head.model, content["frame"])
     by_group = states.restore_groups(
         content["groups"], join(model), head.internal.options.get("target")
     )

@@ -193,8 +193,13 @@ def _restore_levels(state: Mapping[str, Any], model: Model) -> Hierarchical:
     from ebayes.marginals.latent_gaussian.laplace import CoefPrior
     from ebayes.marginals.latent_gaussian.marginal import LatentGaussian
     from ebayes.marginals.latent_gaussian.posterior import LatentPosterior
+    from ebayes.marginals.latent_gaussian.summed import Part
+    from ebayes.marginals.latent_gaussian.system import Units
 
-    marginal = _in_basis(LatentGaussian(model, nodes=state.get("nodes")), state)
+    marginal = LatentGaussian(model, nodes=state.get("nodes"))
+    if "units" in state:
+        marginal = Part(model, None, marginal.nodes, Units(*state["units"]), state["follows"])
+    marginal = _in_basis(marginal, state)
     posterior = LatentPosterior(marginal, _restore(state["belief"]), _restore(state["point"]))
     if state["kind"] == "levels":
         return posterior

@@ -11,6 +11,7 @@ their signs on the diagonal of S.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -33,6 +34,14 @@ class Pattern:
         self.size, self.head = size, len(self.starts) - 1
         self.signs, self.shared = np.ones(self.head), dense
 
+    @classmethod
+    def without_fill(cls, starts: Positions, rows: Index, size: int, dense: int) -> Self:
+        """That of H itself, from the rows of its upper triangle as far as the head goes."""
+        pattern = cls.__new__(cls)
+        pattern.starts, pattern.rows = starts.astype(np.intp), rows.astype(np.int32)
+        pattern.size, pattern.head, pattern.shared = size, len(starts) - 1, dense
+        return pattern
+
     def wide_end(self, index: Index) -> int:
         """How many last columns all these rows have in common, if BLAS should take them."""
         count = self.shared
@@ -43,6 +52,33 @@ class Pattern:
         """Where entries are stored: the head's, and then the tail's square."""
         low, high = np.minimum(first, second), np.maximum(first, second)
         return _slots(self.starts, self.rows, self.size, low, high)
+
+
+def assembled(
+    pattern: Pattern,
+    index: Index,
+    values: Array,
+    weight: Array,
+    ridged: int,
+    entries: tuple[Positions, Array] | None,
+    last: Array | None,
+) -> tuple[Array, Array]:
+    """H on the head's pattern, and the upper triangle of its tail.
+
+    `entries` are added, each in its slot, and the matrix `last` to the last columns.
+    """
+    whole = np.zeros(len(pattern.rows) + (width := pattern.size - pattern.head) ** 2)
+    sparse, tail = whole[: len(pattern.rows)], whole[len(pattern.rows) :].reshape(width, width)
+    wide = pattern.wide_end(index)
+    _assemble(pattern.starts, pattern.rows, sparse, tail, index, values, weight, ridged, wide)
+    if wide:
+        block = weighted_grams(sparse_if_wide(values[:, -wide:]), weight[None])[0]
+        tail[-wide:, -wide:] += np.triu(block)
+    if last is not None and len(last):
+        tail[-len(last) :, -len(last) :] += last
+    if entries is not None:
+        np.add.at(whole, *entries)
+    return sparse, tail
 
 
 class Factor:
@@ -58,20 +94,8 @@ class Factor:
         entries: tuple[Positions, Array] | None = None,
         last: Array | None = None,
     ) -> None:
-        """`entries` are added to H, each in its slot, and the matrix `last` to its last columns."""
         self.pattern, self.parts = pattern, (pattern.starts, pattern.rows)
-        whole = np.zeros(len(pattern.rows) + (width := pattern.size - pattern.head) ** 2)
-        self.sparse, tail = whole[: len(pattern.rows)], whole[len(pattern.rows) :]
-        tail = tail.reshape(width, width)
-        wide = pattern.wide_end(index)
-        _assemble(*self.parts, self.sparse, tail, index, values, weight, ridged, wide)
-        if wide:
-            block = weighted_grams(sparse_if_wide(values[:, -wide:]), weight[None])[0]
-            tail[-wide:, -wide:] += np.triu(block)
-        if last is not None and len(last):
-            tail[-len(last) :, -len(last) :] += last
-        if entries is not None:
-            np.add.at(whole, *entries)
+        self.sparse, tail = assembled(pattern, index, values, weight, ridged, entries, last)
         self.definite = _eliminate(*self.parts, self.sparse, tail, pattern.signs)
         self.dense = tail.T
         if self.definite and tail.size:

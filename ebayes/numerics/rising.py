@@ -43,19 +43,31 @@ def log_factorial(y: Array) -> Array:
 
 
 def log_rising(y: Array, u: Array) -> Array:
+    if np.all(u > _SERIES_BELOW):
+        return _by_gammas(y, 1 / u)
     y, u = np.broadcast_arrays(y, u)
     small = np.minimum(u, _SERIES_BELOW)
     t = y * small
     value = y * t * curvature(t) + (y - 0.5) * np.log1p(t)
     value += stirling(small / (1 + t)) - stirling(small)
     direct = u > _SERIES_BELOW
-    y, a = y[direct], 1 / u[direct]
-    value[direct] = gammaln(y + a) - gammaln(a) - y * np.log(a)
+    value[direct] = _by_gammas(y[direct], 1 / u[direct])
     return np.asarray(value)
+
+
+def _by_gammas(y: Array, a: Array) -> Array:
+    return np.asarray(gammaln(y + a) - gammaln(a) - y * np.log(a))
+
+
+def _slopes_by_gammas(y: Array, a: Array) -> tuple[Array, Array, Array]:
+    first = a * (digamma(a + y) - digamma(a))
+    return a * (y - first), first, a * a * (zeta(2, a) - zeta(2, a + y))
 
 
 def rising_slopes(y: Array, u: Array) -> tuple[Array, Array, Array]:
     """Σ j/(1 + ju), which is ∂R/∂u; Σ 1/(1 + ju); and Σ 1/(1 + ju)²."""
+    if np.all(u > _SERIES_BELOW):
+        return _slopes_by_gammas(y, 1 / u)
     y, u = np.broadcast_arrays(y, u)
     small = np.minimum(u, _SERIES_BELOW)
     t = y * small
@@ -65,10 +77,7 @@ def rising_slopes(y: Array, u: Array) -> tuple[Array, Array, Array]:
     first = y - small * slope
     second = y * inverse + squares_end(small) - inverse**2 * squares_end(small * inverse)
     direct = u > _SERIES_BELOW
-    y, a = y[direct], 1 / u[direct]
-    first[direct] = a * (digamma(a + y) - digamma(a))
-    slope[direct] = a * (y - first[direct])
-    second[direct] = a * a * (zeta(2, a) - zeta(2, a + y))
+    slope[direct], first[direct], second[direct] = _slopes_by_gammas(y[direct], 1 / u[direct])
     return slope, first, second
 
 

@@ -2,17 +2,18 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import betainc, betaincinv, gammainc, gammaincinv
+from scipy.special import betainc, betaincinv, gammainc, gammaincinv, ndtr
 
 from ebayes.core.distributions import Distribution, Gaussian
 from ebayes.numerics.arrays import Array, Mask
 
 _NORMAL_ABOVE = 1e9  # past this shape the skewness is below 1e-4, and SciPy slows down
 _MANY = 4000  # so many quantiles are read from a table
+_LOG_SHAPES, _SCORES = np.linspace(-2, 21, 369), np.linspace(-5, 5, 161)
 
 
 class Skewed(Distribution):
@@ -122,5 +123,32 @@ class Gamma(Skewed):
     def _draw(self, a: Array, b: Array, rng: np.random.Generator) -> Any:
         return rng.gamma(a, b)
 
+    def at_scores(self, scores: Array) -> Array:
+        """Many are read from one table, since a gamma's scale only multiplies its quantiles."""
+        shape, _, is_skewed = self._parts
+        if scores.size < _MANY or not is_skewed.all() or shape.min() < np.exp(_LOG_SHAPES[0]):
+            return super().at_scores(scores)
+        table, place = (
+            _gamma_table(),
+            np.interp(np.log(shape), _LOG_SHAPES, range(len(_LOG_SHAPES))),
+        )
+        row = np.minimum(place.astype(np.intp), len(table) - 2)
+        own = table[row] + (place - row)[:, None] * (table[row + 1] - table[row])
+        place = (scores.clip(_SCORES[0], _SCORES[-1] - 1e-9) - _SCORES[0]) / (
+            _SCORES[1] - _SCORES[0]
+        )
+        below = place.astype(np.intp)
+        low, high = (own.take(below + side + len(_SCORES) * np.arange(len(own))) for side in (0, 1))
+        return np.asarray(
+            self.mean * np.exp((low + (place - below) * (high - low)) / np.sqrt(shape))
+        )
+
     def third_moment(self) -> Array:
         return 2 * self.var**2 / self.mean
+
+
+@cache
+def _gamma_table() -> Array:
+    """√a·log(quantile / mean), which is smooth in log a and in the normal score."""
+    shape = np.exp(_LOG_SHAPES)[:, None]
+    return np.asarray(np.sqrt(shape) * np.log(gammaincinv(shape, ndtr(_SCORES)) / shape))

@@ -44,6 +44,8 @@ class Design:
     """Those of its formula."""
     has_offset: bool = False
     """Whether its formula has an offset() beside any coefficients."""
+    kept: dict[str, Any] = field(default_factory=dict, init=False, compare=False, repr=False)
+    """What a fit has worked out from the design alone, for refits to other data."""
 
     @property
     def is_latent(self) -> bool:

@@ -86,6 +86,7 @@ def _influence(
         after = (
             run(changed(), options, 0) if is_kept is None else run_near(before, changed(), options)
         )
+        old, new = parameters(before), parameters(after)
     except (InputError, np.linalg.LinAlgError):  # the changed model cannot be fitted
         return None
     medians = [
@@ -96,7 +97,6 @@ def _influence(
     if model.prior.has_spread:
         move = _median_move(before, after, np.True_ if is_kept is None else is_kept)
         moves["the median unit by"] = move, LARGE_FOR_UNITS
-    old, new = parameters(before), parameters(after)
     for kind in (COEFFICIENTS, VARIANCES):
         # The noise is left out: it must fall when the largest residuals go.
         gaps = [

@@ -3,7 +3,9 @@
 λ is m × exposure.
 """
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +15,27 @@ from ebayes.numerics.arrays import ALL, Array, blocks
 from ebayes.numerics.rising import curvature, log_factorial, log_rising, rising_slopes
 from ebayes.posteriors.skewed import Gamma
 
+_KEPT = 100_000  # counts
+
+
+def _rising_slope(y: Array, spread: Array) -> Array:
+    return rising_slopes(y, spread)[0]
+
 
 class GammaPoisson:
     wide_spread = 1.0
 
     def __init__(self, counts: Counts) -> None:
-        self.counts = counts
+        self.counts, self._kept = counts, dict[Any, tuple[Array, float, Array]]()
+
+    def _rising(self, function: Callable[[Array, Array], Array], y: Array, spread: Array) -> Array:
+        """R(y, s) or its slope. A search for the effects asks for it again and again at one s."""
+        if np.size(spread) != 1 or y.size > _KEPT:
+            return function(y, spread)
+        kept, value = self._kept.get(function), float(np.ravel(spread)[0])
+        if kept is None or kept[0] is not y or kept[1] != value:
+            kept = self._kept[function] = y, value, function(y, np.array([value]))
+        return kept[2]
 
     @cached_property
     def pooled_rate(self) -> float:
@@ -37,7 +54,7 @@ class GammaPoisson:
         t = np.maximum(spread * expected, 1e-300)
         grown = np.log1p(t)
         value: Array = y * (log_expected - grown) - expected * (grown / t)
-        return value + log_rising(y, spread)
+        return value + self._rising(log_rising, y, spread)
 
     def derivatives(
         self, y: Array, exposure: Array, predictor: Array, spread: Array
@@ -54,7 +71,7 @@ class GammaPoisson:
             self.log_kernel(y, exposure, predictor, spread),
             score=(y - expected) * shrinkage,
             curvature=expected * (1 + spread * y) * shrinkage**2,
-            slope=np.where(t > 1, plain, slope) + rising_slopes(y, spread)[0],
+            slope=np.where(t > 1, plain, slope) + self._rising(_rising_slope, y, spread),
         )
 
     def compiled_derivatives(self) -> Differentiate:

@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
@@ -86,7 +85,7 @@ class Program:
     @cached_property
     def _second_order(self) -> tuple[Any, Any, Any, Any]:
         """f, ∂f/∂u, a vector v, and the slope along it."""
-        value = pm.pytensorf.rewrite_pregrad(pt.add(0.0, *(term.sum() for term in self._terms)))
+        value = staged.stabilised(pt.add(0.0, *(term.sum() for term in self._terms)))
         gradient, vector = _gradient(value, self.u), pt.dvector("vector")
         return value, gradient, vector, (gradient * vector).sum()
 
@@ -118,7 +117,7 @@ class Program:
     def weighted_slope(self) -> Any:
         """Of h, u and a weight for each term: the slope of their weighted sum in h."""
         weights = pt.dvector("weights")
-        flat = pm.pytensorf.rewrite_pregrad(pt.concatenate([term.ravel() for term in self._terms]))
+        flat = staged.stabilised(pt.concatenate([term.ravel() for term in self._terms]))
         return staged.function([self.h, self.u, weights], _gradient((weights * flat).sum(), self.h))
 
     @cached_property
@@ -167,7 +166,7 @@ class Program:
         names, parts = self.prior_terms
         is_counted = [name in chosen for chosen in (densities, jacobians) for name in names]
         total = pt.add(0.0, 0.0, *(k for k, kept in zip(parts, is_counted, strict=True) if kept))
-        total = pm.pytensorf.rewrite_pregrad(total)
+        total = staged.stabilised(total)
         return staged.function([self.h], [total, _gradient(total, self.h)])
 
     @cached_property

@@ -48,6 +48,16 @@ class CoefPrior(NamedTuple):
 
     mean: Array
     precision: Array
+    tilt: Array | float | None = None
+    """A slope at the mean, where the prior stands for the likelihood of other rows."""
+
+    def slope(self, coef: Array) -> Array:
+        return np.asarray(
+            self.precision @ (self.mean - coef) + (0 if self.tilt is None else self.tilt)
+        )
+
+    def log_density(self, coef: Array) -> float:
+        return float((self.slope(coef) + self.slope(self.mean)) @ (coef - self.mean)) / 2
 
 
 class Mode:
@@ -71,9 +81,9 @@ class Mode:
     ) -> None:
         self.coef_prior, self.psi = coef_prior, np.asarray(psi, float)
         self.row_model = system.work.rows.under(self.psi)
-        self._no_gain = (
-            _NO_GAIN_IN_AVERAGES if coef_prior else 1e-5 * _SETTLED * len(system.work.index)
-        )
+        is_averaged = coef_prior is not None and coef_prior.tilt is None
+        self._no_gain = 1e-5 * _SETTLED * len(system.work.index)
+        self._no_gain = _NO_GAIN_IN_AVERAGES if is_averaged else self._no_gain
         self.precision = Precision(system.markov, rho)
         self.system, self.root, self.phi, self.nodes = system, root, phi, nodes
         self.moving, self.counted = (
@@ -99,8 +109,7 @@ class Mode:
         rows = self.row_model.at(eta, self.phi)
         square = self.precision.square(latent)
         if self.coef_prior is not None:
-            gap = latent[self.system.count :] - self.coef_prior.mean
-            square += float(gap @ self.coef_prior.precision @ gap)
+            square -= 2 * self.coef_prior.log_density(latent[self.system.count :])
         return latent, eta, rows, float(rows.value.sum() - square / 2)
 
     def _climb(self) -> None:
@@ -110,7 +119,7 @@ class Mode:
         of_coef = None if self.coef_prior is None else self.coef_prior.precision
         for count in range(100):
             for weight in (self.rows.curvature, np.abs(self.rows.curvature)):
-                self.factor = system.factor(self.t, weight, self.precision, of_coef)
+                self.factor = system.algebra.factor(self.t, weight, self.precision, of_coef)
                 if self.factor.definite:
                     break
             else:
@@ -118,8 +127,7 @@ class Mode:
             slope = self.gathered(self.rows.score)
             slope[: system.count] -= self.precision.times(self.latent)
             if self.coef_prior is not None:
-                gap = self.latent[system.count :] - self.coef_prior.mean
-                slope[system.count :] -= self.coef_prior.precision @ gap
+                slope[system.count :] += self.coef_prior.slope(self.latent[system.count :])
             step = self.factor.solve(slope[:, None], self.moving)[:, 0]
             gain, length = float(np.einsum("i,i->", step, slope)), 1.0
             if system.rows.linear or gain < self._no_gain or (self.settled and count):

@@ -13,7 +13,6 @@ from scipy.special import chdtri, expit, logit, ndtri
 
 from ebayes.core.method import Settings
 from ebayes.marginals.latent_gaussian import profile
-from ebayes.marginals.latent_gaussian.approximation import Approximation, GroupEffects
 from ebayes.marginals.latent_gaussian.marginal import LatentGaussian
 from ebayes.marginals.latent_gaussian.objective import Trial
 from ebayes.marginals.latent_gaussian.posterior import Adjusted
@@ -130,7 +129,7 @@ def _chi_square_limits(
     fields, prior = marginal.system.markov.fields, wide.prior
     moves, adjusted = variance_errors(wide), prior.variances[0].diagonal()
     se = np.linalg.norm(moves, axis=0)
-    df = np.maximum(_degrees_of_freedom(marginal.under(prior)), 1)
+    df = np.maximum(_degrees_of_freedom(marginal, prior), 1)
     if prior.rho_errors is not None:  # doubt about ρ stretches a variance, and is no such noise
         moves = moves - prior.rho_errors[0] @ np.linalg.lstsq(prior.rho_errors[0], moves)[0]
     noise = np.maximum(np.linalg.norm(moves, axis=0) * np.sqrt(df / 2) - adjusted, 0)
@@ -147,19 +146,16 @@ def _chi_square_limits(
     return np.maximum((centers + noise) * df / chdtri(df, tails) - noise, 0), noise
 
 
-def _degrees_of_freedom(posterior: Approximation) -> Array:
+def _degrees_of_freedom(marginal: LatentGaussian, prior: LevelPriors) -> Array:
     """Satterthwaite's, from the share of each effect's variance that the data have resolved."""
-    system, df = posterior.system, []
-    for term, level in enumerate(system.levels[: len(system.levels) - len(system.markov.fields)]):
-        width = len(level.names)
-        learnt = GroupEffects(posterior, term, np.arange(len(level.labels) * width)).learnt()
-        learnt = learnt.reshape(-1, width)
-        df += list(learnt.sum(axis=0) ** 2 / np.maximum((learnt**2).sum(axis=0), 1e-300) - 1)
+    system, (total, squares) = marginal.system, marginal.resolved(prior)
+    df = list(total[:-1] ** 2 / np.maximum(squares[:-1], 1e-300) - 1)
     if system.markov.fields:  # their effective numbers of effects
+        posterior = marginal.under(prior)
         precision, inverse = posterior.mode.precision, posterior.mode.inverse(posterior.count)
         left = precision.by_field(inverse.at_pairs() * precision.entries)
         df += [f.rank - part.sum() for (_, f), part in zip(system.markov.fields, left, strict=True)]
-    return np.array([*df, system.rows.used.sum() - (system.size - system.count)])
+    return np.array([*df, total[-1] - (system.size - system.count)])
 
 
 def _fisher_z(prior: LevelPriors) -> tuple[Array, Array]:

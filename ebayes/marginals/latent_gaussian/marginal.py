@@ -12,7 +12,7 @@ from ebayes.core.hyperprior import Hyperprior, read_hyperprior
 from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model
 from ebayes.core.shared_errors import own_variance, shared_errors
-from ebayes.marginals.latent_gaussian.approximation import Approximation
+from ebayes.marginals.latent_gaussian.approximation import Approximation, GroupEffects
 from ebayes.marginals.latent_gaussian.checks import check_levels
 from ebayes.marginals.latent_gaussian.held_out import HeldOutGroups
 from ebayes.marginals.latent_gaussian.laplace import CoefPrior, Mode
@@ -23,7 +23,7 @@ from ebayes.marginals.latent_gaussian.rows import (
     RowModel,
 )
 from ebayes.marginals.latent_gaussian.search import climb
-from ebayes.marginals.latent_gaussian.system import System
+from ebayes.marginals.latent_gaussian.system import System, Units
 from ebayes.numerics.arrays import (
     ALL,
     Array,
@@ -45,6 +45,7 @@ class LatentGaussian(Marginal[LevelPriors]):
     """
 
     replicates_given_others = True
+    units: Units | None = None
 
     def __init__(self, model: Model, used: Mask | None = None, nodes: int | None = None) -> None:
         self.nodes, self.group_nodes = nodes, nodes or default_nodes(model)
@@ -60,8 +61,14 @@ class LatentGaussian(Marginal[LevelPriors]):
     def system(self) -> System:
         model, rows = self.model, self.rows
         has_scale = rows.linear or self.records or model.likelihood.response.is_bounded
+        has_scale &= self.units is None
         scale = rows.without_effects(model)[1] if has_scale and rows.used.any() else 1
-        return System(model.design, rows, scale, self.nodes == 1, shared_errors(model.rows))
+        shared = shared_errors(model.rows)
+        return System(model.design, rows, scale, self.nodes == 1, shared, self.units)
+
+    def state(self) -> dict[str, Any]:
+        """What a saved fit keeps of it."""
+        return {"basis": self.model.design.to_coef, "nodes": self.nodes}
 
     def on(self, model: Model, used: Mask | None = None) -> "LatentGaussian":
         return LatentGaussian(model, used, self.nodes)
@@ -78,12 +85,22 @@ class LatentGaussian(Marginal[LevelPriors]):
         )
         key = b"".join(part.tobytes() for part in parts if part is not None)
         if key not in self.known:
-            mode, recent = (
-                known_mode or mode_under(self, prior),
-                dict(list(self.known.items())[-2:]),
-            )
-            self.known = recent | {key: Approximation(self.system, prior, mode)}
+            recent = dict(list(self.known.items())[-2:])
+            self.known = recent | {key: self.approximation(prior, known_mode)}
         return self.known.get(key) or self.under(prior)
+
+    def approximation(self, prior: LevelPriors, known_mode: Mode | None) -> Approximation:
+        return Approximation(self.system, prior, known_mode or mode_under(self, prior))
+
+    def resolved(self, prior: LevelPriors) -> Array:
+        """For each variance of plain groups, Σs and Σs² of the shares s of its effects' variance
+        that the data resolve. A last column has the number of rows with data."""
+        system, fitted, sums = self.system, self.under(prior), []
+        for term, level in enumerate(level for level in system.levels if level.is_plain):
+            cells = np.arange(len(level.labels) * len(level.names))
+            learnt = GroupEffects(fitted, term, cells).learnt().reshape(len(level.labels), -1)
+            sums.append([learnt.sum(axis=0), (learnt**2).sum(axis=0)])
+        return np.hstack([*sums, np.full((2, 1), self.rows.used.sum(), float)])
 
     def population(self, priors: LevelPriors) -> Distribution:
         design, model = self.model.design, self.model

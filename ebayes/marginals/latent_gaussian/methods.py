@@ -1,12 +1,13 @@
 """Fits of the variances at every level, by their marginal likelihood."""
 
 import zlib
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from ebayes.core.auxiliary import parts
-from ebayes.core.method import Settings, Solution
+from ebayes.core.method import MadeWhenRead, Settings, Solution
 from ebayes.core.model import Model
 from ebayes.data.errors import InputError, check_count, listing
 from ebayes.marginals.latent_gaussian.checks import (
@@ -29,10 +30,12 @@ from ebayes.marginals.latent_gaussian.quadrature import quadrature as quadrature
 from ebayes.marginals.latent_gaussian.search import Peak, climb_from
 from ebayes.marginals.latent_gaussian.start import off_the_support
 from ebayes.numerics.arrays import Array, Mask, blocks
+from ebayes.numerics.crossed import CrossedFactor
 from ebayes.numerics.fields import EDGE
 from ebayes.posteriors.drawn import MOST_UNIT_DRAWS, DrawnPosterior
 from ebayes.priors.levels import PHI, LevelPriors
 
+_ROUGH_SDS = 0.01
 _MATTERS = 0.5
 """Laplace's error is mentioned if quadrature would move a variance by so many standard errors."""
 
@@ -58,7 +61,7 @@ def _fit(marginal: LatentGaussian, settings: Settings, name: str, nodes: int | N
     check_levels(model)
     coef = marginal.rows.without_effects(model)[0]
     check_finite_variances(model)
-    marginal = LatentGaussian(model, marginal.rows.used, _nodes(model, nodes))
+    marginal = LatentGaussian(model, marginal.rows.used, checked_nodes(model, nodes))
     system = marginal.system
     objective = Objective(system, name != "ml", marginal.group_nodes, name == "adm")
     enough = float(np.clip(1e-14 * len(model) ** 2, 1e-10, 1e-4))  # at most 0.014 standard errors
@@ -69,49 +72,75 @@ def _fit(marginal: LatentGaussian, settings: Settings, name: str, nodes: int | N
         raise model.rows.error(_TOO_FAR_APART) from None
     if not np.isfinite(peak.value) and model.likelihood.response.is_bounded:
         raise off_the_support(model)
-    mode, vanished = peak.mode, peak.vanished()
-    keeps_noise = marginal.records and not system.rows.may_vanish
-    if keeps_noise and peak.roots[PHI] < 1e-7:
-        raise model.rows.error(_TOO_FAR_APART)
-    kept = np.r_[~vanished[:PHI], keeps_noise or not vanished[PHI]]
-    variances = system.whiten @ peak.scaled(peak.roots**2 * kept) @ system.whiten.T
-    shift = 0 if system.rows.linear else mode.slopes[1]
-    coef = (mode.latent + shift)[system.count :]
-    rho = _settled_rho(peak, vanished)
-    point = LevelPriors.of(coef[None], variances[None], marginal.records, rho[None], peak.psi[None])
-    marginal.under(point, mode if system.rows.linear or name == "ml" else None)
-    log_marginal = float(marginal.log_marginal(point)[0])
-    wide = adjusted(marginal, point, peak)
-    posterior = LatentPosterior(marginal, wide.prior if settings.adjusted else point, point)
+    point, vanished = point_at(marginal, peak)
+    wide = cache(partial(adjusted, marginal, point, peak))
+    posterior = LatentPosterior(marginal, wide().prior if settings.adjusted else point, point)
 
+    rho = point.rhos[0]
     notes, diagnostics = boundary_notes(marginal, vanished, rho), dict[str, Any](iterations=steps)
     notes += _few_groups_notes(model)
     notes += tuple(
         note for block, z in parts(system.rows.auxiliary, peak.psi) for note in block.notes(z)
     )
-    notes += reuse_notes(
-        model, lambda: system.rows.under(peak.psi).at(marginal.under(point).predictor[0], mode.phi)
-    )
-    if not system.rows.linear and system.levels:
-        diagnostics["nodes"] = objective.nodes
-        if objective.nodes == 1 and (error := laplace_error(wide.peak.mode)) is not None:
-            diagnostics["laplace_error_se"] = error
-            notes += _laplace_notes(model, error)
-    if system.rows.linear and not marginal.records and settings.near is None:
-        diagnostics |= heterogeneity(marginal, point)
+    if not settings.is_refit:
+        more, figures = _checks(marginal, point, peak, wide().peak)
+        notes, diagnostics = notes + more, diagnostics | figures
     if _has_run_off(peak):
         notes, converged = (_RUN_OFF, *notes), False
     elif not converged:
-        notes += (_unsettled_note(peak),)
+        notes += (unsettled_note(peak),)
+    described = MadeWhenRead(lambda: describe(marginal, point, peak, wide(), settings))
     return Solution(
         posterior,
-        describe(marginal, point, peak, wide, settings),
-        log_marginal,
+        described if settings.is_refit else dict(described),
+        float(marginal.log_marginal(point)[0]),
         boundary=bool(vanished.any() or (np.abs(rho) == 1).any()),
         converged=converged,
         warnings=notes,
         diagnostics=diagnostics,
     )
+
+
+def point_at(marginal: LatentGaussian, peak: Trial) -> tuple[LevelPriors, Mask]:
+    """The fitted prior, and which of the peak's axes have vanished."""
+    system, mode, vanished = marginal.system, peak.mode, peak.vanished()
+    keeps_noise = marginal.records and not system.rows.may_vanish
+    if keeps_noise and peak.roots[PHI] < 1e-7:
+        raise marginal.model.rows.error(_TOO_FAR_APART)
+    kept = np.r_[~vanished[:PHI], keeps_noise or not vanished[PHI]]
+    variances = system.whiten @ peak.scaled(peak.roots**2 * kept) @ system.whiten.T
+    shift = 0 if system.rows.linear else mode.slopes[1]
+    coef, rho = (mode.latent + shift)[system.count :], _settled_rho(peak, vanished)
+    point = LevelPriors.of(coef[None], variances[None], marginal.records, rho[None], peak.psi[None])
+    marginal.under(point, mode if system.rows.linear or not peak.objective.restricted else None)
+    return point, vanished
+
+
+def _checks(
+    marginal: LatentGaussian, point: LevelPriors, peak: Trial, wide: Trial
+) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """Notes and diagnostics that take further work."""
+    model, system, figures = marginal.model, marginal.system, dict[str, Any]()
+    rows, phi = system.rows.under(peak.psi), peak.mode.phi
+    notes = reuse_notes(model, lambda: rows.at(marginal.under(point).predictor[0], phi))
+    if not rows.linear and system.levels:
+        figures["nodes"] = peak.objective.nodes
+        if peak.objective.nodes == 1 and (error := laplace_error(wide.mode)) is not None:
+            figures["laplace_error_se"] = error
+            notes += _laplace_notes(model, error)
+    if rows.linear and not marginal.records:
+        figures |= heterogeneity(marginal, point)
+    if isinstance(factor := wide.mode.factor, CrossedFactor):
+        probed = factor.probed
+        figures |= {"probes": factor.layout.probes, "sd_error": probed.sd_error}
+        figures["log_marginal_error"] = probed.log_det_error / 2
+        if probed.sd_error > _ROUGH_SDS:
+            notes += (
+                "The groupings are crossed too widely for exact algebra, and too loosely for "
+                f"probes: the effects' sds are off by about {probed.sd_error:.0%}. Fit the "
+                "connected parts of the data with `by=`, or drop the smallest groups.",
+            )
+    return notes, figures
 
 
 def _search(objective: Objective, coef: Array, enough: float, near: LevelPriors | None) -> Peak:
@@ -145,7 +174,7 @@ _RUN_OFF = (
 )
 
 
-def _unsettled_note(peak: Trial) -> str:
+def unsettled_note(peak: Trial) -> str:
     system = peak.objective.system
     for term, rho in zip(system.markov.serial, peak.rho, strict=True):
         if rho > 0.99:
@@ -164,7 +193,7 @@ def _has_run_off(peak: Trial) -> bool:
     return bool(np.median(peak.mode.rows.curvature[rows.used]) < 0.02)
 
 
-def _nodes(model: Model, nodes: int | None) -> int | None:
+def checked_nodes(model: Model, nodes: int | None) -> int | None:
     """None where there is no choice to make, or only the rows are integrated."""
     levels = model.design.levels
     if nodes is not None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -48,6 +48,7 @@ class Objective:
     Each ρ then brings the factor (1 − ρ)(ρ − lowest), and ψ its hyperprior.
     """
     spring: Spring | None = None
+    mode: Callable[..., Mode] = field(default=Mode, kw_only=True)
 
     @property
     def profiled(self) -> bool:
@@ -77,7 +78,7 @@ class Trial:
         self.variances = root @ root.T
         phi = float(system.phi_unit * self.roots[PHI] ** 2)
         kind = objective.profiled, objective.restricted, objective.nodes
-        self.mode = Mode(system, root, phi, start, *kind, self.rho, psi=self.psi)
+        self.mode = objective.mode(system, root, phi, start, *kind, self.rho, psi=self.psi)
         self.evaluate(objective)
 
     def evaluate(self, objective: Objective) -> None:

@@ -47,6 +47,7 @@ def _other_starts(peak: Trial, first: Array) -> Iterator[Start]:
     if (inflation := _inflation(system)).max() > 4:
         yield first * inflation, peak.rho
     is_small = len(system.work.index) <= _SMALL_ROWS and system.crossed <= _SMALL_CROSSED
+    is_small &= system.algebra.layout is None
     yield from _other_time_scales(peak, first, is_small)
     if is_small:
         yield from _other_shares(peak, first)

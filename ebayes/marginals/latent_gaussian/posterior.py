@@ -80,9 +80,11 @@ class LatentPosterior(Hierarchical):
         return columns | {"se": fitted_likelihood(model, rows, self.point).noise_sd(whole)[shown]}
 
     def state(self) -> dict[str, Any]:
-        basis, nodes = self.marginal.model.design.to_coef, self.marginal.nodes
-        priors = {"belief": self.priors, "point": self.point}
-        return {"kind": "levels", "basis": basis, "nodes": nodes, **priors}
+        return {
+            "kind": "levels",
+            "belief": self.priors,
+            "point": self.point,
+        } | self.marginal.state()
 
     def cdf(self, values: Array) -> Array:
         return self._errors.distribution[self.start :].cdf(values)

@@ -55,6 +55,8 @@ def climb_from(first: Trial, enough: float, known: Trial | None = None) -> Peak:
             return Peak(path[-2], steps - 3, True)
         # Quadrature's slopes are not quite those of its value, so small steps are taken on trust.
         slack = 1e-13 * abs(here.value) + (10 * gain + 1e-5 if gain < 1e-3 else 0)
+        if objective.system.algebra.layout is not None and gain < 1:  # nor are those from probes
+            slack += 0.3 * np.sqrt(gain)
         reach = max([np.abs(change).max() / (3 * here.roots.max() + 0.3), *np.abs(turn) / 0.5])
         reach = max([reach, *np.abs(psi)])
         for length in 0.5 ** np.arange(25) / max(1, reach):
@@ -93,7 +95,7 @@ def adjusted_peak(system: System, near: Trial, nodes: int) -> Peak:
     # Laplace's method over β errs once its joint mode is far from the peak. That takes so many
     # groups that restricting the likelihood would change little anyway.
     restricted = system.rows.linear or near.mode.coef_shift < _FAR
-    objective = Objective(system, restricted, nodes, adjusted=True)
+    objective = Objective(system, restricted, nodes, adjusted=True, mode=near.objective.mode)
     of_rho = slice(len(system.directions), len(system.directions) + len(near.rho))
     margin = 1 / (
         3 + np.abs(near.model[1][of_rho]) + np.sqrt(np.abs(near.model[2].diagonal()[of_rho]))

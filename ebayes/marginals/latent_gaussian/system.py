@@ -1,20 +1,25 @@
 """The rows of Z and X, in the form that the sparse algebra takes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ebayes.data import limits
 from ebayes.data.codes import crossed, first_rows
-from ebayes.data.errors import listing
-from ebayes.marginals.latent_gaussian.precision import Markov, Precision
+from ebayes.marginals.latent_gaussian.algebra import Algebra, choose_algebra
+from ebayes.marginals.latent_gaussian.precision import Markov
 from ebayes.marginals.latent_gaussian.rows import RecordRows, RowModel
-from ebayes.numerics import cholesky, tall
+from ebayes.numerics import tall
 from ebayes.numerics.arrays import Array, matrix_root
-from ebayes.numerics.constrained import MOST_ENTRIES, ConstrainedFactor, Elimination
 from ebayes.terms.design import Design
 from ebayes.terms.placed import Mix
+
+
+class Units(NamedTuple):
+    scale: float
+    phi_unit: float
+    whiten: Array
 
 
 class System:
@@ -33,8 +38,12 @@ class System:
         scale: float,
         laplace: bool = False,
         shared: Mix | None = None,
+        units: Units | None = None,
     ) -> None:
-        """`scale` is a large variance of η. With `laplace`, no row is integrated by quadrature."""
+        """`scale` is a large variance of η. With `laplace`, no row is integrated by quadrature.
+
+        Any `units` are those of another system, with which this one is to be summed.
+        """
         self.levels, self.rows, self.offset = design.levels, rows, design.offset
         widths = [len(level.names) for level in self.levels]
         columns = np.cumsum([0, *widths]).tolist()
@@ -45,8 +54,8 @@ class System:
         self.shared = slice(ends[-1], ends[-1] + (int(shared.effects.max()) + 1 if shared else 0))
         self.width, self.count = columns[-1], self.shared.stop
         self.size = self.count + design.size
-        self.scale, self.phi_unit = scale, scale * rows.unit
-        self.whiten = np.eye(self.width + 1) * np.sqrt(self.phi_unit)
+        own = Units(scale, scale * rows.unit, np.eye(self.width + 1) * np.sqrt(scale * rows.unit))
+        self.scale, self.phi_unit, self.whiten = units or own
         self.blocks = [slice(self.width, self.width + 1)] * rows.has_variance
         """Those of S that are free."""
         entries = [level.entries() for level in self.levels]
@@ -66,7 +75,8 @@ class System:
             of_term, slots = self.columns[term], slice(stop, stop := stop + index.shape[1])
             for block in level.blocks:
                 whole = slice(of_term.start + block.start, of_term.start + block.stop)
-                self.whiten[whole, whole] = _whitening(level.values[:, block]) * np.sqrt(scale)
+                if units is None:
+                    self.whiten[whole, whole] = _whitening(level.values[:, block]) * np.sqrt(scale)
                 self.blocks.append(whole)
             self.index[:, slots] = self.effects[term].start + index
             whiten = self.whiten[of_term, of_term]
@@ -82,15 +92,11 @@ class System:
         )
         self.has_noise = rows.has_noise
         self.markov = markov = Markov(self.levels, self.effects, self.shared)
-        if markov.fields:
-            own_rows = self.work.index, markov.pairs, markov.constraints
-            self.plan = Elimination(*own_rows, self.size, design.size)
-            self.pattern = self.plan.pattern
-        else:
-            first = self.effects[0].stop if self.levels else 0
-            self.pattern = cholesky.Pattern(
-                self.work.index, self.size, first, design.size, MOST_ENTRIES
-            )
+        kept = design.kept.get("algebra")
+        if kept is None or shared or not np.array_equal(kept.index, self.work.index):
+            design.kept["algebra"] = kept = choose_algebra(self)
+        self.algebra: Algebra = kept
+        self.pattern, self.work = kept.pattern, replace(self.work, index=kept.index)
         floor = 1e-5 if rows.linear else 3e-3  # a density with a huge shape loses its digits
         self.least_noise = (
             floor if markov.fields and self.has_noise and not rows.may_vanish else 0.0
@@ -98,19 +104,10 @@ class System:
         """A field can follow every record, and the noise's whitened sd then stops here."""
         self.crossed = self.pattern.size - self.pattern.head - design.size
         """So many effects are in the dense part of the factor."""
-        crossed = f"effects that are crossed ({listing(level.key for level in self.levels)})"
-        cure = (
-            "Drop a grouping term or its slopes, merge small groups, or split the data with `by=`."
-        )
-        limits.check("`mean=`", self.crossed, limits.CROSSED_EFFECTS, crossed, cure)
 
-    def factor(
-        self, t: Array, weight: Array, precision: Precision, of_coef: Array | None = None
-    ) -> cholesky.Factor | ConstrainedFactor:
-        """That of Q + T′WT, with any prior precision of the coefficients."""
-        if self.markov.fields:
-            return ConstrainedFactor(self.plan, t, weight, precision.entries, of_coef)
-        return cholesky.Factor(self.pattern, self.work.index, t, weight, self.count, last=of_coef)
+    @property
+    def units(self) -> Units:
+        return Units(self.scale, self.phi_unit, self.whiten)
 
     def _condensed(self) -> "Work | None":
         """Records in the same groups count only through their cross-products."""
