@@ -62,6 +62,7 @@ accuracy: $(VENV)/.has-base
 	$(BIN)/python -m benchmarks.error_coverage
 	$(BIN)/python -m benchmarks.diagnosis
 	$(BIN)/python -m benchmarks.imported_coverage
+	$(BIN)/python -m benchmarks.discoveries
 
 docs: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 tests/docs

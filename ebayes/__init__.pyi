@@ -4,6 +4,7 @@ from .core.result import Fit
 from .data.errors import InputError
 from .decisions.budget import allocate
 from .decisions.ranks import rank
+from .decisions.sharing import sharing
 from .decisions.thresholds import control_limits, threshold
 from .evaluation.backtest import Backtest, backtest
 from .evaluation.calibration import calibrate
@@ -52,7 +53,7 @@ from .report.study_plots import (
     plot_stein_risk,
 )
 from .report.unit_plots import plot_intervals, plot_residuals, plot_shrinkage
-from .report.vector_plots import plot_correlation, plot_pair
+from .report.vector_plots import plot_correlation, plot_pair, plot_sharing
 from .stein.targets import Target
 from .terms.term import Term
 
@@ -110,6 +111,7 @@ __all__ = [
     "plot_ranks",
     "plot_residuals",
     "plot_risk",
+    "plot_sharing",
     "plot_shrinkage",
     "plot_simulation",
     "plot_stein_risk",
@@ -124,6 +126,7 @@ __all__ = [
     "residuals",
     "risk_curves",
     "sample",
+    "sharing",
     "simulate",
     "standardize",
     "stein_risk",

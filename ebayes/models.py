@@ -12,10 +12,12 @@ from ebayes.core.likelihood import Likelihood
 from ebayes.core.model import Model
 from ebayes.core.priors import Prior
 from ebayes.core.reading import add_notes, read_model
+from ebayes.core.result import Fit
 from ebayes.data.errors import InputError, check_choice
 from ebayes.data.formula import has_levels, has_offset, is_formula
 from ebayes.data.partitions import Partitions, as_partitions, is_partitioned
 from ebayes.data.summary import unnamed_columns
+from ebayes.fitting.earlier import under
 from ebayes.fitting.options import checked
 from ebayes.likelihoods.binomial import BinomialLikelihood
 from ebayes.likelihoods.normal import NormalLikelihood
@@ -39,11 +41,14 @@ class Described(Model):
         unit: Any = None,
         by: Any = None,
         mean: Any = "~ 1",
-        prior: str | Prior[Any] | None = None,
+        prior: str | Prior[Any] | Fit | None = None,
     ) -> None:
         """`data` may also be a model of that likelihood, which this one then becomes."""
         given = {**columns, "mean": mean, "unit": unit, "by": by}
+        earlier, prior = (prior, None) if isinstance(prior, Fit) else (None, prior)
         if is_partitioned(data):
+            if earlier is not None:
+                raise InputError("A fit as `prior=` takes units in memory. Give a part at a time.")
             if has_offset(mean) and not has_levels(mean) and by is None:
                 raise InputError(
                     "Offsets in `mean=` need all the rows at once. Load them, or give `by=`."
@@ -66,7 +71,10 @@ class Described(Model):
             if unasked and data.design.levels and (is_single or data.prior.is_mixture):
                 data = data.with_prior(NoSpread())
             join(data)  # which refuses data that do not go with the prior
-        super().__init__(data.likelihood, data.prior, data.design, data.formula, data.reusable)
+        if earlier is not None:
+            data = under(data, earlier)
+        self.earlier, parts = data.earlier, (data.likelihood, data.prior, data.design, data.formula)
+        super().__init__(*parts, data.reusable, data.spread_design)
 
 
 class Normal(Described):
@@ -114,6 +122,10 @@ class Normal(Described):
     prior
         The prior's shape: `normal`; `point-normal` or `point-laplace` if most units are at the
         mean; `student-t` for heavy tails; `scale-mixture` for any symmetric hump; `npmle` for any.
+        Or an earlier fit, whose prior these units then get unchanged.
+    null
+        `empirical` takes the z-scores of units without an effect to be normal with the mean and
+        the sd that the central ones show, and not with 0 and 1.
     """
 
     kind = NormalLikelihood
@@ -138,7 +150,8 @@ class Normal(Described):
         mean: Any = "~ 1",
         neighbours: Any = None,
         spread: str | float | None = None,
-        prior: str | None = None,
+        prior: str | Fit | None = None,
+        null: str | None = None,
     ) -> None:
         if cov is not None and any(v is not None for v in (se, var, lower, sd, by)):
             raise InputError(
@@ -151,6 +164,7 @@ class Normal(Described):
             "confidence": confidence,
             "log": log,
             **_of_prior(spread, neighbours),
+            **({} if null is None else {"null": null}),
         }
         df, errors["n"], notes = unnamed_columns(data, se, df, n)
         if isinstance(df, str) or np.ndim(df):
@@ -214,7 +228,7 @@ class Binomial(Described):
         mean: Any = "~ 1",
         neighbours: Any = None,
         spread: str | float | None = None,
-        prior: str | None = None,
+        prior: str | Fit | None = None,
     ) -> None:
         columns = {"successes": successes, "proportion": proportion, "trials": trials}
         options = {"per": per, **_of_prior(spread, neighbours)}
@@ -261,7 +275,7 @@ class Poisson(Described):
         mean: Any = "~ 1",
         neighbours: Any = None,
         spread: str | float | None = None,
-        prior: str | None = None,
+        prior: str | Fit | None = None,
     ) -> None:
         columns = {"counts": counts, "rate": rate, "exposure": exposure}
         options = {
@@ -289,7 +303,13 @@ class MultiNormal(Described):
         The column that names each long-form row's category; otherwise the K names.
     mean
         A formula in the units' covariates, fitted for each category; or known values.
-    lower, upper, confidence, sd, n, log, data, unit, by, prior
+    prior
+        `normal`; or `mixture`, of covariance patterns, if most effects are zero or differ in which
+        categories they touch. Or an earlier fit.
+    error_correlation
+        With `se`: the K × K correlation of each unit's errors; or `estimate`, to take it from the
+        units that look null.
+    lower, upper, confidence, sd, n, log, data, unit, by
         As for `Normal`.
     """
 
@@ -313,11 +333,13 @@ class MultiNormal(Described):
         category: Any = None,
         by: Any = None,
         mean: Any = "~ 1",
-        prior: str | None = None,
+        prior: str | Fit | None = None,
+        error_correlation: Any = None,
     ) -> None:
         errors = {"se": se, "var": var, "lower": lower, "upper": upper, "sd": sd, "n": n}
         columns = {"y": y, "cov": cov, **errors}
         options = {"category": category, "confidence": confidence, "log": log}
+        options |= {} if error_correlation is None else {"error_correlation": error_correlation}
         super().__init__(columns, options, data=data, unit=unit, by=by, mean=mean, prior=prior)
 
 
@@ -356,7 +378,7 @@ class MultiBinomial(Described):
         category: Any = None,
         by: Any = None,
         mean: Any = "~ 1",
-        prior: str | None = None,
+        prior: str | Fit | None = None,
     ) -> None:
         columns = {"successes": successes, "proportion": proportion, "trials": trials}
         options = {"category": category, "per": per}

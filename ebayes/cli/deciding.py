@@ -47,21 +47,24 @@ def threshold(
     file: File,
     above: Annotated[str | None, typer.Option(metavar="T", help="A number or a column.")] = None,
     below: Annotated[str | None, typer.Option(metavar="T", help="The same, for low units.")] = None,
+    beyond: Annotated[str | None, typer.Option(metavar="T", help="Or on either side.")] = None,
     false_alarms: Annotated[
         float, typer.Option(metavar="SHARE", help="The expected share of them to allow.")
     ] = 0.05,
     **given: Any,
 ) -> None:
     """Which units are past a threshold, with few false alarms? The plot is a funnel, or maps."""
-    with job(file, {**given, "above": above, "below": below}) as work:
-        if (above is None) == (below is None):
-            raise eb.InputError("Give the threshold as either `above=` or `below=`.")
+    sides = {"above": above, "below": below, "both": beyond}
+    with job(file, {**given, "above": above, "below": below, "beyond": beyond}) as work:
+        if len(chosen := [(k, text) for k, text in sides.items() if text is not None]) != 1:
+            raise eb.InputError("Give the threshold as either `above=` or `below=`, or `beyond=`.")
+        ((side, text),) = chosen
         if work.study.partitioned:
-            parts.threshold(work, above or below or "", above is None, false_alarms)
+            parts.threshold(work, text, side, false_alarms)
             return
         fit = at_level(whole := work.study.fitted(), of := given["of"])
-        value = number_or_text(above or below or "", fit.model.rows.frame)
-        table = eb.threshold(fit, value, below=above is None, false_alarms=false_alarms)
+        value = number_or_text(text, fit.model.rows.frame)
+        table = eb.threshold(fit, value, side=side, false_alarms=false_alarms)
         if (
             has_outlines(whole)
             and isinstance(value, float)
@@ -71,6 +74,26 @@ def threshold(
         else:
             work.plot(lambda: eb.plot_funnel(fit))
         work.deliver_table("units", table, fit)
+
+
+@app.command(
+    epilog=examples("sharing periodontal --plot sharing.png", "sharing saved.nc --factor 0")
+)
+@flags(Data=DATA, Method=FITTED, Output={**OUTPUT, **PLOT})
+def sharing(
+    file: File,
+    factor: Annotated[
+        float, typer.Option(metavar="X", help="The least that one effect may be of the other.")
+    ] = 0.5,
+    **given: Any,
+) -> None:
+    """For vectors: which categories share their effects?"""
+    with job(file, given) as work:
+        table = eb.sharing(fit := work.study.fitted(), factor=factor)
+        work.plot(lambda: eb.plot_sharing(table))
+        shown = table.reset_index().rename(columns=str)
+        shown.attrs = table.attrs
+        work.deliver_table("sharing", shown, fit)
 
 
 @app.command(epilog=examples("limits pumps --size 10 --level 0.99"))

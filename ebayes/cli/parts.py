@@ -22,10 +22,10 @@ def rank(work: Job, top: int, lowest: bool) -> None:
     work.deliver_table("units", eb.rank(result, top, lowest=lowest, **work.options("seed")), result)
 
 
-def threshold(work: Job, text: str, below: bool, false_alarms: float) -> None:
+def threshold(work: Job, text: str, side: str, false_alarms: float) -> None:
     result = _fitted(work, whole_table=True)
     value = number_or_text(text, result.head.model.rows.frame)
-    table = eb.threshold(result, value, below=below, false_alarms=false_alarms)
+    table = eb.threshold(result, value, side=side, false_alarms=false_alarms)
     _deliver(work, result, table, display.paragraph(table.attrs["summary"]))
 
 

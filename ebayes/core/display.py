@@ -89,6 +89,12 @@ def describe(values: Mapping[Any, Any]) -> str:
             parts += [f"{printable(key)} ({_level(level)})" for key, level in value.items()]
         elif name == "categories":
             parts.append(f"categories [{', '.join(map(printable, value))}]")
+        elif name == "null":
+            parts.append(f"null (mean {number(value['mean'])}, sd {number(value['sd'])})")
+        elif name == "patterns":
+            shares = sorted(((own["share"], key) for key, own in value.items()), reverse=True)
+            listed = ", ".join(f"{printable(key)} {share:.1%}" for share, key in shares[:SHOWN])
+            parts.append(f"patterns ({listed})")
         elif name == "weights":
             parts.append(f"components {len(value)}")
         elif name in ("sd", "cuts"):

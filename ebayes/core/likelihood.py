@@ -211,6 +211,16 @@ class Likelihood(ABC):
             usable = usable & (events >= 10)
         return np.asarray(2 * ndtri((1 + level) / 2) * np.where(usable, self.se, np.inf))
 
+    @classmethod
+    def learn(cls, rows: Rows, options: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The options, with whatever they leave to be estimated once, from all the rows."""
+        return options
+
+    @classmethod
+    def as_learnt(cls, rows: Rows, options: Mapping[str, Any]) -> Rows:
+        """Rows as they were given, changed by what has been learnt."""
+        return rows
+
     def on(self, rows: Rows) -> Self:
         return type(self)(rows, self.options)
 

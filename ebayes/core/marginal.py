@@ -6,7 +6,7 @@ from typing import Any, Generic
 import numpy as np
 
 from ebayes.core.distributions import Distribution
-from ebayes.core.hyperprior import Hyperprior
+from ebayes.core.hyperprior import TREND_SD, Hyperprior
 from ebayes.core.model import Model
 from ebayes.core.priors import P
 from ebayes.data.rows import Rows
@@ -55,6 +55,13 @@ class Marginal(ABC, Generic[P]):
     @abstractmethod
     def hyperprior(self, choice: Any) -> Hyperprior:
         """The user's choice, scaled to the data; refused if the posterior would be improper."""
+
+    def log_hyperprior(self, hyperprior: Hyperprior, priors: P) -> Array:
+        """Its density at each prior, up to a constant."""
+        density = hyperprior.log_density_of_sds(hyperprior.sds(priors)).sum(axis=1)
+        density -= ((priors.trends / TREND_SD) ** 2).sum(axis=1) / 2
+        of_coef = hyperprior.log_density_of_coef(priors.coef, self.model.design.to_coef)
+        return np.asarray(density + of_coef.get("coef", 0))
 
     def variance_of(self, spread: Array) -> Array:
         """The variance that `rescaled` turns into this spread."""

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,15 @@ from ebayes.data.rows import Rows
 from ebayes.data.spread import SpreadDesign, spread_design
 from ebayes.numerics.arrays import ALL, Array, Positions, Selection
 from ebayes.terms.design import Design, fixed_design, formula_design, known_design
+
+
+class Earlier(NamedTuple):
+    """What is kept of a fit whose prior serves other units."""
+
+    model: "Model"
+    posterior: Any
+    prior: Mapping[Any, Any]
+    method: str
 
 
 class Model:
@@ -31,6 +40,8 @@ class Model:
     """Set if the rows are also among the effects, under this name."""
     source: Any = None
     """If so, what is known of that."""
+    earlier: Earlier | None = None
+    """If its prior is not to be fitted, the fit that has it."""
     partitions: Partitions | None = None
     """If the data are not in memory, they are here, and the model has only `name` and `grouped`."""
 
@@ -262,6 +273,14 @@ def refuse_imported(model: Model, use: str) -> None:
         raise InputError(
             f"{use} does not apply to a model from PyMC, since it needs a likelihood and a prior "
             "that ebayes knows. Describe the data with eb.Normal or another of its models."
+        )
+
+
+def refuse_earlier(model: Model, use: str) -> None:
+    if model.earlier is not None:
+        raise InputError(
+            f"{use} needs a prior that is fitted to these units, but `prior=` is an earlier fit. "
+            "Leave that out, or use the earlier fit itself."
         )
 
 

@@ -99,6 +99,13 @@ class Hierarchical(Posterior):
         ((_, marginal, prior),) = self.plug_in()
         return np.array(marginal.population(prior).mean[0])
 
+    def about_spike(self, values: Array) -> Array | None:
+        """The chances of lying above and below a point mass that may well be at these values.
+
+        They are NaN for a unit whose value is clear of any, and None if that is so of all.
+        """
+        return None
+
     def levels(self) -> dict[str, Level]:
         """Those of its grouping terms, if it has any."""
         return {}

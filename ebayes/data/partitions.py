@@ -50,10 +50,10 @@ class Partitions:
 
     def __post_init__(self) -> None:
         known = np.all(self.arguments.get("df", np.inf) == np.inf)
-        if self.vectors or not known or self.arguments.keys() & {"cov", "spread"}:
+        if self.vectors or not known or self.arguments.keys() & {"cov", "spread", "null"}:
             raise InputError(
                 "Partitioned data need one value a unit, with independent, known errors. "
-                "For vectors, `cov=`, `df=` or `spread=`, load the data."
+                "For vectors, `cov=`, `df=`, `null=` or `spread=`, load the data."
             )
         for name, value in self.arguments.items():
             if not (names_columns(value) or np.isscalar(value) or name == "prior"):

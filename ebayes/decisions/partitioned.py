@@ -18,6 +18,11 @@ _BINS = 1 << 14
 _LONGEST = 100_000
 
 
+def chance_of_alarm(table: pd.DataFrame, side: str) -> Array:
+    """That each unit, if it were flagged, would be a false one."""
+    return np.asarray(table["lfsr"] if side == "both" else 1 - table[f"p_{side}"], float)
+
+
 def flagged(
     fit: PartitionedFit, chances: Callable[[Fit], pd.DataFrame], side: str, rate: float
 ) -> tuple[Any, int, float, int]:
@@ -28,7 +33,7 @@ def flagged(
     """
 
     def wrong(table: pd.DataFrame) -> tuple[Array, Positions]:
-        chance = 1 - table[side].to_numpy()
+        chance = chance_of_alarm(table, side)
         return chance, np.minimum(chance * _BINS, _BINS - 1).astype(np.intp)
 
     def histogram(piece: Fit) -> Array:
@@ -53,9 +58,12 @@ def flagged(
     def with_flags(piece: Fit) -> pd.DataFrame:
         chance, bins = wrong(table := chances(piece))
         tied = (chance == worst) & (piece.model.rows.frame.index <= row)
+        if side == "both":  # to the nearest bin
+            table = table.assign(s_value=(totals / np.maximum(counts, 1))[bins])
         return table.assign(flagged=(bins < last) | (chance < worst) | tied)
 
-    table = fit.pieces.frame(with_flags, p_above=float, p_below=float, lfsr=float, flagged=bool)
+    added = ["p_above", "p_below", "lfsr", *(["s_value"] if side == "both" else [])]
+    table = fit.pieces.frame(with_flags, **dict.fromkeys(added, float), flagged=bool)
     count += len(close)
     return table, count, float(total + close.sum()) / max(count, 1), max(count - int(clear[-1]), 0)
 

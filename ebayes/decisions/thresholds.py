@@ -12,17 +12,32 @@ from scipy.special import ndtri
 from ebayes.core.progress import shows
 from ebayes.core.result import Fit, check_fit
 from ebayes.core.tables import annotated
-from ebayes.data.errors import InputError, check_share, check_switch, counted, generator
+from ebayes.data.errors import (
+    InputError,
+    check_choice,
+    check_share,
+    check_switch,
+    counted,
+    generator,
+)
 from ebayes.decisions import partitioned
 from ebayes.fitting.pieces import PartitionedFit
 from ebayes.fitting.spikes import spike_at
-from ebayes.numerics.arrays import Seed, blocks
+from ebayes.numerics.arrays import Array, Seed, blocks
 from ebayes.posteriors.reconciled import at_level
+
+_SIDES = {"above": "above", "below": "below", "both": "above or below"}
 
 
 @shows("Flagging")
 def threshold(
-    fit: Fit, value: Any, *, of: str | None = None, below: bool = False, false_alarms: float = 0.05
+    fit: Fit,
+    value: Any,
+    *,
+    of: str | None = None,
+    below: bool = False,
+    side: str | None = None,
+    false_alarms: float = 0.05,
 ) -> pd.DataFrame:
     """The fit's table, with each unit's chance of being past a threshold.
 
@@ -35,6 +50,9 @@ def threshold(
         The threshold is then one for their effects.
     below
         Flag units that are below it, not above.
+    side
+        `above`, `below` or `both`. With `both`, a unit is flagged for its likelier side, and is a
+        false alarm if it is not truly on that side.
     false_alarms
         The largest expected share of flagged units that are not past it. That is a share of the
         whole list, so sure units make room for doubtful ones: a unit can be flagged although its
@@ -44,28 +62,33 @@ def threshold(
     -------
     The columns `p_above` and `p_below`; `lfsr`, the local false sign rate, which is the chance
     that the likelier side is wrong; and `flagged`, the longest list that keeps to that share.
-    For partitioned data, the table is a Dask DataFrame.
+    With `both`, `s_value` is the expected share of false signs in the shortest list that has the
+    unit. For partitioned data, the table is a Dask DataFrame.
     """
     rate = check_share("false_alarms", false_alarms, 0.05)
-    side = "p_below" if check_switch("below", below) else "p_above"
+    if check_switch("below", below) and side not in (None, "below"):
+        raise InputError(f"`below=` does not go with `side=` {side}. Leave one of them out.")
+    side = check_choice("side", side or ("below" if below else "above"), _SIDES, "`side=`")
     if isinstance(fit, PartitionedFit) and of is None:
         if not np.isscalar(value):
             raise InputError("`value=` holds values. For partitioned data, name a column.")
         chances = partial(_chances, value)
         table, count, expected, doubtful = partitioned.flagged(fit, chances, side, rate)
-        return _described(table, below, count, expected, doubtful=doubtful)
+        return _described(table, side, count, expected, doubtful=doubtful)
     level = at_level(fit, of)
     table = _chances(value, level)
-    wrong = 1 - table[side].to_numpy()
+    wrong = partitioned.chance_of_alarm(table, side)
     order = np.argsort(wrong, kind="stable")
     share = np.cumsum(wrong[order]) / np.arange(1, len(order) + 1)
     count = int(np.sum(share <= rate))
     flagged = np.zeros(len(order), bool)
     flagged[order[:count]] = True
     expected = float(share[count - 1]) if count else 0.0
+    if side == "both":  # units that tie are listed together
+        table["s_value"] = share[np.searchsorted(wrong[order], wrong, "right") - 1]
     notes = _spike_notes(level, value, table) if count else []
     doubtful = int(np.sum(flagged & (wrong > (1 - fit.level) / 2)))
-    return _described(table.assign(flagged=flagged), below, count, expected, notes, doubtful)
+    return _described(table.assign(flagged=flagged), side, count, expected, notes, doubtful)
 
 
 def _spike_notes(fit: Fit, value: Any, table: pd.DataFrame) -> list[str]:
@@ -84,23 +107,35 @@ def _spike_notes(fit: Fit, value: Any, table: pd.DataFrame) -> list[str]:
     ]
 
 
+def sides(fit: Fit, at: Array) -> Array:
+    """The chances of lying above these values, and below them.
+
+    A fitted spike lands a hair to one side of its true place. Its units are on neither side.
+    """
+    posterior = fit.internal.posterior
+    chances = posterior.about_spike(at)
+    if chances is None or np.isnan(chances).any():
+        plain = np.array([1 - posterior.cdf(at), posterior.cdf(np.nextafter(at, -np.inf))])
+        chances = plain if chances is None else np.where(np.isnan(chances), plain, chances)
+    return np.clip(chances, 0, 1)
+
+
 def _chances(value: Any, fit: Fit) -> pd.DataFrame:
-    rows, cdf = fit.model.rows, fit.internal.posterior.cdf
-    at = fit.model.from_reported(rows, "value", rows.finite("value", value))
-    above, under = np.clip([1 - cdf(at), cdf(np.nextafter(at, -np.inf))], 0, 1)
+    rows = fit.model.rows
+    above, under = sides(fit, fit.model.from_reported(rows, "value", rows.finite("value", value)))
     return fit.to_frame().assign(p_above=above, p_below=under, lfsr=1 - np.maximum(above, under))
 
 
 def _described(
     table: pd.DataFrame,
-    below: bool,
+    side: str,
     count: int,
     expected: float,
     notes: Sequence[str] = (),
     doubtful: int = 0,
 ) -> pd.DataFrame:
     summary = (
-        f"Flagged as {'below' if below else 'above'} the threshold: {counted(count, 'unit')}, of "
+        f"Flagged as {_SIDES[side]} the threshold: {counted(count, 'unit')}, of "
         f"which {expected:.1%} are expected to be false alarms."
     )
     if doubtful:

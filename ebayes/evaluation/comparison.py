@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ebayes.core import display
-from ebayes.core.model import Model, check_model
+from ebayes.core.model import Model, check_model, refuse_earlier
 from ebayes.core.progress import shows
 from ebayes.core.result import Fit, FrozenDict, frozen
 from ebayes.data.errors import InputError, check_choice, generator
@@ -125,6 +125,7 @@ def compare(
         As for `fit` and `sample`.
     """
     check_model(model)
+    refuse_earlier(model, "compare")
     check_choice("way to do full Bayes", full, FULL)
     seed = int(generator(None).integers(1 << 31)) if seed is None else seed
     served, rng = pairing(model), generator(seed)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ebayes.core.marginal import Marginal
-from ebayes.core.model import Model, without_units
+from ebayes.core.model import Model, refuse_earlier, without_units
 from ebayes.core.progress import shows
 from ebayes.core.result import Fit, check_fit, label_columns
 from ebayes.core.tables import annotated
@@ -37,6 +37,7 @@ def influence(
     which stays finite at complete pooling.
     """
     check_fit(fit, "influence")
+    refuse_earlier(fit.model, "influence")
     workers, rng, tables, notes = Workers(jobs, client, progress), generator(seed), [], []
     labels, width = label_columns(fit.model.rows), fit.model.rows.width
     for group, (at, model, values) in _own_priors(fit).items():
@@ -87,6 +88,7 @@ def prior_errors(
     has no independent groups, and gets the bootstrap.
     """
     check_fit(fit, "prior_errors")
+    refuse_earlier(fit.model, "prior_errors")
     check_choice("error", error, ("jackknife", "bootstrap"))
     workers, rng, tables, lost = Workers(jobs, client, progress), generator(seed), [], 0
     for group, (_, model, values) in _own_priors(fit).items():

@@ -10,7 +10,6 @@ from ebayes.data.rows import split
 from ebayes.evaluation.selection import cross_validate
 from ebayes.fitting.fit import fit
 from ebayes.marginals.registry import join, priors_for
-from ebayes.priors.grid import Npmle
 
 LEAST_UNITS, MOST_UNITS, FOLDS = 30, 5000, 5
 DECISIVE = 10.0
@@ -20,16 +19,17 @@ DECISIVE = 10.0
 def rivals(model: Model, rng: np.random.Generator) -> dict[str, Fit]:
     """The model under each prior that it can take; for groups, the largest. Its own is first."""
     at = max(split(model.rows).values(), key=lambda at: model.informative[at].sum())
-    at = at[model.informative[at]]
+    width = model.rows.width  # a vector's cells stay together
+    units = at[::width][model.informative[at].reshape(-1, width).any(axis=1)]
     priors = {prior.name: prior for prior in (model.prior, *priors_for(type(model.likelihood)))}
-    if len(at) < LEAST_UNITS or len(priors) < 2 or "spread" in model.likelihood.options:
+    if len(units) < LEAST_UNITS or len(priors) < 2 or "spread" in model.likelihood.options:
         return {}
     try:
-        # This refuses correlated, estimated and exact errors, which only the normal prior takes.
-        join(model.with_prior(Npmle()))
-        part = model.take(
-            at if len(at) <= MOST_UNITS else np.sort(rng.choice(at, MOST_UNITS, False))
-        )
+        # This refuses correlated and exact errors, which only the normal prior takes.
+        join(model.with_prior(priors_for(type(model.likelihood))[-1]))
+        if len(units) > MOST_UNITS:
+            units = np.sort(rng.choice(units, MOST_UNITS, False))
+        part = model.take((units[:, None] + np.arange(width)).ravel())
         return {k: fit(part.with_prior(prior), interval="plug-in") for k, prior in priors.items()}
     except InputError:
         return {}

@@ -8,6 +8,7 @@ from ebayes.core.model import Model, check_model
 from ebayes.core.progress import shows
 from ebayes.core.result import Fit, assemble
 from ebayes.core.workers import Workers
+from ebayes.fitting.earlier import under
 from ebayes.fitting.partitions import fit_partitions
 from ebayes.fitting.plan import make_plan
 from ebayes.numerics.arrays import Seed
@@ -53,7 +54,8 @@ def fit(
     jobs, client
         Fit groups, resamples or partitions in so many local processes, or on a Dask client.
     options
-        The method's own, such as `positive_part=False` for `james-stein`.
+        `prior=` takes an earlier fit, whose prior these units then get unchanged. Any others are
+        the method's own, such as `positive_part=False` for `james-stein`.
     """
     given = {"level": level, "interval": interval, "hyperprior": hyperprior, **options}
     planner = partial(make_plan, method, resamples, given)
@@ -61,6 +63,8 @@ def fit(
     if isinstance(model, Model) and model.partitions is not None:
         return fit_partitions(model, planner, seed, workers)
     check_model(model)
+    if (earlier := given.pop("prior", None)) is not None:
+        model = under(model, earlier)
     if isinstance(model, ImportedModel):
         from ebayes.fitting.imported import fit_imported  # which takes a while to load
 

@@ -68,7 +68,13 @@ DATA: Options = {
         "NAME",
         "In place of normal, beta or gamma: npmle; for estimates also point-normal, point-laplace, "
         "student-t or scale-mixture; for counts logit-normal or log-normal; "
-        "with grouping terms none.",
+        "with grouping terms none; for vectors mixture. Or a saved fit, whose prior is then used.",
+    ),
+    "null": (str, "KIND", "empirical: take the errors' centre and scale from the central units."),
+    "error_correlation": (
+        str,
+        "FILE",
+        "For vectors: that of each unit's errors, as a square table; or estimate.",
     ),
 }
 READING: Options = {

@@ -13,8 +13,10 @@ from ebayes.data.alignment import in_order
 from ebayes.data.errors import InputError, check_choice
 from ebayes.data.rows import labellings
 from ebayes.fitting.bootstrap import Solve, bootstrapped
+from ebayes.fitting.earlier import solve_under_earlier
 from ebayes.fitting.groups import solve_by_group
 from ebayes.fitting.options import checked
+from ebayes.likelihoods.nulls import LEARNT
 from ebayes.marginals.normal_normal.methods import with_robust_intervals
 from ebayes.marginals.registry import for_method, join, pairing
 from ebayes.numerics.arrays import Seed
@@ -39,6 +41,8 @@ class Plan:
     def run(
         self, seed: Seed, workers: Workers = SERIAL, together: Solution | Exception | None = None
     ) -> Solution:
+        if self.model.earlier is not None:
+            return self.solve(self.model, seed)
         in_bulk = None if self.plain is None else self.plain.for_groups
         at_once = None if in_bulk is None else partial(in_bulk, self.model, self.settings)
         solution = solve_by_group(self.model, self.solve, seed, workers, at_once, together)[0]
@@ -55,6 +59,11 @@ def make_plan(
     is_refit: bool = False,
 ) -> Plan:
     """`given` holds `level`, `interval`, `hyperprior` and the method's own options."""
+    if (earlier := model.earlier) is not None:
+        if method not in (None, earlier.method) or given.keys() - set(_SHARED):
+            raise InputError("`prior=` is a fit, so there is none to fit. Leave out `method=`.")
+        settings = Settings(checked({"level": given["level"]})["level"])
+        return Plan(model, earlier.method, settings, solve_under_earlier, dict(given), (), None)
     methods = pairing(model).methods
     name = next(iter(methods)) if method is None else method
     prior = f" with the prior {model.prior.name}" * (not model.prior.conjugate)
@@ -80,6 +89,8 @@ def make_plan(
             "Robust intervals are for Normal with the normal prior, and without `spread=`. "
             "Change `interval=`."
         )
+    if interval == "bootstrap" and model.prior.is_mixture and model.rows.width > 1:
+        raise InputError("Resamples would each learn other patterns. Leave out `interval=`.")
     if interval == "bootstrap":
         count = checked({"resamples": resamples})["resamples"]
         solve = partial(bootstrapped, solve, count, SERIAL if model.grouped else workers)
@@ -120,7 +131,10 @@ def _solve(
 
 
 def with_data_figures(solution: Solution, model: Model) -> Solution:
-    """With the prior of any estimated errors, which is the same under every method."""
+    """With what was learnt of the errors, which is the same under every method."""
+    options = model.likelihood.options
+    if learnt := {key: options[key] for key in LEARNT & options.keys()}:
+        solution = replace(solution, prior={**solution.prior, **learnt})
     if (variance_prior := model.likelihood.variance_prior) is None:
         return solution
     return replace(

@@ -7,7 +7,7 @@ from typing import Any
 
 from ebayes.bayes import compat
 from ebayes.core.marginal import Marginal
-from ebayes.core.model import Model, check_model
+from ebayes.core.model import Model, check_model, refuse_earlier
 from ebayes.core.progress import shows
 from ebayes.data.errors import InputError, check_choice
 from ebayes.data.rows import split
@@ -61,6 +61,7 @@ def twin_of(model: Model, hyperprior: Any) -> Any:
 
 
 def twin_on(marginal: Marginal[Any], hyperprior: Any) -> Any:
+    refuse_earlier(marginal.model, "Full Bayes")
     scaled = marginal.hyperprior(hyperprior)
     compat.load()
     folder, name = pairing(marginal.model).twin.split(":")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ebayes.core.model import Model, spreads
+from ebayes.core.model import Model, refuse_earlier, spreads
 from ebayes.core.priors import Priors
 from ebayes.core.result import Fit, check_fit
 from ebayes.data.errors import InputError
@@ -64,6 +64,7 @@ def fitted_part(fit: Fit, group: Hashable = None) -> tuple[Any, Any, Mapping[str
 
 def check_one_prior(fit: Fit, use: str) -> None:
     check_fit(fit, use)
+    refuse_earlier(fit.model, use)
     if fit.model.grouped:
         raise InputError(
             f"{use} needs one model for all the rows. Leave out `by=`, and put that column in the "
@@ -72,6 +73,7 @@ def check_one_prior(fit: Fit, use: str) -> None:
 
 
 def linear_of(fit: Fit, group: Hashable = None) -> Linear:
+    refuse_earlier(fit.model, "Inference on the coefficients")
     if fit.model.rows.categories is not None:
         raise InputError("Vectors have coefficients for each category. Read `fit.prior['coef']`.")
     marginal, point, prior = fitted_part(fit, group)

@@ -15,6 +15,8 @@ _SIDES = {"estimate": "", "lower": "_lower", "upper": "_upper"}
 def prior_tables(fit: Fit) -> list[pd.DataFrame]:
     """The coefficients, and then the variances and the like. None if a fit has no such tables."""
     model = fit.model
+    if model.earlier is not None:
+        return []
     if model.grouped or model.imported or model.partitions is not None or model.prior.is_mixture:
         return []
     try:

@@ -168,7 +168,7 @@ def build(
     )
     if "cov" in arguments and not is_vector(given):
         check_correlated(len(frame), f"{frame.attrs['source']}, `cov=`")  # before it is read
-        arguments["cov"] = _square(*covariance(), "unit" in arguments)
+        arguments["cov"] = square(*covariance(), "unit" in arguments)
     model: Model = family(**arguments, data=frame)
     model.reusable = {**model.reusable, **named}
     add_notes(model, notes)
@@ -257,7 +257,7 @@ def build_in_parts(given: Mapping[str, Any], folder: Path) -> Any:
     return family(**as_arguments(given, data.columns), data=data)
 
 
-def _square(table: Table, samples: float, by_label: bool) -> Any:
+def square(table: Table, samples: float, by_label: bool) -> Any:
     """A covariance, perhaps with labels in its first column, over its number of samples."""
     cells = table.cells
     rows = Rows(table.frame, cells.index, {}, source=table.frame.attrs["source"])

@@ -14,12 +14,13 @@ import numpy as np
 
 from ebayes.core.imported import Source
 from ebayes.core.likelihood import Likelihood
-from ebayes.core.model import Model, subset
+from ebayes.core.model import Earlier, Model, subset
 from ebayes.core.posterior import Hierarchical
 from ebayes.core.priors import Prior, Priors, TrendPriors
 from ebayes.data.errors import InputError
 from ebayes.data.kinds import Kind
 from ebayes.data.rows import Rows, split
+from ebayes.fitting.earlier import on_rows, posterior_of
 from ebayes.io import format_1
 from ebayes.io.format_1 import EarlierLimits
 from ebayes.likelihoods.families import SHIPPED
@@ -31,6 +32,9 @@ from ebayes.marginals.mixture.posterior import MixturePosterior
 from ebayes.marginals.normal_normal.many_groups import Deferred
 from ebayes.marginals.normal_normal.rules import Relative, RulePosterior, with_relative, with_target
 from ebayes.marginals.normal_normal.spline import Curve
+from ebayes.marginals.patterns.components import Components
+from ebayes.marginals.patterns.marginal import VectorMixture
+from ebayes.marginals.patterns.posterior import PatternPosterior
 from ebayes.marginals.registry import join, pairing, priors_for
 from ebayes.marginals.vector_normal.binomial import AnglePosterior
 from ebayes.marginals.vector_normal.methods import ApartPosterior
@@ -42,6 +46,7 @@ from ebayes.posteriors.reconciled import Reconciled, Wrapped
 from ebayes.priors.conjugate import VectorPriors
 from ebayes.priors.levels import LevelPriors
 from ebayes.priors.mixture import Mixtures
+from ebayes.priors.patterns import PatternPriors
 from ebayes.stein.rule import Limit
 
 _ROWS = ("frame", "labels", "columns", "groups", "source", "named", "categories")
@@ -52,6 +57,7 @@ _KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "priors": (Priors, _PRIOR),
     "trend priors": (TrendPriors, (*_PRIOR, "trend")),
     "vector priors": (VectorPriors, (*_PRIOR, "cov", "cov_errors", "cov_axes")),
+    "pattern priors": (PatternPriors, (*_PRIOR, "cov", "share", "stretch")),
     "mixtures": (Mixtures, (*_PRIOR, "share", "shift", "width", "values")),
     "level priors": (
         LevelPriors,
@@ -81,6 +87,14 @@ def _rows_state(rows: Rows) -> dict[str, Any]:
 
 
 def model_state(model: Model) -> dict[str, Any]:
+    if (earlier := model.earlier) is not None:
+        of_fit = {
+            "model": model_state(earlier.model),
+            "posterior": state_of(earlier.posterior),
+            "prior": earlier.prior,
+            "method": earlier.method,
+        }
+        return {"family": model.name, "rows": _rows_state(model.rows), "earlier fit": of_fit}
     if model.imported:
         source = {key: getattr(model.source, key) for key in _SOURCE}
         effects = {name: _rows_state(labels) for name, labels in model.source.effects.items()}
@@ -99,6 +113,11 @@ def model_state(model: Model) -> dict[str, Any]:
 
 
 def restore_model(state: Mapping[str, Any]) -> Model:
+    if (of_fit := state.get("earlier fit")) is not None:
+        model = restore_model(of_fit["model"])
+        posterior = restore_posterior(of_fit["posterior"], join(model), None)
+        rows = Rows(**state["rows"], kinds=model.rows.kinds, earlier=model.rows.earlier)
+        return on_rows(rows, Earlier(model, posterior, of_fit["prior"], of_fit["method"]))
     if state["family"] == "PyMC":
         effects = {name: Rows(**rows) for name, rows in state.get("effects", {}).items()}
         source = Source(**{key: state[key] for key in _SOURCE}, effects=effects)
@@ -219,6 +238,12 @@ def _restore_imported(state: Mapping[str, Any], model: Any) -> ImportedPosterior
 def restore_posterior(state: Mapping[str, Any], marginal: Any, target: Any) -> Hierarchical:
     if state["kind"] in ("levels", "averaged levels"):
         return _restore_levels(state, marginal.model)
+    if state["kind"] == "under earlier":
+        return posterior_of(marginal.model)
+    if state["kind"] == "patterns":
+        components = Components(**{k: tuple(v) for k, v in state["components"].items()})
+        marginal = _in_basis(VectorMixture(marginal.model, components), state)
+        return PatternPosterior(marginal, _restore(state["belief"]), _restore(state["point"]))
     (kind, keys), model = _KINDS[state["kind"]], marginal.model
     restore = partial(restore_posterior, target=target)
     if kind is ImportedPosterior:

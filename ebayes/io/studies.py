@@ -22,6 +22,7 @@ from ebayes.io.maps import read_map
 from ebayes.io.model_files import as_section, read_model_file
 from ebayes.io.roles import Roles
 from ebayes.io.tables import Table
+from ebayes.likelihoods.nulls import LEARNT
 from ebayes.marginals.registry import METHODS
 from ebayes.models import FAMILIES
 from ebayes.records.contrasts import contrast
@@ -132,6 +133,7 @@ class Study:
     def inputs(self) -> list[Path]:
         cov = None if building.is_vector(self.model) else self.model.get("cov")
         tables = [self.data if self._has_source else None, cov, self.model.get("neighbours")]
+        tables += map(self._file_of, ("prior", "error_correlation"))
         return [self.path, *(self._locate(table, "data")[0] for table in tables if table)]
 
     @property
@@ -155,7 +157,7 @@ class Study:
         return table
 
     def _read(self, path: Path, name: str | None, options: Any, numeric: tuple[Any, ...]) -> Table:
-        others = ("unit", "by", "category", "neighbours", "family", "link", "truncated")
+        others = {"unit", "by", "category", "neighbours", "family", "link", "truncated"} | LEARNT
         given_roles = {key: v for key, v in self.model.items() if key not in others}
         values = [
             *self.fit.values(),
@@ -210,7 +212,25 @@ class Study:
         given = dict(self.model)
         if "neighbours" in given:
             given["neighbours"] = read_map(*self._locate(given["neighbours"], "neighbours"))
+        if (path := self._file_of("prior")) is not None:
+            from ebayes.io.saved import load
+
+            given["prior"] = load(path)
+        if (path := self._file_of("error_correlation")) is not None:
+            matrix = tables.read(path, Roles(), None, header=1, totals="keep")
+            given["error_correlation"] = building.square(matrix, 1.0, True)
         return building.build(given, table, self._covariance)
+
+    def _file_of(self, key: str) -> Path | None:
+        """That of a key which takes either a word or a file."""
+        value = self.model.get(key)
+        if (
+            value is None
+            or not isinstance(value, str | Path)
+            or re.fullmatch(r"[\w-]+", str(value))
+        ):
+            return None
+        return self._locate(value, key)[0]
 
     def _locate(self, table: Any, section: str) -> tuple[Path, str | None]:
         """The file of a table, and its name in messages if that is not its path."""

@@ -10,9 +10,9 @@ from scipy.special import ndtri, stdtrit
 from ebayes.core.likelihood import Likelihood
 from ebayes.core.shared_errors import OWN, own_variance, shared_errors
 from ebayes.data import faint
-from ebayes.data.errors import InputError
+from ebayes.data.errors import InputError, check_choice
 from ebayes.data.rows import Rows
-from ebayes.likelihoods import ties
+from ebayes.likelihoods import nulls, ties
 from ebayes.likelihoods.errors import (
     CorrelatedErrors,
     Errors,
@@ -97,7 +97,7 @@ class Estimates(Likelihood):
 
 class NormalLikelihood(Estimates):
     name, arguments = "Normal", ("y", "se", "var")
-    extras = ("cov", "df", "confidence", "log", "spread", "neighbours")
+    extras = ("cov", "df", "confidence", "log", "spread", "neighbours", "null")
     alternatives = (*Estimates.alternatives, "df")
     equation, links = "yᵢ ~ Normal(θᵢ, seᵢ²)", ("identity", "log")
 
@@ -129,6 +129,28 @@ class NormalLikelihood(Estimates):
             "Fill in `df=`; inf means that the error is known.",
         )
         return translated
+
+    @classmethod
+    def learn(cls, rows: Rows, options: Mapping[str, Any]) -> Mapping[str, Any]:
+        if "null" not in options:
+            return options
+        check_choice("null", options["null"], ["empirical"], "`null=`")
+        if options["cov"] is not None or not rows.columns.keys() & {"se", "var"}:
+            raise InputError("`null=` needs independent errors. Give `se=` or `var=`.")
+        return {**options, "null": nulls.empirical_null(rows)}
+
+    @classmethod
+    def as_learnt(cls, rows: Rows, options: Mapping[str, Any]) -> Rows:
+        return nulls.under_null(rows, options["null"]) if "null" in options else rows
+
+    def notes(self) -> tuple[str, ...]:
+        if (null := self.options.get("null")) is None:
+            return super().notes()
+        return (
+            *super().notes(),
+            f"The empirical null has the mean {null['mean']:.2f} and the sd {null['sd']:.2f}. The "
+            "raw values and their errors are shown with those taken out.",
+        )
 
     def check(self, rows: Rows) -> None:
         (self.observed, y), df = read_estimates(rows), self.options.get("df")

@@ -1,11 +1,13 @@
 """Units that have an estimate, or a proportion, in each of several categories."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ebayes.data.covariances import checked_covariances
 from ebayes.data.rows import Rows
+from ebayes.likelihoods import nulls
 from ebayes.likelihoods.binomial import BinomialLikelihood
 from ebayes.likelihoods.cells import Cells
 from ebayes.likelihoods.errors import read_estimates, read_variances
@@ -18,9 +20,20 @@ _LAYOUT = ("unit", "by", "category")
 class MultiNormalLikelihood(Estimates):
     """Yᵢ ~ N(θᵢ, Dᵢ)."""
 
-    name, arguments, extras = "MultiNormal", ("y", "se", "var", "cov"), ("confidence", "log")
-    layout = _LAYOUT
+    name, arguments, layout = "MultiNormal", ("y", "se", "var", "cov"), _LAYOUT
+    extras = ("confidence", "log", "error_correlation")
     equation = "yᵢ ~ Normal(θᵢ, Dᵢ), for vectors whose errors have the covariance Dᵢ"
+
+    @classmethod
+    def learn(cls, rows: Rows, options: Mapping[str, Any]) -> Mapping[str, Any]:
+        if (given := options.get("error_correlation")) is None:
+            return options
+        return {**options, "error_correlation": nulls.error_correlation(rows, given)}
+
+    @classmethod
+    def as_learnt(cls, rows: Rows, options: Mapping[str, Any]) -> Rows:
+        related = options.get("error_correlation")
+        return rows if related is None else nulls.with_correlation(rows, related)
 
     def check(self, rows: Rows) -> None:
         (self.observed, y), width = read_estimates(rows), rows.width

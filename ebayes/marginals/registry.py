@@ -26,10 +26,12 @@ from ebayes.marginals.mixture.posterior import MixturePosterior
 from ebayes.marginals.mixture.quadrature import quadrature as of_mixtures
 from ebayes.marginals.normal_normal import many_groups, replicates, rules
 from ebayes.marginals.normal_normal import methods as normal
-from ebayes.marginals.normal_normal.marginal import NormalNormal
 from ebayes.marginals.normal_normal.robust import huber
 from ebayes.marginals.normal_normal.spline import spline
 from ebayes.marginals.normal_normal.student import of_errors
+from ebayes.marginals.patterns import methods as patterns
+from ebayes.marginals.patterns.marginal import VectorMixture
+from ebayes.marginals.patterns.posterior import PatternPosterior
 from ebayes.marginals.refusals import check_terms
 from ebayes.marginals.scalar import full_bayes
 from ebayes.marginals.unit_spreads import methods as unit_spreads
@@ -43,6 +45,7 @@ from ebayes.priors.conjugate import BetaPrior, GammaPrior, NormalPrior, VectorPr
 from ebayes.priors.grid import Npmle, ScaleMixture
 from ebayes.priors.levels import LogitNormal, LogNormal, NormalOnLink, NoSpread
 from ebayes.priors.parametric import PointLaplace, PointNormal, StudentT
+from ebayes.priors.patterns import PatternMixture
 
 FORMS = ("marginal", "noncentered", "centered")
 
@@ -128,12 +131,20 @@ _estimates = Pairing(of_errors, _NORMAL, "normal_normal:NormalTwin", normal.Norm
 _counts = Pairing(ConjugateCounts, _COUNTS, "conjugate_counts:CountsTwin", counts.CountsPosterior)
 _vectors = Pairing(VectorNormal, _VECTORS, "vector_normal:VectorTwin", bayes=vectors.vector_bayes)
 _angles = replace(_vectors, marginal=VectorBinomial, forms=(*FORMS, "exact"))
+_patterns = Pairing(
+    VectorMixture,
+    dict.fromkeys(("em", "ml"), Method(patterns.em)),
+    "patterns:PatternTwin",
+    PatternPosterior,
+    FORMS[:1],
+    patterns.patterns_bayes,
+)
 _SHAPES = (PointNormal(), PointLaplace(), StudentT(), ScaleMixture(), Npmle())
 CONJUGATE: dict[type[Likelihood], tuple[Pairing, tuple[Prior[Any], ...]]] = {
     NormalLikelihood: (_estimates, (NormalPrior(), *_SHAPES)),
     BinomialLikelihood: (_counts, (BetaPrior(), Npmle())),
     PoissonLikelihood: (_counts, (GammaPrior(), Npmle())),
-    MultiNormalLikelihood: (_vectors, (VectorPrior(),)),
+    MultiNormalLikelihood: (_vectors, (VectorPrior(), PatternMixture())),
     MultiBinomialLikelihood: (_angles, (VectorPrior(),)),
 }
 """For each likelihood: what serves its conjugate prior, and the priors that it takes by name."""
@@ -171,6 +182,8 @@ def pairing(model: Model) -> Pairing:
     """Any likelihood of one value a unit takes any mixture."""
     conjugate = CONJUGATE.get(type(model.likelihood), (None,))[0]
     check_terms(model)
+    if model.prior.is_mixture and model.rows.categories is not None:
+        return _patterns
     if conjugate is _estimates and model.likelihood.variance_prior is not None:
         conjugate = replace(conjugate, twin="normal_normal:StudentTwin")
     elif conjugate is _estimates and model.likelihood.options.get("cov") is not None:
@@ -221,7 +234,7 @@ def _check_spread(model: Model) -> None:
 def _mixture(model: Model) -> Mixture:
     """The components are conjugate priors, unless the prior says that they are normal ones."""
     if model.likelihood.is_normal:
-        return Mixture(NormalNormal(model))
+        return Mixture(of_errors(model))
     conjugate = type(model.likelihood) in CONJUGATE and model.prior.located
     return Mixture((ConjugateCounts if conjugate else LinkNormal)(model))
 

@@ -133,6 +133,13 @@ class GroupedPosterior(Hierarchical):
             for key in by_part[0][1]
         }
 
+    def about_spike(self, values: Array) -> Array | None:
+        sides = np.full((2, len(values)), np.nan)
+        for at, part in self.parts:
+            if (own := part.about_spike(values[at])) is not None:
+                sides[:, at] = own
+        return sides
+
     def center(self) -> Array:
         center = np.empty(len(self.rows))
         for at, part in self.parts:

@@ -50,6 +50,9 @@ class Wrapped(Hierarchical):
     def levels(self) -> dict[str, Level]:
         return self.inner.levels()
 
+    def about_spike(self, values: Array) -> Array | None:
+        return self.inner.about_spike(values)
+
     def joint(self, alone: Marginal[Any]) -> Marginal[Any]:
         return self.inner.joint(alone)
 

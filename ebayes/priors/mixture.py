@@ -9,6 +9,10 @@ import numpy as np
 
 from ebayes.core.priors import Prior, Priors
 from ebayes.numerics.arrays import Array
+from ebayes.numerics.densities import log_normal
+
+LOG_SHARE_SD = 2.0
+"""A grid's log weights are normal, which NUTS explores better than a sparse Dirichlet."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,3 +107,13 @@ def scale_range(residual: Array, se: Array) -> tuple[float, float]:
     return 0.03 * float(np.quantile(se, 0.05)), 3 * float(
         np.hypot(residual, se.min()).max() + np.median(se)
     )
+
+
+def log_weights(share: Array) -> Array:
+    logs = np.log(share)
+    return np.asarray(logs - logs.mean(axis=1, keepdims=True))
+
+
+def log_weight_density(share: Array) -> Array:
+    free, distance = share.shape[1] - 1, (log_weights(share) / LOG_SHARE_SD) ** 2
+    return np.asarray(log_normal(distance.sum(axis=1), 2 * free * np.log(LOG_SHARE_SD), free))

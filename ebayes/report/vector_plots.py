@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from ebayes.core.result import Fit, check_fit
 from ebayes.data.errors import InputError, check_count, unknown
@@ -17,16 +18,30 @@ if TYPE_CHECKING:
 def plot_correlation(fit: Fit, *, ax: "Axes | None" = None, group: Hashable = None) -> "Axes":
     """The prior's correlations between categories. With `by=`, `group` defaults to the largest."""
     prior, where = _prior(fit, group)
-    ax, values = style.axes(ax, (5.2, 4.2)), prior["correlation"]
-    image = ax.imshow(values, cmap="PuOr", vmin=-1, vmax=1)
-    ax.figure.colorbar(image, ax=ax, label=f"Correlation of the true values{where}")
-    names = [style.literal(name, 16) for name in prior["categories"]]
+    label = f"Correlation of the true values{where}"
+    return _matrix(ax, prior["correlation"], prior["categories"], label, "PuOr", -1)
+
+
+def plot_sharing(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
+    """The table from `sharing`."""
+    if not isinstance(table, pd.DataFrame) or list(table.index) != list(table.columns):
+        raise InputError("plot_sharing takes the table that eb.sharing gives.")
+    return _matrix(ax, table.to_numpy(), table.index, "Share of effects that are alike", "Blues", 0)
+
+
+def _matrix(
+    ax: "Axes | None", values: Any, categories: Any, label: str, colors: str, least: float
+) -> "Axes":
+    ax = style.axes(ax, (5.2, 4.2))
+    image = ax.imshow(values, cmap=colors, vmin=least, vmax=1)
+    ax.figure.colorbar(image, ax=ax, label=label)
+    names = [style.literal(name, 16) for name in categories]
     ax.set_xticks(range(len(names)), names, rotation=40, ha="right", rotation_mode="anchor")
     ax.set_yticks(range(len(names)), names)
     ax.spines[:].set_visible(False)
     if len(names) <= 10:
-        for (row, column), value in np.ndenumerate(values):
-            color = "white" if abs(value) > 0.55 else "black"
+        for row, column in np.argwhere(~np.isnan(values)):
+            color = "white" if abs(value := values[row, column]) > 0.55 else "black"
             ax.text(column, row, f"{value:.2f}", ha="center", va="center", color=color, size=8)
     return ax
 

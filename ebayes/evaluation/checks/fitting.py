@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import softmax
 
 from ebayes.bayes import diagnostics
-from ebayes.core.hyperprior import TREND_SD
 from ebayes.core.result import Fit
 from ebayes.data.errors import InputError
 from ebayes.evaluation.checks.parts import FULL_BAYES, Check, Part, refit
@@ -98,11 +97,7 @@ def shift_on_doubling(part: Part, rng: np.random.Generator) -> Array:
         marginal.hyperprior(part.fit.internal.options["hyperprior"]),
         priors.sample(4000, rng),
     )
-    density = hyperprior.log_density_of_sds(hyperprior.sds(priors)).sum(axis=1)
-    density -= ((priors.trends / TREND_SD) ** 2).sum(axis=1) / 2
-    density += hyperprior.log_density_of_coef(priors.coef, marginal.model.design.to_coef).get(
-        "coef", 0
-    )
+    density = marginal.log_hyperprior(hyperprior, priors)
     step = _STEP / max(density.std(), 1)
     tilted = replace(priors, weight=softmax(step * density))
     before, after = (marginal.conditional(p.average())[0].mean[0] for p in (priors, tilted))

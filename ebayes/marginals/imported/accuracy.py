@@ -7,7 +7,7 @@ from scipy.special import softmax
 
 from ebayes.hyper.importance import HIGHEST_K
 from ebayes.marginals.imported.laplace import Expansion, Integrator
-from ebayes.numerics.arrays import Array
+from ebayes.numerics.arrays import Array, blocks
 from ebayes.numerics.densities import log_normal
 from ebayes.numerics.pareto import pareto_k
 
@@ -49,10 +49,10 @@ def accuracy(integrator: Integrator, at: Expansion, nodes: int, count: int) -> A
                 ratios.append(density - log_normal(standard[0, some] ** 2, 0))
         else:
             shift = float(np.nan_to_num(np.abs(integrator.mean_shift(at)) / at.sd).max())
-            for _ in range(min(count, 1000)):
-                error = at.spread(rng.standard_normal((1, len(at.u))))[0]
-                density = integrator.program.terms(at.h, at.u + error).sum()
-                ratios.append(np.array([density + at.quadratic(error) / 2]))
+            for part in blocks(max(count // 4, 100), len(at.u), 1 << 18):
+                for error in at.spread(rng.standard_normal((part.stop - part.start, len(at.u)))):
+                    density = integrator.program.terms(at.h, at.u + error).sum()
+                    ratios.append(np.array([density + at.quadratic(error) / 2]))
     log_ratios = np.nan_to_num(ratios, nan=-1e100, neginf=-1e100)
     misfit = log_ratios.var(axis=0).mean() / (1 if nodes > 1 else integrator.size)
     weight = softmax(log_ratios, axis=0).ravel() * len(log_ratios)

@@ -18,11 +18,13 @@ from ebayes.marginals.imported.laplace import Expansion, Integrator
 from ebayes.marginals.imported.points import Point
 from ebayes.marginals.imported.posterior import sd_and_limits
 from ebayes.numerics.arrays import Array, blocks
+from ebayes.numerics.krylov import dots
 from ebayes.posteriors import quantiles
 from ebayes.posteriors.drawn import MOST_UNIT_DRAWS
 
 _STEP = 0.01  # of an sd
 _CLOSE = 0.9  # a control that correlates less with its target is not used
+_STRAIGHT = 1 - 1e-7  # and with more, the target is linear in it
 
 
 @dataclass(frozen=True)
@@ -48,9 +50,9 @@ class Drawer:
         largest = max(value.size for value in values)
         return 2 * int(np.clip(MOST_UNIT_DRAWS / 4 // largest, 80, 2000))
 
-    def over(self, points: Sequence[Point], weight: Array) -> Drawn:
-        """The draws are in random order."""
-        program, count, latent = self.integrator.program, self.count(), self.integrator.size
+    def over(self, points: Sequence[Point], weight: Array, count: int) -> Drawn:
+        """So many draws, an even number, in random order."""
+        program, latent = self.integrator.program, self.integrator.size
         sizes = 2 * np.bincount(evenly_spaced(weight, count // 2), minlength=len(weight))
         scores = _Scores(count, latent + points[0].axes.shape[1], self.rng)
         order, width = self.rng.permutation(count), self.integrator.jacobian.shape[0]
@@ -135,27 +137,32 @@ class _Scores:
 
 def controlled(y: Array, control: Array, law: Gaussian, weight: Array, level: float) -> Array:
     """The mean, sd and limits of each column of y, given the true `law` of the control's."""
-    mean, whole = y.mean(axis=0), quantiles.matched(law, weight)
-    plain = np.vstack([mean, sd_and_limits(y, mean, level)])
-    drawn_mean, drawn_sd = control.mean(axis=0), control.std(axis=0)
-    covariance = np.mean((y - mean) * (control - drawn_mean), axis=0)
-    close = np.flatnonzero((covariance > _CLOSE * plain[1] * drawn_sd) & (whole.var > 0))
-    if not len(close):
-        return plain
-    ratio, whole = plain[1, close] / drawn_sd[close], whole[close]
-    plain[0, close] += ratio * (whole.mean - drawn_mean[close])
-    plain[1, close] = ratio * np.sqrt(whole.var)
-    tails = (1 - level) / 2, (1 + level) / 2
-    exact = quantiles.quantiles(law[:, close], weight, whole, tails, len(weight))
-    y, control = np.sort(y[:, close], axis=0), np.sort(control[:, close], axis=0)
-    # Each limit is read off the Q–Q plot of y against L, at the true quantile of L.
-    reach, columns = len(y) // 400, np.arange(len(close))
-    for row, limit in enumerate(exact, 2):
+    whole, tails = quantiles.matched(law, weight), ((1 - level) / 2, (1 + level) / 2)
+    mean, drawn_mean = y.mean(axis=0), control.mean(axis=0)
+    gaps, drawn = y - mean, control - drawn_mean
+    sd, drawn_sd = (np.sqrt(dots(k, k) / len(y)) for k in (gaps, drawn))
+    related = dots(gaps, drawn) / len(y) / np.maximum(sd * drawn_sd, 1e-300)
+    is_close = (related > _CLOSE) & (whole.var > 0)
+    ratio, figures = sd / np.where(is_close, drawn_sd, np.inf), np.empty((4, len(mean)))
+    figures[:2] = mean + ratio * (whole.mean - drawn_mean), ratio * np.sqrt(whole.var)
+    exact = np.array(quantiles.quantiles(law, weight, whole, tails, len(weight)))
+    figures[2:] = mean + ratio * (exact - drawn_mean)
+    if len(far := np.flatnonzero(~is_close)):
+        figures[1:, far] = sd_and_limits(y[:, far], mean[far], level)
+    if len(bent := np.flatnonzero(is_close & (related < _STRAIGHT))):
+        figures[2:, bent] = _off_the_plot(y[:, bent], control[:, bent], exact[:, bent], ratio[bent])
+    return figures
+
+
+def _off_the_plot(y: Array, control: Array, exact: Array, ratio: Array) -> list[Array]:
+    """Reads the Q–Q plot of y against its control at the latter's true quantiles."""
+    y, control, limits = np.sort(y, axis=0), np.sort(control, axis=0), []
+    reach, columns = len(y) // 400, np.arange(len(ratio))
+    for limit in exact:
         above = np.count_nonzero(control < limit, axis=0).clip(1 + reach, len(y) - 1 - reach)
-        low, high = ((above - 1 - reach, columns), (above + reach, columns))
+        low, high = (above - 1 - reach, columns), (above + reach, columns)
         run = control[high] - control[low]
-        slope = np.divide(
-            y[high] - y[low], run, out=ratio.copy(), where=run > 1e-3 * drawn_sd[close]
-        )
-        plain[row, close] = y[low] + slope * (limit - control[low])
-    return plain
+        is_long = run > 2e-4 * (control[-1] - control[0])
+        slope = np.divide(y[high] - y[low], run, out=ratio.copy(), where=is_long)
+        limits.append(y[low] + slope * (limit - control[low]))
+    return limits

@@ -68,10 +68,12 @@ def at_peak(
     assert at is not None
     log_marginal = integrator.log_marginal(fitted.x, nodes)
     approximation = accuracy(integrator, at, nodes, drawer.count())
-    means, variances = _moments(drawn := drawer.over([Point.at(fitted.x)], np.ones(1)))
+    # If they give only means and variances, fewer draws will do.
+    count = max(drawer.count() // 16 * 2, 100) if settings.adjusted else drawer.count()
+    means, variances = _moments(drawn := drawer.over([Point.at(fitted.x)], np.ones(1), count))
     if settings.adjusted:
         del drawn  # so that two sets of draws are never held at once
-        drawn = drawer.over(*about_peak(peaks.adjustment, peaks.adjusted))
+        drawn = drawer.over(*about_peak(peaks.adjustment, peaks.adjusted), drawer.count())
 
     notes = [approximation.warning] if approximation.is_poor else []
     if edge := sorted({program.names[i] for i in np.flatnonzero(fitted.edge)}):
@@ -154,7 +156,7 @@ def by_quadrature(
     if len(h) * integrator.size > 100_000:
         chosen, weight = importance.fewer(points)
     drawer = Drawer(integrator, objective.nodes, settings.level, rng, objective.nodes == 1)
-    drawn = drawer.over([Point.at(point) for point in h[chosen]], weight)
+    drawn = drawer.over([Point.at(point) for point in h[chosen]], weight, drawer.count())
     prior = description.of_points(program, h, points.weight, settings.level)
     for name in (name for name in program.source.hyper if name not in program.names):
         prior |= description.of_figures(name, drawn.figures[name], drawn.draws[name].shape[1:])

@@ -16,6 +16,8 @@ from ebayes.posteriors.quantiles import PATIENCE, inverted
 from ebayes.priors.mixture import Distinct, Mixtures
 
 _COMPONENTS = 2_000_000  # about so many pairs of a unit and a component enter a summary
+NEAR_SPIKE = 4.0
+"""A value within so many standard errors of a fitted spike may be where the spike truly is."""
 _DISTINCT = 400  # priors among the draws, each of which costs a pass over the data
 
 
@@ -106,6 +108,21 @@ class MixturePosterior(AveragedPosterior):
                 dist = _softened(dist, self.softening, factors)
             chances[at] = (weight * dist.cdf(x)).sum(axis=0)
         return chances
+
+    def about_spike(self, values: Array) -> Array | None:
+        model, prior = self.model, self.point or self.priors.average()
+        if not (self.components.prior.spike and model.design.size):
+            return None
+        # The units on the spike place it, as they would any regression.
+        basis, null = model.design.basis, max(prior.share[0] @ (prior.width[0] == 0), 0.05)
+        precision = null / np.where(model.informative, model.se, np.inf) ** 2
+        error = np.sqrt(model.design.leverage(np.linalg.pinv(basis.T * precision @ basis)[None])[0])
+        if not (is_near := np.abs(values - (center := self.center())) <= NEAR_SPIKE * error).any():
+            return None
+        coef = np.broadcast_to(prior.coef, self.priors.coef.shape)
+        cdf = replace(self, priors=replace(self.priors.definite(), coef=coef)).cdf
+        hair = 1e-9 * np.maximum(np.abs(center), error)  # the spike's place has rounding error
+        return np.where(is_near, [1 - cdf(center + hair), cdf(center - hair)], np.nan)
 
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
         def softly(dist: Distribution, factors: Array, at: Selection) -> Array:

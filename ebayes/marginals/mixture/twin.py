@@ -16,13 +16,12 @@ from ebayes.bayes.twin import Twin, add_data, on_measured
 from ebayes.marginals.conjugate_counts.twin import formulas
 from ebayes.marginals.link_normal import LinkNormal, integrated
 from ebayes.marginals.mixture.marginal import Mixture
+from ebayes.marginals.normal_normal.student import NormalStudent
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.densities import log_normal
-from ebayes.priors.mixture import Mixtures
+from ebayes.priors.mixture import LOG_SHARE_SD, Mixtures, log_weight_density, log_weights
 from ebayes.priors.parametric import Parametric
 
-_LOG_SHARE_SD = 2.0
-"""A grid's log weights are normal, which NUTS explores better than a sparse Dirichlet."""
 _NARROW = 1e-40  # stands for the width of an atom, among components that have one
 
 
@@ -63,6 +62,8 @@ class MixtureTwin(Twin[Mixture]):
     def _component(self, style: Style) -> tuple[Any, Any]:
         """One component's log density of y, and a draw of y; given the size, η and the width."""
         single, kind = self.marginal.components.single, type(self.model.likelihood)
+        if isinstance(single, NormalStudent):
+            return _of_student(single, style)
         if self.model.likelihood.is_normal:
             return (
                 lambda y, size, eta, width: kind.log_density(pt, y, size + width, eta),
@@ -92,6 +93,26 @@ class MixtureTwin(Twin[Mixture]):
         )
 
 
+def _of_student(single: NormalStudent, style: Style) -> tuple[Any, Any]:
+    """Each error is itself a mixture of normal ones, whose variances are multiples of its size."""
+    errors, used = single.errors, single.model.informative
+    share, ratio = errors.mixture[0][:, used], errors.mixture[1][:, used] / errors.variance[used]
+    log_shares = style.number("node_log_share", np.log(np.maximum(share, 1e-300)))[:, None]
+    ratios = style.number("node_ratio", ratio)[:, None]
+
+    def log_density(y: Any, size: Any, eta: Any, width: Any) -> Any:
+        variance = ratios * size + width
+        return pt.logsumexp(log_shares + log_normal((y - eta) ** 2 / variance, pt.log(variance)), 0)
+
+    def random(rng: np.random.Generator, size: Array, eta: Array, width: Array) -> Array:
+        scale = np.sqrt(size * errors.scale[used] / errors.variance[used])
+        return rng.normal(eta, np.sqrt(width)) + scale * rng.standard_t(
+            errors.total_df[used], eta.shape
+        )
+
+    return log_density, random
+
+
 class GridTwin(MixtureTwin):
     """For free weights on a grid."""
 
@@ -99,7 +120,7 @@ class GridTwin(MixtureTwin):
         prior, (shifts, widths) = self.model.prior, self.marginal.components.lattice
         lattice = style.number("lattice", shifts if prior.located else widths)
         pm.modelcontext(None).add_coord(dims := named("component"), range(len(shifts)))
-        log_weight = pm.ZeroSumNormal("log_weight", _LOG_SHARE_SD, dims=dims)
+        log_weight = pm.ZeroSumNormal("log_weight", LOG_SHARE_SD, dims=dims)
         log_share = pt.special.log_softmax(log_weight, axis=0)
         pm.Deterministic("share", pt.exp(log_share), dims=dims)
         if not prior.located:
@@ -113,19 +134,17 @@ class GridTwin(MixtureTwin):
 
     def draw_priors(self, count: int, rng: np.random.Generator) -> Mixtures:
         raw, size = self.hyperprior.draw(count, rng), len(self.marginal.components.lattice[0])
-        log_weight = rng.normal(0, _LOG_SHARE_SD, (count, size))
+        log_weight = rng.normal(0, LOG_SHARE_SD, (count, size))
         return self.priors(raw | {"share": softmax(log_weight, axis=1)})
 
     def variables(self, priors: Mixtures) -> xr.Dataset:
         variables = self.parameters(priors).assign_coords(component=range(priors.share.shape[1]))
-        return variables.assign(log_weight=(("sample", "component"), _log_weights(priors)))
+        return variables.assign(log_weight=(("sample", "component"), log_weights(priors.share)))
 
     def log_prior(self, priors: Mixtures) -> dict[str, Array]:
         densities = super().log_prior(priors)
         del densities["tau"]
-        free, distance = priors.share.shape[1] - 1, (_log_weights(priors) / _LOG_SHARE_SD) ** 2
-        log_det = 2 * free * np.log(_LOG_SHARE_SD)
-        return densities | {"log_weight": log_normal(distance.sum(axis=1), log_det, free)}
+        return densities | {"log_weight": log_weight_density(priors.share)}
 
 
 class ParametricTwin(MixtureTwin):
@@ -168,8 +187,3 @@ class ParametricTwin(MixtureTwin):
         densities = super().log_prior(priors)
         scale = densities.pop("tau")
         return densities | {"scale": scale, self.uniform: np.zeros(len(priors))}
-
-
-def _log_weights(priors: Mixtures) -> Array:
-    logs = np.log(priors.share)
-    return np.asarray(logs - logs.mean(axis=1, keepdims=True))

@@ -65,11 +65,13 @@ class NormalStudent(NormalNormal):
         scatter = (mass * (precision - typical) ** 2).sum(axis=0)
         kept = (mass * precision * self.errors.mixture[1][:, None, units]).sum(axis=0)
         shrinkage = np.where(seen, kept, 1)
+        # Measured from the prior mean, so that a spike stays exactly there.
+        mean = self.model.design.predictor(priors.coef, units) + seen * spread * typical * residual
         # This is the posterior mean's slope in the prior mean, and the variance over A.
         pull = shrinkage + seen * residual**2 * spread * scatter
         if priors.coef_cov is not None:
             spread = spread + pull * self.model.design.leverage(priors.coef_cov, units)
-        return Gaussian(self.errors.x[units] - shrinkage * residual, spread * pull), shrinkage
+        return Gaussian(mean, spread * pull), shrinkage
 
     def draw(self, priors: Priors, rng: np.random.Generator, units: Selection = ALL) -> Array:
         """Exact, by way of each unit's own variance."""
@@ -78,7 +80,8 @@ class NormalStudent(NormalNormal):
         node = (np.cumsum(mass[:-1], axis=0) < rng.random(residual.shape)).sum(axis=0)
         noise = np.take_along_axis(self.errors.mixture[1][:, units], node, 0)
         shrinkage = np.where(seen, noise / (spread + noise), 1)
-        return Gaussian(self.errors.x[units] - shrinkage * residual, spread * shrinkage).draw(rng)
+        mean = self.model.design.predictor(priors.coef, units) + (1 - shrinkage) * residual
+        return Gaussian(mean, spread * shrinkage).draw(rng)
 
     def draw_averaged(
         self, priors: Priors, count: int, rng: np.random.Generator, units: Selection = ALL

@@ -41,7 +41,7 @@ class VectorNormal(Marginal[VectorPriors]):
 
     @cached_property
     def profile(self) -> VectorProfile:
-        return VectorProfile(self.cells, _offset(self.model, ALL), self.basis)
+        return VectorProfile(self.cells, offset_of(self.model, ALL), self.basis)
 
     @property
     def working(self) -> "VectorNormal":
@@ -51,11 +51,11 @@ class VectorNormal(Marginal[VectorPriors]):
     def means(self, priors: Priors, units: Selection = ALL) -> Array:
         """Whole units' prior means, K × priors × N."""
         coef = priors.coef.reshape(len(priors), self.width, -1).swapaxes(0, 1)
-        return _offset(self.model, units)[:, None] + coef @ self.basis[units].T
+        return offset_of(self.model, units)[:, None] + coef @ self.basis[units].T
 
     def _blocks(self, priors: VectorPriors, cells: Selection) -> Iterator[tuple[Cells, Array, Any]]:
         """Runs of the units that hold some cells: their data, prior means and positions."""
-        units = _cover(self.model, cells)[0]
+        units = cover(self.model, cells)[0]
         for part in self.cells.take(units).blocks(len(priors)):
             at = units[part]
             yield self.cells.take(at), self.means(priors, at), at
@@ -63,7 +63,7 @@ class VectorNormal(Marginal[VectorPriors]):
     def _flat(self, parts: Any, cells: Selection = ALL) -> Array:
         """From runs of K × priors × units to priors × cells."""
         whole = np.concatenate([part.transpose(1, 2, 0) for part in parts], axis=1)
-        return whole.reshape(len(whole), -1)[:, _cover(self.model, cells)[1]]
+        return whole.reshape(len(whole), -1)[:, cover(self.model, cells)[1]]
 
     def population(self, priors: VectorPriors) -> Distribution:
         variance = np.maximum(np.einsum("jcc->jc", priors.cov), 0)
@@ -171,12 +171,12 @@ def has_spike(model: Model) -> bool:
     return bool(exact and max(part.profile.floor for part in apart(model)))
 
 
-def _offset(model: Model, units: Selection) -> Array:
+def offset_of(model: Model, units: Selection) -> Array:
     offset = model.design.offset
     return offset.reshape(-1, model.rows.width)[units].T if offset.ndim else np.zeros((1, 1))
 
 
-def _cover(model: Model, cells: Selection) -> tuple[Any, Selection]:
+def cover(model: Model, cells: Selection) -> tuple[Any, Selection]:
     """The units that hold some cells, and where those are among all the cells of these."""
     width = model.rows.width
     if isinstance(cells, slice):

@@ -192,7 +192,7 @@ def _solution(
         )
     return Solution(
         _presented(marginal, posterior, settings),
-        _describe(normal, point, coef_cov),
+        describe(normal, point, coef_cov),
         float(normal.log_marginal(point)[0]),
         boundary=rank < len(cov),
         warnings=notes,
@@ -207,7 +207,7 @@ def vector_bayes(marginal: Vectors, priors: VectorPriors, level: float) -> Solut
     posterior = AveragedPosterior(normal, thinned_for(marginal.model, priors))
     return Solution(
         _presented(marginal, posterior, Settings(level, adjusted=False)),
-        _describe(normal, average, gaps.T * priors.weight @ gaps + within),
+        describe(normal, average, gaps.T * priors.weight @ gaps + within),
         float(marginal.log_marginal(average)[0]),
     )
 
@@ -243,7 +243,7 @@ def _approximation_notes(model: Model) -> tuple[str, ...]:
     )
 
 
-def _describe(normal: VectorNormal, prior: VectorPriors, coef_cov: Array | None) -> dict[str, Any]:
+def describe(normal: VectorNormal, prior: VectorPriors, coef_cov: Array | None) -> dict[str, Any]:
     """`Fit.prior`. With covariates, `mean` is the average of the units' prior means."""
     model, width = normal.model, normal.width
     to_coef = np.kron(np.eye(width), model.design.to_coef)

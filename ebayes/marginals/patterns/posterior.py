@@ -1,0 +1,128 @@
+"""Each cell's posterior under a mixture of patterns: normal parts, and a point mass at its mean."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ebayes.core.distributions import Gaussian
+from ebayes.marginals.mixture.posterior import NEAR_SPIKE, quantile
+from ebayes.marginals.patterns.components import relative
+from ebayes.marginals.patterns.marginal import VectorMixture, stacked_moments
+from ebayes.numerics.arrays import Array, Positions, threaded
+from ebayes.posteriors.averaged import COLUMNS, AveragedPosterior
+from ebayes.priors.patterns import PatternPriors
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """Components × cells, measured from the prior mean."""
+
+    weight: Array
+    mean: Array
+    variance: Array
+
+    def sides(self, x: Array) -> Array:
+        """The chances of lying above x, and below it."""
+        gap, is_spike = self.mean - x, self.variance == 0
+        z = np.where(is_spike, np.copysign(np.inf, gap), gap / np.sqrt(self.variance + is_spike))
+        counted = self.weight * ~(is_spike & (gap == 0))
+        above = np.einsum("mn,mn->n", counted, ndtr(z))
+        return np.array([above, counted.sum(axis=0) - above]).clip(0, 1)
+
+    def quantile(self, probability: float, above: Array, below: Array) -> Array:
+        """Given the chances on either side of the mean. Between them is the spike."""
+        limits, off = np.zeros(len(above)), (below > probability) | (1 - above < probability)
+        if off.any():
+            mean, variance = self.mean[:, off], self.variance[:, off]
+            # A spike that the quantile does not reach may as well lie further off, and be wide.
+            widest = variance.max(axis=0)
+            reach = np.abs(mean).max(axis=0) + 9 * np.sqrt(widest)
+            far = np.where(below[off] > probability, reach, -reach)
+            dist = Gaussian(*np.where(variance == 0, [[far], [widest]], [mean, variance]))
+            limits[off] = quantile(self.weight[:, off], dist, probability)
+        return limits
+
+
+@dataclass(frozen=True)
+class PatternPosterior(AveragedPosterior):
+    marginal: VectorMixture
+    priors: PatternPriors
+    point: PatternPriors | None = None
+
+    def state(self) -> dict[str, Any]:
+        basis, components = self.model.design.to_coef, asdict(self.marginal.components)
+        priors = {"belief": self.priors, "point": self.point}
+        return {"kind": "patterns", "basis": basis, "components": components, **priors}
+
+    def _cells(self, units: Positions) -> tuple[_Cells, Array, Array]:
+        """With their prior means, and their estimates' distances from those."""
+        each, _, center = self.marginal.explained(self.priors.take(slice(1)), units)
+        likelihood, (mean, variance) = relative(each)[0], stacked_moments(each)
+
+        def weights(priors: PatternPriors) -> Array:
+            totals = np.maximum(priors.share @ likelihood, 1e-300)
+            by_unit = likelihood * (priors.share.T @ (priors.weight[:, None] / totals))
+            return np.asarray(by_unit.repeat(self.marginal.width, axis=1))
+
+        cells = _Cells(weights(self.priors), *(k.reshape(len(k), -1) for k in (mean, variance)))
+        fitted = cells.weight if self.point is None else weights(self.point)
+        return cells, center.ravel(), np.einsum("mn,mn->n", fitted, cells.mean)
+
+    def _mean_error(self) -> Array:
+        """The standard error of each cell's prior mean."""
+        marginal, cov = self.marginal, (self.point or self.priors).coef_cov
+        if cov is None or not cov.size:
+            return np.zeros(len(self.model))
+        blocks = np.einsum(
+            "kpkq->kpq", cov[0].reshape((marginal.width, marginal.basis.shape[1]) * 2)
+        )
+        return np.sqrt(np.einsum("np,kpq,nq->nk", marginal.basis, blocks, marginal.basis)).ravel()
+
+    def _over_cells(self, task: Any, count: int) -> Array:
+        """So many rows of figures. The task takes what `_cells` gives, and the cells' places."""
+        figures, width = np.empty((count, len(self.model))), self.marginal.width
+
+        def fill(units: Positions) -> None:
+            at = slice(units[0] * width, (units[-1] + 1) * width)
+            figures[:, at] = task(*self._cells(units), at)
+
+        threaded(fill, self.marginal.runs(np.arange(len(self.marginal.basis))))
+        return figures
+
+    def summary(self, level: float) -> dict[str, Array]:
+        error, width = self._mean_error(), self.marginal.width
+        allowance = error * (self.priors is not self.point)
+
+        def summarised(cells: _Cells, center: Array, estimate: Array, at: slice) -> list[Array]:
+            within = np.einsum("mn,mn->n", cells.weight, cells.variance)
+            between = np.einsum("mn,mn->n", cells.weight, (cells.mean - estimate) ** 2)
+            above, below = sides = cells.sides(np.zeros(len(center)))
+            lower, upper = (
+                cells.quantile((1 + side * level) / 2, above, below) for side in (-1, 1)
+            )
+            if (is_apart := np.abs(center) > NEAR_SPIKE * error[at]).any():
+                sides = cells.sides(np.where(is_apart, -center, 0))
+            units = slice(at.start // width, at.stop // width)
+            shrinkage = self.marginal.shrinkage(within.reshape(-1, width), units).ravel()
+            # The mean's own error widens a limit by as much as the cell leans on the mean.
+            own = allowance[at] * shrinkage
+            sd, reach = np.sqrt(within + between + own**2), ndtri((1 + level) / 2) * own
+            limits = center + lower - reach, center + upper + reach
+            return [center + estimate, sd, *limits, shrinkage, 1 - sides.max(axis=0)]
+
+        return dict(zip((*COLUMNS, "lfsr"), self._over_cells(summarised, 6), strict=True))
+
+    def cdf(self, values: Array) -> Array:
+        def at_or_below(cells: _Cells, center: Array, _: Array, at: slice) -> Array:
+            return np.asarray(1 - cells.sides(values[at] - center)[0])
+
+        return np.asarray(self._over_cells(at_or_below, 1)[0])
+
+    def about_spike(self, values: Array) -> Array | None:
+        error = self._mean_error()
+        if not (is_near := np.abs(values - self.center()) <= NEAR_SPIKE * error).any():
+            return None
+        sides = self._over_cells(lambda cells, center, *_: cells.sides(0 * center), 2)
+        return np.where(is_near, sides, np.nan)
