@@ -61,7 +61,7 @@ def test_the_posterior_is_that_of_dense_algebra(related):
         (weight * stats.norm.cdf((side * mean - 1e-7) / sd)).sum(axis=0) for side in (1, -1)
     )
     assert_allclose(fit.units.lfsr, 1 - np.maximum(above, below), atol=1e-4)
-    upper = fit.units.upper.to_numpy()
+    upper = fit.internal.posterior.inner.summary(0.95)["upper"].reshape(y.shape)
     reached = (weight * stats.norm.cdf((upper - mean) / sd)).sum(axis=0)
     assert_allclose(reached[upper != 0], 0.975, atol=1e-4)
     draws = fit.draws(2000, seed=0)
@@ -99,8 +99,8 @@ def test_the_answer_does_not_depend_on_the_scale_and_one_wild_unit_moves_no_othe
     wild = eb.fit(
         eb.MultiNormal(np.vstack([y, [500, 0, 0, 0, 0]]), np.vstack([se, se[0]]), prior="mixture")
     )
-    assert np.mean(np.abs(column(wild)[:-5] - column(plain)) / se.ravel()) < 0.1
-    assert column(wild)[-5] == pytest.approx(500, abs=2)
+    assert np.mean(np.abs(column(wild)[:-1] - column(plain)) / se) < 0.1
+    assert column(wild)[-1, 0] == pytest.approx(500, abs=2)
 
 
 def test_sharing_in_python_and_on_the_command_line(tmp_path):

@@ -48,7 +48,7 @@ class Drawer:
         with np.errstate(all="ignore"):
             values = program.values(program.start, program.latent_start).values()
         largest = max(value.size for value in values)
-        return 2 * int(np.clip(MOST_UNIT_DRAWS / 4 // largest, 80, 2000))
+        return 2 * int(np.clip(MOST_UNIT_DRAWS / 4 // largest, 80, 2000 if largest < 2500 else 500))
 
     def over(self, points: Sequence[Point], weight: Array, count: int) -> Drawn:
         """So many draws, an even number, in random order."""

@@ -17,6 +17,8 @@ from ebayes.numerics.arrays import Array, Positions
 from ebayes.numerics.constrained import ConstrainedFactor
 from ebayes.numerics.sparsity import Product
 
+FOR_SLOPES, FOR_VALUES = 1e-15, 1e-20
+"""Differences of the determinant need the mode to nearly all its digits."""
 _NUDGE = 3e-4  # in posterior sds, for third derivatives by central differences of second ones
 
 
@@ -68,6 +70,8 @@ class Integrator:
     def __init__(self, program: Any) -> None:
         self.program, self.size = program, len(program.latent_start)
         self.last: Expansion | None = None
+        self.tolerance = FOR_SLOPES
+        """What a further step towards the mode may still gain, for each latent value."""
         self.owners: Positions | None = None
         """If each term of the density has at most one latent value, which that is."""
         h, u = self._near_start()
@@ -137,8 +141,7 @@ class Integrator:
 
     def _newton(self, h: Array, u: Array, factor: ConstrainedFactor | None) -> Expansion | None:
         """`factor` is that of a like Hessian."""
-        # The determinant needs the mode to nearly all its digits, or as many as there are.
-        enough, previous = 1e-20 * (self.size + 1), np.inf
+        enough, previous = self.tolerance * (self.size + 1), np.inf
         u, value, gradient = self._first_order(h, u)
         for _ in range(200):
             if not (np.isfinite(value) and np.isfinite(gradient).all()):

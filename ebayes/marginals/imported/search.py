@@ -7,7 +7,7 @@ import numpy as np
 
 from ebayes.data.errors import InputError, listing
 from ebayes.hyper.newton import Gradient, Peak, ascend, differences_of_slopes, newton
-from ebayes.marginals.imported.laplace import Integrator
+from ebayes.marginals.imported.laplace import FOR_SLOPES, FOR_VALUES, Integrator
 from ebayes.numerics.arrays import Array, Mask
 
 
@@ -50,11 +50,13 @@ class Objective:
 
     def peak(self, start: Array, near: Peak | None = None) -> Peak:
         logs = self.integrator.program.logarithms()
-        peak = ascend(self.height, start, logs, near, self.gradient)
-        if not peak.converged and self.gradient is not None:
-            # Near a spread of zero the slopes lose their digits before the values do.
-            peak = ascend(self.height, peak.x, logs, peak)
-        return peak
+        if self.gradient is not None:
+            near = ascend(self.height, start, logs, near, self.gradient)
+            if near.converged:
+                return near
+            start = near.x  # near a spread of zero the slopes lose their digits before the values do
+        self.integrator.tolerance = FOR_VALUES
+        return ascend(self.height, start, logs, near)
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,7 @@ def find_peaks(integrator: Integrator, with_prior: bool, nodes: int) -> Peaks:
             "leave it out of the model, or use the method map, which keeps its prior."
         )
     shift = np.zeros(len(fitted.x))  # quadrature moves the adjusted peak much as it does this one
+    rough = fitted
     if needs_nodes(integrator, fitted, nodes):
         objective = replace(objective, nodes=nodes)
         better = objective.peak(fitted.x, fitted)
@@ -96,14 +99,14 @@ def find_peaks(integrator: Integrator, with_prior: bool, nodes: int) -> Peaks:
     adjusted = None
     if not with_prior:
         adjustment = Objective.of(integrator, kept, everything, _tilt(integrator, fitted))
-        if (adjusted := _inner_peak(adjustment, fitted)) is None:
+        if (adjusted := _inner_peak(adjustment, rough)) is None:
             notes += (
                 "The data alone do not bound the hyperparameters, so the intervals use their "
                 "priors.",
             )
     if adjusted is None:
         adjustment = Objective.of(integrator, everything, everything)
-        adjusted = _inner_peak(adjustment, fitted)
+        adjusted = _inner_peak(adjustment, rough)
     if adjusted is None:
         raise InputError(
             f"Neither the data nor the priors bound {', '.join(program.source.hyper)}. Give them "
@@ -115,7 +118,7 @@ def find_peaks(integrator: Integrator, with_prior: bool, nodes: int) -> Peaks:
 def first_peak(objective: Objective) -> Peak:
     """From the model's initial point."""
     integrator, program = objective.integrator, objective.integrator.program
-    integrator.last = None
+    integrator.last, integrator.tolerance = None, FOR_SLOPES
     if integrator.expand(program.start) is None:
         names = ", ".join(variable.name for variable in program.latent)
         raise InputError(
@@ -141,9 +144,17 @@ def needs_nodes(integrator: Integrator, peak: Peak, nodes: int) -> bool:
     return abs(integrator.nodes(inside, nodes).correction) > 1e-10 * integrator.size
 
 
+def _is_sharp(objective: Objective, peak: Peak) -> bool:
+    """Whether every scale is so well known that the height is as good as quadratic."""
+    errors = np.linalg.norm(peak.axes[objective.integrator.program.logarithms()], axis=1)
+    return peak.converged and not peak.edge.any() and 0 < errors.max(initial=0) < 0.04
+
+
 def _sharpened(objective: Objective, peak: Peak) -> Peak:
     """With the curvature by central differences, for the standard errors."""
     if objective.gradient is None or peak.edge.any() or not peak.converged:
+        return peak
+    if _is_sharp(objective, peak):
         return peak
     step = 0.01 / max(
         1, np.abs(peak.axes[objective.integrator.program.logarithms()]).max(initial=0)
@@ -174,6 +185,10 @@ def _tilt(integrator: Integrator, fitted: Peak) -> Array:
 def _inner_peak(objective: Objective, fitted: Peak) -> Peak | None:
     """One that is away from every edge, and narrow enough to be averaged over."""
     program = objective.integrator.program
+    if objective.gradient is not None and _is_sharp(objective, fitted):
+        step = objective.gradient(fitted.x) @ fitted.axes
+        if np.linalg.norm(step) < 0.3:
+            return replace(fitted, x=fitted.x + fitted.axes @ step)
     start = np.where(fitted.edge != 0, program.start, fitted.x)
     peak = objective.peak(start, None if fitted.edge.any() else fitted)
     is_narrow = np.linalg.norm(peak.axes[program.logarithms()], axis=1).max(initial=0) < 3

@@ -1,8 +1,8 @@
 """The patterns: fixed ones, and those that EM learns from the units.
 
 Given each unit's chance of belonging to a pattern, its covariance is a weighted mean of rr′ − D.
-Only the directions in which that stands clear of sampling error are kept, which is the penalty
-against overfitting. For equal errors this is the eigenvalue step of Yang and others (2024).
+Only the directions and the categories in which that stands clear of sampling error are kept, which
+is the penalty against overfitting. For equal errors, compare Yang and others (2024).
 """
 
 import numpy as np
@@ -13,6 +13,7 @@ from ebayes.marginals.patterns.components import Components, Explained, Weighed
 from ebayes.numerics.arrays import Array, Positions
 
 _STARTS, _MOST_STEPS, _MOST_SCALES = 4, 40, 14
+_CLEAR = 3.0  # standard errors, by which a category's variance must be above zero
 _UNITS = 3000  # so many of the strongest are learnt from, and so many stand for all the others
 
 
@@ -119,7 +120,11 @@ class _Learner:
         )
         # Noise alone gives eigenvalues up to this (Marchenko and Pastur 1967).
         edge = (1 + np.sqrt(width / count)) ** 2 - 1 if penalised else 1e-6
-        return np.asarray((self.root @ vectors * np.sqrt(np.abs(values)))[:, values > edge])
+        factor = (self.root @ vectors * np.sqrt(np.abs(values)))[:, values > edge]
+        if penalised:
+            # A loading that is only noise would give a category without an effect a sure sign.
+            factor[(factor**2).sum(axis=1) < _CLEAR * np.sqrt(2 / count) * self.typical**2] = 0
+        return np.asarray(factor if factor.any() else factor[:, :0])
 
 
 def _chosen(strength: Array) -> tuple[Positions, Array]:
