@@ -30,6 +30,7 @@ ON_DEMAND = {
     ("ebayes.models", "ebayes.io.maps"),
     ("ebayes.core.result", "ebayes.io.saved"),
     ("ebayes.core.result", "ebayes.inference.printing"),
+    ("ebayes.core.result", "ebayes.fitting.imported_predictions"),
     ("ebayes.evaluation.comparison", "ebayes.report.page"),
 }
 

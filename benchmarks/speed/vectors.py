@@ -1,9 +1,10 @@
-"""Simulated vectors; but for `tissues`, of 6 categories with a correlation of 0.6."""
+"""Simulated vectors. Those of `data` have 6 categories, with a correlation of 0.6."""
 
 import numpy as np
 
 import ebayes as eb
 from benchmarks.speed.timing import Result, in_fresh_process, median_seconds, peak_memory, timed
+from ebayes.marginals.patterns import learning
 from examples.readiness import COVARIANCE, ITEMS, MEAN
 
 
@@ -114,4 +115,61 @@ def wide():
     yield Result("`em`, 16,000 × 53, whole process", "", seconds, None, None, peak, 2000)
 
 
-CASES = [em, wide, sampling]
+def conditions(size, width):
+    """A fifth of the units have an effect: in all conditions, in one, or along one of two axes."""
+    rng = np.random.default_rng(0)
+    patterns = np.array([np.ones(width), np.eye(width)[0], *rng.normal(size=(2, width))])
+    effects = rng.normal(0, 2.5, size) * (rng.random(size) < 0.2)
+    se = rng.uniform(0.5, 1.5, (size, width))
+    return rng.normal(effects[:, None] * patterns[rng.integers(4, size=size)], se), se
+
+
+def mixture_fit(y, se):
+    fitted = eb.fit(eb.MultiNormal(y, se, mean=0, prior="mixture"))
+    assert fitted.converged
+    return fitted
+
+
+def mixture_of(size, width):
+    mixture_fit(*conditions(size, width))
+
+
+def plain_mixture_em(y, se, covariances, goal):
+    """Batched NumPy EM for the shares of given components, and then the posterior means."""
+    noise = se[:, :, None] ** 2 * np.eye(y.shape[1])
+
+    def scores(cov):
+        return np.linalg.solve(cov + noise, y[..., None])[..., 0]
+
+    twice = [np.linalg.slogdet(cov + noise)[1] + (scores(cov) * y).sum(1) for cov in covariances]
+    log_density = -(np.array(twice) + y.shape[1] * np.log(2 * np.pi)) / 2
+    top, share = log_density.max(axis=0), np.full(len(covariances), 1 / len(covariances))
+    likelihood = np.exp(log_density - top)
+    while np.sum(np.log(mixed := share @ likelihood) + top) < goal:
+        share *= likelihood @ (1 / mixed) / len(y)
+    return sum(
+        (share[k] * likelihood[k] / mixed)[:, None] * (scores(covariances[k]) @ covariances[k])
+        for k in np.flatnonzero(share > 1e-5)
+    )
+
+
+def mixture():
+    y, se = conditions(100_000, 10)
+    own = mixture_fit(y, se)
+    cells = own.internal.posterior.inner.marginal.cells
+    grid = learning.patterns(cells, y.T, [*map(str, range(10))]).covariances
+    theirs, means = timed(lambda: plain_mixture_em(y, se, grid, own.log_marginal - 2))
+    assert np.abs(means.ravel() - own.to_frame().estimate).mean() < 0.005
+    (ours,) = median_seconds(lambda: mixture_fit(y, se), repeats=3)
+    peer = "batched NumPy EM, given our patterns, to within 2 of our log-likelihood"
+    memory = peak_memory(mixture_of, 100_000, 10)
+    yield Result("a mixture of patterns, 100,000 × 10", peer, ours, theirs, 5, memory, 2000)
+
+
+def wide_mixture():
+    seconds, peak = timed(lambda: peak_memory(mixture_of, 16_000, 53))
+    case = "a mixture of patterns, 16,000 × 53, whole process"
+    yield Result(case, "", seconds, None, None, peak, 2000)
+
+
+CASES = [em, wide, mixture, wide_mixture, sampling]

@@ -21,7 +21,7 @@ suppress_warnings = ["misc.highlighting_failure"]
 
 
 def _adapted(app, name, source):
-    """The README's table gives the menu. Folders of the repository are no part of the site."""
+    """The README's tables give the menu. Folders of the repository are no part of the site."""
     text = re.sub(r"^```csv .*", "```text", source[0], flags=re.M)
     text = re.sub(r"^(```\w+) \S+$", r"\1", text, flags=re.M)
     folder = (Path(app.srcdir) / name).parent
@@ -31,9 +31,13 @@ def _adapted(app, name, source):
         text,
     )
     if name == root_doc:
-        pages = [f"{t} <{p}>" for t, p in re.findall(r"^\| \[(.+?)\]\((\S+)\.md\)", text, re.M)]
-        menu = "\n".join([*pages, "docs/site/reference"])
-        source[0] += f"\n```{{toctree}}\n:hidden:\n\n{menu}\n```\n"
+        for part in text.split("\n### ")[1:]:
+            caption, rows = part.partition("\n")[0], r"^\| \[(.+?)\]\((\S+)\.md\)"
+            pages = [f"{title} <{page}>" for title, page in re.findall(rows, part, re.M)]
+            if caption == "Reference":
+                pages.append("docs/site/reference")
+            menu = "\n".join([":hidden:", f":caption: {caption}", "", *pages])
+            source[0] += f"\n```{{toctree}}\n{menu}\n```\n"
 
 
 def _returns(app, what, name, member, options, lines):

@@ -15,7 +15,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
-from pytensor.graph.basic import Constant
+from pytensor.graph import basic
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace
@@ -96,7 +96,7 @@ def with_fixed_data(outputs: Sequence[Any]) -> list[Any]:
         if isinstance(k, SharedVariable) and isinstance(k.type, pt.TensorType)
     }
     outputs = list(graph_replace(outputs, data) if data else outputs)
-    constants = {k for k in graph_inputs(outputs) if isinstance(k, Constant)}
+    constants = {k for k in graph_inputs(outputs) if isinstance(k, basic.Constant)}
     large = {constant for constant in constants if np.size(constant.data) > _LARGE}
     if not large:
         return outputs
@@ -144,7 +144,7 @@ class Staged:
     def _place(self, variable: Any) -> int:
         if variable not in self.places:
             self.places[variable] = len(self.memory)
-            self.memory.append(variable.data if isinstance(variable, Constant) else None)
+            self.memory.append(variable.data if isinstance(variable, basic.Constant) else None)
         return self.places[variable]
 
     def _steps(self, node: Any, inputs: list[int]) -> list[_Step]:
@@ -182,7 +182,7 @@ def _runner(node: Any) -> Callable[..., Any]:
         return lambda values: np.asarray(np.add.reduce(values, op.axis))
     if kind == "DimShuffle" and list(op.shuffle) == list(range(node.inputs[0].ndim)):
         return itemgetter((*(None if k == "x" else slice(None) for k in op.new_order), ...))
-    if kind == "Subtensor" and all(isinstance(k, Constant) for k in node.inputs[1:]):
+    if kind == "Subtensor" and all(isinstance(k, basic.Constant) for k in node.inputs[1:]):
         numbers = [int(constant.data) for constant in node.inputs[1:]]
         index = (*indices_from_subtensor(numbers, op.idx_list), ...)
         return lambda values, *numbers: values[index]

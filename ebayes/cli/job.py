@@ -18,8 +18,9 @@ from ebayes.core.files import check_writable, not_written, replacing
 from ebayes.core.model import Model
 from ebayes.core.progress import paused, waiting
 from ebayes.core.quiet import reporting_convergence
-from ebayes.core.result import Fit, as_table
+from ebayes.core.result import Fit
 from ebayes.core.tables import Scores
+from ebayes.core.unit_tables import as_table
 from ebayes.data.errors import InputError, check_choice
 from ebayes.data.rows import Rows
 from ebayes.io import output

@@ -63,6 +63,11 @@ class ImportedModel(Model):
         return printable(f"PyMC({source.units}: {units}{each}, hyper {listing(source.hyper)})")
 
 
+def as_imported(model: Model) -> ImportedModel:
+    assert isinstance(model, ImportedModel)
+    return model
+
+
 def need_raw_values(model: Model, use: str) -> None:
     if model.imported and not model.informative.any():
         raise InputError(f"{use} needs the raw values. Give `observed=` and `se=` to eb.from_pymc.")

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ebayes.core.auxiliary import Auxiliary
+from ebayes.core.correction import Correction
 from ebayes.core.links import LINKS
 from ebayes.core.named import NOISES
 from ebayes.core.response import Response
@@ -60,6 +61,7 @@ class Likelihood(ABC):
     support: tuple[float, float] = (-np.inf, np.inf)
     transforms: ClassVar[Mapping[str, Any]] = {}
     """For the closed-form rules; the first is the default."""
+    correction: ClassVar[Correction] = Correction()
 
     observed: Array
     se: Array
@@ -210,16 +212,6 @@ class Likelihood(ABC):
             events = np.minimum(self.observed - low, high - self.observed) * self.size
             usable = usable & (events >= 10)
         return np.asarray(2 * ndtri((1 + level) / 2) * np.where(usable, self.se, np.inf))
-
-    @classmethod
-    def learn(cls, rows: Rows, options: Mapping[str, Any]) -> Mapping[str, Any]:
-        """The options, with whatever they leave to be estimated once, from all the rows."""
-        return options
-
-    @classmethod
-    def as_learnt(cls, rows: Rows, options: Mapping[str, Any]) -> Rows:
-        """Rows as they were given, changed by what has been learnt."""
-        return rows
 
     def on(self, rows: Rows) -> Self:
         return type(self)(rows, self.options)

@@ -58,8 +58,8 @@ def read_model(
     if firsts[0] not in rows.columns:
         raise InputError(f"There are no observations. Give `{firsts[0]}=`.")
     refuse_duplicates(rows)
-    options = kind.learn(rows, options)
-    rows = kind.as_learnt(rows, options)
+    options = kind.correction.learn(rows, options)
+    rows = kind.correction.apply(rows, options)
     if options.get("cov") is not None:
         cov, notes = square_in_order(options["cov"], labellings(rows), "cov")
         options, rows = {**options, "cov": cov}, replace(rows, notes=(*rows.notes, *notes))
@@ -100,7 +100,7 @@ def new_rows(model: Model, data: Any, given: Mapping[str, Any]) -> Rows:
         values.setdefault("category", None)
     rows = _read_rows(kind, model.likelihood.options, frame, values, model.rows.categories)
     rows = rows.with_columns(**{first: rows.columns.get(first, np.full(len(rows), np.nan))})
-    rows = kind.as_learnt(rows, model.likelihood.options)
+    rows = kind.correction.apply(rows, model.likelihood.options)
     rows = with_errors_as_columns(kind, model.likelihood.options, model.formula, rows)
     rows = replace(rows, kinds=model.rows.kinds, earlier=model.rows.earlier)
     return replace(rows, notes=(*rows.notes, *notices.on_codes(rows, values)))

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ebayes.core import display
 from ebayes.core.display import describe, printable
+from ebayes.core.frozen import Deferred, FrozenDict, frozen
 from ebayes.core.method import Settings, Solution
 from ebayes.core.model import Model, refuse_imported
 from ebayes.core.posterior import FOR_ROWS, Hierarchical, Level, settled
@@ -20,6 +21,7 @@ from ebayes.core.predictions import of_observations, summary_for
 from ebayes.core.progress import shows
 from ebayes.core.quiet import warn_unconverged
 from ebayes.core.reading import new_rows
+from ebayes.core.unit_tables import as_table, label_columns, reported_columns
 from ebayes.data import limits
 from ebayes.data.errors import InputError, check_choice, check_count, check_switch, generator
 from ebayes.data.frames import is_table
@@ -29,23 +31,6 @@ from ebayes.numerics.arrays import Array, Seed
 
 if TYPE_CHECKING:
     import xarray as xr
-
-
-class FrozenDict(dict[Any, Any]):
-    """A dict that prints, pickles and serialises as usual, but cannot be changed."""
-
-    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise TypeError("A fit cannot be changed. Copy this mapping with dict() first.")
-
-    __setitem__ = __delitem__ = __ior__ = _refuse
-    clear = pop = popitem = setdefault = update = _refuse
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return FrozenDict, (dict(self),)
-
-
-def frozen(mapping: Mapping[Any, Any]) -> FrozenDict:
-    return FrozenDict({k: frozen(v) if isinstance(v, dict) else v for k, v in mapping.items()})
 
 
 @dataclass(frozen=True)
@@ -64,23 +49,6 @@ class Internal:
     @cached_property
     def levels(self) -> dict[str, Level]:
         return self.posterior.levels()
-
-
-class _Deferred:
-    """A field that may be given as a `partial`, which is called when the field is first read."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
-
-    def __set__(self, fit: Any, value: Any) -> None:
-        vars(fit)[self.name] = value
-
-    def __get__(self, fit: Any, owner: type | None = None) -> Any:
-        if fit is None:
-            raise AttributeError(self.name)  # which tells the dataclass that it has no default
-        if isinstance(value := vars(fit)[self.name], partial):
-            value = vars(fit)[self.name] = value()
-        return value
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -104,14 +72,14 @@ class Fit:
     internal: Internal
 
     if not TYPE_CHECKING:  # which would take this for a default
-        prior, idata = _Deferred(), _Deferred()
+        prior, idata = Deferred(), Deferred()
 
     @cached_property
     def units(self) -> "xr.Dataset":
         """`observed`, `se`, `estimate`, `sd`, `lower`, `upper` and `shrinkage`, in input order."""
         import xarray as xr
 
-        rows, columns = self.model.rows, _reported(self.model, self.internal.summary)
+        rows, columns = self.model.rows, reported_columns(self.model, self.internal.summary)
         coords: dict[str, Any] = {"unit": rows.labels[:: rows.width].rename("unit")}
         if rows.groups is not None:
             coords["group"] = ("unit", np.asarray(rows.groups[:: rows.width]))
@@ -314,35 +282,6 @@ def heading(fit: Fit, warned: bool = False, with_prior: bool = True) -> list[str
     if flat:
         lines.append(f"Diagnostics: {describe(flat)}")
     return lines + [f"Warning: {text}" for text in fit.warnings if warned]
-
-
-def _reported(model: Model, summary: Mapping[str, Array]) -> dict[str, Array]:
-    raw = model.informative.any() or not model.imported
-    columns = {"observed": model.observed, "se": model.se} if raw else {}
-    columns |= {name: values for name, values in summary.items() if not name.startswith(FOR_ROWS)}
-    columns |= {
-        k: model.to_reported(columns[k])
-        for k in ("observed", "estimate", "lower", "upper")
-        if k in columns
-    }
-    if model.per:
-        columns |= {k: columns[k] * model.per for k in ("se", "sd") if k in columns}
-    for values in columns.values():
-        values.flags.writeable = False
-    return columns
-
-
-def label_columns(rows: Rows) -> pd.DataFrame:
-    """The columns that a fit's table starts with."""
-    labels = {"unit": rows.labels}
-    if rows.categories is not None:
-        labels["category"] = rows.categories[np.arange(len(rows)) % rows.width]
-    return pd.DataFrame(labels if rows.groups is None else labels | {"group": rows.groups})
-
-
-def as_table(model: Model, summary: Mapping[str, Array]) -> pd.DataFrame:
-    """A flat table with the labels first."""
-    return pd.DataFrame({**label_columns(model.rows), **_reported(model, summary)})
 
 
 def fit_and_model(source: Any) -> tuple[Fit | None, Any]:

@@ -7,8 +7,9 @@ import pandas as pd
 
 from ebayes.core.imported import need_raw_values
 from ebayes.core.progress import shows
-from ebayes.core.result import Fit, check_fit, label_columns
+from ebayes.core.result import Fit, check_fit
 from ebayes.core.tables import annotated
+from ebayes.core.unit_tables import label_columns
 from ebayes.data.errors import InputError, check_positive, counted
 from ebayes.data.labels import joint_codes, positions
 from ebayes.data.rows import Rows, label_rows

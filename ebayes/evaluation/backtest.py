@@ -9,8 +9,9 @@ import pandas as pd
 from ebayes.core.model import Model, check_model
 from ebayes.core.progress import shows
 from ebayes.core.reading import new_rows
-from ebayes.core.result import Fit, fit_and_model, label_columns
+from ebayes.core.result import Fit, fit_and_model
 from ebayes.core.tables import Scores
+from ebayes.core.unit_tables import label_columns
 from ebayes.data.errors import InputError, check_choice, counted, generator, listing
 from ebayes.data.frames import is_table
 from ebayes.data.labels import joint_codes, label_text, near_misses

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ebayes.core import display
+from ebayes.core.frozen import FrozenDict, frozen
 from ebayes.core.model import Model, check_model, refuse_earlier
 from ebayes.core.progress import shows
-from ebayes.core.result import Fit, FrozenDict, frozen
+from ebayes.core.result import Fit
 from ebayes.data.errors import InputError, check_choice, generator
 from ebayes.evaluation import diagnosis, quantities, shape, unbiased, verdict
 from ebayes.evaluation.agreement import agreement_of, gaps_in_sds, risk_of

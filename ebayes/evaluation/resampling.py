@@ -10,8 +10,9 @@ import pandas as pd
 from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model, refuse_earlier, without_units
 from ebayes.core.progress import shows
-from ebayes.core.result import Fit, check_fit, label_columns
+from ebayes.core.result import Fit, check_fit
 from ebayes.core.tables import annotated
+from ebayes.core.unit_tables import label_columns
 from ebayes.core.workers import Workers, seeds
 from ebayes.data.errors import InputError, check_choice, check_count, counted, generator, listing
 from ebayes.data.rows import split

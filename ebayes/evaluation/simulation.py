@@ -15,15 +15,16 @@ from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model, check_model
 from ebayes.core.priors import Priors
 from ebayes.core.progress import shows
-from ebayes.core.result import Fit, fit_and_model, label_columns
+from ebayes.core.result import Fit, fit_and_model
 from ebayes.core.tables import Scores
+from ebayes.core.unit_tables import label_columns
 from ebayes.core.workers import Workers, seeds
 from ebayes.data.errors import InputError, check_count, check_share, generator, read_amounts
 from ebayes.data.rows import split
 from ebayes.evaluation.risk import conditionals
 from ebayes.fitting.by_name import read_methods, run
 from ebayes.fitting.fit import fit
-from ebayes.marginals.latent_gaussian.marginal import draw_effects, effects_by_level
+from ebayes.marginals.latent_gaussian.marginal import draw_effects, draw_rows, effects_by_level
 from ebayes.marginals.registry import pairing
 from ebayes.numerics.arrays import Array, Seed, blocks
 from ebayes.posteriors.reconciled import at_level
@@ -260,7 +261,7 @@ def _block_of_effects(plan: _Plan, count: int, intervals: bool, seed: int) -> di
     model, rng, parts = plan.model, np.random.default_rng(seed), list[Any](plan.truth)
     marginal, priors = parts[0][1], parts[0][2].sample(count, rng)
     effects = draw_effects(model.design, priors, rng)
-    data = model.likelihood.simulate(marginal.draw_rows(priors, effects, rng), rng)
+    data = model.likelihood.simulate(draw_rows(marginal, priors, effects, rng), rng)
     truth = effects_by_level(model.design, effects)[str(plan.of)].reshape(count, -1)
     order, z = rng.random(truth.shape), ndtri((1 + plan.level) / 2)
 

@@ -93,7 +93,7 @@ def _as_new_rows(model: Model, earlier: Model) -> Rows:
     if known is not None and "mean" not in rows.columns and not np.ptp(known):
         rows = rows.with_columns(mean=np.full(len(rows), known[0]))
     if not LEARNT & model.likelihood.options.keys():
-        rows = kind.as_learnt(rows, options)
+        rows = kind.correction.apply(rows, options)
     rows = with_errors_as_columns(kind, options, earlier.formula, rows)
     return replace(rows, kinds=earlier.rows.kinds, earlier=earlier.rows.earlier)
 

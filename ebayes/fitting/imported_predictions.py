@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ebayes.bayes import compat
-from ebayes.core.imported import ImportedModel
+from ebayes.core.imported import as_imported
 from ebayes.core.result import Fit
 from ebayes.data.errors import InputError, check_choice, check_switch, listing
 from ebayes.data.frames import is_table
@@ -24,8 +24,8 @@ def predict_imported(
     observation: bool,
     arguments: Mapping[str, Any],
 ) -> pd.DataFrame:
-    assert isinstance(fit.model, ImportedModel)
-    graph, given = fit.model.graph("predict"), dict(arguments)
+    model = as_imported(fit.model)
+    graph, given = model.graph("predict"), dict(arguments)
     from ebayes.marginals.imported import simulation
 
     if (

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ebayes.core.frozen import frozen
 from ebayes.core.method import Solution
 from ebayes.core.model import Model
 from ebayes.core.priors import Priors
 from ebayes.core.reading import formula_notes
-from ebayes.core.result import Fit, Internal, frozen
+from ebayes.core.result import Fit, Internal
 from ebayes.core.workers import Workers
 from ebayes.data.errors import InputError, counted, generator
 from ebayes.data.partitions import Partitions, without_rows

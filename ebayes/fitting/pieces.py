@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from ebayes.core import display
+from ebayes.core.frozen import frozen
 from ebayes.core.model import Model
 from ebayes.core.posterior import Hierarchical
 from ebayes.core.priors import Prior
 from ebayes.core.reading import new_rows, without_faint
-from ebayes.core.result import Fit, Internal, frozen, heading
+from ebayes.core.result import Fit, Internal, heading
 from ebayes.data.errors import InputError
 from ebayes.data.partitions import Partitions
 from ebayes.data.rows import Rows

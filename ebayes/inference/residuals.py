@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ebayes.core.result import Fit, check_fit, label_columns
+from ebayes.core.result import Fit, check_fit
+from ebayes.core.unit_tables import label_columns
 from ebayes.data.errors import generator
 from ebayes.marginals.registry import pairing
 from ebayes.numerics.arrays import Array, Seed, blocks

@@ -15,8 +15,9 @@ import xarray as xr
 
 from ebayes.bayes import compat
 from ebayes.core.files import replacing
+from ebayes.core.frozen import frozen
 from ebayes.core.progress import shows
-from ebayes.core.result import Fit, Internal, frozen
+from ebayes.core.result import Fit, Internal
 from ebayes.data.errors import InputError
 from ebayes.fitting.pieces import PartitionedFit
 from ebayes.io import draws, format_1, format_2, saved_parts, states

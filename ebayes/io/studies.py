@@ -90,7 +90,11 @@ class Study:
                 ("data", self.data),
             )
         }
-        named = (v for k, v in given.items() if isinstance(v, str) and k not in {*building.SHARED, *LEARNT})
+        named = (
+            v
+            for k, v in given.items()
+            if isinstance(v, str) and k not in {*building.SHARED, *LEARNT}
+        )
         return replace(self, **changed, mentioned=(*self.mentioned, *named))  # type: ignore[arg-type]
 
     def fit_options(self) -> dict[str, Any]:

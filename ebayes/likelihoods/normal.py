@@ -10,7 +10,7 @@ from scipy.special import ndtri, stdtrit
 from ebayes.core.likelihood import Likelihood
 from ebayes.core.shared_errors import OWN, own_variance, shared_errors
 from ebayes.data import faint
-from ebayes.data.errors import InputError, check_choice
+from ebayes.data.errors import InputError
 from ebayes.data.rows import Rows
 from ebayes.likelihoods import nulls, ties
 from ebayes.likelihoods.errors import (
@@ -98,6 +98,7 @@ class Estimates(Likelihood):
 class NormalLikelihood(Estimates):
     name, arguments = "Normal", ("y", "se", "var")
     extras = ("cov", "df", "confidence", "log", "spread", "neighbours", "null")
+    correction = nulls.EmpiricalNull()
     alternatives = (*Estimates.alternatives, "df")
     equation, links = "yᵢ ~ Normal(θᵢ, seᵢ²)", ("identity", "log")
 
@@ -129,19 +130,6 @@ class NormalLikelihood(Estimates):
             "Fill in `df=`; inf means that the error is known.",
         )
         return translated
-
-    @classmethod
-    def learn(cls, rows: Rows, options: Mapping[str, Any]) -> Mapping[str, Any]:
-        if "null" not in options:
-            return options
-        check_choice("null", options["null"], ["empirical"], "`null=`")
-        if options["cov"] is not None or not rows.columns.keys() & {"se", "var"}:
-            raise InputError("`null=` needs independent errors. Give `se=` or `var=`.")
-        return {**options, "null": nulls.empirical_null(rows)}
-
-    @classmethod
-    def as_learnt(cls, rows: Rows, options: Mapping[str, Any]) -> Rows:
-        return nulls.under_null(rows, options["null"]) if "null" in options else rows
 
     def notes(self) -> tuple[str, ...]:
         if (null := self.options.get("null")) is None:

@@ -9,7 +9,8 @@ import pandas as pd
 from scipy.optimize import minimize
 from scipy.special import chdtri, ndtr
 
-from ebayes.data.errors import InputError
+from ebayes.core.correction import Correction
+from ebayes.data.errors import InputError, check_choice
 from ebayes.data.rows import Rows
 from ebayes.likelihoods.errors import read_variances
 from ebayes.numerics.arrays import Array
@@ -18,6 +19,30 @@ LEARNT = {"null", "error_correlation"}
 """The options that hold it, which `Fit.prior` repeats."""
 _LEAST_UNITS = 200
 _CENTRAL = 0.6  # the share of the null units that the correlation is taken from
+
+
+class EmpiricalNull(Correction):
+    def learn(self, rows: Rows, options: Mapping[str, Any]) -> Mapping[str, Any]:
+        if "null" not in options:
+            return options
+        check_choice("null", options["null"], ["empirical"], "`null=`")
+        if options["cov"] is not None or not rows.columns.keys() & {"se", "var"}:
+            raise InputError("`null=` needs independent errors. Give `se=` or `var=`.")
+        return {**options, "null": empirical_null(rows)}
+
+    def apply(self, rows: Rows, options: Mapping[str, Any]) -> Rows:
+        return under_null(rows, options["null"]) if "null" in options else rows
+
+
+class ErrorCorrelation(Correction):
+    def learn(self, rows: Rows, options: Mapping[str, Any]) -> Mapping[str, Any]:
+        if (given := options.get("error_correlation")) is None:
+            return options
+        return {**options, "error_correlation": error_correlation(rows, given)}
+
+    def apply(self, rows: Rows, options: Mapping[str, Any]) -> Rows:
+        related = options.get("error_correlation")
+        return rows if related is None else with_correlation(rows, related)
 
 
 def _scores(rows: Rows, center: Array | float) -> Array:

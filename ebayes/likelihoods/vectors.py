@@ -1,6 +1,5 @@
 """Units that have an estimate, or a proportion, in each of several categories."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -23,17 +22,7 @@ class MultiNormalLikelihood(Estimates):
     name, arguments, layout = "MultiNormal", ("y", "se", "var", "cov"), _LAYOUT
     extras = ("confidence", "log", "error_correlation")
     equation = "yᵢ ~ Normal(θᵢ, Dᵢ), for vectors whose errors have the covariance Dᵢ"
-
-    @classmethod
-    def learn(cls, rows: Rows, options: Mapping[str, Any]) -> Mapping[str, Any]:
-        if (given := options.get("error_correlation")) is None:
-            return options
-        return {**options, "error_correlation": nulls.error_correlation(rows, given)}
-
-    @classmethod
-    def as_learnt(cls, rows: Rows, options: Mapping[str, Any]) -> Rows:
-        related = options.get("error_correlation")
-        return rows if related is None else nulls.with_correlation(rows, related)
+    correction = nulls.ErrorCorrelation()
 
     def check(self, rows: Rows) -> None:
         (self.observed, y), width = read_estimates(rows), rows.width

@@ -1,4 +1,4 @@
-"""The models that take no terms, and why. docs/levels.md shows this table."""
+"""The models that take no terms, and why. docs/limits.md shows this table."""
 
 from collections.abc import Callable
 from typing import NamedTuple

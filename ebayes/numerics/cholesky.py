@@ -11,15 +11,18 @@ their signs on the diagonal of S.
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import blas, lapack
+from scipy.sparse import csr_array
 
 from ebayes.numerics.arrays import Array, Positions
 from ebayes.numerics.compiling import compiled, inlined
 from ebayes.numerics.grams import WIDE, sparse_if_wide, weighted_grams
 from ebayes.numerics.tall import Index
+
+_ONE = np.uint64(1)
 
 
 class Pattern:
@@ -140,7 +143,8 @@ class Factor:
             dense = blas.dsyrk(-1.0, spread, 1.0, dense.T, lower=True).T
             dense[:, kept:] = 0
         dense = np.ascontiguousarray(dense)
-        sparse = _takahashi(*self.parts, self.sparse, dense, self.pattern.signs)
+        sparse = np.zeros(len(self.sparse))
+        _takahashi(*self.parts, self.sparse, dense, self.pattern.signs, sparse)
         return Inverse(self.pattern, sparse, dense)
 
 
@@ -153,7 +157,13 @@ class Inverse:
     def times(self, index: Index, values: Array) -> Array:
         """For each row t, H⁻¹t in that row's own columns."""
         pattern, wide = self.pattern, self.pattern.wide_end(index)
-        product = _local(pattern.starts, pattern.rows, self.sparse, self.dense, index, values, wide)
+        product, inverse = np.zeros(values.shape), (self.sparse, self.dense)
+        flat, runs = (
+            (index.ravel(), values.ravel(), product.ravel()),
+            (0, index.size, index.shape[1]),
+        )
+        if index.size:
+            _products((pattern.starts, pattern.rows), inverse, *flat, *runs, wide)
         if wide:
             upper = np.triu(self.dense[-wide:, -wide:])
             product[:, -wide:] += sparse_if_wide(values[:, -wide:]) @ (upper + np.triu(upper, 1).T)
@@ -169,11 +179,11 @@ class Inverse:
 @inlined
 def _find(rows: Index, at: int, stop: int, row: int) -> int:
     """The position of a row that is there, between `at` and `stop`."""
-    if rows[at] == row:
+    if rows[np.uint64(at)] == row:
         return at
     while stop - at > 1:
-        middle = (at + stop) // 2
-        at, stop = (middle, stop) if rows[middle] <= row else (at, middle)
+        middle = (at + stop) >> 1
+        at, stop = (middle, stop) if rows[np.uint64(middle)] <= row else (at, middle)
     return at
 
 
@@ -189,47 +199,60 @@ def _slots(starts: Positions, rows: Index, size: int, low: Index, high: Index) -
 
 
 @compiled
-def _symbolic(index: Index, size: int, first: int, last: int, most: int) -> tuple[Positions, Index]:
-    """A column has the entries of its own rows of T, and those of its children in the tree."""
-    count, width = index.shape
-    latest, earlier = np.full(size, -1), np.empty(count * width, np.intp)
-    for entry, column in enumerate(index.ravel()):
-        earlier[entry] = latest[column]
-        latest[column] = entry
-    child, sibling, seen = np.full(size, -1), np.full(size, -1), np.full(size, -1)
-    starts, rows, head = np.zeros(last + 1, np.intp), np.empty(4 * size, np.int32), 0
-    for j in range(last):
+def _fill_in(
+    index: Index, links: Positions, earlier: Positions, first: int, most: int, pattern: Any
+) -> int:
+    """A column has the entries of its own rows of T, and those of its children in the tree.
+
+    Gives the number of columns in the head, or −1 if their entries need more room.
+    """
+    (starts, rows), (count, width), size = pattern, index.shape, links.shape[1]
+    latest, child, sibling, seen = links[0], links[1], links[2], links[3]
+    for i in range(count):
+        for a in range(width):
+            earlier[i * width + a] = latest[index[i, a]]
+            latest[index[i, a]] = i * width + a
+    for j in range(len(starts) - 1):
         start = starts[j]
         if start + size > len(rows):
-            rows = np.concatenate((rows, rows))
+            return -1
         rows[start] = seen[j] = j
-        end, entry, below = start + 1, latest[j], child[j]
+        end, entry, below, parent = start + 1, latest[j], child[j], size
         while entry >= 0:
-            end = _add_new(index[entry // width, entry % width :], seen, j, rows, end)
+            for a in range(entry % width, width):
+                end = _add_new(index[entry // width, a], seen, j, rows, end)
             entry = earlier[entry]
         while below >= 0:
-            end = _add_new(rows[starts[below] + 1 : starts[below + 1]], seen, j, rows, end)
+            for entry in range(starts[below] + 1, starts[below + 1]):
+                end = _add_new(rows[entry], seen, j, rows, end)
             below = sibling[below]
-        if end > most or (j >= first and end - start > max(16, (size - j) // 8)):
-            break
-        rows[start:end].sort()
-        if end > start + 1:
-            sibling[j] = child[rows[start + 1]]
-            child[rows[start + 1]] = j
+        if end > most or (j >= first and end - start > 16 and end - start > (size - j) // 8):
+            return j
+        for entry in range(start + 1, end):
+            parent = rows[entry] if rows[entry] < parent else parent
+        if parent < size:
+            sibling[j], child[parent] = child[parent], j
         starts[j + 1] = end
-        head += 1
-    return starts[: head + 1].copy(), rows[: starts[head]].copy()
+    return len(starts) - 1
 
 
-@inlined
-def _add_new(entries: Index, seen: Positions, column: int, rows: Index, end: int) -> int:
-    added = 0
-    for row in entries:
-        if seen[row] != column:
-            seen[row] = column
-            rows[end + added] = row
-            added += 1
-    return end + added
+@compiled
+def _add_new(row: int, seen: Positions, column: int, rows: Index, end: int) -> int:
+    if seen[row] == column:
+        return end
+    seen[row], rows[end] = column, row
+    return end + 1
+
+
+def _symbolic(index: Index, size: int, first: int, last: int, most: int) -> tuple[Positions, Index]:
+    """Arrays are made and sorted out here, since Numba takes seconds to compile that."""
+    room, head, earlier = index.size + 4 * size, -1, np.empty(index.size, np.intp)
+    while head < 0:
+        pattern = starts, rows = np.zeros(last + 1, np.intp), np.empty(room := 2 * room, np.int32)
+        head = _fill_in(index, np.full((4, size), -1), earlier, first, most, pattern)
+    starts, rows = starts[: head + 1].copy(), rows[: starts[head]].copy()
+    matrix = csr_array((np.ones(len(rows), bool), rows, starts.astype(np.int32)), (head, size))
+    return starts, matrix.sorted_indices().indices.astype(np.int32)
 
 
 @compiled
@@ -244,24 +267,25 @@ def _assemble(
     ridged: int,
     wide: int,
 ) -> None:
-    """All but the products among the last `wide` columns."""
-    head, width = len(starts) - 1, index.shape[1]
-    for j in range(ridged):
-        if j < head:
-            sparse[starts[j]] = 1
+    """All but the products among the last `wide` columns. Unsigned places need no checks."""
+    head, width = np.uint64(len(starts) - 1), index.shape[1]
+    for k in range(np.uint64(ridged)):
+        if k < head:
+            sparse[starts[k]] = 1
         else:
-            tail[j - head, j - head] = 1
+            tail[k - head, k - head] = 1
     for i in range(len(index)):
-        for a in range(width - wide):
-            j, weighted = index[i, a], weight[i] * values[i, a]
+        for a in range(np.uint64(width - wide)):
+            j, weighted = np.uint64(index[i, a]), weight[i] * values[i, a]
             if j >= head:
-                for b in range(a, width):
-                    tail[j - head, index[i, b] - head] += weighted * values[i, b]
+                for b in range(a, np.uint64(width)):
+                    tail[j - head, np.uint64(index[i, b]) - head] += weighted * values[i, b]
                 continue
-            at = starts[j] - 1
-            for b in range(a, width):
-                at = _find(rows, at + 1, starts[j + 1], index[i, b])
-                sparse[at] += weighted * values[i, b]
+            at, stop = starts[j] - 1, starts[j + _ONE]
+            is_full = stop - at - 1 == width - np.int64(a)  # the row has all the column's entries
+            for b in range(a, np.uint64(width)):
+                at = at + 1 if is_full else _find(rows, at + 1, stop, index[i, b])
+                sparse[np.uint64(at)] += weighted * values[i, b]
 
 
 @compiled
@@ -287,63 +311,65 @@ def _eliminate(starts: Positions, rows: Index, sparse: Array, tail: Array, signs
     return True
 
 
-@inlined
-def _product(
-    starts: Positions,
-    rows: Index,
-    sparse: Array,
-    dense: Array,
-    local_index: Index,
+@compiled
+def _products(
+    pattern: tuple[Positions, Index],
+    inverse: tuple[Array, Array],
+    index: Index,
     x: Array,
     out: Array,
+    first: int,
+    last: int,
+    width: int,
     wide: int,
 ) -> None:
-    """Adds H⁻¹[own, own]·x, without the block of the last `wide` columns."""
-    head = len(starts) - 1
-    for a in range(len(local_index) - wide):
-        j, total = local_index[a], 0.0
-        at = starts[min(j, head)]
-        out[a] += (sparse[at] if j < head else dense[j - head, j - head]) * x[a]
-        for b in range(a + 1, len(local_index)):
-            if j < head:
-                at = _find(rows, at + 1, starts[j + 1], local_index[b])
-                entry = sparse[at]
+    """For each run of `width` entries from `first` to `last`, adds H⁻¹[own, own]·x to `out`.
+
+    It leaves out the block of the last `wide` columns.
+    """
+    (starts, rows), (sparse, dense) = pattern, inverse
+    head = np.uint64(len(starts) - 1)
+    for start in range(first, last, width):
+        end = np.uint64(start + width)
+        for a in range(np.uint64(start), np.uint64(start + width - wide)):
+            j, own = np.uint64(index[a]), x[a]
+            if j >= head:
+                total = dense[j - head, j - head] * own
+                for b in range(a + _ONE, end):
+                    entry = dense[j - head, np.uint64(index[b]) - head]
+                    total += entry * x[b]
+                    out[b] += entry * own
             else:
-                entry = dense[j - head, local_index[b] - head]
-            total += entry * x[b]
-            out[b] += entry * x[a]
-        out[a] += total
+                at, stop = starts[j], starts[j + _ONE]
+                total, is_full = sparse[np.uint64(at)] * own, stop - at == np.int64(end - a)
+                for b in range(a + _ONE, end):
+                    at = at + 1 if is_full else _find(rows, at + 1, stop, index[b])
+                    total += sparse[np.uint64(at)] * x[b]
+                    out[b] += sparse[np.uint64(at)] * own
+            out[a] += total
 
 
 @compiled
-def _takahashi(starts: Positions, rows: Index, factor: Array, dense: Array, signs: Array) -> Array:
-    """Each column of the inverse from the later ones (Takahashi, Fagan and Chen 1973)."""
-    sparse = np.zeros(len(factor))
+def _takahashi(
+    starts: Positions, rows: Index, factor: Array, dense: Array, signs: Array, sparse: Array
+) -> None:
+    """Each column of the inverse from the later ones (Takahashi, Fagan and Chen 1973).
+
+    `sparse` gets them, and must start as zeros.
+    """
+    none = len(starts) - len(starts)  # as a plain 0 it would have a kernel of its own compiled
     for j in range(len(starts) - 2, -1, -1):
-        start, below = starts[j], slice(starts[j] + 1, starts[j + 1])
-        _product(starts, rows, sparse, dense, rows[below], factor[below], sparse[below], 0)
+        start, stop = starts[j], starts[j + 1]
+        if stop > start + 1:
+            count = stop - start - 1
+            _products(
+                (starts, rows), (sparse, dense), rows, factor, sparse, start + 1, stop, count, none
+            )
         total = signs[j] / factor[start]
-        for a in range(start + 1, starts[j + 1]):
+        for a in range(start + 1, stop):
             sparse[a] /= -factor[start]
             total -= sparse[a] * factor[a]
         sparse[start] = total / factor[start]
-    return sparse
-
-
-@compiled
-def _local(
-    starts: Positions,
-    rows: Index,
-    sparse: Array,
-    dense: Array,
-    index: Index,
-    values: Array,
-    wide: int,
-) -> Array:
-    product = np.zeros(values.shape)
-    for i in range(len(index)):
-        _product(starts, rows, sparse, dense, index[i], values[i], product[i], wide)
-    return product
 
 
 @compiled
@@ -406,5 +432,9 @@ def all_sparse(
     _forward(starts, rows, sparse, x, signs)
     _backward(starts, rows, sparse, x)
     log_det = 2 * np.log(sparse[starts[:-1]]).sum()
-    sparse[:] = _takahashi(starts, rows, sparse, none, signs)
-    return log_det, _local(starts, rows, sparse, none, index, values, 0)
+    factor, product, zero = sparse.copy(), np.zeros(values.shape), len(none)
+    sparse.fill(0)
+    _takahashi(starts, rows, factor, none, signs, sparse)
+    places, x, out, width = index.ravel(), values.ravel(), product.ravel(), index.shape[1]
+    _products((starts, rows), (sparse, none), places, x, out, zero, index.size, width, zero)
+    return log_det, product

@@ -16,7 +16,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "cont
 
 
 def compiled(function: F) -> F:
-    kernel: F = numba.njit(function, **_OPTIONS)
+    kernel: F = numba.njit(function, no_cfunc_wrapper=True, **_OPTIONS)
     keep_on_disk(kernel, function)
     return kernel
 

@@ -138,7 +138,8 @@ class CrossedFactor:
         x = self.scale * x
         product: Array = self.inner @ x
         product -= self.gain.T @ (self.cross @ x)
-        return np.multiply(product, self.scale, out=product)
+        product *= self.scale
+        return product
 
     def _with_first(self, of_b: Array) -> Array:
         """From scaled values of b, those of a and b where a is at its conditional mean."""

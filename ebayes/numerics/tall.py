@@ -44,6 +44,12 @@ def applied(index: Index, values: Array, x: Array) -> Array:
     """T·x."""
     product = np.zeros((len(index), x.shape[1]))
     for i in range(len(index)):
+        if x.shape[1] == 1:  # a loop of one would take three times as long
+            total = 0.0
+            for a in range(index.shape[1]):
+                total += values[i, a] * x[np.uint64(index[i, a]), 0]
+            product[i, 0] = total
+            continue
         for a in range(index.shape[1]):
             for m in range(x.shape[1]):
                 product[i, m] += values[i, a] * x[np.uint64(index[i, a]), m]
@@ -55,6 +61,10 @@ def gathered(index: Index, values: Array, y: Array, size: int) -> Array:
     """T′·y."""
     sums = np.zeros((size, y.shape[1]))
     for i in range(len(index)):
+        if y.shape[1] == 1:
+            for a in range(index.shape[1]):
+                sums[np.uint64(index[i, a]), 0] += values[i, a] * y[i, 0]
+            continue
         for a in range(index.shape[1]):
             for m in range(y.shape[1]):
                 sums[np.uint64(index[i, a]), m] += values[i, a] * y[i, m]
@@ -74,7 +84,6 @@ def by_blocks(matrix: Array, x: Array, out: Array) -> None:
                 out[start + a, m] = total
 
 
-@compiled
 def condensed(
     cell: Positions, values: Array, y: Array, used: Mask
 ) -> tuple[Positions, Array, float]:
@@ -82,8 +91,20 @@ def condensed(
 
     Every cell keeps a row at least.
     """
+    width, count = values.shape[1], cell.max() + 1
+    roots, kept = np.zeros((count, width + 1, width + 1)), np.zeros((count, width), bool)
+    _roots_by_cell(cell, values, y, used, roots, kept, np.empty(width))
+    kept[:, 0] = True
+    owner, which = np.nonzero(kept)
+    return owner, roots[owner, which], float(roots[:, width, width].sum())
+
+
+@compiled
+def _roots_by_cell(
+    cell: Positions, values: Array, y: Array, used: Mask, gram: Array, kept: Mask, size: Array
+) -> None:
+    """Each cell's Gram matrix becomes its Cholesky factor, with y′y less its fit in the corner."""
     width = values.shape[1]
-    gram, rest = np.zeros((cell.max() + 1, width + 1, width + 1)), 0.0
     for i in range(len(cell)):
         if used[i]:
             at = np.uint64(cell[i])
@@ -92,22 +113,14 @@ def condensed(
                 gram[at, a, width] += values[i, a] * y[i]
                 for b in range(width):
                     gram[at, a, b] += values[i, a] * values[i, b]
-    kept, size = np.zeros((len(gram), width), np.bool_), np.empty(width)
-    for c, cell_gram in enumerate(gram):
+    for c in range(len(gram)):
         for a in range(width):
-            size[a] = cell_gram[a, a]
+            size[a] = gram[c, a, a]
         for a in range(width):
-            kept[c, a] = cell_gram[a, a] > 1e-12 * size[a]
-            over = 1 / math.sqrt(cell_gram[a, a]) if kept[c, a] else 0.0
+            kept[c, a] = gram[c, a, a] > 1e-12 * size[a]
+            over = 1 / math.sqrt(gram[c, a, a]) if kept[c, a] else 0.0
             for b in range(width + 1):
-                cell_gram[a, b] = cell_gram[a, b] * over if b >= a else 0.0
+                gram[c, a, b] = gram[c, a, b] * over if b >= a else 0.0
             for b in range(a + 1, width + 1):
                 for d in range(b, width + 1):
-                    cell_gram[b, d] -= cell_gram[a, b] * cell_gram[a, d]
-        kept[c, 0], rest = True, rest + cell_gram[width, width]
-    owner, which = np.nonzero(kept)
-    reduced = np.empty((len(owner), width + 1))
-    for i in range(len(owner)):
-        for b in range(width + 1):
-            reduced[i, b] = gram[owner[i], which[i], b]
-    return owner, reduced, rest
+                    gram[c, b, d] -= gram[c, a, b] * gram[c, a, d]

@@ -35,13 +35,22 @@ def test_heavy_tails_without_zeros_get_students_t():
     assert not eb.threshold(fit, 0).attrs["warnings"]
 
 
-@pytest.mark.parametrize("prior", ["normal", "student-t", "point-normal"])
+@pytest.mark.parametrize("prior", ["normal", "student-t"])
 def test_a_threshold_where_most_true_values_lie(prior):
-    """The spike of a fitted mean is a hair away from it."""
     _, y, se = effects(0.8, np.random.default_rng(2), 2000)
     fit = eb.fit(eb.Normal(y + 3, se, prior=prior))
     assert "exactly at the threshold" in eb.threshold(fit, 3).attrs["warnings"][0]
     assert not eb.threshold(fit, 4.5).attrs["warnings"]
+
+
+def test_a_fitted_spike_a_hair_from_the_threshold_is_on_it():
+    _, y, se = effects(0.8, np.random.default_rng(2), 2000)
+    fitted, known = (
+        eb.threshold(eb.fit(eb.Normal(y + 3, se, prior="point-normal", **mean)), 3)
+        for mean in ({}, {"mean": 3})
+    )
+    assert not fitted.attrs["warnings"]
+    assert np.abs(fitted.p_above - known.p_above).max() < 0.01
 
 
 def test_an_outlier_is_named_as_a_row():

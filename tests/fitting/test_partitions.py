@@ -103,7 +103,7 @@ def test_what_needs_all_the_data_is_refused():
         (lambda: eb.sample(model), "Only `fit`"),
         (lambda: eb.diagnose(eb.fit(model)), "all units in memory"),
         (lambda: eb.fit(model).predict(parts), "one partition at a time"),
-        (lambda: eb.Normal("y", "se", data=parts, mean="~ (1 | zone)"), "or give `by=`"),
+        (lambda: eb.fit(eb.Normal("y", "se", data=parts, mean="~ s(x)")), "or give `by=`"),
     ]:
         with refused(words):
             call()

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ebayes as eb
+from ebayes.marginals.patterns.marginal import LEAST_UNITS
 from ebayes.models import FAMILIES
 from tests.support import methods_of, priors_of
 
@@ -27,14 +28,15 @@ pytestmark = [
 ]
 
 
-def table(family, orders, seed=0):
+def table(family, orders, prior, seed=0):
     """Row 0 is the most precise, rows 1 and 2 are tied, row 3 is zero and row 4 is wild."""
     if family in VECTORS:
-        parts = [table(VECTORS[family], orders, 2 * seed + c).assign(c=c) for c in (0, 1)]
+        parts = [table(VECTORS[family], orders, prior, 2 * seed + c).assign(c=c) for c in (0, 1)]
         return pd.concat(parts).assign(x=np.tile(parts[0].x, 2)).sort_index(kind="stable")
     rng = np.random.default_rng([orders, seed])
-    size = 10 ** np.r_[orders + 1.5, rng.uniform(0.5, orders + 0.5, UNITS - 1)]
-    size[3], truth = size.min(), rng.beta(3, 40, UNITS)
+    count = LEAST_UNITS if prior == "mixture" else UNITS
+    size = 10 ** np.r_[orders + 1.5, rng.uniform(0.5, orders + 0.5, count - 1)]
+    size[3], truth = size.min(), rng.beta(3, 40, count)
     truth[4] = 0.9
     if family is eb.Normal:
         b = (0.1 / size if orders < 12 else 1e5 / size**2) ** 0.5
@@ -43,7 +45,7 @@ def table(family, orders, seed=0):
         b = size.round()
         a = rng.binomial(b.astype(int), truth).astype(float)
     a[2], b[2], a[3] = a[1], b[1], 0
-    return pd.DataFrame({"name": range(UNITS), "a": a, "b": b, "x": rng.normal(size=UNITS)})
+    return pd.DataFrame({"name": range(count), "a": a, "b": b, "x": rng.normal(size=count)})
 
 
 def fitted(family, prior, method, data, **options):
@@ -62,7 +64,7 @@ def same(first, second, tolerance):
 
 
 def test_limits_are_quantiles_and_hold_the_estimate(family, prior, method, orders):
-    fit = fitted(family, prior, method, table(family, orders))
+    fit = fitted(family, prior, method, table(family, orders, prior))
     units, count = fit.to_frame(), 4000
     assert np.isfinite(units[["estimate", "sd", "lower", "upper"]]).all(axis=None)
     assert units.estimate.between(units.lower, units.upper).all()
@@ -78,7 +80,7 @@ def test_limits_are_quantiles_and_hold_the_estimate(family, prior, method, order
 
 
 def test_a_very_precise_unit_stays_by_its_raw_value(family, prior, method, orders):
-    fit = fitted(family, prior, method, table(family, orders))
+    fit = fitted(family, prior, method, table(family, orders, prior))
     best, collapsed = fit.to_frame().iloc[0], "collapsed" in " ".join(fit.warnings)
     # One factor for all moves no unit by more than the root of their number.
     reach = UNITS**0.5 if method == "james-stein" else 3
@@ -86,7 +88,7 @@ def test_a_very_precise_unit_stays_by_its_raw_value(family, prior, method, order
 
 
 def test_rescaling_changes_nothing(family, prior, method, orders):
-    data = table(family, orders)
+    data = table(family, orders, prior)
     units = fitted(family, prior, method, data).to_frame()
     for factor in (2.0**-20 / 3, 1e6):
         if family in (eb.Normal, eb.MultiNormal):
@@ -101,7 +103,7 @@ def test_rescaling_changes_nothing(family, prior, method, orders):
 
 
 def test_a_unit_without_information_changes_nothing(family, prior, method, orders):
-    data = table(family, orders)
+    data = table(family, orders, prior)
     size = {eb.Normal: 1e6 * data.b.max(), eb.Poisson: 1e-9}.get(VECTORS.get(family, family), 0)
     more = pd.concat([data, data[data.name == 5].assign(name=-1, a=0.0, b=size)])
     fit, fuller = (fitted(family, prior, method, d) for d in (data, more))

@@ -134,7 +134,7 @@ def test_a_pair_that_cannot_work_is_refused_by_name(what, term):
 
 
 def test_the_manual_shows_the_refusals():
-    manual = (ROOT / "docs/levels.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs/limits.md").read_text(encoding="utf-8")
     assert [refusal.what for refusal in REFUSALS] == list(REFUSED)
     for what, reason, *_ in REFUSALS:
         assert f"| {what} | {reason} |" in manual

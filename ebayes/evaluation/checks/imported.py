@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ebayes.bayes import compat
-from ebayes.core.imported import ImportedModel
+from ebayes.core.imported import as_imported
 from ebayes.core.result import Fit
 from ebayes.data.errors import InputError
 from ebayes.evaluation.checks.fitting import LARGE_SHIFT
@@ -28,11 +28,11 @@ def approximation(fit: Fit) -> list[Check]:
 
 def sensitivity(fit: Fit) -> list[Check]:
     """As for the package's own models, from the covariance of the units with the log prior."""
-    assert isinstance(fit.model, ImportedModel)
+    model = as_imported(fit.model)
     groups = compat.groups(fit.idata)
     if "log_prior" not in groups:
         return []
-    theta = groups["posterior"][fit.model.source.units].to_numpy().reshape(-1, len(fit.model))
+    theta = groups["posterior"][model.source.units].to_numpy().reshape(-1, len(fit.model))
     shifts, sd = {}, np.where(fit.internal["sd"] > 0, fit.internal["sd"], np.inf)
     for name, log_prior in groups["log_prior"].items():
         density = log_prior.to_numpy().ravel()
@@ -50,11 +50,11 @@ def sensitivity(fit: Fit) -> list[Check]:
 
 def simulated(fit: Fit, rng: np.random.Generator) -> tuple[Array, Positions, list[str]]:
     """The observations above sets of replicates; which of all they are; and each one's name."""
-    assert isinstance(fit.model, ImportedModel)
-    graph = fit.model.graph("Checking the model")
+    model = as_imported(fit.model)
+    graph = model.graph("Checking the model")
     from ebayes.marginals.imported.simulation import replicates
 
-    if names := [k.name for k in graph.potentials if k.name not in (fit.model.source.priors or ())]:
+    if names := [k.name for k in graph.potentials if k.name not in (model.source.priors or ())]:
         raise InputError(f"Data cannot be simulated under the potential {names[0]}.")
     observed = compat.group(fit.idata, "observed_data")
     parts = [
@@ -63,7 +63,7 @@ def simulated(fit: Fit, rng: np.random.Generator) -> tuple[Array, Positions, lis
     data = np.concatenate([array.to_numpy().ravel() for array in parts])
     at = np.sort(rng.permutation(len(data))[:MOST_ROWS])
     try:
-        drawn = replicates(fit.model.source, compat.group(fit.idata, "posterior"), _SETS, at, rng)
+        drawn = replicates(model.source, compat.group(fit.idata, "posterior"), _SETS, at, rng)
     except (NotImplementedError, ValueError) as error:
         raise InputError(f"PyMC cannot simulate its data: {str(error).splitlines()[0]}.") from None
     ends, names = np.cumsum([array.size for array in parts]), []

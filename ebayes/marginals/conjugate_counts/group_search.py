@@ -20,6 +20,21 @@ FIGURES = ("spread", "lower", "upper", "information", "value", "flat", "least_ev
 _DEPTH, _POINTS = 17.0, 16  # the hyperposterior has so many points within that drop from its peak
 
 
+# Numba takes seconds to compile each assignment to a slice, and each reduction. These stand in.
+@compiled
+def _copy(source: Array, goal: Array) -> None:
+    for i in range(len(goal)):
+        goal[i] = source[i]
+
+
+@compiled
+def _sum(values: Array) -> float:
+    total = 0.0
+    for value in values:
+        total += value
+    return total
+
+
 @inlined
 def _unit(binary: bool, y: float, n: float, eta: float, s: float) -> tuple[float, ...]:
     """As `Derivatives`, less the terms that do not depend on η; and the mean."""
@@ -43,7 +58,7 @@ def _unit(binary: bool, y: float, n: float, eta: float, s: float) -> tuple[float
 def _totals(group: Any, s: float, half: float, coef: Array, out: Array) -> tuple[float, float]:
     """The value and its slope in s. `out` gets the curvature, and in its last row the gradient."""
     (binary, y, n, offset, basis, leverage, highest), value, slope = group, 0.0, 0.0
-    out[:] = 0
+    out.fill(0)
     for i in range(len(y)):
         eta = offset[i]
         for a in range(len(coef)):
@@ -91,7 +106,7 @@ def _best(group: Any, s: float, half: float, work: Array, enough: float) -> tupl
     """
     (binary, y, n, _, basis, _, _), size = group, work.shape[1]
     coef, cov, out = work[0], work[1 : size + 1], work[size + 1 : 2 * size + 2]
-    step, trial, noise = work[-2], work[-1], 2e-13 * (y.sum() + len(y))
+    step, trial, noise = work[-2], work[-1], 2e-13 * (_sum(y) + len(y))
     value, slope = _totals(group, s, half, coef, out)
     for _ in range(100):
         log_det, gain, reach = _inverted(out, cov), 0.0, 0.0
@@ -128,24 +143,23 @@ def _best(group: Any, s: float, half: float, work: Array, enough: float) -> tupl
 @compiled
 def _root(group: Any, work: Array, left: float, right: float, floor: float) -> float:
     """Where the profile reaches `floor`; or if that is NaN, its peak. By Anderson and Björck."""
-    ends, heights = [left, right], [0.0, 0.0]
+    a, b, fa, fb = left, right, 0.0, 0.0
     for count in range(60):
-        (a, b), (fa, fb) = ends, heights
-        x = ends[count] if count < 2 else b - fb * (b - a) / (fb - fa)
+        x = a if count == 0 else b if count == 1 else b - fb * (b - a) / (fb - fa)
         value, slope, _ = _best(group, x, FAINT, work, 1e-16 if np.isnan(floor) else 1e-8)
         here = slope if np.isnan(floor) else value - floor
         if count < 2:
-            heights[count] = here
-            if count and heights[0] * here >= 0:  # the change of sign was rounding error
-                return left if abs(heights[0]) < abs(here) else right
+            fa, fb = fa if count else here, here
+            if count and fa * here >= 0:  # the change of sign was rounding error
+                return left if abs(fa) < abs(here) else right
             continue
         if not abs(x - b) > 1e-9 * x or here == 0:
             break
         if here * fb < 0:
-            ends[0], heights[0] = b, fb
+            a, fa = b, fb
         else:
-            heights[0] *= 1 - here / fb if here / fb < 1 else 0.5
-        ends[1], heights[1] = x, here
+            fa *= 1 - here / fb if here / fb < 1 else 0.5
+        b, fb = x, here
     return x
 
 
@@ -155,40 +169,47 @@ def _profile(
 ) -> None:
     """Fills in the first six `FIGURES`, and leaves `work` at the peak."""
     count = 2 + int(math.log(LARGEST_SPREAD / (0.01 * smallest)) / 0.5)
-    grid, values, slopes = np.zeros(count + 1), np.full(count + 1, -np.inf), -np.ones(count + 1)
-    coefs, best = np.empty((count + 1, work.shape[1])), -np.inf
+    scan, coefs = np.zeros((3, count + 1)), np.zeros((count + 1, work.shape[1]))
+    grid, values, slopes, best, worst = scan[0], scan[1], scan[2], -np.inf, np.inf
+    values.fill(-np.inf)
+    slopes.fill(-1)
     for j in range(count):
         grid[j + 1] = 0.01 * smallest * (LARGEST_SPREAD / 0.01 / smallest) ** (j / (count - 1))
     grid[-1] = LARGEST_SPREAD
     for j in range(count + 1):
         values[j], slopes[j], _ = _best(group, grid[j], FAINT, work, 1e-9)
-        coefs[j], best = work[0], max(best, values[j])
+        _copy(work[0], coefs[j])
+        best = max(best, values[j])
         if grid[j] > wide and slopes[j] < 0 and values[j] < best - 20 - drop:
             break  # it only falls from here
-    flat, peak, height, at = best - values.min() < 1e-6, 0.0, -np.inf, 0
+    for value in values:
+        worst = min(worst, value)
+    flat, peak, height, at = best - worst < 1e-6, 0.0, -np.inf, 0
     for j in range(1 if flat else count + 2):
         if (j == 0 or slopes[j - 1] > 0) and (flat or j > count or slopes[j] <= 0):
-            work[0], s = coefs[min(j, count)], grid[min(j, count)]
+            _copy(coefs[min(j, count)], work[0])
+            s = grid[min(j, count)]
             if j > 0 and j <= count:
                 s = _root(group, work, grid[j - 1], s, np.nan)
             value, _, _ = _best(group, s, FAINT, work, 1e-9)
             if value > height + 1e-9 * (at == 0):
                 peak, height, at = s, value, min(j, count)
     first, last = at, at - 1
-    for near in np.flatnonzero(values >= height - drop):
-        first, last = min(first, int(near)), max(last, int(near))
+    for j in range(count + 1):
+        if values[j] >= height - drop:
+            first, last = min(first, j), max(last, j)
     out[1], out[2], out[3] = 0, np.inf, 0
     if first:
-        work[0] = coefs[first - 1]
+        _copy(coefs[first - 1], work[0])
         out[1] = _root(group, work, grid[first - 1], min(grid[first], peak), height - drop)
     if last < count:
-        work[0] = coefs[last]
+        _copy(coefs[last], work[0])
         out[2] = _root(group, work, max(grid[last], peak), grid[last + 1], height - drop)
-    work[0] = coefs[at]
+    _copy(coefs[at], work[0])
     for side in (-1e-4, 1e-4):
         out[3] -= peak * _best(group, peak * math.exp(side), FAINT, work, 1e-18)[1] / (2 * side)
     out[0], out[4], out[5] = peak, _best(group, peak, FAINT, work, 1e-18)[0], flat
-    if np.isnan(values.sum()):
+    if np.isnan(_sum(values)):
         out[4] = np.nan
 
 
@@ -196,34 +217,41 @@ def _profile(
 def _hyperposterior(group: Any, work: Array, low: float, broad: float, priors: Array) -> int:
     """As `flat_hyperposterior`. A row of `found` gets a weight, a spread and the top of `work`."""
     start, stop = 0.0, math.asinh(math.sqrt(LARGEST_SPREAD / low))
-    count, size = min(max(_POINTS, int(stop / 0.25)), MOST_POINTS), work.shape[1]
+    count = min(max(_POINTS, int(stop / 0.25)), MOST_POINTS)
     for _ in range(8):
         step, best = (stop - start) / count, -np.inf
-        priors[:, 0] = -np.inf
+        for j in range(len(priors)):
+            priors[j, 0] = -np.inf
         for j in range(count):
             u = start + step * (j + 0.5)
             s = priors[j, 1] = low * math.sinh(u) ** 2
             value, _, volume = _best(group, s, 1.0, work, 1e-9)
             priors[j, 0] = value + volume - 2 * math.log1p(s / broad) + math.log(math.sinh(2 * u))
-            priors[j, 2:], best = work[: size + 1].ravel(), max(best, priors[j, 0])
+            _copy(work.ravel(), priors[j, 2:])
+            best = max(best, priors[j, 0])
             if s > broad and priors[j, 0] < best - _DEPTH - 3:
                 break
-        kept = np.flatnonzero(priors[:, 0] >= best - _DEPTH)
-        if np.isnan(priors[:, 0].sum()):
-            break
-        points = kept[-1] - kept[0] + 1
+        first, last, total = len(priors), -1, 0.0
+        for j in range(len(priors)):
+            if np.isnan(priors[j, 0]):
+                return 0
+            if priors[j, 0] >= best - _DEPTH:
+                first, last = min(first, j), j
+        points = last - first + 1
         if points >= _POINTS:
             for j in range(points):
-                priors[j] = priors[kept[0] + j]
+                _copy(priors[first + j], priors[j])
                 priors[j, 0] = math.exp(priors[j, 0] - best)
-            priors[:points, 0] /= priors[:points, 0].sum()
-            return int(points)
-        work[0], end = priors[kept[0], 2 : 2 + size], start + step * (kept[-1] + 1.5)
-        start, stop, count = max(start, start + step * (kept[0] - 0.5)), min(stop, end), _POINTS + 6
+                total += priors[j, 0]
+            for j in range(points):
+                priors[j, 0] /= total
+            return points
+        _copy(priors[first, 2:], work[0])
+        end = start + step * (last + 1.5)
+        start, stop, count = max(start, start + step * (first - 0.5)), min(stop, end), _POINTS + 6
     return 0
 
 
-@compiled
 def fit_groups(
     binary: bool, table: Array, basis: Array, starts: Positions, drop: float, adjusted: bool
 ) -> tuple[Array, Array, Array]:
@@ -237,28 +265,37 @@ def fit_groups(
         np.zeros((groups, MOST_POINTS, 2 + size * (size + 1))),
         np.zeros((2 * size + 4, size)),
     )
-    for g in range(groups):
-        at = slice(starts[g], starts[g + 1])
-        y, n, x, total = table[0][at], table[1][at], basis[at], table[1][at].sum()
-        rate = (y.sum() + 0.5) / (total + binary)
-        group = binary, y, n, table[2][at], x, table[3][at], 10 * ((y + 1) / n).max()
-        wide = 2 * min(rate, 1 - rate) if binary else 1.0
-        smallest = 1 / max(1.0, y.max(), (n.max() - 1) / 1.001 if binary else rate * n.max())
-        for a in range(size):
-            work[0, a] = math.log(rate / (1 - binary * rate)) * x[:, a].mean()
-        start = work[0].copy()
-        _profile(group, work, smallest, wide, drop, figures[g])
-        points[g], figures[g, 6], figures[g, 7] = work[: size + 1], np.inf, 1
-        for i in range(len(y) if size else 0):
-            mean = _unit(binary, 0.0, 0.0, (x[i] * work[0]).sum(), 0.0)[4]
-            figures[g, 6] = min(figures[g, 6], total * mean * (1 - binary * mean))
+    y, n, offset, leverage = np.array(table[:, starts[0] : starts[-1]], order="C")
+    basis, starts = np.array(basis[starts[0] : starts[-1]], order="C"), starts - starts[0]
+    firsts, lengths = starts[:-1], np.diff(starts)
+    total, squares = np.add.reduceat(n, firsts), np.add.reduceat(n * n, firsts)
+    rate = (np.add.reduceat(y, firsts) + 0.5) / (total + binary)
+    most_y, most_n, highest = (np.maximum.reduceat(k, firsts) for k in (y, n, 10 * (y + 1) / n))
+    wide = 2 * np.minimum(rate, 1 - rate) if binary else np.ones(groups)
+    smallest = 1 / np.maximum(
+        np.maximum(1, most_y), (most_n - 1) / 1.001 if binary else rate * most_n
+    )
+    start = (
+        np.log(rate / (1 - binary * rate))[:, None]
+        * np.add.reduceat(basis, firsts)
+        / lengths[:, None]
+    )
+    usual = np.maximum(total - squares / total, 1e-12 * total) / np.maximum(lengths - 1, 1)
+    usual = np.where(lengths > 1, usual, total) * (1 if binary else rate)
+    broad = np.maximum(wide, np.minimum(1 / usual, RAREST * wide))
+    for g, at in enumerate(map(slice, firsts.tolist(), starts[1:].tolist())):
+        group, work[0] = (
+            (binary, y[at], n[at], offset[at], basis[at], leverage[at], highest[g]),
+            start[g],
+        )
+        _profile(group, work, smallest[g], wide[g], drop, figures[g])
+        points[g], figures[g, 7] = work[: size + 1], 1
         if adjusted:
-            usual = (
-                max(total - (n * n).sum() / total, 1e-12 * total) / (len(y) - 1)
-                if len(y) > 1
-                else total
-            )
-            broad = max(wide, min(1 / (usual * (1 if binary else rate)), RAREST * wide))
-            work[0], low = start, 0.1 * smallest / math.sqrt(len(y))
-            figures[g, 7] = _hyperposterior(group, work, low, broad, nodes[g])
+            work[0], low = start[g], 0.1 * smallest[g] / math.sqrt(lengths[g])
+            figures[g, 7] = _hyperposterior(group, work, low, broad[g], nodes[g])
+    mean = np.exp(
+        np.einsum("ip,ip->i", basis, points[:, 0].repeat(lengths, axis=0)).clip(-150, 150)
+    )
+    events = mean / (1 + mean) ** 2 if binary else mean
+    figures[:, 6] = total * np.minimum.reduceat(events, firsts) if size else np.inf
     return figures, points, nodes

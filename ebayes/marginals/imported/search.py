@@ -54,7 +54,8 @@ class Objective:
             near = ascend(self.height, start, logs, near, self.gradient)
             if near.converged:
                 return near
-            start = near.x  # near a spread of zero the slopes lose their digits before the values do
+            # Near a spread of zero, the slopes lose their digits before the values do.
+            start = near.x
         self.integrator.tolerance = FOR_VALUES
         return ascend(self.height, start, logs, near)
 

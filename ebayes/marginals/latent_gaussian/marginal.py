@@ -135,7 +135,9 @@ class LatentGaussian(Marginal[LevelPriors]):
             each = _each(self, priors.definite())
             densities = [one.rows.predictive(*one.left_out, one.mode.phi) for one in each]
         else:
-            drawn = zip(priors.psis, np.add(*self._predictors(priors)), priors.phi, strict=True)
+            drawn = zip(
+                priors.psis, np.add(*_drawn_predictors(self, priors)), priors.phi, strict=True
+            )
             densities = [self.rows.under(psi).at(eta, phi).value for psi, eta, phi in drawn]
         return np.array(densities)[:, self.model.informative]
 
@@ -145,21 +147,12 @@ class LatentGaussian(Marginal[LevelPriors]):
             center, variance = np.swapaxes([fitted.left_out for fitted in each], 0, 1)
             eta = rng.normal(center, variance**0.5, (len(priors), len(self.model)))
         else:
-            eta = np.add(*self._predictors(priors))
+            eta = np.add(*_drawn_predictors(self, priors))
         truth = self.rows.under(priors.psis).before(eta, priors.phi[:, None], rng)
         return observed(self.model, self.rows, priors, rng, truth, eta)
 
     def observe(self, truth: Array, priors: LevelPriors, rng: np.random.Generator) -> Array:
         return observed(self.model, self.rows, priors, rng, truth)
-
-    def _predictors(self, priors: LevelPriors) -> tuple[Array, Array]:
-        """From draws of the effects: each row's η, and its shared error."""
-        assert priors.effects is not None
-        eta = predictors(self.model.design, priors.coef, priors.effects)
-        if (shared := shared_errors(self.model.rows)) is None:
-            return eta, np.zeros(())
-        values = priors.effects[:, self.system.shared][:, shared.effects]
-        return eta, np.einsum("jim,im->ji", values, shared.weights)
 
     def held_out(
         self, priors: LevelPriors, codes: Positions, rng: np.random.Generator
@@ -180,7 +173,7 @@ class LatentGaussian(Marginal[LevelPriors]):
 
     def draw(self, priors: LevelPriors, rng: np.random.Generator, units: Selection = ALL) -> Array:
         if priors.effects is not None:
-            eta, shared = self._predictors(priors)
+            eta, shared = _drawn_predictors(self, priors)
             dist = self.rows.under(priors.psis).given(eta + shared, priors.phi[:, None])[0]
             return ((dist.draw(rng) if priors.spread.any() else dist.mean) - shared)[:, units]
         if _are_copies(priors):
@@ -188,12 +181,7 @@ class LatentGaussian(Marginal[LevelPriors]):
         return np.vstack([posterior.draw(1, rng, units) for posterior in _each(self, priors)])
 
     def draw_population(self, priors: LevelPriors, rng: np.random.Generator) -> Array:
-        return self.draw_rows(priors, draw_effects(self.model.design, priors, rng), rng)
-
-    def draw_rows(self, priors: LevelPriors, effects: Array, rng: np.random.Generator) -> Array:
-        """True values before the data, given draws of the effects."""
-        eta = predictors(self.model.design, priors.coef, effects)
-        return self.rows.under(priors.psis).before(eta, priors.phi[:, None], rng)
+        return draw_rows(self, priors, draw_effects(self.model.design, priors, rng), rng)
 
     def standardize(self, data: Array, prior: LevelPriors) -> Array:
         """With grouping terms, each row is taken given the others, as `replicate` draws it."""
@@ -340,3 +328,21 @@ def _are_copies(priors: LevelPriors) -> bool:
 
 def _each(marginal: LatentGaussian, priors: LevelPriors) -> Iterator[Approximation]:
     return (marginal.under(priors.take(slice(j, j + 1))) for j in range(len(priors)))
+
+
+def _drawn_predictors(marginal: LatentGaussian, priors: LevelPriors) -> tuple[Array, Array]:
+    """From draws of the effects: each row's η, and its shared error."""
+    assert priors.effects is not None
+    eta = predictors(marginal.model.design, priors.coef, priors.effects)
+    if (shared := shared_errors(marginal.model.rows)) is None:
+        return eta, np.zeros(())
+    values = priors.effects[:, marginal.system.shared][:, shared.effects]
+    return eta, np.einsum("jim,im->ji", values, shared.weights)
+
+
+def draw_rows(
+    marginal: LatentGaussian, priors: LevelPriors, effects: Array, rng: np.random.Generator
+) -> Array:
+    """True values before the data, given draws of the effects."""
+    eta = predictors(marginal.model.design, priors.coef, effects)
+    return marginal.rows.under(priors.psis).before(eta, priors.phi[:, None], rng)

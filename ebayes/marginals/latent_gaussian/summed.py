@@ -67,7 +67,7 @@ class Part(LatentGaussian):
         model: Model,
         used: Mask | None,
         nodes: int | None,
-        units: Units,
+        units: Units | None,
         follows: Array | None = None,
     ) -> None:
         super().__init__(model, used, nodes)
@@ -104,21 +104,12 @@ class Whole(LatentGaussian):
         super().__init__(sample, None, nodes)
         self.each = each
 
-    def over_parts(self, task: Callable[[Part], Any]) -> list[Any]:
-        return self.each(partial(_on_part, task, self.nodes, self.system.units))
-
-    def mode(self, system: System, *given: Any, psi: Array) -> Any:
-        root, phi, start, profiled, restricted, nodes, _ = given
-        return SummedMode(
-            self, _Point(root, phi, start[system.count :], nodes), profiled, restricted
-        )
-
     def approximation(self, prior: LevelPriors, known_mode: Mode | None) -> Approximation:
         mode: Any = known_mode or SummedMode(self, _Point.of(self, prior), False, False)
         return Approximation(self.system, prior, mode)
 
     def resolved(self, prior: LevelPriors) -> Array:
-        return np.asarray(sum(self.over_parts(partial(LatentGaussian.resolved, prior=prior))))
+        return np.asarray(sum(_over_parts(self, partial(LatentGaussian.resolved, prior=prior))))
 
 
 def _first_pass(point: _Point, with_slopes: bool, part: Part) -> tuple[Any, ...]:
@@ -143,9 +134,10 @@ class SummedMode:
 
     def __init__(self, whole: Whole, point: _Point, profiled: bool, restricted: bool) -> None:
         self.whole, self.restricted, self.root, self.phi = whole, restricted, point.root, point.phi
-        results = whole.over_parts(partial(_first_pass, point, not profiled))
+        results = _over_parts(whole, partial(_first_pass, point, not profiled))
         values, scores, informations, self._found = zip(*results, strict=True)
-        self._information, self._unrestricted = sum(informations), float(sum(values))
+        self._information: Array = np.sum(informations, axis=0)
+        self._unrestricted = float(sum(values))
         if profiled:  # the rows are normal, so the likelihood is quadratic in β
             step = np.linalg.solve(self._information, sum(scores))
             self._unrestricted += float(step @ sum(scores)) / 2
@@ -156,7 +148,7 @@ class SummedMode:
     @cached_property
     def _parts(self) -> tuple[Any, ...]:
         task = partial(_second_pass, self.point, self._information, self.restricted)
-        return tuple(zip(*(self._found or self.whole.over_parts(task)), strict=True))
+        return tuple(zip(*(self._found or _over_parts(self.whole, task)), strict=True))
 
     @cached_property
     def slopes(self) -> tuple[Slopes, Array]:
@@ -165,17 +157,17 @@ class SummedMode:
     @cached_property
     def sensitivity(self) -> tuple[Array, Array, Array]:
         _, moves, informations, squares = self._parts
-        total, bend = sum(moves), self._information
+        total, bend = np.sum(moves, axis=0), self._information
         # Each part has taken off what its own move of β explains, where all move together.
         shared = (sum(move.T @ bend @ move for move in moves) - total.T @ bend @ total) / 2
         padded = np.pad(total, ((self.whole.system.count, 0), (0, 0)))
-        return padded, sum(informations) + shared, sum(squares)
+        return padded, np.sum(informations, axis=0) + shared, np.sum(squares, axis=0)
 
     def rho_slopes(self, shift: Array) -> Array:
         return np.empty(0)
 
     def coef_information(self) -> Array:
-        return np.asarray(self._information)
+        return self._information
 
     def unrestricted(self) -> float:
         return self._unrestricted
@@ -198,7 +190,9 @@ def summed_fit(
         raise InputError(reason)
     whole = Whole(sample, methods.checked_nodes(sample, nodes), each)
     system = whole.system
-    objective = Objective(system, name != "ml", whole.group_nodes, name == "adm", mode=whole.mode)
+    objective = Objective(
+        system, name != "ml", whole.group_nodes, name == "adm", mode=partial(_summed_mode, whole)
+    )
     start = starting(system, whole.rows.without_effects(sample)[0])
     peak, steps, converged = climb(objective, *start, 1e-8)
     point, vanished = methods.point_at(whole, peak)
@@ -214,3 +208,12 @@ def summed_fit(
         + (() if converged else (methods.unsettled_note(peak),)),
         diagnostics={"iterations": steps},
     )
+
+
+def _over_parts(whole: Whole, task: Callable[[Part], Any]) -> list[Any]:
+    return whole.each(partial(_on_part, task, whole.nodes, whole.system.units))
+
+
+def _summed_mode(whole: Whole, system: System, *given: Any, psi: Array) -> Any:
+    root, phi, start, profiled, restricted, nodes, _ = given
+    return SummedMode(whole, _Point(root, phi, start[system.count :], nodes), profiled, restricted)

@@ -27,7 +27,12 @@ from ebayes.marginals.conjugate_counts.twin import add_counts
 from ebayes.marginals.latent_gaussian import twin_auxiliary as auxiliary
 from ebayes.marginals.latent_gaussian.fast import FastDensity
 from ebayes.marginals.latent_gaussian.integrated import add_integrated
-from ebayes.marginals.latent_gaussian.marginal import LatentGaussian, draw_effects, effects_by_level
+from ebayes.marginals.latent_gaussian.marginal import (
+    LatentGaussian,
+    draw_effects,
+    draw_rows,
+    effects_by_level,
+)
 from ebayes.numerics import tall
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.correlations import Lkj, split_covariance
@@ -208,7 +213,7 @@ class LevelsTwin(Twin[LatentGaussian]):
         return replace(priors, effects=draw_effects(self.model.design, priors, rng))
 
     def draw_true_values(self, marginal: LatentGaussian, priors: Any, rng: Any) -> Array:
-        return marginal.draw_rows(priors, priors.effects, rng)
+        return draw_rows(marginal, priors, priors.effects, rng)
 
     def log_prior(self, priors: LevelPriors) -> dict[str, Array]:
         """That of the effects is left out: they stand between the prior and the data."""

@@ -117,12 +117,17 @@ class MixturePosterior(AveragedPosterior):
         basis, null = model.design.basis, max(prior.share[0] @ (prior.width[0] == 0), 0.05)
         precision = null / np.where(model.informative, model.se, np.inf) ** 2
         error = np.sqrt(model.design.leverage(np.linalg.pinv(basis.T * precision @ basis)[None])[0])
-        if not (is_near := np.abs(values - (center := self.center())) <= NEAR_SPIKE * error).any():
+        gap = values - self.center()
+        if np.any(np.abs(gap) > NEAR_SPIKE * error):
             return None
-        coef = np.broadcast_to(prior.coef, self.priors.coef.shape)
+        # The spike may truly be at these values. It is put there, if the coefficients can do that.
+        move = np.linalg.lstsq(basis, gap)[0]
+        hair = 1e-9 * np.maximum(np.abs(values), error)  # the spike's place has rounding error
+        if np.any(np.abs(basis @ move - gap) > hair / 2):
+            return None
+        coef = np.broadcast_to(prior.coef + move, self.priors.coef.shape)
         cdf = replace(self, priors=replace(self.priors.definite(), coef=coef)).cdf
-        hair = 1e-9 * np.maximum(np.abs(center), error)  # the spike's place has rounding error
-        return np.where(is_near, [1 - cdf(center + hair), cdf(center - hair)], np.nan)
+        return np.array([1 - cdf(values + hair), cdf(values - hair)])
 
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
         def softly(dist: Distribution, factors: Array, at: Selection) -> Array:

@@ -96,7 +96,9 @@ class Components:
         return np.split(values, np.cumsum([*map(len, self.scales)])[:-1])
 
     def only(self, is_kept: Mask) -> "Components":
-        each = zip(self.names, self.factors, self.scales, self.split(1.0 * is_kept), strict=True)
+        each = zip(
+            self.names, self.factors, self.scales, self.split(is_kept.astype(float)), strict=True
+        )
         kept = [(name, factor, own[at > 0]) for name, factor, own, at in each if at.any()]
         return Components(*zip(*kept, strict=True))
 

@@ -92,7 +92,8 @@ class _Learner:
             ]
             mass = np.log(shares)[:, None] + np.array([0 * self.counts, *ratios])
             total = logsumexp(mass, axis=0)
-            if abs((value := total @ self.counts) - before) < 1e-4 * self.counts.sum() ** 0.5 + 0.1:
+            value = float(total @ self.counts)
+            if abs(value - before) < 1e-4 * self.counts.sum() ** 0.5 + 0.1:
                 break
             weights, before = np.exp(mass - total) * self.counts, value
             pairs = zip(weights[1:], factors, strict=True)

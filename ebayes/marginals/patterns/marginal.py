@@ -36,7 +36,7 @@ class VectorMixture(VectorNormal):
     """Without `components`, it learns them from its own data when they are first needed."""
 
     exact_probabilities = False
-    probability_above = Marginal.probability_above  # type: ignore[assignment]
+    probability_above = Marginal.probability_above
 
     def __init__(self, model: Model, components: Components | None = None) -> None:
         super().__init__(model)
@@ -74,7 +74,7 @@ class VectorMixture(VectorNormal):
             data = Weighed.of(cells.take(at), residual[:, at])
             likelihood[:, at] = relative(list(every.explained(data)))[0]
 
-        threaded(fill, self._runs(len(self.basis), 1))
+        threaded(fill, _runs(self, len(self.basis), 1))
         share, gap = simplex.solve(likelihood, 1e-7)
         kept = every.only(is_kept := (share > 0) | (np.arange(len(share)) == 0))
         broad = np.diag(np.sqrt((residual**2 * cells.seen).max(axis=1) / 4 + self.mean_noise))
@@ -83,48 +83,14 @@ class VectorMixture(VectorNormal):
         prior = priors_of(components, coef.ravel(), np.r_[share[is_kept], 0][None])
         return Learnt(components, prior, cov, gap)
 
-    def _runs(self, count: int, components: int) -> list[slice]:
-        return list(blocks(count, self.width * max(self.width, components), 1 << 19))
-
-    def explained(
-        self, prior: PatternPriors, units: Selection, seen: Mask | None = None
-    ) -> tuple[list[Explained], Weighed, Array]:
-        """For one prior and some whole units; with their prior means, as units × categories."""
-        cells, mean = self.cells.take(units), self.means(prior, units)[:, 0]
-        data = Weighed.of(
-            cells, cells.y - mean, None if seen is None else cells.seen & seen[:, None]
-        )
-        each = list(self.components.explained(data, float(prior.stretch[0])))
-        return each, data, np.broadcast_to(mean, cells.y.shape).T
-
-    def runs(self, units: Positions, count: int = 1) -> list[Positions]:
-        return [units[at] for at in self._runs(len(units), max(len(self.components), count))]
-
-    def _alike(self, priors: PatternPriors) -> Iterator[tuple[Positions, PatternPriors]]:
-        """The sets of priors that differ only in their shares."""
-        kinds = np.unique(np.c_[priors.coef, priors.stretch], axis=0, return_inverse=True)[
-            1
-        ].ravel()
-        for kind in range(kinds.max() + 1):
-            yield (at := np.flatnonzero(kinds == kind)), priors.take(at)
-
-    def of_units(self, priors: Any, seen: Mask | None = None) -> Array:
-        """Each unit's log density under each prior; of only these categories, if they are given."""
-        densities = np.empty((len(priors), len(self.basis)))
-        for rows, alike in self._alike(priors):
-            for units in self.runs(np.arange(len(self.basis))):
-                each, data, _ = self.explained(alike.take(slice(1)), units, seen)
-                likelihood, top = relative(each)
-                mixed = np.log(np.maximum(alike.share @ likelihood, 1e-300))
-                densities[np.ix_(rows, units)] = mixed + top + data.null
-        return densities
-
     def log_marginal(self, priors: Any) -> Array:
-        return np.asarray(self.of_units(priors).sum(axis=1))
+        return np.asarray(_unit_densities(self, priors).sum(axis=1))
 
     def log_likelihood(self, priors: Any) -> Array:
         """Each cell is taken given its unit's earlier ones, so that they add up to the unit's."""
-        totals = [self.of_units(priors, np.arange(self.width) <= c) for c in range(self.width)]
+        totals = [
+            _unit_densities(self, priors, np.arange(self.width) <= c) for c in range(self.width)
+        ]
         by_cell = np.diff(np.stack(totals, axis=2), prepend=0).reshape(len(priors), -1)
         return np.asarray(by_cell[:, self.model.informative])
 
@@ -132,9 +98,9 @@ class VectorMixture(VectorNormal):
         """A normal with the exact mean and variance; `PatternPosterior` has the whole shape."""
         whole, cells = cover(self.model, units)
         moments = np.empty((3, len(priors), len(whole), self.width))
-        for rows, alike in self._alike(priors):
-            for at in self.runs(np.arange(len(whole)), len(rows)):
-                each, _, center = self.explained(alike.take(slice(1)), whole[at])
+        for rows, alike in _alike(priors):
+            for at in runs(self, np.arange(len(whole)), len(rows)):
+                each, _, center = explained(self, alike.take(slice(1)), whole[at])
                 likelihood, (mean, variance) = relative(each)[0], stacked_moments(each)
                 total = np.maximum(alike.share @ likelihood, 1e-300)[..., None]
                 first, second, within = (
@@ -145,22 +111,17 @@ class VectorMixture(VectorNormal):
                 moments[:, rows[:, None], at] = (
                     center + first,
                     spread,
-                    self.shrinkage(within, whole[at]),
+                    shrinkage_of(self, within, whole[at]),
                 )
         mean, variance, shrinkage = moments.reshape(3, len(priors), -1)[..., cells]
         return Gaussian(mean, variance), shrinkage
 
-    def shrinkage(self, within: Array, units: Selection) -> Array:
-        """From the posterior variance within the components, as for a single normal prior."""
-        cells = self.cells.take(units)
-        return np.asarray((1 - within / np.where(cells.seen, cells.variance, np.inf).T).clip(0, 1))
-
     def draw(self, priors: Any, rng: np.random.Generator, units: Selection = ALL) -> Array:
         whole, cells = cover(self.model, units)
         draws = np.empty((len(priors), len(whole), self.width))
-        for rows, alike in self._alike(priors):
-            for at in self.runs(np.arange(len(whole)), len(rows) * len(self.components) // 4):
-                each, _, center = self.explained(alike.take(slice(1)), whole[at])
+        for rows, alike in _alike(priors):
+            for at in runs(self, np.arange(len(whole)), len(rows) * len(self.components) // 4):
+                each, _, center = explained(self, alike.take(slice(1)), whole[at])
                 draws[rows[:, None], at] = center + _effects(each, alike.share, rng)
         return draws.reshape(len(priors), -1)[:, cells]
 
@@ -217,3 +178,46 @@ def _effects(each: list[Explained], share: Array, rng: np.random.Generator) -> A
         effects[draw, unit] = np.einsum("ikr,ir->ik", axes[unit % len(axes)], values)
         first += len(gain)
     return effects
+
+
+def _runs(marginal: VectorMixture, count: int, components: int) -> list[slice]:
+    return list(blocks(count, marginal.width * max(marginal.width, components), 1 << 19))
+
+
+def runs(marginal: VectorMixture, units: Positions, count: int = 1) -> list[Positions]:
+    return [units[at] for at in _runs(marginal, len(units), max(len(marginal.components), count))]
+
+
+def explained(
+    marginal: VectorMixture, prior: PatternPriors, units: Selection, seen: Mask | None = None
+) -> tuple[list[Explained], Weighed, Array]:
+    """For one prior and some whole units; with their prior means, as units × categories."""
+    cells, mean = marginal.cells.take(units), marginal.means(prior, units)[:, 0]
+    data = Weighed.of(cells, cells.y - mean, None if seen is None else cells.seen & seen[:, None])
+    each = list(marginal.components.explained(data, float(prior.stretch[0])))
+    return each, data, np.broadcast_to(mean, cells.y.shape).T
+
+
+def _alike(priors: PatternPriors) -> Iterator[tuple[Positions, PatternPriors]]:
+    """The sets of priors that differ only in their shares."""
+    kinds = np.unique(np.c_[priors.coef, priors.stretch], axis=0, return_inverse=True)[1].ravel()
+    for kind in range(kinds.max() + 1):
+        yield (at := np.flatnonzero(kinds == kind)), priors.take(at)
+
+
+def _unit_densities(marginal: VectorMixture, priors: Any, seen: Mask | None = None) -> Array:
+    """Each unit's log density under each prior; of only these categories, if they are given."""
+    densities = np.empty((len(priors), len(marginal.basis)))
+    for rows, alike in _alike(priors):
+        for units in runs(marginal, np.arange(len(marginal.basis))):
+            each, data, _ = explained(marginal, alike.take(slice(1)), units, seen)
+            likelihood, top = relative(each)
+            mixed = np.log(np.maximum(alike.share @ likelihood, 1e-300))
+            densities[np.ix_(rows, units)] = mixed + top + data.null
+    return densities
+
+
+def shrinkage_of(marginal: VectorMixture, within: Array, units: Selection) -> Array:
+    """From the posterior variance within the components, as for a single normal prior."""
+    cells = marginal.cells.take(units)
+    return np.asarray((1 - within / np.where(cells.seen, cells.variance, np.inf).T).clip(0, 1))

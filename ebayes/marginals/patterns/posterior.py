@@ -9,8 +9,14 @@ from scipy.special import ndtr, ndtri
 from ebayes.core.distributions import Gaussian
 from ebayes.marginals.mixture.posterior import NEAR_SPIKE, quantile
 from ebayes.marginals.patterns.components import relative
-from ebayes.marginals.patterns.marginal import VectorMixture, stacked_moments
-from ebayes.numerics.arrays import Array, Positions, threaded
+from ebayes.marginals.patterns.marginal import (
+    VectorMixture,
+    explained,
+    runs,
+    shrinkage_of,
+    stacked_moments,
+)
+from ebayes.numerics.arrays import Array, Mask, Positions, threaded
 from ebayes.posteriors.averaged import COLUMNS, AveragedPosterior
 from ebayes.priors.patterns import PatternPriors
 
@@ -23,9 +29,10 @@ class _Cells:
     mean: Array
     variance: Array
 
-    def sides(self, x: Array) -> Array:
-        """The chances of lying above x, and below it."""
-        gap, is_spike = self.mean - x, self.variance == 0
+    def sides(self, x: Array, is_on_spike: Mask | bool = False) -> Array:
+        """The chances of lying above x, and below it. A spike that is at x is on neither side."""
+        is_spike = self.variance == 0
+        gap = np.where(is_spike & is_on_spike, 0, self.mean - x)
         z = np.where(is_spike, np.copysign(np.inf, gap), gap / np.sqrt(self.variance + is_spike))
         counted = self.weight * ~(is_spike & (gap == 0))
         above = np.einsum("mn,mn->n", counted, ndtr(z))
@@ -58,7 +65,7 @@ class PatternPosterior(AveragedPosterior):
 
     def _cells(self, units: Positions) -> tuple[_Cells, Array, Array]:
         """With their prior means, and their estimates' distances from those."""
-        each, _, center = self.marginal.explained(self.priors.take(slice(1)), units)
+        each, _, center = explained(self.marginal, self.priors.take(slice(1)), units)
         likelihood, (mean, variance) = relative(each)[0], stacked_moments(each)
 
         def weights(priors: PatternPriors) -> Array:
@@ -78,7 +85,14 @@ class PatternPosterior(AveragedPosterior):
         blocks = np.einsum(
             "kpkq->kpq", cov[0].reshape((marginal.width, marginal.basis.shape[1]) * 2)
         )
-        return np.sqrt(np.einsum("np,kpq,nq->nk", marginal.basis, blocks, marginal.basis)).ravel()
+        variance: Array = np.einsum("np,kpq,nq->nk", marginal.basis, blocks, marginal.basis)
+        return np.sqrt(variance).ravel()
+
+    def _is_on_spike(self, values: Array) -> Mask:
+        """The cells of each category whose mean may truly be these values, in all the units."""
+        is_near = np.abs(values - self.center()) <= NEAR_SPIKE * self._mean_error()
+        by_unit = is_near.reshape(-1, self.marginal.width)
+        return np.tile(by_unit.all(axis=0), len(by_unit))
 
     def _over_cells(self, task: Any, count: int) -> Array:
         """So many rows of figures. The task takes what `_cells` gives, and the cells' places."""
@@ -88,12 +102,13 @@ class PatternPosterior(AveragedPosterior):
             at = slice(units[0] * width, (units[-1] + 1) * width)
             figures[:, at] = task(*self._cells(units), at)
 
-        threaded(fill, self.marginal.runs(np.arange(len(self.marginal.basis))))
+        threaded(fill, runs(self.marginal, np.arange(len(self.marginal.basis))))
         return figures
 
     def summary(self, level: float) -> dict[str, Array]:
         error, width = self._mean_error(), self.marginal.width
         allowance = error * (self.priors is not self.point)
+        is_on_spike = self._is_on_spike(np.zeros(len(error)))
 
         def summarised(cells: _Cells, center: Array, estimate: Array, at: slice) -> list[Array]:
             within = np.einsum("mn,mn->n", cells.weight, cells.variance)
@@ -102,10 +117,10 @@ class PatternPosterior(AveragedPosterior):
             lower, upper = (
                 cells.quantile((1 + side * level) / 2, above, below) for side in (-1, 1)
             )
-            if (is_apart := np.abs(center) > NEAR_SPIKE * error[at]).any():
-                sides = cells.sides(np.where(is_apart, -center, 0))
+            if center.any():
+                sides = cells.sides(-center, is_on_spike[at])
             units = slice(at.start // width, at.stop // width)
-            shrinkage = self.marginal.shrinkage(within.reshape(-1, width), units).ravel()
+            shrinkage = shrinkage_of(self.marginal, within.reshape(-1, width), units).ravel()
             # The mean's own error widens a limit by as much as the cell leans on the mean.
             own = allowance[at] * shrinkage
             sd, reach = np.sqrt(within + between + own**2), ndtri((1 + level) / 2) * own
@@ -121,8 +136,10 @@ class PatternPosterior(AveragedPosterior):
         return np.asarray(self._over_cells(at_or_below, 1)[0])
 
     def about_spike(self, values: Array) -> Array | None:
-        error = self._mean_error()
-        if not (is_near := np.abs(values - self.center()) <= NEAR_SPIKE * error).any():
+        if not (is_on_spike := self._is_on_spike(values)).any():
             return None
-        sides = self._over_cells(lambda cells, center, *_: cells.sides(0 * center), 2)
-        return np.where(is_near, sides, np.nan)
+
+        def sides(cells: _Cells, center: Array, _: Array, at: slice) -> Array:
+            return cells.sides(values[at] - center, is_on_spike[at])
+
+        return self._over_cells(sides, 2)

@@ -11,7 +11,7 @@ from scipy.special import softmax
 from ebayes.bayes.styles import Style, named
 from ebayes.bayes.twin import Twin, add_data
 from ebayes.marginals.patterns.components import relative
-from ebayes.marginals.patterns.marginal import VectorMixture, priors_of
+from ebayes.marginals.patterns.marginal import VectorMixture, explained, priors_of, runs
 from ebayes.numerics.arrays import Array
 from ebayes.priors.mixture import LOG_SHARE_SD, log_weight_density, log_weights
 from ebayes.priors.patterns import PatternPriors
@@ -21,8 +21,8 @@ class PatternTwin(Twin[VectorMixture]):
     def data(self) -> xr.Dataset:
         """Each unit's likelihood under each component, as a share of its largest."""
         marginal, rows, likelihoods, tops = self.marginal, self.model.rows, [], []
-        for units in marginal.runs(np.arange(len(marginal.basis))):
-            each, data, _ = marginal.explained(marginal.learnt.prior, units)
+        for units in runs(marginal, np.arange(len(marginal.basis))):
+            each, data, _ = explained(marginal, marginal.learnt.prior, units)
             likelihood, top = relative(each)
             likelihoods.append(likelihood.T)
             tops.append(top + data.null)

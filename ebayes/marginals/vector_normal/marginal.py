@@ -60,15 +60,10 @@ class VectorNormal(Marginal[VectorPriors]):
             at = units[part]
             yield self.cells.take(at), self.means(priors, at), at
 
-    def _flat(self, parts: Any, cells: Selection = ALL) -> Array:
-        """From runs of K × priors × units to priors × cells."""
-        whole = np.concatenate([part.transpose(1, 2, 0) for part in parts], axis=1)
-        return whole.reshape(len(whole), -1)[:, cover(self.model, cells)[1]]
-
     def population(self, priors: VectorPriors) -> Distribution:
         variance = np.maximum(np.einsum("jcc->jc", priors.cov), 0)
         variance = np.tile(variance, len(self.model) // self.width)
-        return Gaussian(self._flat([self.means(priors)]), variance)
+        return Gaussian(_flat(self, [self.means(priors)]), variance)
 
     def log_likelihood(self, priors: VectorPriors) -> Array:
         """Each cell is taken given its unit's earlier ones, so that they add up to the unit's."""
@@ -76,14 +71,14 @@ class VectorNormal(Marginal[VectorPriors]):
         for cells, mean, _ in self._blocks(priors, ALL):
             residual, variance = kernels.innovations(cells, cells.y[:, None] - mean, priors.cov)
             densities.append(log_normal(residual**2 / variance, np.log(variance)))
-        return self._flat(densities)[:, self.model.informative]
+        return _flat(self, densities)[:, self.model.informative]
 
     def standardize(self, data: Array, prior: VectorPriors) -> Array:
         by_cell, standardized = data.reshape(len(data), -1, self.width).transpose(2, 0, 1), []
         for cells, mean, at in self._blocks(prior, ALL):
             residual, variance = kernels.innovations(cells, by_cell[..., at] - mean, prior.cov)
             standardized.append(residual / np.sqrt(variance))
-        return self._flat(standardized)
+        return _flat(self, standardized)
 
     def conditional(
         self, priors: VectorPriors, units: Selection = ALL
@@ -93,13 +88,13 @@ class VectorNormal(Marginal[VectorPriors]):
             for cells, mean, at in self._blocks(priors, units)
         ]
         mean, variance, shrinkage = (
-            self._flat(parts, units) for parts in zip(*moments, strict=True)
+            _flat(self, parts, units) for parts in zip(*moments, strict=True)
         )
         return Gaussian(mean, variance), shrinkage
 
     def draw(self, priors: VectorPriors, rng: np.random.Generator, units: Selection = ALL) -> Array:
         cov, parts = priors.cov, self._blocks(priors, units)
-        return self._flat((kernels.draw_posterior(c, m, cov, rng) for c, m, _ in parts), units)
+        return _flat(self, (kernels.draw_posterior(c, m, cov, rng) for c, m, _ in parts), units)
 
     def draw_averaged(
         self, priors: VectorPriors, count: int, rng: np.random.Generator, units: Selection = ALL
@@ -110,10 +105,10 @@ class VectorNormal(Marginal[VectorPriors]):
             return draws
         parts = self._blocks(priors, units)
         moves = (kernels.moves(cells, mean, priors.cov, changes) for cells, mean, _ in parts)
-        return draws + self._flat(moves, units)
+        return draws + _flat(self, moves, units)
 
     def draw_population(self, priors: VectorPriors, rng: np.random.Generator) -> Array:
-        return self._flat([kernels.draw_prior(self.means(priors), priors.cov, rng)])
+        return _flat(self, [kernels.draw_prior(self.means(priors), priors.cov, rng)])
 
     def probability_above(
         self, prior: VectorPriors, weights: Array, bounds: Array, rng: np.random.Generator
@@ -186,3 +181,9 @@ def cover(model: Model, cells: Selection) -> tuple[Any, Selection]:
         return np.arange(first, -(-stop // width)), inside
     units, position = np.unique(cells // width, return_inverse=True)
     return units, position * width + cells % width
+
+
+def _flat(marginal: VectorNormal, parts: Any, cells: Selection = ALL) -> Array:
+    """From runs of K × priors × units to priors × cells."""
+    whole = np.concatenate([part.transpose(1, 2, 0) for part in parts], axis=1)
+    return whole.reshape(len(whole), -1)[:, cover(marginal.model, cells)[1]]
