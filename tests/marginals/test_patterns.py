@@ -71,13 +71,16 @@ def test_the_posterior_is_that_of_dense_algebra(related):
 @pytest.mark.parametrize(("related", "given"), [(False, None), (True, RELATED), (True, "estimate")])
 def test_its_error_is_near_that_of_the_rule_that_knows_the_prior(related, given):
     truth, y, se, noise = simulated(4000, related)
-    _, weight, mean, _ = exactly(y, noise, FACTORS[:, None] * FACTORS[..., None], SHARES)
+    _, weight, mean, variance = exactly(y, noise, FACTORS[:, None] * FACTORS[..., None], SHARES)
     fit = eb.fit(eb.MultiNormal(y, se, prior="mixture", error_correlation=given))
     losses = [np.mean((k - truth) ** 2) for k in (fit.units.estimate, (weight * mean).sum(axis=0))]
     assert losses[0] < 1.15 * losses[1]
     covered = (fit.units.lower <= truth) & (truth <= fit.units.upper)
     assert covered.mean() > 0.94
-    assert covered.to_numpy()[truth != 0].mean() > 0.85
+    # Real effects are covered less often, by the true prior's intervals too.
+    below = (weight * stats.norm.cdf(truth, mean, np.sqrt(np.abs(variance)) + 1e-12)).sum(axis=0)
+    gain = (covered.to_numpy() * 1.0 - (np.abs(below - 0.5) <= 0.475))[truth != 0]
+    assert gain.mean() > -3 * stats.sem(gain)
 
 
 def test_it_loses_little_if_one_normal_is_true():

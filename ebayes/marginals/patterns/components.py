@@ -4,6 +4,9 @@ For a pattern U = FF′ and an error precision P, let F′PF = QΛQ′, A = FQ a
 the residual r then has the log density Σ(gb² − log(1 + sλ))/2 above that of no effect, with
 g = s/(1 + sλ). Its effect has the mean A·gb and the covariance A·diag(g)·A′. So one small
 eigendecomposition serves every scale.
+
+Where r is many thousands of errors long, those sums lose the digits that tell components apart. The
+same quantities then come from the singular values of P^½F, and what each component leaves of r.
 """
 
 from collections.abc import Iterator
@@ -16,6 +19,8 @@ from ebayes.likelihoods.cells import Cells
 from ebayes.numerics.arrays import Array, Mask
 from ebayes.numerics.densities import log_normal
 
+_STIFF = 1e9  # r²P, up to which the log densities keep six decimals
+
 
 class Weighed(NamedTuple):
     """Some units' data. If all their errors are alike, they share one precision."""
@@ -23,8 +28,10 @@ class Weighed(NamedTuple):
     precision: Array
     pulled: Array
     """Pr, a row for each unit."""
-    null: Array
-    """The log density of r, if there is no effect."""
+    base: Array
+    """What the log densities are measured from: that of r without an effect, unless it is stiff."""
+    whitened: tuple[Array, Array] | None = None
+    """P^½ and P^½r, if it is."""
 
     @classmethod
     def of(cls, cells: Cells, residual: Array, seen: Mask | None = None) -> "Weighed":
@@ -42,6 +49,13 @@ class Weighed(NamedTuple):
             whole = np.where(both, noise.T, np.eye(len(seen)))
             precision, log_det = np.linalg.inv(whole) * both, np.linalg.slogdet(whole)[1]
         pulled = _times(precision, residual)
+        if precision.max() * np.max(residual**2) > _STIFF:
+            if noise.ndim == 2:
+                root = np.sqrt(precision)
+            else:
+                root = np.linalg.inv(np.linalg.cholesky(whole)) * both
+            base = log_normal(np.zeros(len(residual)), log_det, counts)
+            return cls(precision, pulled, base, (root, _times(root, residual)))
         squares = np.einsum("nk,nk->n", pulled, residual)
         return cls(precision, pulled, log_normal(squares, log_det, counts))
 
@@ -63,11 +77,22 @@ class Explained(NamedTuple):
 
     @classmethod
     def of(cls, data: Weighed, factor: Array, scales: Array) -> "Explained":
+        if data.whitened is not None:
+            return cls._stiff(*data.whitened, factor, scales[:, None, None])
         values, turn = np.linalg.eigh(factor.T @ (data.precision @ factor))
         axes, grown = factor @ turn, scales[:, None, None] * np.maximum(values, 0)
         along, gain = _times(axes.swapaxes(1, 2), data.pulled), scales[:, None, None] / (1 + grown)
         log_ratio = ((gain * along**2).sum(axis=2) - np.log1p(grown).sum(axis=2)) / 2
         return cls(axes, along, gain, log_ratio)
+
+    @classmethod
+    def _stiff(cls, root: Array, white: Array, factor: Array, scales: Array) -> "Explained":
+        left, singular, right = np.linalg.svd(root @ factor, full_matrices=False)
+        within, grown = _times(left.swapaxes(1, 2), white), scales * singular**2
+        outside = ((white - _times(left, within)) ** 2).sum(axis=1) * (len(factor.T) < len(factor))
+        twice = outside + (within**2 / (1 + grown) + np.log1p(grown)).sum(axis=2)
+        axes = factor @ right.swapaxes(1, 2)
+        return cls(axes, singular * within, scales / (1 + grown), -twice / 2)
 
     def moments(self) -> tuple[Array, Array]:
         """Of the effects, as scales × units × categories."""

@@ -24,17 +24,17 @@ def robust_mean(cells: Cells, basis: Array, offset: Array) -> tuple[Array, Array
     """
     y, width = (cells.y - offset) * cells.seen, len(cells.y)
     precision = cells.seen / np.where(cells.seen, cells.variance, 1)
-    weight, spread = np.ones(y.shape[1]), np.zeros((width, 1))
+    weight, spread, telling = np.ones(y.shape[1]), np.zeros((width, 1)), cells.telling()
     for _ in range(20):
         weights = weight * precision / (1 + spread * precision)
         gram = np.einsum("kn,np,nq->kpq", weights, basis, basis, optimize=True)
         coef = np.linalg.solve(gram, ((weights * y) @ basis)[..., None])[..., 0]
         squares = cells.seen * (y - coef @ basis.T) ** 2
-        excess = np.where(cells.seen, squares / 0.455 - cells.variance, np.nan)  # χ²₁'s median
+        excess = np.where(telling, squares / 0.455 - cells.variance, np.nan)  # χ²₁'s median
         spread = np.maximum(np.nanmedian(excess[:, :: 1 + len(basis) // 5000], axis=1), 0)[:, None]
         spread = np.nan_to_num(spread)
         distance = (squares * precision / (1 + spread * precision)).sum(axis=0)
-        weight = (2 + cells.seen.sum(axis=0)) / (2 + distance)
+        weight = (2 + telling.sum(axis=0)) / (2 + distance)
     middle = np.einsum("kn,np,nq->kpq", weights**2 * squares, basis, basis, optimize=True)
     inverse = np.linalg.inv(gram)
     # The weights follow the residuals, which makes the usual sandwich too small by this much.
@@ -42,14 +42,16 @@ def robust_mean(cells: Cells, basis: Array, offset: Array) -> tuple[Array, Array
 
 
 def patterns(cells: Cells, residual: Array, categories: list[str]) -> Components:
-    width, noise = len(categories), np.where(cells.seen, cells.variance, np.nan)
+    width, telling = len(categories), cells.telling()
+    noise = np.where(telling, cells.variance, np.nan)
     typical = np.sqrt(np.nanmedian(noise, axis=1))
     factors = {"independent": np.diag(typical), "all alike": np.full((width, 1), typical.mean())}
     factors |= {f"only {name}": np.diag(typical)[:, [c]] for c, name in enumerate(categories)}
-    factors |= _Learner(cells, residual, typical).learnt()
-    sizes = np.abs(residual) * cells.seen / typical[:, None]
+    units = np.flatnonzero(telling.any(axis=0))
+    factors |= _Learner(cells.take(units), residual[:, units], typical).learnt()
+    excess = (residual**2 - cells.variance) * cells.seen / typical[:, None] ** 2
     lowest = np.nanquantile(noise / typical[:, None] ** 2, 0.1) / 8
-    highest = max(2 * np.max(sizes**2 - np.nan_to_num(noise) / typical[:, None] ** 2), 8 * lowest)
+    highest = max(2 * excess.max(), 8 * lowest)
     step = max(np.log(2), np.log(highest / lowest) / (_MOST_SCALES - 1))
     scales = []
     for factor in factors.values():
@@ -86,11 +88,10 @@ class _Learner:
             *(2 * overall[:, [-1 - k]] for k in range(min(_STARTS, len(overall.T)))),
         ]
         shares, before = np.r_[len(factors), np.ones(len(factors))] / (2 * len(factors)), -np.inf
+        null = np.zeros((len(overall), 1))
         for _ in range(_MOST_STEPS):
-            ratios = [
-                Explained.of(self.data, factor, np.ones(1)).log_ratio[0] for factor in factors
-            ]
-            mass = np.log(shares)[:, None] + np.array([0 * self.counts, *ratios])
+            ratios = [Explained.of(self.data, f, np.ones(1)).log_ratio[0] for f in (null, *factors)]
+            mass = np.log(shares)[:, None] + np.array(ratios)
             total = logsumexp(mass, axis=0)
             value = float(total @ self.counts)
             if abs(value - before) < 1e-4 * self.counts.sum() ** 0.5 + 0.1:

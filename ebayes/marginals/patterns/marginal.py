@@ -213,7 +213,7 @@ def _unit_densities(marginal: VectorMixture, priors: Any, seen: Mask | None = No
             each, data, _ = explained(marginal, alike.take(slice(1)), units, seen)
             likelihood, top = relative(each)
             mixed = np.log(np.maximum(alike.share @ likelihood, 1e-300))
-            densities[np.ix_(rows, units)] = mixed + top + data.null
+            densities[np.ix_(rows, units)] = mixed + top + data.base
     return densities
 
 

@@ -23,7 +23,7 @@ def em(marginal: VectorMixture, settings: Settings) -> Solution:
     learnt = marginal.learnt
     point = priors = _with_error(marginal, learnt.prior)
     if settings.adjusted:
-        unseen = _UNSEEN_UNITS / (len(marginal.basis) + _UNSEEN_UNITS)
+        unseen = _UNSEEN_UNITS / (marginal.cells.telling().any(axis=0).sum() + _UNSEEN_UNITS)
         share = np.append((1 - unseen) * point.share[0, :-1], unseen)
         priors = _with_error(marginal, priors_of(learnt.components, point.coef[0], share[None]))
     return Solution(

@@ -1,10 +1,11 @@
 """Each cell's posterior under a mixture of patterns: normal parts, and a point mass at its mean."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from ebayes.core.distributions import Gaussian
 from ebayes.marginals.mixture.posterior import NEAR_SPIKE, quantile
@@ -16,7 +17,7 @@ from ebayes.marginals.patterns.marginal import (
     shrinkage_of,
     stacked_moments,
 )
-from ebayes.numerics.arrays import Array, Mask, Positions, threaded
+from ebayes.numerics.arrays import ALL, Array, Mask, Positions, Selection, threaded
 from ebayes.posteriors.averaged import COLUMNS, AveragedPosterior
 from ebayes.priors.patterns import PatternPriors
 
@@ -28,6 +29,9 @@ class _Cells:
     weight: Array
     mean: Array
     variance: Array
+
+    def widened(self, sd: Array) -> "_Cells":
+        return replace(self, variance=self.variance + sd**2) if sd.any() else self
 
     def sides(self, x: Array, is_on_spike: Mask | bool = False) -> Array:
         """The chances of lying above x, and below it. A spike that is at x is on neither side."""
@@ -77,6 +81,7 @@ class PatternPosterior(AveragedPosterior):
         fitted = cells.weight if self.point is None else weights(self.point)
         return cells, center.ravel(), np.einsum("mn,mn->n", fitted, cells.mean)
 
+    @cached_property
     def _mean_error(self) -> Array:
         """The standard error of each cell's prior mean."""
         marginal, cov = self.marginal, (self.point or self.priors).coef_cov
@@ -90,7 +95,7 @@ class PatternPosterior(AveragedPosterior):
 
     def _is_on_spike(self, values: Array) -> Mask:
         """The cells of each category whose mean may truly be these values, in all the units."""
-        is_near = np.abs(values - self.center()) <= NEAR_SPIKE * self._mean_error()
+        is_near = np.abs(values - self.center()) <= NEAR_SPIKE * self._mean_error
         by_unit = is_near.reshape(-1, self.marginal.width)
         return np.tile(by_unit.all(axis=0), len(by_unit))
 
@@ -105,33 +110,37 @@ class PatternPosterior(AveragedPosterior):
         threaded(fill, runs(self.marginal, np.arange(len(self.marginal.basis))))
         return figures
 
+    def _leaning(self, cells: _Cells, at: slice) -> tuple[Array, Array]:
+        """Each cell's shrinkage, and the error that it takes from the mean by leaning so on it."""
+        width, within = self.marginal.width, np.einsum("mn,mn->n", cells.weight, cells.variance)
+        units = slice(at.start // width, at.stop // width)
+        shrinkage = shrinkage_of(self.marginal, within.reshape(-1, width), units).ravel()
+        return shrinkage, shrinkage * self._mean_error[at] * (self.priors is not self.point)
+
+    def _sides(self, cells: _Cells, gap: Array, is_on_spike: Mask, at: slice) -> Array:
+        """Where the spike may be at the value asked about, it keeps no width."""
+        return cells.widened(self._leaning(cells, at)[1] * ~is_on_spike).sides(gap, is_on_spike)
+
     def summary(self, level: float) -> dict[str, Array]:
-        error, width = self._mean_error(), self.marginal.width
-        allowance = error * (self.priors is not self.point)
-        is_on_spike = self._is_on_spike(np.zeros(len(error)))
+        is_on_spike = self._is_on_spike(np.zeros(len(self.model)))
 
         def summarised(cells: _Cells, center: Array, estimate: Array, at: slice) -> list[Array]:
-            within = np.einsum("mn,mn->n", cells.weight, cells.variance)
-            between = np.einsum("mn,mn->n", cells.weight, (cells.mean - estimate) ** 2)
-            above, below = sides = cells.sides(np.zeros(len(center)))
-            lower, upper = (
-                cells.quantile((1 + side * level) / 2, above, below) for side in (-1, 1)
-            )
+            shrinkage, error = self._leaning(cells, at)
+            whole = cells.widened(error)
+            squares = whole.variance + (whole.mean - estimate) ** 2
+            sd = np.sqrt(np.einsum("mn,mn->n", whole.weight, squares))
+            sides = whole.sides(np.zeros(len(center)))
+            limits = [center + whole.quantile((1 + side * level) / 2, *sides) for side in (-1, 1)]
             if center.any():
-                sides = cells.sides(-center, is_on_spike[at])
-            units = slice(at.start // width, at.stop // width)
-            shrinkage = shrinkage_of(self.marginal, within.reshape(-1, width), units).ravel()
-            # The mean's own error widens a limit by as much as the cell leans on the mean.
-            own = allowance[at] * shrinkage
-            sd, reach = np.sqrt(within + between + own**2), ndtri((1 + level) / 2) * own
-            limits = center + lower - reach, center + upper + reach
+                sides = self._sides(cells, -center, is_on_spike[at], at)
             return [center + estimate, sd, *limits, shrinkage, 1 - sides.max(axis=0)]
 
         return dict(zip((*COLUMNS, "lfsr"), self._over_cells(summarised, 6), strict=True))
 
     def cdf(self, values: Array) -> Array:
         def at_or_below(cells: _Cells, center: Array, _: Array, at: slice) -> Array:
-            return np.asarray(1 - cells.sides(values[at] - center)[0])
+            whole = cells.widened(self._leaning(cells, at)[1])
+            return np.asarray(1 - whole.sides(values[at] - center)[0])
 
         return np.asarray(self._over_cells(at_or_below, 1)[0])
 
@@ -140,6 +149,20 @@ class PatternPosterior(AveragedPosterior):
             return None
 
         def sides(cells: _Cells, center: Array, _: Array, at: slice) -> Array:
-            return cells.sides(values[at] - center, is_on_spike[at])
+            return self._sides(cells, values[at] - center, is_on_spike[at], at)
 
         return self._over_cells(sides, 2)
+
+    @cached_property
+    def _taken_error(self) -> Array:
+        if not self._mean_error.any():
+            return self._mean_error
+        return np.asarray(self._over_cells(lambda c, _, __, at: self._leaning(c, at)[1], 1)[0])
+
+    def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
+        draws, error = super().draw(count, rng, units), self._taken_error[units]
+        if not error.any():
+            return draws
+        # A category's mean errs the same way for all its cells.
+        categories = np.arange(len(self.model))[units] % self.marginal.width
+        return draws + error * rng.standard_normal((count, self.marginal.width))[:, categories]

@@ -25,7 +25,7 @@ class PatternTwin(Twin[VectorMixture]):
             each, data, _ = explained(marginal, marginal.learnt.prior, units)
             likelihood, top = relative(each)
             likelihoods.append(likelihood.T)
-            tops.append(top + data.null)
+            tops.append(top + data.base)
         return xr.Dataset(
             {
                 "likelihood": (("unit", "component"), np.vstack(likelihoods)),
