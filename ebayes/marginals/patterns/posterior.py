@@ -1,5 +1,6 @@
 """Each cell's posterior under a mixture of patterns: normal parts, and a point mass at its mean."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -57,6 +58,47 @@ class _Cells:
 
 
 @dataclass(frozen=True)
+class _Run:
+    """The cells of some consecutive units."""
+
+    at: slice
+    cells: _Cells
+    center: Array
+    """Their prior means."""
+    estimate: Array
+    """Measured from those."""
+    shrinkage: Array
+    error: Array
+    """The error that each takes from its prior mean, by leaning so far on it."""
+
+    @classmethod
+    def of(cls, posterior: "PatternPosterior", units: Positions, mean_error: Array) -> "_Run":
+        marginal, belief, point = posterior.marginal, posterior.priors, posterior.point
+        each, _, center = explained(marginal, belief.take(slice(1)), units)
+        likelihood, (mean, variance) = relative(each)[0], stacked_moments(each)
+        width = marginal.width
+
+        def weights(priors: PatternPriors) -> Array:
+            totals = np.maximum(priors.share @ likelihood, 1e-300)
+            by_unit = likelihood * (priors.share.T @ (priors.weight[:, None] / totals))
+            return np.asarray(by_unit.repeat(width, axis=1))
+
+        cells = _Cells(weights(belief), *(k.reshape(len(k), -1) for k in (mean, variance)))
+        fitted = cells.weight if point is None else weights(point)
+        estimate = np.einsum("mn,mn->n", fitted, cells.mean)
+        within = np.einsum("mn,mn->n", cells.weight, cells.variance).reshape(-1, width)
+        shrinkage = shrinkage_of(marginal, within, slice(units[0], units[-1] + 1)).ravel()
+        at = slice(units[0] * width, (units[-1] + 1) * width)
+        error = shrinkage * mean_error[at] * (belief is not point)
+        return cls(at, cells, center.ravel(), estimate, shrinkage, error)
+
+    def sides(self, values: Array, is_on_spike: Mask) -> Array:
+        """Where the spike may be at the value asked about, it keeps no width."""
+        cells = self.cells.widened(self.error * ~is_on_spike[self.at])
+        return cells.sides(values[self.at] - self.center, is_on_spike[self.at])
+
+
+@dataclass(frozen=True)
 class PatternPosterior(AveragedPosterior):
     marginal: VectorMixture
     priors: PatternPriors
@@ -66,20 +108,6 @@ class PatternPosterior(AveragedPosterior):
         basis, components = self.model.design.to_coef, asdict(self.marginal.components)
         priors = {"belief": self.priors, "point": self.point}
         return {"kind": "patterns", "basis": basis, "components": components, **priors}
-
-    def _cells(self, units: Positions) -> tuple[_Cells, Array, Array]:
-        """With their prior means, and their estimates' distances from those."""
-        each, _, center = explained(self.marginal, self.priors.take(slice(1)), units)
-        likelihood, (mean, variance) = relative(each)[0], stacked_moments(each)
-
-        def weights(priors: PatternPriors) -> Array:
-            totals = np.maximum(priors.share @ likelihood, 1e-300)
-            by_unit = likelihood * (priors.share.T @ (priors.weight[:, None] / totals))
-            return np.asarray(by_unit.repeat(self.marginal.width, axis=1))
-
-        cells = _Cells(weights(self.priors), *(k.reshape(len(k), -1) for k in (mean, variance)))
-        fitted = cells.weight if self.point is None else weights(self.point)
-        return cells, center.ravel(), np.einsum("mn,mn->n", fitted, cells.mean)
 
     @cached_property
     def _mean_error(self) -> Array:
@@ -99,65 +127,49 @@ class PatternPosterior(AveragedPosterior):
         by_unit = is_near.reshape(-1, self.marginal.width)
         return np.tile(by_unit.all(axis=0), len(by_unit))
 
-    def _over_cells(self, task: Any, count: int) -> Array:
-        """So many rows of figures. The task takes what `_cells` gives, and the cells' places."""
-        figures, width = np.empty((count, len(self.model))), self.marginal.width
+    def _over_cells(self, task: Callable[[_Run], Any], count: int) -> Array:
+        """So many rows of figures, with a column for each cell."""
+        figures = np.empty((count, len(self.model)))
 
         def fill(units: Positions) -> None:
-            at = slice(units[0] * width, (units[-1] + 1) * width)
-            figures[:, at] = task(*self._cells(units), at)
+            run = _Run.of(self, units, self._mean_error)
+            figures[:, run.at] = task(run)
 
         threaded(fill, runs(self.marginal, np.arange(len(self.marginal.basis))))
         return figures
 
-    def _leaning(self, cells: _Cells, at: slice) -> tuple[Array, Array]:
-        """Each cell's shrinkage, and the error that it takes from the mean by leaning so on it."""
-        width, within = self.marginal.width, np.einsum("mn,mn->n", cells.weight, cells.variance)
-        units = slice(at.start // width, at.stop // width)
-        shrinkage = shrinkage_of(self.marginal, within.reshape(-1, width), units).ravel()
-        return shrinkage, shrinkage * self._mean_error[at] * (self.priors is not self.point)
-
-    def _sides(self, cells: _Cells, gap: Array, is_on_spike: Mask, at: slice) -> Array:
-        """Where the spike may be at the value asked about, it keeps no width."""
-        return cells.widened(self._leaning(cells, at)[1] * ~is_on_spike).sides(gap, is_on_spike)
-
     def summary(self, level: float) -> dict[str, Array]:
-        is_on_spike = self._is_on_spike(np.zeros(len(self.model)))
+        zeros = np.zeros(len(self.model))
+        is_on_spike = self._is_on_spike(zeros)
 
-        def summarised(cells: _Cells, center: Array, estimate: Array, at: slice) -> list[Array]:
-            shrinkage, error = self._leaning(cells, at)
-            whole = cells.widened(error)
-            squares = whole.variance + (whole.mean - estimate) ** 2
+        def summarised(run: _Run) -> list[Array]:
+            whole, center = run.cells.widened(run.error), run.center
+            squares = whole.variance + (whole.mean - run.estimate) ** 2
             sd = np.sqrt(np.einsum("mn,mn->n", whole.weight, squares))
-            sides = whole.sides(np.zeros(len(center)))
+            sides = whole.sides(zeros[run.at])
             limits = [center + whole.quantile((1 + side * level) / 2, *sides) for side in (-1, 1)]
             if center.any():
-                sides = self._sides(cells, -center, is_on_spike[at], at)
-            return [center + estimate, sd, *limits, shrinkage, 1 - sides.max(axis=0)]
+                sides = run.sides(zeros, is_on_spike)
+            return [center + run.estimate, sd, *limits, run.shrinkage, 1 - sides.max(axis=0)]
 
         return dict(zip((*COLUMNS, "lfsr"), self._over_cells(summarised, 6), strict=True))
 
     def cdf(self, values: Array) -> Array:
-        def at_or_below(cells: _Cells, center: Array, _: Array, at: slice) -> Array:
-            whole = cells.widened(self._leaning(cells, at)[1])
-            return np.asarray(1 - whole.sides(values[at] - center)[0])
+        def above(run: _Run) -> Array:
+            return np.asarray(run.cells.widened(run.error).sides(values[run.at] - run.center)[0])
 
-        return np.asarray(self._over_cells(at_or_below, 1)[0])
+        return np.asarray(1 - self._over_cells(above, 1)[0])
 
     def about_spike(self, values: Array) -> Array | None:
         if not (is_on_spike := self._is_on_spike(values)).any():
             return None
-
-        def sides(cells: _Cells, center: Array, _: Array, at: slice) -> Array:
-            return self._sides(cells, values[at] - center, is_on_spike[at], at)
-
-        return self._over_cells(sides, 2)
+        return self._over_cells(lambda run: run.sides(values, is_on_spike), 2)
 
     @cached_property
     def _taken_error(self) -> Array:
         if not self._mean_error.any():
             return self._mean_error
-        return np.asarray(self._over_cells(lambda c, _, __, at: self._leaning(c, at)[1], 1)[0])
+        return np.asarray(self._over_cells(lambda run: run.error, 1)[0])
 
     def draw(self, count: int, rng: np.random.Generator, units: Selection = ALL) -> Array:
         draws, error = super().draw(count, rng, units), self._taken_error[units]
