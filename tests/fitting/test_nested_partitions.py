@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 import ebayes as eb
-from ebayes.marginals.latent_gaussian.summed import Whole
+from ebayes.marginals.latent_gaussian import summed
 from tests.support import refused
 
 RNG = np.random.default_rng(0)
@@ -76,16 +76,16 @@ def test_what_is_not_a_sum_is_refused():
 def test_a_worker_may_be_lost_midway(monkeypatch):
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
-        passes, over_parts = [], Whole.over_parts
+        passes, over_parts = [], summed._over_parts
 
-        def with_a_loss(self, task):
+        def with_a_loss(whole, task):
             passes.append(task)
             if len(passes) == 4:
                 busiest = max(client.has_what().items(), key=lambda held: len(held[1]))[0]
                 os.kill(client.run(os.getpid)[busiest], signal.SIGKILL)
-            return over_parts(self, task)
+            return over_parts(whole, task)
 
-        monkeypatch.setattr(Whole, "over_parts", with_a_loss)
+        monkeypatch.setattr(summed, "_over_parts", with_a_loss)
         fit = eb.fit(records(PARTS), client=client)
         assert len(passes) > 4
         assert_alike(fit, eb.fit(records(TABLE)), 3e-4)
