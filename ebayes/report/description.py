@@ -17,6 +17,7 @@ from ebayes.core.model import Model, known_spread
 from ebayes.core.result import Fit
 from ebayes.evaluation.comparison import Comparison, judged, reference
 from ebayes.marginals.registry import join
+from ebayes.report.chains import is_sampled
 
 _PRIORS = {
     "normal": "{link} ~ Normal(ηᵢ, variance), where variance = τ²",
@@ -179,12 +180,12 @@ def settings(comparison: Comparison) -> list[tuple[str, str]]:
         if k not in ("method", "level", "interval", "hyperprior")
     ]
     how = "numerical integration"
-    if full.idata is not None:
+    if is_sampled(full):
         how = (
             "NUTS: {chains} chains of {draws:,} draws, after {tune:,} steps of tuning towards an "
             "acceptance rate of {target_accept:g}"
         ).format(**sampler)
-    packages = ["numpy", "scipy", *(("pymc", "nutpie", "arviz") if full.idata is not None else ())]
+    packages = ["numpy", "scipy", *(("pymc", "nutpie", "arviz") if is_sampled(full) else ())]
     versions = [f"ebayes {__version__}", *(f"{name} {version(name)}" for name in packages)]
     seed = comparison.seed
     return [

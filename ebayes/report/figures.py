@@ -8,6 +8,7 @@ from ebayes.core.model import known_spread
 from ebayes.core.result import Fit, new_unit
 from ebayes.evaluation.comparison import Comparison, judged, reference
 from ebayes.report import level_plots, map_plots, prior_plots, shape_plots, unit_plots, vector_plots
+from ebayes.report.chains import is_sampled
 from ebayes.report.check_plots import OF_DATA, plot_check, plot_trace, shown_of_chains
 from ebayes.report.forest_plot import plot_forest
 
@@ -46,7 +47,7 @@ def check_figures(comparison: Comparison) -> Figures:
     plots: Figures = [
         (*_CHECKS[show], partial(plot_check, eb, show)) for show in OF_DATA * int(tested)
     ]
-    if full.idata is None:
+    if not is_sampled(full):
         return plots
     caption = "They should overlap, and none should drift or stick."
     plots.append(("The chains", caption, partial(plot_trace, full)))

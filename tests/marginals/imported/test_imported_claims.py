@@ -64,13 +64,16 @@ def test_an_sd_from_six_groups_has_its_profile_interval():
     assert_allclose([prior["tau_lower"], prior["tau_upper"]], expected, rtol=3e-3)
 
 
-def test_quadrature_is_that_of_the_native_model():
+def test_quadrature_is_that_of_the_native_model(tmp_path):
     fit = eb.fit(imported_schools(), "quadrature")
     own = eb.fit(eight_schools(), "quadrature", hyperprior="sd=half-cauchy(5); coef=normal(0, 10)")
     for name in ("estimate", "sd", "lower", "upper"):
         assert np.abs((column(fit, name) - column(own, name)) / column(own, "sd")).max() < 0.1
     comparison = eb.compare(imported_schools(), full="quadrature", seed=0)
     assert comparison.verdict.startswith("Use full Bayes")
+    page = comparison.report(tmp_path / "report.html").read_text("utf-8")
+    assert "numerical integration" in page
+    assert "The chains" not in page
 
 
 def test_a_potential_of_hyperparameters_is_a_prior_if_the_user_says_so():

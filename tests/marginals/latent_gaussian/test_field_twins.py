@@ -118,7 +118,9 @@ def test_the_key_of_a_compiled_twin_has_the_graph():
 def test_sampling_runs_to_a_report_and_a_saved_fit(kind, tmp_path):
     own = panel_model(kind, "~ x + spatial(area) + rw2(year) + rw1(year) + ar1(year | area)")
     # With so many terms on 80 rows, the slowest chain has about one effective draw in thirty.
-    found = eb.compare(own, seed=0, chains=2, draws=5000 if kind == "gamma" else 1000)
+    # Among so many draws the default steps diverge now and then, so they are made smaller.
+    plan = {"draws": 5000, "target_accept": 0.99} if kind == "gamma" else {}
+    found = eb.compare(own, seed=0, chains=2, **plan)
     full = found.fits["pymc"]
     assert (full.converged, full.diagnostics["divergences"]) == (True, 0)
     draws, level = compat.group(full.idata, "posterior"), full.prior["levels"]["ar1(year | area)"]
