@@ -69,7 +69,9 @@ def _in_densities(density: Any) -> Iterator[_Suspect]:
 
 
 def _as_written(outputs: list[Any], ends: set[Any]) -> Iterator[_Suspect]:
-    for variable in graphs.upstream(outputs, ends, _without_conditions):
+    variables = list(graphs.upstream(outputs, ends, _without_conditions))
+    folded = set(_in_normal_tails(variables))
+    for variable in variables:
         kind, inputs = "" if variable in ends else operation(variable), operands(variable)
         if kind in _CORNERS:
             yield _Suspect(inputs[0])
@@ -79,11 +81,20 @@ def _as_written(outputs: list[Any], ends: set[Any]) -> Iterator[_Suspect]:
             yield _Suspect(pt.sin(np.pi * inputs[0]))
         elif kind in ("Max", "Min"):
             yield _Suspect(inputs[0] - inputs[0].mean())
-        elif kind == "Switch":
+        elif kind == "Switch" and folded.isdisjoint(operands(inputs[0])[:1]):
             tests = list(graphs.upstream(inputs[:1], ends, _logical_operands))
             if not any(operation(test) == "EQ" for test in tests):  # that holds at one point only
                 gaps = (pt.sub(*operands(k)) for k in tests if operation(k) in _COMPARISONS)
                 yield from (_Suspect(gap, tuple(inputs[1:])) for gap in gaps)
+
+
+def _in_normal_tails(variables: Sequence[Any]) -> Iterator[Any]:
+    """Each z of a log Φ(z) that PyMC 6 makes from erfcx(|z|/√2), in halves that join smoothly."""
+    for variable in variables:
+        if operation(variable) == "Erfcx":
+            for size in operands(operands(variable)[0])[:1]:
+                if operation(size) == "Switch":
+                    yield from operands(operands(size)[0])[:1]
 
 
 def _logical_operands(variable: Any) -> list[Any]:
