@@ -20,8 +20,7 @@ TWINS = tests/bayes tests/cli tests/fitting/test_sampling.py tests/fitting/test_
     tests/marginals/imported $(wildcard tests/*/test_*_twins.py tests/*/*/test_*_twins.py)
 other-pymc: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup $(TWINS) \
-	    -m "not slow"
-	$(MAKE) slow TESTS="tests/bayes/test_idata.py tests/marginals/imported"
+	    -m "not slow or each_pymc"
 
 # A short set of tests, on the lowest version of each library that pyproject.toml allows.
 LOWEST = tests/io/test_saved.py tests/io/test_ordinary_files.py tests/cli tests/report \

@@ -8,6 +8,7 @@ from tests.recorded_results import CASES, FILE, results
 RECORDED = json.loads(FILE.read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_results_are_those_on_record(case):
     found = results(case)

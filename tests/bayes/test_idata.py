@@ -58,6 +58,7 @@ def prior_sensitivity(idata):
 
 
 @pytest.mark.slow
+@pytest.mark.each_pymc
 @each_model
 def test_a_true_model_passes(name):
     arviz, idata = compat.load(), sampled(name).idata
@@ -67,6 +68,8 @@ def test_a_true_model_passes(name):
     assert (arviz.plot_ppc if is_old() else arviz.plot_ppc_dist)(idata) is not None
 
 
+@pytest.mark.slow
+@pytest.mark.each_pymc
 @sampling("normal")
 def test_a_false_one_fails_loo_pit_and_loses_a_comparison():
     arviz, false = compat.load(), eb.sample(eb.Normal(CLUSTERED, SE), seed=0)
@@ -94,6 +97,7 @@ def test_a_vectors_cells_add_up_to_its_density():
 
 
 @pytest.mark.slow
+@pytest.mark.each_pymc
 @each_model
 def test_arviz_opens_a_saved_fit_and_the_draws_own_file(name, tmp_path):
     arviz, fit = compat.load(), sampled(name)
@@ -127,6 +131,7 @@ def test_logarithms_are_called_so():
 
 
 @pytest.mark.slow
+@pytest.mark.each_pymc
 @sampling("normal")
 def test_a_flat_hyperprior_has_no_prior_draws():
     groups = compat.groups(eb.sample(eight_schools(), seed=0, hyperprior="flat").idata)

@@ -52,6 +52,8 @@ def test_one_level_takes_at_most_nine_variables_and_arrays_have_dims(name):
         assert {k for k, v in twin.named_vars.items() if v.ndim} == twin.named_vars_to_dims.keys()
 
 
+@pytest.mark.slow
+@pytest.mark.each_pymc
 @pytest.mark.parametrize(
     ("name", "form"), [*((k, "marginal") for k in UNGROUPED), ("proportions", "exact")]
 )

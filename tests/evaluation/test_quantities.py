@@ -71,6 +71,7 @@ def wrong_shape(kind, rng, size=60):
     return share, lambda: eb.Binomial(rng.binomial(n, share), n)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["normal", "poisson", "binomial"])
 def test_the_unbiased_risk_is_right_under_a_wrong_prior(kind):
     rng = np.random.default_rng(0)

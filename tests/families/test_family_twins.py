@@ -16,6 +16,8 @@ from tests.marginals.latent_gaussian.test_level_twins import evaluated
 from tests.support import column, interpreted, sampling, unconstrained, value_shapes
 
 
+@pytest.mark.slow
+@pytest.mark.each_pymc
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_twin_integrates_to_the_marginal_likelihood(kind):
     fitted = model(kind, "x + offset(t / 20) + (1 | g)")

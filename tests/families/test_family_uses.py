@@ -16,6 +16,7 @@ SALAMANDERS, WINE = map(eb.datasets.load, ("salamanders", "wine"))
 GRADES = np.array(["none", "slight", "it's clear", "strong", "harsh"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_fit_is_saved_simulated_and_set_beside_full_bayes(kind, tmp_path):
     comparison = eb.compare(model(kind), full="quadrature", seed=0)

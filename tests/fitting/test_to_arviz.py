@@ -26,6 +26,8 @@ def rats():
     )
 
 
+@pytest.mark.slow
+@pytest.mark.each_pymc
 def test_two_spellings_of_the_rat_tumour_model_tie():
     by_row, by_term = (eb.fit(model, "quadrature") for model in rats())
     first = elpd(eb.to_arviz(by_row))
@@ -60,6 +62,8 @@ def test_densities_are_those_of_each_set_given_the_rest(held_out):
     assert_allclose(idata["log_likelihood"]["y"][0, 3], expected, atol=1e-7)
 
 
+@pytest.mark.slow
+@pytest.mark.each_pymc
 @pytest.mark.parametrize(
     "fit",
     [

@@ -111,6 +111,7 @@ def file(tmp_path):
     return write
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", STUDIES)
 def test_every_form_gives_the_clean_result(study, file):
     rows, flags = STUDIES[study]

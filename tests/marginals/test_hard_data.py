@@ -21,6 +21,7 @@ ORDERS = (2, 6, 12)
 UNITS = 24
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.parametrize("orders", ORDERS),
     pytest.mark.parametrize(
         ("family", "prior", "method"), CASES, ids=[f"{f.__name__}-{p}-{m}" for f, p, m in CASES]

@@ -99,6 +99,7 @@ def test_no_term_is_left_out():
     assert TERMS.keys() == CALLS.keys()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", EVERY_TERM)
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
 def test_a_pair_fits_predicts_and_is_saved(likelihood, term, tmp_path):
@@ -154,6 +155,7 @@ NEW_PAIRS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("likelihood", "term"), NEW_PAIRS)
 def test_all_that_is_built_on_a_fit_works(likelihood, term):
     fit = eb.fit(model(LIKELIHOODS.get(likelihood, correlated), term))

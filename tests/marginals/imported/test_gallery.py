@@ -13,7 +13,11 @@ import ebayes as eb
 from tests.marginals.imported import gallery
 from tests.support import column
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Data in x contains missing")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.each_pymc,
+    pytest.mark.filterwarnings("ignore:Data in x contains missing"),
+]
 
 
 @cache

@@ -16,7 +16,7 @@ from tests.marginals.imported import gallery
 from tests.marginals.imported.models import RATS, imported_schools, pm
 from tests.support import column, eight_schools, interpreted, rat_tumors, refused
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.each_pymc]
 
 
 @cache

@@ -13,7 +13,7 @@ from tests.bayes.models import MODELS
 from tests.marginals.imported.models import imported_schools, penicillin, pm, rats, schools, sleep
 from tests.support import ROOT, column, eight_schools, rat_tumors, refused, sampling
 
-pytestmark = [sampling("imported"), pytest.mark.slow]
+pytestmark = [sampling("imported"), pytest.mark.slow, pytest.mark.each_pymc]
 
 
 def test_eight_schools_has_no_variance_in_either_form():

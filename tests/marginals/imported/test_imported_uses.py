@@ -9,7 +9,7 @@ from ebayes.bayes import compat
 from tests.marginals.imported.models import SCHOOLS, imported_schools, pm, rats, schools
 from tests.support import column, command_json, eight_schools, refused, sampling
 
-pytestmark = sampling("imported")
+pytestmark = [sampling("imported"), pytest.mark.each_pymc]
 Y = np.random.default_rng(0).normal(0, 2, 12)
 
 
@@ -90,6 +90,7 @@ def test_the_users_model_is_neither_changed_nor_followed():
     np.testing.assert_equal((model.str_repr(), [*model.named_vars], model.initial_point(0)), before)
 
 
+@pytest.mark.slow
 def test_compare_agrees_with_the_packages_own_and_writes_a_report(tmp_path):
     found = eb.compare(imported_schools(), seed=0)
     prior = "sd=half-cauchy(5); coef=normal(0, 10)"

@@ -33,6 +33,8 @@ def test_the_marginal_form_has_the_density_of_whole_matrices():
     assert density == pytest.approx(stats.multivariate_normal.logpdf(PANEL.y, center, cov))
 
 
+@pytest.mark.slow
+@pytest.mark.each_pymc
 @pytest.mark.parametrize("mean", ["~ x + (1 | top) + spatial(area)", EVERY])
 def test_the_compiled_density_is_the_twins(mean):
     own = twin_of(panel_model("estimates", mean), "default")

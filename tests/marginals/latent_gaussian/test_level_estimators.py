@@ -129,6 +129,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_tables_converge_with_intervals_about_the_estimates(kind, name):

@@ -166,6 +166,7 @@ def test_uneven_times_count_by_their_gaps_in_any_unit():
     assert_allclose(column(seconds), column(fit), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [

@@ -61,6 +61,7 @@ def test_the_fit_is_that_of_the_exact_factor(name, monkeypatch):
     assert_allclose(column(fit, "sd"), column(exact, "sd"), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_draws_ranks_predictions_and_saved_fits(monkeypatch, tmp_path):
     fit, exact = both("four groupings", monkeypatch)
     for key in "abd":
