@@ -113,8 +113,9 @@ def risk_of(eb: Fit, full: Fit, stein: Fit | None, rng: np.random.Generator) -> 
 
     most = int(np.clip(5_000_000 // len(units), 200, 40_000))
     wins = _wins(full, units, estimate, raw, count := max(most // 5, 200), rng)
-    if 0 < wins < count:  # otherwise the answer is plain already
-        wins, count = wins + _wins(full, units, estimate, raw, most - count, rng), most
+    # The error of an even chance from `most` draws is reached sooner by one that is near 0 or 1.
+    if (needed := int(4 * most * wins / count * (1 - wins / count))) > count:
+        wins, count = wins + _wins(full, units, estimate, raw, needed - count, rng), needed
     error = float(share_error(np.array(wins), count))
     return risk | {"p_closer": float(wins / count), "p_closer_se": error}
 

@@ -12,7 +12,7 @@ from ebayes.numerics.arrays import Array
 
 _SERIES_BELOW = 1 / 16
 """Stirling's series serves for u below this."""
-_TAYLOR_BELOW = 0.01
+TAYLOR_BELOW = 0.01
 """`curvature_series` serves for t below this."""
 
 
@@ -30,9 +30,9 @@ def curvature_series(t: Array) -> Array:
 
 def curvature(t: Array) -> Array:
     """(log(1 + t) − t)/t² for any t ≥ 0."""
-    large = np.maximum(t, _TAYLOR_BELOW)
+    large = np.maximum(t, TAYLOR_BELOW)
     direct = (np.log1p(large) / large - 1) / large
-    return np.where(t < _TAYLOR_BELOW, curvature_series(np.minimum(t, _TAYLOR_BELOW)), direct)
+    return np.where(t < TAYLOR_BELOW, curvature_series(np.minimum(t, TAYLOR_BELOW)), direct)
 
 
 def log_factorial(y: Array) -> Array:
@@ -62,6 +62,13 @@ def _by_gammas(y: Array, a: Array) -> Array:
 def _slopes_by_gammas(y: Array, a: Array) -> tuple[Array, Array, Array]:
     first = a * (digamma(a + y) - digamma(a))
     return a * (y - first), first, a * a * (zeta(2, a) - zeta(2, a + y))
+
+
+def rising_slope(y: Array, u: Array) -> Array:
+    """∂R/∂u alone, which needs no trigamma function."""
+    if np.all(u > _SERIES_BELOW):
+        return np.asarray((y - (digamma(1 / u + y) - digamma(1 / u)) / u) / u)
+    return rising_slopes(y, u)[0]
 
 
 def rising_slopes(y: Array, u: Array) -> tuple[Array, Array, Array]:

@@ -6,7 +6,7 @@ from scipy.special import betaln, expit, log_expit
 from ebayes.likelihoods.counts import Counts
 from ebayes.marginals.conjugate_counts.profile import Derivatives, Differentiate
 from ebayes.numerics.arrays import Array
-from ebayes.numerics.rising import log_factorial, log_rising, rising_slopes
+from ebayes.numerics.rising import log_factorial, log_rising, rising_slope, rising_slopes
 from ebayes.posteriors.skewed import Beta
 
 
@@ -42,7 +42,7 @@ class BetaBinomial:
             self.log_kernel(y, n, predictor, spread),
             score,
             curvature=rest**2 * up_second + m**2 * down_second - (rest - m) * score,
-            slope=up / m + down / rest - rising_slopes(n, spread)[0],
+            slope=up / m + down / rest - rising_slope(n, spread),
         )
 
     def compiled_derivatives(self) -> Differentiate:

@@ -12,14 +12,16 @@ import numpy as np
 from ebayes.likelihoods.counts import Counts
 from ebayes.marginals.conjugate_counts.profile import Derivatives, Differentiate
 from ebayes.numerics.arrays import ALL, Array, blocks
-from ebayes.numerics.rising import curvature, log_factorial, log_rising, rising_slopes
+from ebayes.numerics.rising import (
+    TAYLOR_BELOW,
+    curvature_series,
+    log_factorial,
+    log_rising,
+    rising_slope,
+)
 from ebayes.posteriors.skewed import Gamma
 
 _KEPT = 100_000  # counts
-
-
-def _rising_slope(y: Array, spread: Array) -> Array:
-    return rising_slopes(y, spread)[0]
 
 
 class GammaPoisson:
@@ -62,16 +64,17 @@ class GammaPoisson:
         expected = np.exp(predictor) * exposure
         t = spread * expected
         shrinkage = 1 / (1 + t)
-        slope = expected * (expected * (curvature(t) + shrinkage) - y * shrinkage)
-        # For large t the first two terms cancel, and the plain form is the accurate one.
-        large = np.maximum(t, 1)
-        plain = (expected / large) ** 2 * (np.log1p(large) - t * shrinkage)
-        plain -= expected * y * shrinkage
+        large = np.maximum(t, TAYLOR_BELOW)
+        slope = (expected / large) ** 2 * (np.log1p(large) - t * shrinkage)
+        if (is_small := t < TAYLOR_BELOW).any():  # there those two terms cancel
+            series = curvature_series(np.minimum(t, TAYLOR_BELOW)) + shrinkage
+            slope = np.where(is_small, expected * (expected * series), slope)
+        slope = slope - expected * y * shrinkage
         return Derivatives(
             self.log_kernel(y, exposure, predictor, spread),
             score=(y - expected) * shrinkage,
             curvature=expected * (1 + spread * y) * shrinkage**2,
-            slope=np.where(t > 1, plain, slope) + self._rising(_rising_slope, y, spread),
+            slope=slope + self._rising(rising_slope, y, spread),
         )
 
     def compiled_derivatives(self) -> Differentiate:
