@@ -153,6 +153,8 @@ def test_the_prior_groups_are_those_that_pymc_draws(name, pm):
             assert stats.ks_2samp(*pair).pvalue.min() > 1e-5 / ours[key][0, 0].size, key
 
 
+@pytest.mark.slow
+@pytest.mark.each_pymc
 @pytest.mark.parametrize("form", ["marginal", "noncentered"])
 @pytest.mark.parametrize("name", ["estimates", "binomial", "vectors"])
 def test_data_can_be_swapped_for_other_units(name, form, pm):

@@ -60,6 +60,7 @@ def test_p_top_is_calibrated():
     assert np.all(np.abs(np.mean(gaps, axis=0)) < 4.5 * stats.sem(gaps))
 
 
+@pytest.mark.slow
 def test_false_alarm_rate_holds():
     shares, lengths = [], []
     for truth, fit in simulated_fits(300):

@@ -15,6 +15,7 @@ def effects(zeros, rng, count=4000):
     return truth, rng.normal(truth, se), se
 
 
+@pytest.mark.slow
 def test_the_first_advice_for_sparse_effects_holds_the_false_alarms():
     rng, is_false = np.random.default_rng(0), []
     for _ in range(4):
@@ -59,6 +60,7 @@ def test_an_outlier_is_named_as_a_row():
     assert "row 40 " in advice
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("groups", "size", "sd"), [(300, 4, 1.0), (2000, 3, 2.0)])
 def test_true_models_of_sparse_events_pass(groups, size, sd):
     """Some 3% fail by chance, so three of six would have a chance of 1 in 2,000."""

@@ -41,6 +41,8 @@ def test_the_marginal_form_has_the_density_of_whole_matrices(kind):
     assert density == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.slow
+@pytest.mark.each_pymc
 @pytest.mark.parametrize(
     ("own", "hyperprior"),
     [
