@@ -12,7 +12,7 @@ test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup -m "not slow"
 
 slow: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup -m slow $(TESTS)
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup -m slow
 
 # The tests that turn on the generation of PyMC and ArviZ, to be run again under the other one.
 TWINS = tests/bayes tests/cli tests/fitting/test_sampling.py tests/fitting/test_to_arviz.py \
