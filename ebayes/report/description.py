@@ -29,6 +29,7 @@ _PRIORS = {
     "student-t": "{link} ~ ηᵢ + scale × t(df)",
     "scale-mixture": "{link} − ηᵢ ~ a mixture of Normal(0, v) over a grid of v, with free weights",
     "npmle": "{link} − ηᵢ ~ a grid of values, with free weights",
+    "mixture": "{link} − ηᵢ ~ a mixture of Normal(0, s U) over patterns U and scales s",
 }
 _PRIORS |= dict.fromkeys(("logit-normal", "log-normal", "link-normal"), _PRIORS["normal"])
 _WORDS = {
@@ -77,7 +78,7 @@ def equations(model: Model) -> list[str]:
     lines += _changes(model)
     if (df := options.get("df")) is not None:
         lines.append(f"The errors were estimated together, on {df:g} degrees of freedom")
-    if model.rows.categories is not None:
+    if _has_one_covariance(model):
         lines.append(f"{link} ~ Normal(ηᵢ, Σ), where Σ has the sds τ and free correlations")
     elif likelihood.is_latent:
         lines.append(f"The link is {response.link_name}, and the cuts are given less β₀")
@@ -159,11 +160,16 @@ def hyperprior(full: Fit) -> list[str]:
         )
         normal = f"Normal, with the means {number(center[:24])} and the sds {number(sds[:24])}"
         lines.append(f"β ~ {'flat' if scaled.coef_flat else normal}")
-    if model.rows.width > 1 or any(len(b) > 1 for v in model.design.levels for b in v.blocks):
+    has_slopes = any(len(block) > 1 for level in model.design.levels for block in level.blocks)
+    if (_has_one_covariance(model) and model.rows.width > 1) or has_slopes:
         lines.append(f"correlations ~ LKJ({scaled.lkj:g})")
     if any(not level.is_plain and level.term.field.has_rho for level in model.design.levels):
         lines.append(f"ρ ~ Beta({scaled.lkj:g}, {scaled.lkj:g}), stretched over its range")
     return lines
+
+
+def _has_one_covariance(model: Model) -> bool:
+    return model.rows.categories is not None and model.prior.name != "mixture"
 
 
 def _given(distribution: Any) -> str:

@@ -145,4 +145,7 @@ def test_its_twin_agrees_and_compare_prefers_it(tmp_path):
     assert comparison.agreement["mean_gap_sd"] < 0.1
     assert list(comparison.shape.model) == ["mixture", "normal"]
     assert "log_weight" in compat.group(comparison.fits["pymc"].idata, "posterior")
-    assert "mixture" in comparison.report(tmp_path / "r.html").read_text("utf-8")
+    page = comparison.report(tmp_path / "r.html").read_text("utf-8")
+    assert "a mixture of Normal(0, s U)" in page
+    assert "correlations ~ LKJ(" not in page
+    assert "free correlations" not in page
