@@ -11,11 +11,11 @@ from benchmarks.speed.timing import Result, median_seconds, peak_memory
 
 
 def ours(formula, table, family="normal"):
-    """With the default intervals of every row and hyperparameter."""
+    """With the checks, and the default intervals of every coefficient, variance and correlation."""
     options = {} if family == "normal" else {"nodes": 1}
     fit = eb.fit(eb.from_formula(formula, table, family), "ml", **options)
     assert fit.converged
-    assert np.isfinite(fit.internal["upper"]).all()
+    assert np.isfinite([*fit.prior["coef_upper"].values()]).all()
     return fit
 
 

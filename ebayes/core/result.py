@@ -14,7 +14,7 @@ import pandas as pd
 from ebayes.core import display
 from ebayes.core.display import describe, printable
 from ebayes.core.frozen import Deferred, FrozenDict, frozen
-from ebayes.core.method import Settings, Solution
+from ebayes.core.method import MadeWhenRead, Settings, Solution
 from ebayes.core.model import Model, refuse_imported
 from ebayes.core.posterior import FOR_ROWS, Hierarchical, Level, settled
 from ebayes.core.predictions import of_observations, summary_for
@@ -205,10 +205,13 @@ def assemble(
 ) -> Fit:
     if not solution.converged:
         warn_unconverged(f"{method} did not converge. " + " ".join(solution.warnings))
-    summary = solution.posterior.summary(settings.level)
-    of_noise = [name for name in summary if name == "se" or name.startswith(FOR_ROWS)]
+    summarize = partial(solution.posterior.summary, settings.level)
+    summary: Mapping[str, Array] = MadeWhenRead(summarize)
+    if (known := solution.posterior.noise_columns()) is None:
+        known = summary = summarize()
+    of_noise = [name for name in known if name == "se" or name.startswith(FOR_ROWS)]
     if of_noise:  # the rows' noise has been fitted
-        columns = {name.removeprefix(FOR_ROWS): summary[name] for name in of_noise}
+        columns = {name.removeprefix(FOR_ROWS): known[name] for name in of_noise}
         model = model.with_rows(model.rows.with_columns(**columns), model.design)
     prior: Any = partial(frozen, solution.prior)
     return Fit(

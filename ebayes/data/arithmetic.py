@@ -141,7 +141,9 @@ class Evaluator:
         """A column of another type as numbers. Only a mark for a missing value becomes NaN."""
         values, kind = self.column(name), self.kind(name)
         numbers = reading(values, kind)
-        unread = values[np.isnan(numbers)].dropna()
+        if not (is_unread := np.isnan(numbers)).any():
+            return numbers
+        unread = values[is_unread].dropna()
         if odd := [(r, v) for r, v in unread.items() if str(v).strip().lower() not in MISSING]:
             if kind.role not in ("date", "duration"):
                 raise holds_text(self.place, name, *odd[0])

@@ -4,6 +4,7 @@ Other terms are written as calls, such as spatial(area) and ar1(t | g).
 """
 
 import re
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from ebayes.data import limits
@@ -44,6 +45,13 @@ class Bar(NamedTuple):
 
 def split_bars(formula: str) -> tuple[str, list[Bar]]:
     """The formula without its grouping terms, and those."""
+    plain, bars = _split_bars(formula, tuple(CALLS))
+    return plain, list(bars)
+
+
+@lru_cache(256)
+def _split_bars(formula: str, calls: tuple[str, ...]) -> tuple[str, list[Bar]]:
+    """The answer holds until a new kind of term adds to the `calls`."""
     if "|" not in formula and not _calls().search(formula):
         return formula, []
     (left, _, right), plain, bars = formula.partition("~"), [], []

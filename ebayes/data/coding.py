@@ -7,10 +7,13 @@ name, and so evaluates nothing.
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ebayes.data.factor_kinds import Factor
+from ebayes.data.factor_kinds import Factor, Form
 from ebayes.data.factors import name_of
 from ebayes.data.wilkinson import Outline
 from ebayes.numerics.arrays import Array
@@ -36,15 +39,32 @@ class Product:
 def products_of(
     outline: Outline, factors: Mapping[str, Factor], full_rank: bool
 ) -> tuple[Product, ...]:
-    stand_ins = {alias: factor.stand_in(full_rank) for alias, factor in factors.items()}
+    forms = tuple((alias, factor.form(full_rank)) for alias, factor in factors.items())
+    return tuple(_product(*column, outline, factors) for column in _columns(outline, forms))
+
+
+@lru_cache(256)
+def _columns(outline: Outline, forms: tuple[tuple[str, Form], ...]) -> list[tuple[str, float]]:
+    """Each one's name and scale. They take milliseconds, and serve every table of these forms."""
+    stand_ins = {alias: _stand_in(form) for alias, form in forms}
     spec = outline.terms.get_model_matrix(
         pd.DataFrame(index=[0]), stand_ins, na_action="ignore"
     ).model_spec
-    return tuple(
-        _product(column, term.scoped_terms[0].scale, outline, factors)
-        for term in spec.structure
-        for column in term.columns
-    )
+    return [(name, term.scoped_terms[0].scale) for term in spec.structure for name in term.columns]
+
+
+def _stand_in(form: Form) -> Any:
+    from formulaic import FactorValues
+    from formulaic.transforms import C
+
+    if form.kind == "numbers":
+        return np.ones(1)
+    if form.kind == "basis":
+        columns, spans = dict.fromkeys(range(form.size), np.ones(1)), form.spans_intercept
+        return FactorValues(columns, kind="numerical", spans_intercept=spans, drop_field=0)
+    first = pd.Categorical([0], categories=range(form.size))
+    contrasts = None if form.contrasts is None else np.array(form.contrasts)
+    return C(first, contrasts, spans_intercept=form.spans_intercept)
 
 
 def _product(column: str, scale: float, outline: Outline, factors: Mapping[str, Factor]) -> Product:

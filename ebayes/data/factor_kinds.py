@@ -1,12 +1,21 @@
 """What a factor of a formula can be: numbers, several columns, or categories."""
 
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
 import pandas as pd
 
 from ebayes.numerics.arrays import Array, Positions
+
+
+class Form(NamedTuple):
+    """All of a factor that decides which columns its terms have."""
+
+    kind: str
+    size: int = 1
+    """Of its columns, or its categories."""
+    spans_intercept: bool = False
+    contrasts: tuple[tuple[float, ...], ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -23,9 +32,8 @@ class Numbers:
         """What follows the factor's name in that of a coefficient."""
         return ""
 
-    def stand_in(self, full_rank: bool) -> Any:
-        """One row of the same kind, for formulaic."""
-        return np.ones(1)
+    def form(self, full_rank: bool) -> Form:
+        return Form("numbers")
 
 
 @dataclass(frozen=True)
@@ -52,12 +60,8 @@ class Basis:
     def suffix(self, field: int, reduced: str) -> str:
         return f"[{self.fields[field]}]"
 
-    def stand_in(self, full_rank: bool) -> Any:
-        from formulaic import FactorValues
-
-        columns = dict.fromkeys(range(self.width), np.ones(1))
-        spans = self.spans_intercept or (self.sums_to_one and full_rank)
-        return FactorValues(columns, kind="numerical", spans_intercept=spans, drop_field=0)
+    def form(self, full_rank: bool) -> Form:
+        return Form("basis", self.width, self.spans_intercept or (self.sums_to_one and full_rank))
 
 
 @dataclass(frozen=True)
@@ -84,11 +88,9 @@ class Categories:
     def suffix(self, field: int, reduced: str) -> str:
         return f"[{reduced}{self.levels[field] if self.contrasts is None else field}]"
 
-    def stand_in(self, full_rank: bool) -> Any:
-        from formulaic.transforms import C
-
-        first = pd.Categorical([0], categories=range(len(self.levels)))
-        return C(first, self.contrasts, spans_intercept=self.spans_intercept)
+    def form(self, full_rank: bool) -> Form:
+        contrasts = None if self.contrasts is None else tuple(map(tuple, self.contrasts.tolist()))
+        return Form("categories", len(self.levels), self.spans_intercept, contrasts)
 
 
 Factor: TypeAlias = Numbers | Basis | Categories

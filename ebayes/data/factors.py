@@ -64,9 +64,13 @@ class Factors:
         )
 
     def _covariate(self, name: str) -> "pd.Series[Any]":
-        values = self.rows.series(self.argument, name)
-        self._refuse_missing(name, values.isna().to_numpy())
+        values = self._complete(name)
         return values.astype(object) if isinstance(values.dtype, pd.StringDtype) else values
+
+    def _complete(self, name: str) -> "pd.Series[Any]":
+        values = self.rows.series(self.argument, name)
+        self._refuse_missing(name, pd.isna(values.array))
+        return values
 
     def _refuse_missing(self, name: str, missing: Mask) -> None:
         self.rows.refuse(
@@ -83,6 +87,8 @@ class Factors:
     def factor(self, node: Node) -> Factor:
         for name in columns_in(node):
             self._kind(name)
+        if node.column and self._kind(node.column).role == "category" and not self.learned.earlier:
+            return self._categories(node, self._complete(node.column), None)
         value, column = self.evaluator.result(node), bare(node).column
         if isinstance(value, Basis | Categories):
             return value
@@ -162,7 +168,7 @@ class Factors:
     def _levels(self, values: "pd.Series[Any]") -> "pd.Index[Any]":
         """In their own order if they have one, and otherwise sorted."""
         if not (self.learned.earlier or isinstance(values.dtype, pd.CategoricalDtype)):
-            values = pd.Series(factorized(values)[1])
+            return pd.Categorical(factorized(values)[1]).categories
         return pd.Categorical(values).remove_unused_categories().categories
 
     def _transformed(self, node: Call, x: Array, options: dict[str, Any]) -> Array | Basis:

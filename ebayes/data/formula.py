@@ -176,7 +176,7 @@ def _refuse_stray_text(rows: Rows, column: str) -> None:
     is_text = values.dtype.kind == "O" and not isinstance(values.dtype, pd.CategoricalDtype)
     if is_text and not rows.earlier and rows.kind(column).role == "category":
         codes, distinct = pd.factorize(values, use_na_sentinel=False)
-        numeric = pd.to_numeric(pd.Series(distinct), errors="coerce").notna().to_numpy()[codes]
+        numeric = pd.notna(pd.to_numeric(np.asarray(distinct, object), errors="coerce"))[codes]
         if numeric.mean() > 0.5:
             rows.refuse(
                 ~numeric & values.notna().to_numpy(),
@@ -192,7 +192,9 @@ def _matrix(
     with np.errstate(all="ignore"):
         for column, product in zip(matrix.T, products, strict=True):
             product.fill(column, factors)
-    bad = ~np.isfinite(matrix)
+    if (is_finite := np.isfinite(matrix)).all():
+        return matrix
+    bad = ~is_finite
     rows.refuse(
         np.asarray(bad.any(axis=1)),
         lambda i: f"the term {products[bad[i].argmax()].name} is not finite",

@@ -4,6 +4,7 @@ import datetime
 import re
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -42,7 +43,7 @@ class Kind:
 def kind_of(values: "pd.Series[Any]") -> Kind:
     dtype = values.dtype
     if dtype.kind in "fiub":
-        first = next((value for value in values.iloc[:1000] if pd.notna(value)), 0)
+        first = next((value for value in islice(values.array, 1000) if pd.notna(value)), 0)
         may_be_periods = any(
             calendars.read(name, _texts([first]))[0] for name in calendars.IN_DIGITS
         )
@@ -51,7 +52,7 @@ def kind_of(values: "pd.Series[Any]") -> Kind:
         return Kind("duration")
     if dtype.kind == "M":
         return _with_zone(Kind("date", "iso"), pd.DatetimeIndex(values.dropna().unique()))
-    distinct = pd.Series(np.asarray(values.dropna().unique(), object), dtype=object)
+    distinct = pd.Series(_distinct(values), dtype=object)
     kind = _of_objects(distinct)
     if not isinstance(dtype, pd.CategoricalDtype):
         return kind
@@ -59,6 +60,12 @@ def kind_of(values: "pd.Series[Any]") -> Kind:
     if dtype.ordered and is_plain and kind.role != "duration":
         return Kind("category", order=tuple(map(label_text, dtype.categories)))
     return replace(kind, role="category")
+
+
+def _distinct(values: "pd.Series[Any]") -> Any:
+    """Those that are not missing, as objects."""
+    distinct = np.asarray(values.unique(), object)
+    return distinct[pd.notna(distinct)]
 
 
 def earlier_kind(values: "pd.Series[Any]") -> Kind:

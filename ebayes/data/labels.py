@@ -119,6 +119,8 @@ def spelled_alike(values: Any, what: str) -> tuple[str, ...]:
     """A note on text that differs only in case, spaces, a full stop or how accents are coded."""
     if values is None or values.dtype.kind != "O":
         return ()
+    if values.dtype == "category" and values.dtype.categories.dtype.kind != "O":
+        return ()
     import pyarrow as pa
     import pyarrow.compute as pc
 

@@ -1,10 +1,11 @@
 """Notes on columns that may not mean what the model takes them to mean."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
+from pandas.api.types import infer_dtype
 
 from ebayes.data import calendars
 from ebayes.data.errors import listing
@@ -18,6 +19,7 @@ from ebayes.data.rows import Rows
 from ebayes.data.syntax import walk
 
 _MARKS = MISSING - {"none", "missing"}  # as labels, those two are meant
+_AMOUNT = re.compile(r" *-?[0-9.,]+( days?)? *")
 
 
 def on_codes(rows: Rows, given: Mapping[str, Any]) -> Iterator[str]:
@@ -46,7 +48,7 @@ def on_types(rows: Rows, mean: str | None, others: Mapping[str, str]) -> Iterato
     factors += [node for name, text in others.items() for node in factors_of(text, rows, name)]
     for name in dict.fromkeys(filter(None, (bare(node).column for node in factors))):
         kind, values = rows.kind(name), rows.series("mean", name)
-        is_text = pd.api.types.infer_dtype(values.iloc[:100]) == "string"
+        is_text = values.dtype.kind == "O" and infer_dtype(values.iloc[:100]) == "string"
         if kind.role == "date" and is_text:
             yield (
                 f"Column {name!r} holds dates, and is taken as a trend in days. For a coefficient "
@@ -57,7 +59,7 @@ def on_types(rows: Rows, mean: str | None, others: Mapping[str, str]) -> Iterato
                 f"Column {name!r} looks like {kind.calendar}, but is used as a plain number, which "
                 "jumps at each new year. For a trend, give dates as in 2024-03-31."
             )
-        elif is_text and _are_amounts(values.drop_duplicates()):
+        elif is_text and _are_amounts(values.unique()):
             yield (
                 f"Column {name!r} holds numbers as text, so each gets a coefficient of its own. "
                 f"Write C({name}) if that is meant, or convert the column for a slope."
@@ -70,9 +72,9 @@ def on_types(rows: Rows, mean: str | None, others: Mapping[str, str]) -> Iterato
             )
 
 
-def _are_amounts(texts: "pd.Series[Any]") -> bool:
+def _are_amounts(texts: Any) -> bool:
     """More than two, since two categories are the same model as a slope."""
-    return len(texts) > 2 and bool(texts.astype(str).str.fullmatch(r" *-?[\d.,]+( days?)? *").all())
+    return len(texts) > 2 and all(_AMOUNT.fullmatch(str(text)) for text in texts)
 
 
 def on_labels(rows: Rows, mean: str | None, areas: str | None) -> Iterator[str]:
@@ -85,8 +87,9 @@ def on_labels(rows: Rows, mean: str | None, areas: str | None) -> Iterator[str]:
             labels[f"categories of {name}"] = rows.series("mean", name)
     for what, values in labels.items():
         if values is not None:
-            yield from spelled_alike(values, what)
-            yield from _marks(values.unique(), what)
+            distinct = values.unique()
+            yield from spelled_alike(distinct, what)
+            yield from _marks(np.asarray(distinct), what)
 
 
 def _as_categories(mean: str | None, rows: Rows) -> set[str]:
@@ -96,14 +99,13 @@ def _as_categories(mean: str | None, rows: Rows) -> set[str]:
 
 
 def _marks(labels: Any, what: str) -> Iterator[str]:
-    index = pd.Index(np.asarray(labels), tupleize_cols=False)
-    if index.dtype.kind in "fiu":
-        marks = [label_text(code) for code in codes_among(index.to_numpy(float)) if code < 0]
-    elif index.dtype.kind == "O":
-        texts = index.astype(str)
-        is_code = texts.str.fullmatch(r"-[0-9]{2,}") & (texts.str.startswith("-").sum() < 4)
-        marks = [t for t in texts[is_code] if CODE.fullmatch(t)]
-        marks += texts[texts.str.strip().str.lower().isin(_MARKS)].tolist()
+    if labels.dtype.kind in "fiu":
+        marks = [label_text(code) for code in codes_among(labels.astype(float)) if code < 0]
+    elif labels.dtype.kind == "O":
+        texts = [*map(str, labels)]
+        signed = [text for text in texts if text.startswith("-")]
+        marks = [t for t in signed if len(signed) < 4 and t[2:].isdigit() and CODE.fullmatch(t)]
+        marks += [text for text in texts if text.strip().lower() in _MARKS]
     else:
         return
     if marks:

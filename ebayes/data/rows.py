@@ -126,6 +126,8 @@ class Rows:
         """The position of each row's label among the `known`, or -1. A near miss is refused."""
         codes, distinct = pd.factorize(labels)
         at = positions(known, distinct)
+        if (at >= 0).all():
+            return at[codes]
         near = near_misses(known, distinct[at < 0])
         self.refuse(
             np.asarray(distinct.isin(list(near)))[codes],

@@ -23,7 +23,7 @@ _OPERATORS["%in%"] = "%in%"
 _CLOSING = {"(": ")", "[": "]"}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Outline:
     terms: Any
     """formulaic's, in aliases."""

@@ -13,6 +13,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ebayes.numerics.arrays import Array, Mask
+from ebayes.numerics.small import eigh
 
 Height: TypeAlias = Callable[[Array], float]
 Gradient: TypeAlias = Callable[[Array], Array]
@@ -232,6 +233,6 @@ def inverse_root(information: Array, least: float) -> Array:
 def _curvatures(information: Array, least: float) -> tuple[Array, Array, Array]:
     """Each number's own scale, and on those scales the eigenvalues and their vectors."""
     size = np.sqrt(np.abs(information.diagonal()) + 1e-200)
-    scaled = np.nan_to_num((information + information.T) / 2 / np.outer(size, size))
-    values, vectors = np.linalg.eigh(scaled)
+    scaled = (information + information.T) / (2 * size[:, None] * size)
+    values, vectors = eigh(scaled if np.isfinite(scaled).all() else np.nan_to_num(scaled))
     return size, np.maximum(np.abs(values), least), vectors

@@ -51,7 +51,7 @@ def _as_file(fit: Fit, path: Path) -> bytes:
     content = {name: getattr(fit, name) for name in (*_PLAIN, "prior", "diagnostics")} | {
         "model": states.model_state(fit.model),
         "posterior": states.state_of(fit.internal.posterior),
-        "summary": fit.internal.summary,
+        "summary": dict(fit.internal.summary),
         "options": fit.internal.options,
         "draws": draws.outline(groups),
     }

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import spilu
 
 from ebayes.numerics import cholesky
 from ebayes.numerics.arrays import Array, Positions
+from ebayes.numerics.pattern import Pattern
 from ebayes.numerics.tall import Index
 
 MOST_ENTRIES = 100_000_000  # of the sparse part of a factor
@@ -64,13 +65,13 @@ class Elimination:
         self.share = np.where(pairs[:, 0] == pairs[:, 1], 1.0, 0.5)  # Q has each pair both ways
         self.bound, self.own = constraints.value, self.sorted(index)
 
-    def _pattern(self, links: Positions, sparse: int, dense: int) -> cholesky.Pattern:
+    def _pattern(self, links: Positions, sparse: int, dense: int) -> Pattern:
         width = max(self.index.shape[1], 2)
         parts = [np.sort(self.place[rows], axis=1) for rows in (self.index, links) if rows.size]
         rows = np.vstack(
             [np.pad(part, [(0, 0), (0, width - len(part.T))], "edge") for part in parts]
         )
-        return cholesky.Pattern(rows, len(self.place), sparse, dense, MOST_ENTRIES)
+        return Pattern(rows, len(self.place), sparse, dense, MOST_ENTRIES)
 
     def sorted(self, index: Index) -> tuple[Index, Positions]:
         """Rows as the factor takes them, and where each of their entries was."""
@@ -125,7 +126,7 @@ class ConstrainedInverse(NamedTuple):
         return product
 
     def at_pairs(self) -> Array:
-        return self.inner.at(self.plan.slots[: len(self.plan.share)])
+        return self.inner.entries[self.plan.slots[: len(self.plan.share)]]
 
 
 def _fill_reducing(index: Index, pairs: Positions, count: int, size: int) -> Index:

@@ -20,6 +20,7 @@ from scipy import linalg, sparse
 from ebayes.numerics import cholesky, krylov
 from ebayes.numerics.arrays import Array, Positions
 from ebayes.numerics.compiling import compiled
+from ebayes.numerics.pattern import Pattern
 from ebayes.numerics.tall import Index
 
 FEWEST_PROBES = 8
@@ -53,7 +54,7 @@ class Layout:
         whole = rows.T @ rows + blocks + sparse.eye_array(size, dtype=bool)
         upper: Any = sparse.triu(whole, format="csr")[:head]
         upper.sort_indices()
-        self.pattern = cholesky.Pattern.without_fill(upper.indptr, upper.indices, size, dense)
+        self.pattern = Pattern.without_fill(upper.indptr, upper.indices, size, dense)
         self.of_blocks = self.pattern.slots(*(side.astype(np.int32) for side in own))
         # Each entry holds its own place, counted from one so that zero can stand for none.
         upper.data = np.arange(1, upper.nnz + 1)
@@ -103,9 +104,8 @@ class CrossedFactor:
         last: Array | None = None,
     ) -> None:
         self.layout, width = layout, layout.width
-        entries, tail = cholesky.assembled(
-            layout.pattern, index, values, weight, ridged, None, last
-        )
+        entries = cholesky.assembled(layout.pattern, index, values, weight, ridged, None, last)
+        tail = layout.pattern.tail(entries)
         self.corner, entries = np.triu(tail) + np.triu(tail, 1).T, np.r_[0, entries]
         self.edge = entries[layout.of_border]
         self.blocks = entries[layout.of_blocks + 1].reshape(-1, width, width)
@@ -240,7 +240,8 @@ class CrossedFactor:
             products = weighted[layout.cells[:, a]] * self.gain.data[layout.cells[:, b]]
             sums = np.bincount(layout.group, products, len(places))
             entries[places[:, a, b]] += self.inverses[:, a, b] + sums
-        return cholesky.Inverse(pattern, entries, root[layout.head :] @ root[layout.head :].T)
+        tail = root[layout.head :] @ root[layout.head :].T
+        return cholesky.Inverse(pattern, np.concatenate([entries, tail.ravel()]))
 
 
 @compiled

@@ -8,7 +8,7 @@ import operator
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
@@ -161,15 +161,52 @@ class Evaluator:
         return other
 
     def __call__(self, wanted: Sequence[Formula], given: Mapping[str, Any]) -> list[Any]:
-        fresh = {variable(name): values for name, values in given.items()}
-        return [self._value(formula, fresh) for formula in wanted]
+        fixed, steps = _program(tuple(wanted), self.names)
+        values = {part: self._fixed(part) for part in fixed}
+        for name, array in given.items():
+            values[variable(name)] = array
+        for f, function, spent in steps:
+            values[f] = function(*[values[part] for part in f.parts])
+            for part in spent:  # the next step then finds its memory, still in the cache
+                del values[part]
+        return [values[f] for f in wanted]
 
-    def _value(self, f: Formula, fresh: dict[Formula, Any]) -> Any:
+    def _fixed(self, f: Formula) -> Any:
         if f.number is not None:
             return f.number
         if self.parent is not None and f.variables <= self.parent.names:
-            return self.parent([f], {})[0]
-        kept = self.known if f.variables <= self.names else fresh
-        if f not in kept:
-            kept[f] = _FUNCTIONS[f.operation](*(self._value(part, fresh) for part in f.parts))
-        return kept[f]
+            return self.parent._fixed(f)
+        if f not in self.known:
+            self.known[f] = _FUNCTIONS[f.operation](*map(self._fixed, f.parts))
+        return self.known[f]
+
+
+class _Step(NamedTuple):
+    formula: Formula
+    function: Callable[..., Any]
+    spent: list[Formula]
+    """The parts that no later step needs."""
+
+
+@cache
+def _program(
+    wanted: tuple[Formula, ...], fixed_names: frozenset[str]
+) -> tuple[list[Formula], list[_Step]]:
+    """The parts that depend on fixed values alone, and the steps from those to what is wanted."""
+    fixed, steps = dict[Formula, None](), dict[Formula, _Step]()
+
+    def visit(f: Formula) -> None:
+        if f.variables <= fixed_names:
+            fixed[f] = None
+        elif f.operation != "variable" and f not in steps:
+            for part in f.parts:
+                visit(part)
+            steps[f] = _Step(f, _FUNCTIONS[f.operation], [])
+
+    for f in wanted:
+        visit(f)
+    last_use = {part: step for step in steps.values() for part in step.formula.parts}
+    for part, step in last_use.items():
+        if part not in wanted:
+            step.spent.append(part)
+    return list(fixed), list(steps.values())

@@ -45,7 +45,7 @@ class Groups(BaseTerm):
         parts = [_coded(rows, name) for name in factors]
         codes, labels = _combined(parts)
         term = cls(key, factors, labels, tuple(known for _, known in parts), slopes, (*blocks,))
-        placed = Placed(term, codes, np.hstack(matrices))
+        placed = Placed(term, codes, matrices[0] if len(bars) == 1 else np.hstack(matrices))
         names = placed.names
         if not all(terms.names for terms in slopes) or len(set(names)) < len(names):
             raise rows.error(
@@ -84,7 +84,7 @@ def _labels_in(rows: Rows, name: str) -> "pd.Series[Any]":
         raise unknown("column", name, rows.frame.columns, rows.about("mean"))
     values = rows.series("mean", name)
     rows.refuse(
-        values.isna().to_numpy(),
+        pd.isna(values.array),
         lambda _: f"the label in {name!r}, which groups the rows, is missing",
         "Fill it in, or give such rows a label of their own.",
     )

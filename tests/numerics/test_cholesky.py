@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ebayes.numerics import cholesky, tall
+from ebayes.numerics.pattern import Pattern
 
 
 def design(kind, rng, size=900):
@@ -31,7 +32,7 @@ def test_solves_determinants_and_inverses(kind, count):
     np.put_along_axis(dense, index, values, axis=1)
     whole = (dense.T * weight @ dense + np.diag(np.arange(457) < 455))[:count, :count]
     inverse = np.pad(np.linalg.inv(whole), (0, 457 - count))
-    pattern = cholesky.Pattern(index, 457, 400, 2, 10**6)
+    pattern = Pattern(index, 457, 400, 2, 10**6)
     assert (pattern.head == 455) == (kind == "nested")
     factor, x = cholesky.Factor(pattern, index, values, weight, 455), rng.normal(size=(457, 3))
     assert factor.log_det(count) == pytest.approx(np.linalg.slogdet(whole)[1], rel=1e-12)
@@ -48,7 +49,7 @@ def test_condensed_rows_have_each_cells_cross_products():
     rng = np.random.default_rng(0)
     cell, x, y = np.repeat(range(5), [1, 2, 3, 30, 4]), rng.normal(size=40), rng.normal(size=40)
     values, used = np.column_stack([x**0, x, 2 + x]), cell < 4
-    owner, rows, rest = tall.condensed(cell, values, y, used)
+    owner, rows, rest = tall.condensed(cell, values.T, y, used)
     assert np.bincount(owner).tolist() == [1, 2, 2, 2, 1]
     assert rest + rows[:, 3] @ rows[:, 3] == pytest.approx(y[used] @ y[used])
     for own in range(5):

@@ -12,6 +12,7 @@ from ebayes.numerics import cholesky
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.constrained import MOST_ENTRIES, ConstrainedFactor, Elimination
 from ebayes.numerics.crossed import FEWEST_PROBES, CrossedFactor, Layout
+from ebayes.numerics.pattern import Pattern
 from ebayes.numerics.tall import Index
 
 Factor: TypeAlias = cholesky.Factor | ConstrainedFactor | CrossedFactor
@@ -28,7 +29,7 @@ class Algebra:
     index: Index
     count: int
     """So many columns are effects."""
-    pattern: cholesky.Pattern
+    pattern: Pattern
     plan: Elimination | None = None
     """For fields."""
     layout: Layout | None = None
@@ -52,9 +53,7 @@ def choose_algebra(system: Any) -> Algebra:
         exact = Algebra(index, count, plan.pattern, plan)
     else:
         first = system.effects[0].stop if system.levels else 0
-        exact = Algebra(
-            index, count, cholesky.Pattern(index, size, first, size - count, MOST_ENTRIES)
-        )
+        exact = Algebra(index, count, Pattern(index, size, first, size - count, MOST_ENTRIES))
     filled = exact.pattern.size - exact.pattern.head - (size - count)
     if filled > FILLED and system.levels and not markov.fields:
         layout, needed = _layout(system)

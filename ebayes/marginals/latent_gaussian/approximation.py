@@ -67,7 +67,7 @@ class Approximation:
     def variance(self, index: tall.Index, values: Array, root: Array) -> Array:
         """That of linear functions of the effects b = root·u, at known variances."""
         t = tall.times(values, root.copy())
-        return np.asarray(np.einsum("ia,ia->i", self.mode.inverse(self.count).times(index, t), t))
+        return tall.row_products(self.mode.inverse(self.count).times(index, t), t)
 
     def variance_of_sums(self, weights: Array) -> Array:
         """The same, for a column of weights on the whole latent vector."""

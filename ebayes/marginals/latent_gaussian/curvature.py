@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ebayes.hyper.newton import inverse_root
-from ebayes.marginals.latent_gaussian.objective import Trial, attempted
+from ebayes.marginals.latent_gaussian.objective import Trial
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.fields import EDGE
 from ebayes.priors.levels import PHI
@@ -86,7 +86,9 @@ def moved(peak: Trial, step: Array, coef_step: Array | float = 0.0) -> Trial:
     in_variances, in_rho, in_psi = _apart(peak, step)
     variances = peak.variances + np.tensordot(in_variances, system.directions, 1)
     latent[system.count :] += coef_step
-    other = attempted(peak.objective, variances, latent, peak.rho + in_rho, peak.psi + in_psi)
+    # A mode that is carried along is off by the step's square, as a difference is anyway.
+    no_gain = 0.0 if in_psi.any() else _STEP**4 * system.count
+    other = peak.near(variances, latent, peak.rho + in_rho, peak.psi + in_psi, no_gain)
     if other is None:
         raise np.linalg.LinAlgError("the likelihood cannot be found beside its peak")
     return other

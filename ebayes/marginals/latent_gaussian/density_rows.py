@@ -69,6 +69,7 @@ class DensityRows(RowModel):
         self.likelihood = likelihood = model.likelihood
         self.response, self.used = likelihood.response, used
         (self.y, self.size), self.values = likelihood.filled(), self.response.known
+        self.is_bounded = self.response.is_bounded
         self.named = likelihood.noise_parameter if fits_noise else None
         self.has_noise = self.has_variance = self.named is not None
         self.may_vanish = self.has_noise and likelihood.is_discrete
@@ -168,7 +169,8 @@ class DensityRows(RowModel):
         return Linked.of(dist, self.response.scale)
 
     def without_effects(self, model: Model) -> tuple[Array, float]:
-        return without_effects(DensityRows(model, self.used), model)
+        plain = self if type(self) is DensityRows else DensityRows(model, self.used)
+        return without_effects(plain, model)
 
 
 def is_concave(likelihood: Likelihood) -> bool:

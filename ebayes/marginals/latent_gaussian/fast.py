@@ -10,10 +10,11 @@ from ebayes.bayes.fast import cholesky_factor, root_prior, settings_of
 from ebayes.core.hyperprior import Hyperprior
 from ebayes.marginals.latent_gaussian.precision import Precision
 from ebayes.marginals.latent_gaussian.system import System
-from ebayes.numerics import cholesky, tall
+from ebayes.numerics import cholesky, tall, triangular
 from ebayes.numerics.arrays import Array
-from ebayes.numerics.compiling import compiled
+from ebayes.numerics.compiling import compiled, helper
 from ebayes.numerics.constrained import Elimination
+from ebayes.numerics.pattern import Pattern
 
 
 class FastDensity:
@@ -33,7 +34,7 @@ class FastDensity:
             )
             pattern, (index, order) = self.plan.pattern, self.plan.own
         else:
-            pattern = cholesky.Pattern(index, markov.count, markov.count, 0, 10**9)
+            pattern = Pattern(index, markov.count, markov.count, 0, 10**9)
             order = np.arange(index.size).reshape(index.shape)
         free, basis = width + rows.has_variance, values[:, width:]
         self.scale = np.r_[np.broadcast_to(hyperprior.sd_scale, free), np.ones(width + 1 - free)]
@@ -52,10 +53,8 @@ class FastDensity:
             work.rest + 0.0,
             work.spare + 0.0,
         )
-        self.pattern, self.settings = (
-            (pattern.starts, pattern.rows, pattern.signs),
-            settings_of(hyperprior),
-        )
+        places, self.settings = pattern.places(index), settings_of(hyperprior)
+        self.pattern = *pattern.unsigned, pattern.signs, places.pairs, places.slots
         edges = np.array([(block.start, block.stop) for block in system.blocks])
         ends = self.coefficients + np.cumsum([0, *((b - a) * (b - a + 1) // 2 for a, b in edges)])
         self.blocks, self.serial = (
@@ -119,15 +118,17 @@ def _log_posterior(
     y, basis, noise, z, index, order, scale, back, rest, spare = data
     (size, width), count = z.shape, basis.shape[1]
     root = _variances_root(x, blocks, scale)
-    phi, whitened = root[width, width] ** 2, tall.times(back, root[:width, :width].copy())
-    t, weight, residual = tall.times(z, whitened), 1 / (noise + phi), y.copy()
+    phi, whitened = root[width, width] ** 2, _times(back, root[:width, :width].copy())
+    t, weight, residual = _times(z, whitened), 1 / (noise + phi), y.copy()
     t = t.ravel()[order.ravel()].reshape(size, width)  # as the factor has its columns
     for i in range(size):
         for c in range(count):
             residual[i] -= basis[i, c] * x[c]
-    u = tall.gathered(index, t, (weight * residual).reshape(-1, 1), len(pattern[2]))
-    log_det, spread = cholesky.all_sparse(pattern, sparse, index, t, weight, u)
-    residual -= tall.applied(index, t, u).ravel()
+    u, fitted, spread = np.zeros((len(pattern[2]), 1)), np.zeros((size, 1)), np.zeros(t.shape)
+    tall.gather_each(index, t, (weight * residual).reshape(-1, 1), u)
+    log_det = _solved(pattern, sparse, t, weight, u, spread)
+    tall.apply_to_each(index, t, u, fitted)
+    residual -= fitted.ravel()
 
     twice, gradient = log_det + settings[0] * (x[:count] ** 2).sum(), -settings[0] * x
     by_phi, by_whitened = 0.0, np.zeros((width, width))
@@ -145,7 +146,7 @@ def _log_posterior(
         twice += score * residual[i] - math.log(weight[i])
         by_phi += (score * score - weight[i] * (1 - weight[i] * leverage)) / 2
     value, by_root = -twice / 2, np.zeros((width + 1, width + 1))
-    by_root[:width, :width] = tall.times(back.T.copy(), by_whitened)
+    by_root[:width, :width] = _times(back.T.copy(), by_whitened)
     by_root[width, width] = 2 * root[width, width] * by_phi
     for first, last, start, stop in blocks:
         block, at = slice(first, last), slice(start, stop)
@@ -153,6 +154,31 @@ def _log_posterior(
             x[at], scale[block], by_root[block, block].copy(), settings[1:], gradient[at]
         )
     return value, gradient, u.ravel()
+
+
+@helper
+def _times(left: Array, right: Array) -> Array:
+    product = np.zeros((len(left), right.shape[1]))
+    tall.add_times(left, right, product)
+    return product
+
+
+@helper
+def _solved(pattern: Any, sparse: Array, t: Array, weight: Array, x: Array, spread: Array) -> float:
+    """log|H|, for H = Q + T′WT. Q in `sparse` becomes H⁻¹, x becomes H⁻¹x, and `spread` TH⁻¹."""
+    starts, rows, signs, pairs, slots = pattern
+    size, factor, log_det = np.uint64(len(signs)), sparse.copy(), 0.0
+    cholesky.add_products(pairs, slots, t, weight, factor)
+    if not cholesky.eliminate(starts, rows, size, signs, factor):
+        return np.inf
+    triangular.forward_each(starts, rows, signs, factor, x)
+    triangular.backward_each(starts, rows, factor, x)
+    for j in range(len(signs)):
+        log_det += 2 * math.log(factor[starts[j]])
+    sparse.fill(0)
+    cholesky.takahashi(starts, rows, size, signs, factor, sparse)
+    cholesky.multiply(pairs, slots, sparse, t, spread)
+    return log_det
 
 
 @compiled

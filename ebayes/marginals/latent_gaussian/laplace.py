@@ -78,11 +78,13 @@ class Mode:
         rho: Any = (),
         coef_prior: CoefPrior | None = None,
         psi: Any = (),
+        no_gain: float = 0.0,
     ) -> None:
+        """The climb to the mode may end once a step would gain less than `no_gain`."""
         self.coef_prior, self.psi = coef_prior, np.asarray(psi, float)
         self.row_model = system.work.rows.under(self.psi)
         is_averaged = coef_prior is not None and coef_prior.tilt is None
-        self._no_gain = 1e-5 * _SETTLED * len(system.work.index)
+        self._no_gain = max(no_gain, 1e-5 * _SETTLED * len(system.work.index))
         self._no_gain = _NO_GAIN_IN_AVERAGES if is_averaged else self._no_gain
         self.precision = Precision(system.markov, rho)
         self.system, self.root, self.phi, self.nodes = system, root, phi, nodes
@@ -118,18 +120,18 @@ class Mode:
         self.latent, self.eta, self.rows, self.height = self._visit(self.latent)
         of_coef = None if self.coef_prior is None else self.coef_prior.precision
         for count in range(100):
-            for weight in (self.rows.curvature, np.abs(self.rows.curvature)):
-                self.factor = system.algebra.factor(self.t, weight, self.precision, of_coef)
-                if self.factor.definite:
-                    break
-            else:
+            weight = self.rows.curvature
+            self.factor = system.algebra.factor(self.t, weight, self.precision, of_coef)
+            if not self.factor.definite:
+                self.factor = system.algebra.factor(self.t, np.abs(weight), self.precision, of_coef)
+            if not self.factor.definite:
                 raise np.linalg.LinAlgError("the variances are too far apart to be resolved")
             slope = self.gathered(self.rows.score)
             slope[: system.count] -= self.precision.times(self.latent)
             if self.coef_prior is not None:
                 slope[system.count :] += self.coef_prior.slope(self.latent[system.count :])
             step = self.factor.solve(slope[:, None], self.moving)[:, 0]
-            gain, length = float(np.einsum("i,i->", step, slope)), 1.0
+            gain, length = tall.dot(step, slope), 1.0
             if system.rows.linear or gain < self._no_gain or (self.settled and count):
                 self.settled = True
                 if system.rows.linear:
@@ -166,30 +168,42 @@ class Mode:
         The curvature changes as the mode moves, and one solve gives that part for every parameter.
         `push` is the slope in β of a term that is added to the value.
         """
-        system, (_, score, weight, slope) = self.system, self.rows
+        system, (_, _, weight, slope) = self.system, self.rows
         (third, by_score, by_weight), work = self.changes, system.work
         spread = self.inverse(counted).times(self.index, self.t)
-        leverage = np.einsum("ia,ia->i", spread, self.t)
-        spread *= -weight[:, None]
-        phi, shift, pull = slope.sum() - (leverage * by_weight).sum() / 2, 0 * self.latent, score
+        leverage = tall.row_products(spread, self.t)
+        root = np.zeros(system.whiten.shape)
+        phi, shift, pulled = 0.0, np.zeros(system.size), self._pushed
+        if self.row_model.has_variance:
+            phi = slope.sum() - tall.dot(leverage, by_weight) / 2
         in_values = [value - leverage * bend / 2 for value, _, bend in self.in_auxiliary]
         if not system.rows.linear:
             lean = self.remainder.in_eta - leverage * third / 2
-            skew, phi = self.gathered(lean), phi + np.sum(self.remainder.in_phi)
+            skew = self.gathered(lean)
             skew[system.count :] += 0 if push is None else push
             shift = self.factor.solve(skew[:, None], moving)[:, 0]
             moved = tall.applied(self.index, self.t, shift[:, None])[:, 0]
-            pull, phi = score + lean - weight * moved, phi + np.einsum("i,i->", moved, by_score)
-            spread += score[:, None] * shift[self.index]
+            if self.row_model.has_variance:
+                phi += np.sum(self.remainder.in_phi) + tall.dot(moved, by_score)
+            pulled = pulled + self._on_latent(lean - weight * moved)
+            root += system.arranged.over_groups(self._pushed, shift)
             for total, (_, of_score, _) in zip(in_values, self.in_auxiliary, strict=True):
                 total += moved * of_score
-        spread += pull[:, None] * self.latent[self.index]
         phi += (work.rest / self.phi - work.spare) / self.phi / 2 if work.spare else 0
-        width = system.entries
-        sides = (np.ascontiguousarray(side[:, :width]) for side in (work.values, spread))
-        root = system.narrowed(tall.crossed_with(*sides))
-        coef = np.einsum("i,ip->p", pull, work.values[:, width:])
-        return Slopes(root, float(phi), coef, in_psi(self.row_model, in_values)), shift
+        root = (root + system.arranged.over_groups(pulled, self.latent))[:PHI, :PHI]
+        root -= system.narrowed(tall.crossed_with(work.values, weight, spread, system.entries))
+        coef, psi = pulled[system.count :], in_psi(self.row_model, in_values)
+        return Slopes(root, float(phi), coef, psi), shift
+
+    def _on_latent(self, values: Array) -> Array:
+        """(Z, X)′ times a value for each row."""
+        work = self.system.work
+        return tall.gathered(self.index, work.values, values[:, None], self.system.size)[:, 0]
+
+    @cached_property
+    def _pushed(self) -> Array:
+        """The slope of the rows' log density in the effects b, and in β."""
+        return self._on_latent(self.rows.score)
 
     @cached_property
     def slopes(self) -> tuple[Slopes, Array]:
@@ -268,26 +282,24 @@ class Mode:
         squares whose excess over their expectation is twice the slope in S.
         """
         system, (_, score, weight, _), work = self.system, self.rows, self.system.work
-        pushed = tall.gathered(self.index, work.values, score[:, None], system.size)
-        pushed[system.shared.start :], squares = 0, np.zeros(system.whiten.shape)
+        pushed = self._pushed[:, None].copy()
+        pushed[system.shared.start :] = 0
         spread = self.precision.solve(pushed)
-        for term, columns in enumerate(system.columns):
-            sides = (system.by_group(side, term) for side in (pushed, spread))
-            squares[columns, columns] = np.einsum("jam,jbm->ab", *sides)
-        direct = np.hstack(
-            [np.empty((system.size, 0))]
-            + [system.times(matrix, spread) for matrix in system.directions]
-            + [system.times(self.root @ self.root.T, move) for move in self.precision.moves(spread)]
-        )
+        squares = system.arranged.over_groups(pushed[:, 0], spread[:, 0])
+        direct = system.arranged.along(system.space, spread[:, 0])
+        if len(self.precision.rho):
+            variances = self.root @ self.root.T
+            of_rho = [system.times(variances, move) for move in self.precision.moves(spread)]
+            direct = np.hstack([direct, *of_rho])
         moved = tall.applied(self.index, work.values, direct)
         weighted, unit = moved * weight[:, None], system.phi_unit
         if system.rows.has_variance:
             weighted[:, 0] = -self.changes[1] * unit
-            least = 1e-3 * np.abs(weight).mean() * (not system.rows.linear) + 1e-300
+            least = 1e-300 if system.rows.linear else 1e-3 * np.abs(weight).mean() + 1e-300
             moved[:, 0] = weighted[:, 0] / np.maximum(np.abs(weight), least)
         gathered = tall.gathered(self.index, self.t, weighted, system.size)
         solved = self.factor.solve(gathered, self.moving)
-        information = (tall.crossed_with(moved, weighted) - tall.crossed_with(gathered, solved)) / 2
+        information = (moved.T @ weighted - gathered.T @ solved) / 2
         if system.rows.has_variance and not system.rows.linear:
             # Far in a straight tail the curvature is near zero, and dividing by it would overstate
             # what such a row says of φ. The squared score has the same expectation, and is not.
@@ -298,9 +310,7 @@ class Mode:
             information[:, 0] *= share
         if system.rows.linear and system.rows.has_variance:
             left = work.rest / self.phi**2 if work.spare else 0.0
-            squares[PHI, PHI] = (
-                np.einsum("i,i->", score * self.row_model.ratio, score) + left
-            ) * unit
+            squares[PHI, PHI] = (tall.dot(score * self.row_model.ratio, score) + left) * unit
             information[0, 0] += left / self.phi * unit**2 / 2 if work.spare else 0
         return direct - system.times(self.root, solved), (information + information.T) / 2, squares
 
@@ -312,6 +322,15 @@ class Mode:
             self.index, self.t, np.ascontiguousarray(of_scores), self.system.size
         )
         return self.system.times(self.root, self.factor.solve(pushed, self.moving))
+
+    def carried(self, step: Array, coef_step: Array) -> Array:
+        """The effects b and β at a nearby mode, to first order in a step of S and ρ, and of β."""
+        system, latent = self.system, self.latent[:, None]
+        if self.moving < system.size and coef_step.any():
+            pushed = np.zeros((system.size, 1))
+            pushed[system.count :, 0] = self.coef_information() @ coef_step
+            latent = latent + self.factor.solve(pushed, system.size)
+        return np.asarray(system.times(self.root, latent) + self.sensitivity[0] @ step[:, None])
 
     def unrestricted(self) -> float:
         """The value at the mode's own β."""
@@ -335,6 +354,10 @@ class Mode:
 
     def coef_information(self) -> Array:
         """X′V⁻¹X, the last block of the factor times itself."""
+        return self._coef_information
+
+    @cached_property
+    def _coef_information(self) -> Array:
         start = self.system.crossed
         last = np.tril(self.factor.dense[start:, start:])
         return last @ last.T

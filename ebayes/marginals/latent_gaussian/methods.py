@@ -1,6 +1,7 @@
 """Fits of the variances at every level, by their marginal likelihood."""
 
 import zlib
+from contextlib import nullcontext
 from functools import cache, partial
 from typing import Any
 
@@ -30,11 +31,13 @@ from ebayes.marginals.latent_gaussian.quadrature import quadrature as quadrature
 from ebayes.marginals.latent_gaussian.search import Peak, climb_from
 from ebayes.marginals.latent_gaussian.start import off_the_support
 from ebayes.numerics.arrays import Array, Mask, blocks
+from ebayes.numerics.blas import one_thread
 from ebayes.numerics.crossed import CrossedFactor
 from ebayes.numerics.fields import EDGE
 from ebayes.posteriors.drawn import MOST_UNIT_DRAWS, DrawnPosterior
 from ebayes.priors.levels import PHI, LevelPriors
 
+_WORTH_THREADS = 400  # columns in the dense part of the factor
 _ROUGH_SDS = 0.01
 _MATTERS = 0.5
 """Laplace's error is mentioned if quadrature would move a variance by so many standard errors."""
@@ -59,10 +62,19 @@ def _fit(marginal: LatentGaussian, settings: Settings, name: str, nodes: int | N
     model = marginal.model
     model.need_units(name, 2)
     check_levels(model)
-    coef = marginal.rows.without_effects(model)[0]
-    check_finite_variances(model)
-    marginal = LatentGaussian(model, marginal.rows.used, checked_nodes(model, nodes))
-    system = marginal.system
+    if (nodes := checked_nodes(model, nodes)) != marginal.nodes or marginal.known:
+        marginal = LatentGaussian(model, marginal.rows.used, nodes)
+    with one_thread():
+        coef = marginal.without_effects[0]
+        check_finite_variances(model)
+        system = marginal.system
+    is_large = system.pattern.size - system.pattern.head > _WORTH_THREADS
+    with nullcontext() if is_large else one_thread():
+        return _solved(marginal, settings, name, coef)
+
+
+def _solved(marginal: LatentGaussian, settings: Settings, name: str, coef: Array) -> Solution:
+    model, system = marginal.model, marginal.system
     objective = Objective(system, name != "ml", marginal.group_nodes, name == "adm")
     enough = float(np.clip(1e-14 * len(model) ** 2, 1e-10, 1e-4))  # at most 0.014 standard errors
     try:

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ebayes.core.auxiliary import first_guess
 from ebayes.marginals.latent_gaussian.laplace import Mode
@@ -19,6 +18,8 @@ from ebayes.priors.levels import PHI
 FADE = 30  # the adjustment fades out at this multiple of the data's own variance
 _RIDGE = 1e-4  # keeps a ψ that runs off to infinity finite, and moves no other
 _STEP, _STALE = 1e-4, 0.1  # in ψ and log φ: for a difference, and before it is taken again
+_NO_RHO = np.empty(0), np.empty((2, 0))
+_CLOSE = 0.7  # the relative change of the variances up to which a mode is carried along
 
 
 class Measured(NamedTuple):
@@ -63,35 +64,52 @@ class Trial:
     """The objective at one S, with its slopes in the system's directions, and in any ρ, ψ, β."""
 
     def __init__(
-        self, objective: Objective, variances: Array, start: Array, rho: Any = (), psi: Any = None
+        self,
+        objective: Objective,
+        variances: Array,
+        start: Array,
+        rho: Any = (),
+        psi: Any = None,
+        beside: "Trial | None" = None,
+        no_gain: float = 0.0,
     ) -> None:
-        """Without a ψ, it takes the first guess."""
+        """Without a ψ, it takes the first guess.
+
+        The mode of a trial `beside` this one is carried here, if that is a better start. Only then
+        is a mode taken as found once a step would gain under `no_gain`.
+        """
         system, rows = objective.system, objective.system.rows
         self.psi = first_guess(rows.auxiliary, rows.y, rows.used) if psi is None else psi
         self.bends: _Bends | None = None
-        self.rho = np.clip(rho, system.markov.lowest + EDGE, 1 - EDGE)
-        self.room = np.array([self.rho - system.markov.lowest, 1 - self.rho])
-        """How far each ρ is from its two ends."""
+        self.rho, self.room = _NO_RHO
+        """With how far each ρ is from its two ends."""
+        if system.markov.serial:
+            self.rho = np.clip(rho, system.markov.lowest + EDGE, 1 - EDGE)
+            self.room = np.array([self.rho - system.markov.lowest, 1 - self.rho])
         self.vectors, self.roots = system.axes(variances)
         self.roots[PHI] = max(self.roots[PHI], system.least_noise)
         root, self.free = self.vectors * self.roots, self.roots > 0
         self.variances = root @ root.T
         phi = float(system.phi_unit * self.roots[PHI] ** 2)
+        if beside is not None and (carried := _carried(beside, self, start)) is not None:
+            start = carried
+        else:
+            no_gain = 0.0
         kind = objective.profiled, objective.restricted, objective.nodes
-        self.mode = objective.mode(system, root, phi, start, *kind, self.rho, psi=self.psi)
+        self.mode = objective.mode(
+            system, root, phi, start, *kind, self.rho, psi=self.psi, no_gain=no_gain
+        )
         self.evaluate(objective)
 
     def evaluate(self, objective: Objective) -> None:
         for cached in ("gradient", "slope", "model"):
             vars(self).pop(cached, None)
-        self.objective = objective
-        self.value = self.mode.value - objective.ridge * float(self.psi @ self.psi) / 2
-        self.inverse = np.zeros(self.variances.shape)
+        self.objective, self.value = objective, self.mode.value
+        if len(self.psi):
+            self.value -= objective.ridge * float(self.psi @ self.psi) / 2
         if objective.adjusted:
             roots = self.roots[self.free]
-            self.value += np.sum(2 * np.log(roots) - roots**2 / FADE) + np.log(self.room).sum()
-            over = self.vectors / np.where(self.free, self.roots, np.inf)
-            self.inverse = over @ over.T
+            self.value += (2 * np.log(roots) - roots**2 / FADE).sum() + np.log(self.room).sum()
         if (spring := objective.spring) is not None:
             self.measured = spring.measure(self.variances, self.rho)
             self.tension = spring.stiffness * (self.measured.value - spring.rest)
@@ -107,13 +125,11 @@ class Trial:
     def gradient(self) -> Array:
         """In S, along its own axes."""
         system, slopes = self.objective.system, self.mode.slopes[0]
-        gradient = np.zeros(self.variances.shape)
+        # Each entry is taken from the longer axis of its two, which has more digits.
+        lower = np.zeros(self.variances.shape)
+        lower[:PHI, :PHI] = self.vectors[:PHI, :PHI].T @ slopes.root / (2 * self.roots[:PHI])
+        gradient = np.where(system.space.is_lower, lower, lower.T * system.space.is_below.T)
         gradient[PHI, PHI] = slopes.phi * system.phi_unit
-        for block in system.blocks[system.rows.has_variance :]:
-            # Each entry is taken from the longer axis of its two, which has more digits.
-            turned = self.vectors[block, block].T @ slopes.root[block, block]
-            lower = np.tril(turned / self.roots[block] / 2)
-            gradient[block, block] = lower + np.tril(lower, -1).T
         if self.objective.adjusted:
             gradient[self.free, self.free] += self.roots[self.free] ** -2 - 1 / FADE
         if self.objective.spring is not None:
@@ -123,57 +139,60 @@ class Trial:
     @cached_property
     def slope(self) -> Array:
         """In each of the system's directions, each ρ, ψ, and then β unless it is profiled."""
-        objective, mode = self.objective, self.mode
-        gradient = self.vectors @ self.gradient @ self.vectors.T
-        pull = objective.adjusted / self.room
-        in_rho = mode.rho_slopes(mode.slopes[1]) + pull[0] - pull[1]
-        if objective.spring is not None:
-            in_rho -= self.tension * self.measured.in_rho
-        in_coef = np.empty(0) if objective.profiled else mode.slopes[0].coef
-        in_variances = np.tensordot(objective.system.directions, gradient, 2)
-        in_psi = mode.slopes[0].psi - objective.ridge * self.psi
-        return np.concatenate([in_variances, in_rho, in_psi, in_coef])
+        objective, (slopes, shift) = self.objective, self.mode.slopes
+        parts = [objective.system.space.slopes(self.vectors @ self.gradient @ self.vectors.T)]
+        if len(self.rho):
+            pull = objective.adjusted / self.room
+            parts.append(self.mode.rho_slopes(shift) + pull[0] - pull[1])
+            if objective.spring is not None:
+                parts[-1] -= self.tension * self.measured.in_rho
+        if len(self.psi):
+            parts.append(slopes.psi - objective.ridge * self.psi)
+        return np.concatenate(parts if objective.profiled else [*parts, slopes.coef])
 
     @cached_property
     def model(self) -> tuple[Array, Array, Array]:
         """Its position, slope and information, which make a quadratic model of the objective."""
-        objective, mode = self.objective, self.mode
-        directions, count = objective.system.directions, len(objective.system.directions)
-        position = np.tensordot(directions, self.variances, 2) / directions.sum(axis=(1, 2))
-        position, end = np.concatenate([position, self.rho, self.psi]), count + len(self.rho)
-        information = block_diag(mode.sensitivity[1], np.zeros((len(self.psi),) * 2))
-        if not objective.profiled:
-            position = np.concatenate([position, mode.latent[objective.system.count :]])
-            information = block_diag(information, mode.coef_information())
+        objective, mode, space = self.objective, self.mode, self.objective.system.space
+        coef = mode.latent[: 0 if objective.profiled else None][objective.system.count :]
+        position = np.concatenate([space.coordinates(self.variances), self.rho, self.psi, coef])
+        count, end = space.count, space.count + len(self.rho)
+        information = np.zeros((len(position), len(position)))
+        information[:end, :end] = mode.sensitivity[1]
+        if len(coef):
+            information[-len(coef) :, -len(coef) :] = mode.coef_information()
         if len(self.psi):
             self.bends = bends = self.bends or _observed(self)
             information[:, bends.at], information[bends.at] = bends.columns, bends.columns.T
             of_psi = end + np.arange(len(self.psi))
             information[of_psi, of_psi] += objective.ridge
         if objective.adjusted:
-            turned = self.inverse @ directions
+            over = self.vectors / np.where(self.free, self.roots, np.inf)
+            turned = over @ over.T @ space.directions
             information[:count, :count] += np.einsum("acd,bdc->ab", turned, turned)
-            information[count:end, count:end] += np.diag((self.room**-2).sum(axis=0))
+            of_rho = np.arange(count, end)
+            information[of_rho, of_rho] += (self.room**-2).sum(axis=0)
         if objective.spring is not None:
-            along = np.tensordot(directions, self.measured.in_variances, 2)
-            along = np.concatenate([along, self.measured.in_rho])
-            information[:end, :end] += objective.spring.stiffness * np.outer(along, along)
+            along = np.concatenate([space.slopes(self.measured.in_variances), self.measured.in_rho])
+            information[:end, :end] += objective.spring.stiffness * along[:, None] * along
         return position, self.slope, information
 
-    def near(self, variances: Array, start: Array, rho: Array, psi: Array) -> "Trial | None":
+    def near(
+        self, variances: Array, start: Array, rho: Array, psi: Array, no_gain: float = 0.0
+    ) -> "Trial | None":
         """Another point of the same objective, which keeps this one's curvature in ψ if it can."""
-        other, bends = attempted(self.objective, variances, start, rho, psi), self.bends
-        if other is not None and bends is not None:
-            is_close = np.abs(_place(other) - bends.place).max() < _STALE
-            other.bends = bends if is_close else None
+        other = attempted(self.objective, variances, start, rho, psi, self, no_gain)
+        if other is not None and self.bends is not None:
+            is_close = np.abs(_place(other) - self.bends.place).max() < _STALE
+            other.bends = self.bends if is_close else None
         return other
 
     def along_axes(self) -> tuple[Array, Array]:
         """The slope and the information along each of its own axes."""
-        directions = self.objective.system.directions
-        axes = np.einsum("acd,ce,de->ea", np.triu(directions), self.vectors, self.vectors)
-        information = self.mode.sensitivity[1][: len(directions), : len(directions)]
-        return self.gradient.diagonal(), np.einsum("ea,ab,eb->e", axes, information, axes)
+        space = self.objective.system.space
+        axes = self.vectors[space.rows] * self.vectors[space.columns]  # their coordinates
+        information = self.mode.sensitivity[1][: space.count, : space.count]
+        return self.gradient.diagonal(), (information @ axes * axes).sum(axis=0)
 
     def vanished(self) -> Mask:
         """The axes whose variance is nothing beside its standard error."""
@@ -183,6 +202,24 @@ class Trial:
     def scaled(self, variances: Array) -> Array:
         """The S that has these variances along the same axes."""
         return np.asarray(self.vectors * variances @ self.vectors.T)
+
+
+def _carried(source: Trial, goal: Trial, start: Array) -> Array | None:
+    """The source's mode at the goal's variances, to first order; None if that would not help."""
+    system = source.objective.system
+    if system.rows.linear or system.rows.is_bounded or not isinstance(source.mode, Mode):
+        return None
+    back = (goal.vectors / np.where(goal.free, goal.roots, np.inf)).T
+    change = back @ (source.variances - goal.variances) @ back.T
+    if not np.abs(change).max() < _CLOSE:
+        return None
+    step = system.space.coordinates(goal.variances - source.variances)
+    coef_step = (start - source.mode.latent)[system.count :]
+    effects = source.mode.carried(np.concatenate([step, goal.rho - source.rho]), coef_step)
+    latent = system.times(back, effects)[:, 0]
+    if not source.objective.profiled:
+        latent[system.count :] = start[system.count :]
+    return latent
 
 
 class _Bends(NamedTuple):
@@ -225,12 +262,18 @@ def _observed(trial: Trial) -> _Bends:
 
 
 def attempted(
-    objective: Objective, variances: Array, start: Array, rho: Array, psi: Array
+    objective: Objective,
+    variances: Array,
+    start: Array,
+    rho: Array,
+    psi: Array,
+    beside: Trial | None = None,
+    no_gain: float = 0.0,
 ) -> Trial | None:
     """None at a point so wild that the effects cannot be integrated out."""
     try:
         with np.errstate(all="ignore"):
-            trial = Trial(objective, variances, start, rho, psi)
+            trial = Trial(objective, variances, start, rho, psi, beside, no_gain)
     except np.linalg.LinAlgError:
         return None
     return trial if np.isfinite(trial.value) else None

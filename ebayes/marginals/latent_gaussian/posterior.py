@@ -69,15 +69,23 @@ class LatentPosterior(Hierarchical):
 
     def errors_of_records(self, estimate: Array) -> dict[str, Array]:
         """The column `se`, where the noise was fitted; and those that a fit's rows are to keep."""
+        if (columns := self.noise_columns()) is not None:
+            return columns
         model, rows, shown = self.marginal.model, self.marginal.rows, slice(self.start, None)
-        columns = {k: v[shown] for k, v in fitted_columns(model, rows, self.point).items()}
-        if not columns or model.likelihood.is_normal:
-            return columns
-        columns = {FOR_ROWS + name: values for name, values in columns.items()}
-        if model.size is not None:
-            return columns
         whole = np.r_[np.full(self.start, estimate[0]), estimate]
-        return columns | {"se": fitted_likelihood(model, rows, self.point).noise_sd(whole)[shown]}
+        se = fitted_likelihood(model, rows, self.point).noise_sd(whole)[shown]
+        return self._fitted_columns() | {"se": se}
+
+    def noise_columns(self) -> dict[str, Array] | None:
+        model, columns = self.marginal.model, self._fitted_columns()
+        follows_estimate = columns and model.size is None and not model.likelihood.is_normal
+        return None if follows_estimate else columns
+
+    def _fitted_columns(self) -> dict[str, Array]:
+        model = self.marginal.model
+        prefix = "" if model.likelihood.is_normal else FOR_ROWS
+        columns = fitted_columns(model, self.marginal.rows, self.point)
+        return {prefix + name: values[self.start :] for name, values in columns.items()}
 
     def state(self) -> dict[str, Any]:
         return {

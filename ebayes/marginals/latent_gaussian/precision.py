@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ebayes.numerics import tall
 from ebayes.numerics.arrays import Array, Positions
 from ebayes.numerics.constrained import Constraints
 from ebayes.numerics.fields import Field
@@ -80,11 +81,11 @@ class Precision:
 
     def square(self, latent: Array) -> float:
         """u′Qu, as a sum of squares, which keeps its digits."""
-        independent = latent[: self.markov.plain], latent[self.markov.shared]
-        return float(
-            sum(np.einsum("i,i->", part, part) for part in independent)
-            + sum(r.square(latent[a]) for a, r in self.roots)
-        )
+        plain, shared = latent[: self.markov.plain], latent[self.markov.shared]
+        square = tall.dot(plain, plain) + tall.dot(shared, shared)
+        for at, root in self.roots:
+            square += root.square(latent[at])
+        return square
 
     def solve(self, x: Array) -> Array:
         """The covariance times each column."""

@@ -34,12 +34,12 @@ def variance(system: System, column: int, noise: float) -> Quantity:
 
 def correlation(system: System, first: int, second: int) -> Quantity:
     a, b = system.whiten[first], system.whiten[second]
+    in_aa, in_bb, in_ab = np.outer(a, a), np.outer(b, b), np.outer(a, b) + np.outer(b, a)
 
     def measure(variances: Array, rho: Array) -> Measured:
         aa, bb = a @ variances @ a, b @ variances @ b
         value = a @ variances @ b / np.sqrt(aa * bb)
-        slope = (np.outer(a, b) + np.outer(b, a)) / np.sqrt(aa * bb)
-        slope -= value * (np.outer(a, a) / aa + np.outer(b, b) / bb)
+        slope = in_ab / np.sqrt(aa * bb) - value * (in_aa / aa + in_bb / bb)
         return Measured(float(value), slope / 2, 0 * rho)
 
     return Quantity(measure, angular(-1.0, 1.0))

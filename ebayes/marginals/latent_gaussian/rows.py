@@ -59,6 +59,8 @@ class RowModel(ABC):
     """Each row's own variance, over φ."""
     is_bent = False
     """Whether the true value depends on φ or ψ at a given η, although it has no spread."""
+    is_bounded = False
+    """Whether some values of η are off the support."""
     auxiliary: tuple[Auxiliary, ...] = ()
     psi = np.empty(0)
     values: Sequence[Array] = ()
@@ -158,11 +160,13 @@ class RowModel(ABC):
 
 def in_psi(rows: RowModel, slopes: Sequence[Array], by_row: bool = False) -> Array:
     """From each row's slope in each auxiliary value to that in ψ: of their sum, or `by_row`."""
+    if not rows.auxiliary:
+        return np.empty((len(rows.used), 0) if by_row else 0)
     each, blocks = iter(slopes), []
     for block, z in parts(rows.auxiliary, rows.psi):
         of_block = [next(each) for _ in range(block.count)]
         blocks.append((block.spread_out if by_row else block.gathered)(z, of_block))
-    return np.hstack(blocks) if blocks else np.empty((len(rows.used), 0) if by_row else 0)
+    return np.hstack(blocks)
 
 
 def about(phi: Any, unit: float) -> tuple[Any, Any]:
@@ -212,13 +216,18 @@ class EstimateRows(RowModel):
     def without_effects(self, model: Model) -> tuple[Array, float]:
         """By least squares, with weights that no one precise row can dominate."""
         design, used = model.design, self.used
-        weight = used / (self.noise + np.median(self.noise[used]) if self.noise.ndim else 1)
-        y, basis = self.y - design.offset, design.basis
-        coef = np.linalg.solve(basis.T * weight @ basis, (weight * y) @ basis)
-        squares = np.where(used, (y - basis @ coef) ** 2 + self.noise / 10, 0)
-        if not (scale := float(weight @ squares / weight.sum())) > 1e-26 * np.max(y**2):
+        y, basis, noise = self.y - design.offset, design.basis, self.noise
+        if not used.all():
+            y, basis, noise = y[used], basis[used], noise[used] if noise.ndim else noise
+        weight = 1 / (noise + np.median(noise)) if noise.ndim else None
+        weighted = basis.T if weight is None else basis.T * weight
+        gram = np.einsum("pi,qi->pq", weighted, basis.T) if design.size < 4 else weighted @ basis
+        coef = np.linalg.solve(gram, np.einsum("pi,i->p", weighted, y))
+        squares = (y - np.einsum("pi,p->i", basis.T, coef)) ** 2
+        scale = squares.mean() if weight is None else np.average(squares + noise / 10, None, weight)
+        if not scale > 1e-26 * max(y.max(), -y.min()) ** 2:
             raise model.rows.error("The records do not vary about `mean=`. Check their column.")
-        return np.asarray(coef, float), scale
+        return np.asarray(coef, float), float(scale)
 
 
 class RecordRows(EstimateRows):

@@ -19,6 +19,7 @@ from ebayes.numerics.fields import EDGE
 from ebayes.priors.levels import PHI
 
 _MOST_STEPS = 200
+_ON_A_PROFILE = 1e-8  # what its modes may leave to gain; the value is then good to its root
 _FAR = 1.5  # in standard errors
 
 
@@ -42,6 +43,7 @@ def climb_from(first: Trial, enough: float, known: Trial | None = None) -> Peak:
             break
         path.append(trial)
     steps, holds_noise = len(path), False
+    no_gain = _ON_A_PROFILE if objective.spring else 0.0
     while (steps := steps + 1) < _MOST_STEPS:
         here = path[-1]
         if known is not None and _is_beside(here, known):
@@ -57,14 +59,16 @@ def climb_from(first: Trial, enough: float, known: Trial | None = None) -> Peak:
         slack = 1e-13 * abs(here.value) + (10 * gain + 1e-5 if gain < 1e-3 else 0)
         if objective.system.algebra.layout is not None and gain < 1:  # nor are those from probes
             slack += 0.3 * np.sqrt(gain)
-        reach = max([np.abs(change).max() / (3 * here.roots.max() + 0.3), *np.abs(turn) / 0.5])
-        reach = max([reach, *np.abs(psi)])
-        for length in 0.5 ** np.arange(25) / max(1, reach):
-            root = here.vectors @ (np.diag(here.roots) + length * change)
+        reach = np.abs(change).max() / (3 * here.roots.max() + 0.3)
+        reach = max(1, reach, *np.abs(turn) / 0.5, *np.abs(psi))
+        for halvings in range(25):
+            length, rho = 0.5**halvings / reach, here.rho
+            root = here.vectors * here.roots + here.vectors @ (length * change)
             latent = here.mode.latent.copy()
             latent[len(latent) - len(coef) :] += length * coef
-            rho = 1 - here.room.sum(axis=0) * np.sin(_angles(here) + length * turn) ** 2
-            trial = here.near(root @ root.T, latent, rho, here.psi + length * psi)
+            if len(rho):
+                rho = 1 - here.room.sum(axis=0) * np.sin(_angles(here) + length * turn) ** 2
+            trial = here.near(root @ root.T, latent, rho, here.psi + length * psi, no_gain)
             if trial and trial.value > here.value - slack:
                 path = [*path[-6:], trial]
                 break
@@ -91,7 +95,7 @@ def adjusted_peak(system: System, near: Trial, nodes: int) -> Peak:
     b = information * now + np.minimum(slope, 0) - 1 / FADE
     reach = np.sqrt(b**2 + 4 * information)
     lifted = np.where(b > 0, (b + reach) / (2 * information), 2 / np.maximum(reach - b, 1e-300))
-    enough = min(1e-7 * len(system.index), 0.02)
+    enough = min(1e-7 * len(system.rows.used), 0.02)
     # Laplace's method over β errs once its joint mode is far from the peak. That takes so many
     # groups that restricting the likelihood would change little anyway.
     restricted = system.rows.linear or near.mode.coef_shift < _FAR
@@ -126,38 +130,47 @@ def _rescaled(here: Trial) -> Trial | None:
 
 def _newton(path: list[Trial], holds_noise: bool) -> tuple[Array, Array, Array, Array, float]:
     """A triangular change of the roots along their axes, those of the angles, ψ and β; the gain."""
-    here = path[-1]
-    (_, slope, information), directions = here.model, here.objective.system.directions
-    information, count = information.copy(), len(directions)
-    for before, after in pairwise(trial.model for trial in path):
-        step, fall = after[0] - before[0], before[1] - after[1]
-        expected = information @ step
-        if 0 < (size := step @ expected) < 2 and 0.2 * size < step @ fall < 5 * size:
-            information += (
-                np.outer(fall, fall) / (step @ fall) - np.outer(expected, expected) / size
-            )
-    lower, jacobian = np.tril(directions), np.eye(len(slope))
-    half = here.vectors @ (lower * here.roots) @ here.vectors.T
-    jacobian[:count, :count] = np.einsum("acd,bcd->ab", lower, half + half.swapaxes(1, 2))
+    here, space = path[-1], path[-1].objective.system.space
+    slope, count, end = here.slope, space.count, space.count + len(here.rho)
+    # S = RR′, so a change D of the root R changes S by DR′ and its transpose.
+    half = here.vectors @ space.lower @ (here.vectors * here.roots).T
+    jacobian = np.eye(len(slope))
+    jacobian[:count, :count] = space.coordinates(half + half.swapaxes(1, 2)).T
+    # Where the likelihood falls as a variance grows, that bends it in the root too.
+    bend, falling = np.zeros(jacobian.shape), space.negative_part(here.gradient)
+    bend[:count, :count] = 2 * space.coordinates(falling @ space.lower)
     # The noise is held where it has reached its floor and would go lower.
     is_at_floor = 0 < here.roots[PHI] == here.objective.system.least_noise
-    floored = holds_noise or (is_at_floor and slope[0] < 0)
-    if floored:
+    if holds_noise or (is_at_floor and slope[0] < 0):
         jacobian[0, 0] = 0
-    serial, angle, width = count + np.arange(len(here.rho)), _angles(here), here.room.sum(axis=0)
-    held = np.where(slope[serial] > 0, here.room[1], here.room[0]) < 1.001 * EDGE
-    jacobian[serial, serial] = -width * np.sin(2 * angle) * ~held
-    bend = np.maximum(2 * width * np.cos(2 * angle) * slope[serial], 0)
-    curvature, slope = jacobian.T @ information @ jacobian, slope @ jacobian
-    curvature[:1, :1] += floored
+        bend[0, 0] += 1
+    if end > count:
+        serial = np.arange(count, end)
+        jacobian[serial, serial], bend[serial, serial] = _in_angles(here, slope[serial])
+    slope = slope @ jacobian
+    step = uphill(jacobian.T @ _corrected_information(path) @ jacobian + bend, slope, 1e-9)
+    psi, coef = step[end : end + len(here.psi)], step[end + len(here.psi) :]
+    return space.triangle(step[:count]), step[count:end], psi, coef, float(step @ slope / 2)
+
+
+def _corrected_information(path: list[Trial]) -> Array:
+    """The last trial's, updated as in BFGS by each short step that agreed with it roughly."""
+    information = path[-1].model[2]
+    for before, after in pairwise(trial.model for trial in path):
+        step, fall = after[0] - before[0], before[1] - after[1]
+        expected = information.dot(step)
+        if 0 < (size := step.dot(expected)) < 2 and 0.2 * size < (met := step.dot(fall)) < 5 * size:
+            information = information + (
+                fall[:, None] * (fall / met) - expected[:, None] * (expected / size)
+            )
+    return information
+
+
+def _in_angles(here: Trial, slope: Array) -> tuple[Array, Array]:
+    """The slope of each ρ in its angle, and what that adds to the curvature."""
+    angle, width = _angles(here), here.room.sum(axis=0)
+    held = np.where(slope > 0, here.room[1], here.room[0]) < 1.001 * EDGE
+    in_angle = -width * np.sin(2 * angle) * ~held
     # Where the data say little of a ρ, the last term keeps its step short.
-    curvature[serial, serial] += bend + held + np.abs(slope[serial])
-    # Where the likelihood falls as a variance grows, that bends it in the root too.
-    falling = np.zeros(here.gradient.shape)
-    for block in here.objective.system.blocks:
-        values, vectors = np.linalg.eigh(here.gradient[block, block])
-        falling[block, block] = vectors * np.maximum(-values, 0) @ vectors.T
-    curvature[:count, :count] += 2 * np.einsum("acd,ce,bed->ab", lower, falling, lower)
-    step = uphill(curvature, slope, 1e-9)
-    psi, coef = np.split(step[count + len(serial) :], [len(here.psi)])
-    return np.tensordot(step[:count], lower, 1), step[serial], psi, coef, float(step @ slope / 2)
+    bend = np.maximum(2 * width * np.cos(2 * angle) * slope, 0) + held + np.abs(slope * in_angle)
+    return in_angle, bend

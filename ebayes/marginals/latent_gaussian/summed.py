@@ -214,6 +214,6 @@ def _over_parts(whole: Whole, task: Callable[[Part], Any]) -> list[Any]:
     return whole.each(partial(_on_part, task, whole.nodes, whole.system.units))
 
 
-def _summed_mode(whole: Whole, system: System, *given: Any, psi: Array) -> Any:
-    root, phi, start, profiled, restricted, nodes, _ = given
+def _summed_mode(whole: Whole, system: System, *given: Any, **_: Any) -> Any:
+    root, phi, start, profiled, restricted, nodes = given[:6]
     return SummedMode(whole, _Point(root, phi, start[system.count :], nodes), profiled, restricted)

@@ -22,6 +22,7 @@ class VaryingRows(RowModel):
     def __init__(self, inner: RowModel, weights: Array | None, trend: Regression | None) -> None:
         self.linear, self.has_variance, self.has_noise = inner.linear, True, inner.has_noise
         self.may_vanish, self.is_bent, self.stride = inner.may_vanish, inner.is_bent, inner.stride
+        self.is_bounded = inner.is_bounded
         self.used, self.y, self.noise = inner.used, inner.y, inner.noise
         self.inner, self.trend, self.values = inner, trend, inner.values
         self.known = self.ratio = np.ones(len(inner.used)) / (1 if weights is None else weights)
