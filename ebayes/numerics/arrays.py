@@ -4,6 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import TypeAlias, TypeVar
 
 import numpy as np
@@ -28,6 +29,17 @@ def blocks(size: int, width: int = 1, budget: int = 1 << 15) -> Iterator[slice]:
     step = max(1, budget // max(1, width))
     for start in range(0, size, step):
         yield slice(start, min(start + step, size))
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Spares a search a fifth of its time, which goes on having the same pages cleared again.
+
+    glibc hands freed memory back to the system, until it has seen a large block freed. From then
+    on it keeps up to twice that size (see M_MMAP_THRESHOLD in mallopt(3)). This block is never
+    touched, so it costs nothing, there or elsewhere.
+    """
+    np.empty(30 << 20, np.uint8)
 
 
 def threaded(task: Callable[[S], T], parts: Iterable[S]) -> list[T]:

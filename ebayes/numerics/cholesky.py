@@ -9,16 +9,19 @@ their signs on the diagonal of S.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ebayes.numerics import triangular
+from ebayes.numerics import tall, triangular
 from ebayes.numerics.arrays import Array, Positions
 from ebayes.numerics.compiling import ONE, Unsigned, compiled
 from ebayes.numerics.grams import sparse_if_wide, weighted_grams
 from ebayes.numerics.pattern import Pattern, Small, find
-from ebayes.numerics.tall import IN_CACHE, Index
+from ebayes.numerics.tall import IN_CACHE, Index, block
+
+_FOR_BLAS = 12  # from so many columns that all rows share, their products are left to it
 
 
 def assembled(
@@ -33,15 +36,20 @@ def assembled(
     """The entries of H, with some `added`, each in its slot, and `last` in the last columns."""
     entries, (pairs, slots, shared) = pattern.zeros(), pattern.places(index, keep=True)
     entries[pattern.diagonal[:ridged]] = 1
-    add_products(pairs, slots, values, weight, entries)
+    add_products(pairs, slots, tall.by_columns(values), weight, entries)
     if shared:
-        gram = weighted_grams(sparse_if_wide(values[:, -shared:]), weight[None])[0]
-        pattern.tail(entries)[-shared:, -shared:] += gram
+        pattern.tail(entries)[-shared:, -shared:] += _gram(values[:, -shared:], weight)
     if last is not None and len(last):
         pattern.tail(entries)[-len(last) :, -len(last) :] += last
     if added is not None:
         np.add.at(entries, *added)
     return entries
+
+
+def _gram(x: Array, weight: Array) -> Array:
+    if x.shape[1] < _FOR_BLAS:
+        return tall.crossed_with(x, weight, x)
+    return np.asarray(weighted_grams(sparse_if_wide(x), weight[None])[0])
 
 
 class Factor:
@@ -118,35 +126,51 @@ class Inverse:
 
     def times(self, index: Index, values: Array) -> Array:
         """For each row t, H⁻¹t in that row's own columns."""
-        product, (pairs, slots, shared) = np.zeros(values.shape), self.pattern.places(index)
-        multiply(pairs, slots, self.entries, np.ascontiguousarray(values), product)
-        if shared and (upper := np.triu(self.pattern.tail(self.entries)[-shared:, -shared:])).any():
-            whole = upper + upper.T - np.diag(upper.diagonal())
-            product[:, -shared:] += sparse_if_wide(values[:, -shared:]) @ whole
-        return product
+        product, (pairs, slots, shared) = np.zeros(values.shape[::-1]), self.pattern.places(index)
+        values = tall.by_columns(values)
+        multiply(pairs, slots, self.entries, values, product)
+        if shared and self._corner.any():
+            if shared < _FOR_BLAS:
+                tall.add_times(values[-shared:], self._corner, product[-shared:])
+            else:
+                product[-shared:] += (sparse_if_wide(values[-shared:].T) @ self._corner).T
+        return product.T
+
+    @cached_property
+    def _corner(self) -> Array:
+        """The block of the columns that all rows share."""
+        stored = self.pattern.tail(self.entries)[-self.pattern.shared :, -self.pattern.shared :]
+        order = np.arange(len(stored))
+        return np.ascontiguousarray(np.where(order[:, None] <= order, stored, stored.T))
 
 
 @compiled
 def add_products(pairs: Small, slots: Small, values: Array, weight: Array, entries: Array) -> None:
-    """Adds T′WT, as far as the `Places` go."""
-    for i in range(len(slots)):
+    """Adds T′WT, as far as the `Places` go. `values` are transposed."""
+    for start in range(0, len(weight), IN_CACHE):
         for k in range(len(pairs)):
-            product = values[i, pairs[k, 0]] * values[i, pairs[k, 1]]
-            entries[slots[i, pairs[k, 2]] + pairs[k, 3]] += weight[i] * product
+            a, b, run, step = pairs[k, 0], pairs[k, 1], pairs[k, 2], pairs[k, 3]
+            # Tables are often sorted by group. Its sum is then stored once, and not for each row.
+            slot, total = slots[run, start], 0.0
+            for i in block(start, len(weight)):
+                if slots[run, i] != slot:
+                    entries[slot + step] += total
+                    slot, total = slots[run, i], 0.0
+                total += weight[i] * values[a, i] * values[b, i]
+            entries[slot + step] += total
 
 
 @compiled
 def multiply(pairs: Small, slots: Small, entries: Array, values: Array, product: Array) -> None:
-    """Adds a symmetric matrix times each row of T, in that row's own columns."""
-    for start in range(0, len(slots), IN_CACHE):
-        stop = min(start + IN_CACHE, len(slots))
+    """Adds a symmetric matrix times each row of T, in that row's own columns; all transposed."""
+    for start in range(0, values.shape[1], IN_CACHE):
         for k in range(len(pairs)):
             a, b, run, step = pairs[k, 0], pairs[k, 1], pairs[k, 2], pairs[k, 3]
-            for i in range(np.uint64(start), np.uint64(stop)):
-                entry = entries[slots[i, run] + step]
-                product[i, a] += entry * values[i, b]
+            for i in block(start, values.shape[1]):
+                entry = entries[slots[run, i] + step]
+                product[a, i] += entry * values[b, i]
                 if a != b:
-                    product[i, b] += entry * values[i, a]
+                    product[b, i] += entry * values[a, i]
 
 
 @compiled

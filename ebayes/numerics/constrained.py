@@ -74,12 +74,12 @@ class Elimination:
         return Pattern(rows, len(self.place), sparse, dense, MOST_ENTRIES)
 
     def sorted(self, index: Index) -> tuple[Index, Positions]:
-        """Rows as the factor takes them, and where each of their entries was."""
+        """Rows as the factor takes them, and where each entry of their transpose was."""
         if index is self.index and hasattr(self, "own"):
             return self.own
-        order = np.argsort(placed := self.place[index], axis=1)
-        order += np.arange(len(index))[:, None] * index.shape[1]
-        return placed.ravel()[order], order
+        placed = self.place[index.T]
+        order = np.argsort(placed, axis=0) * len(index) + np.arange(len(index))
+        return placed.ravel()[order].T, order
 
     def entries(self, precision: Array) -> tuple[Positions, Array]:
         """Those of Q, which has these values at the `pairs`, and those of A."""
@@ -99,7 +99,7 @@ class ConstrainedFactor:
     ) -> None:
         self.plan, (index, order) = plan, plan.own
         self.inner = cholesky.Factor(
-            plan.pattern, index, values.ravel()[order], weight, 0, plan.entries(precision), last
+            plan.pattern, index, values.T.ravel()[order].T, weight, 0, plan.entries(precision), last
         )
         self.definite, self.dense = self.inner.definite, self.inner.dense
 
@@ -121,9 +121,9 @@ class ConstrainedInverse(NamedTuple):
     inner: cholesky.Inverse
 
     def times(self, index: Index, values: Array) -> Array:
-        (placed, order), product = self.plan.sorted(index), np.empty(values.shape)
-        product.ravel()[order] = self.inner.times(placed, values.ravel()[order])
-        return product
+        (placed, order), product = self.plan.sorted(index), np.empty(values.shape[::-1])
+        product.ravel()[order] = self.inner.times(placed, values.T.ravel()[order].T).T
+        return product.T
 
     def at_pairs(self) -> Array:
         return self.inner.entries[self.plan.slots[: len(self.plan.share)]]

@@ -21,13 +21,11 @@ from ebayes.numerics.tall import Index
 
 Small: TypeAlias = NDArray[np.uint32]
 
-_FOR_BLAS = 5  # from so many columns that all rows share, their products are left to it
-
 
 class Places(NamedTuple):
     """Where the product of each two entries of some rows of T belongs.
 
-    A row of `pairs` holds (a, b, k, step): entries a and b of row i meet at `slots[i, k] + step`.
+    A row of `pairs` holds (a, b, k, step): entries a and b of row i meet at `slots[k, i] + step`.
     It leaves out the pairs among the last `shared` entries, whose columns are the same in all rows.
     """
 
@@ -78,8 +76,8 @@ class Pattern:
         return entries[len(self.rows) :].reshape(width, width)
 
     def slots(self, first: Index, second: Index) -> Positions:
-        index = np.column_stack([np.minimum(first, second), np.maximum(first, second)])
-        return self._slots_of(index, np.array([[0, 1]], np.uint32))[:, 0].astype(np.intp)
+        index = np.array([np.minimum(first, second), np.maximum(first, second)]).T
+        return self._slots_of(index, np.array([[0, 1]], np.uint32))[0].astype(np.intp)
 
     def places(self, index: Index, keep: bool = False) -> Places:
         """If they are to be kept, the next call with this very array costs nothing."""
@@ -93,7 +91,6 @@ class Pattern:
             a > width - shared or bool((index[:, a] == index[:, a - 1] + 1).all())
             for a in range(1, width)
         ]
-        shared = shared if shared >= _FOR_BLAS else 0
         pairs, firsts = _pairs((False, *follows)[:width], shared)
         places = Places(pairs, self._slots_of(index, firsts), shared)
         if keep:
@@ -101,8 +98,8 @@ class Pattern:
         return places
 
     def _slots_of(self, index: Index, pairs: Small) -> Small:
-        slots = np.empty((len(index), len(pairs)), np.uint32)
-        columns = np.ascontiguousarray(index, np.int32).view(np.uint32)
+        slots = np.empty((len(pairs), len(index)), np.uint32)
+        columns = np.ascontiguousarray(index.T, np.int32).view(np.uint32)
         _look_up(*self.unsigned, np.uint64(self.size), columns, pairs, slots)
         return slots
 
@@ -138,13 +135,13 @@ def _look_up(
     starts: Unsigned, rows: Small, size: np.uint64, index: Small, pairs: Small, slots: Small
 ) -> None:
     head = np.uint64(len(starts) - 1)
-    for i in range(len(index)):
-        for k in range(len(pairs)):
-            low, high = index[i, pairs[k, 0]], index[i, pairs[k, 1]]
+    for k in range(len(pairs)):
+        for i in range(index.shape[1]):
+            low, high = index[pairs[k, 0], i], index[pairs[k, 1], i]
             if low < head:
-                slots[i, k] = find(rows, starts[low], starts[low + ONE], high)
+                slots[k, i] = find(rows, starts[low], starts[low + ONE], high)
             else:
-                slots[i, k] = starts[head] + (low - head) * (size - head) + high - head
+                slots[k, i] = starts[head] + (low - head) * (size - head) + high - head
 
 
 def _symbolic(index: Index, size: int, first: int, last: int, most: int) -> tuple[Positions, Index]:

@@ -29,7 +29,7 @@ class Approximation:
         self.psi_moves = np.zeros((len(mode.psi), 0))
         if prior.errors is not None:
             errors = system.unwhiten @ prior.errors[0] @ system.unwhiten.T
-            along = np.einsum("acd,mcd->am", np.tril(system.directions), errors)
+            along = system.space.coordinates(errors).T
             if prior.rho_errors is not None:
                 along = np.vstack([along, prior.rho_errors[0].T])
             self.moves, self.phi_moves = mode.sensitivity[0] @ along, prior.phi_errors
@@ -40,7 +40,7 @@ class Approximation:
     def eta(self, latent: Array, units: Selection = ALL) -> Array:
         """Rows × vectors, without the offset."""
         system = self.system
-        return tall.applied(system.index[units], system.values[units], np.ascontiguousarray(latent))
+        return tall.applied(system.index[units], system.values[units], latent)
 
     def shared(self, latent: Array, units: Selection = ALL) -> Array | float:
         """The part of `eta` that is the rows' shared error, and so no part of their true values."""
@@ -48,7 +48,7 @@ class Approximation:
         if slots.start == slots.stop:
             return 0.0
         index, values = system.index[units][:, slots], system.values[units][:, slots]
-        return tall.applied(index.copy(), values.copy(), np.ascontiguousarray(latent))
+        return tall.applied(index, values, latent)
 
     def through_rows(self, latent: Array, units: Selection = ALL) -> Array:
         """How the rows' centres move with those vectors."""

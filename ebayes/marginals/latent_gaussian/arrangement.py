@@ -62,7 +62,7 @@ class Arrangement:
 
     def index_of(self, rows: Selection) -> tall.Index:
         """For each of those rows, the places of its effects and of the coefficients."""
-        index = np.empty((len(self._basis[rows, :0]), len(self._identity)), np.int32)
+        index = np.empty((len(self._basis[rows, :0]), len(self._identity)), np.int32, "F")
         places: list[Positions | int] = []
         for level, at in zip(self.levels, self.effects, strict=True):
             if level.mix:
@@ -72,7 +72,7 @@ class Arrangement:
                 places += [first + term for term in range(len(level.names))]
         if self._shared:
             places += [*(self.shared.start + self._shared.effects[rows]).T]
-        index[:] = np.arange(self.size - index.shape[1], self.size)
+        index[:, self.entries :] = np.arange(self.count, self.size)
         for column, place in zip(index.T, places, strict=False):
             column[:] = place
         return index

@@ -7,7 +7,6 @@ leaves out how the weights move with the effects, and is too sure.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ebayes.hyper.newton import inverse_root
 from ebayes.marginals.latent_gaussian.objective import Trial
@@ -44,7 +43,7 @@ def errors_at(peak: Trial, observed: bool = False) -> Errors:
     steps = _steps(peak)
     expected = steps.T @ average @ steps
     if system.rows.linear and not (observed or len(peak.psi)):
-        information, follows = expected, mode.sensitivity[0][system.count :] @ steps
+        follows, root = mode.sensitivity[0][system.count :] @ steps, inverse_root(expected, 1e-9)
     else:
         sides = (1, -1) if observed and system.rows.linear else (1,)
         each = [[side * _change(peak, side * step, 0.0) for step in steps.T] for side in sides]
@@ -54,7 +53,7 @@ def errors_at(peak: Trial, observed: bool = False) -> Errors:
             coef_information = _coef_information(peak, coef_information)
             crossed, follows = follows, np.linalg.solve(coef_information, follows).astype(float)
             information -= crossed.T @ follows
-    root = _inverse_root((information + information.T) / 2, expected)
+        root = _inverse_root((information + information.T) / 2, expected)
     variances, rho, psi = _apart(peak, steps @ root)
     return Errors(
         variances, rho, psi, follows @ root, np.linalg.inv(coef_information).astype(float)
@@ -66,25 +65,30 @@ def _steps(peak: Trial) -> Array:
     system, is_alive = peak.objective.system, ~peak.vanished()
     if not peak.objective.adjusted and peak.roots[PHI] <= system.least_noise:
         is_alive[PHI] = False
-    directions, root = system.directions, peak.vectors * peak.roots
-    relative = directions[~directions[:, ~is_alive].any(axis=(1, 2))]
-    of_variances = np.einsum("acd,mcd->am", np.tril(directions), root @ relative @ root.T)
-    room, terms = peak.room.min(axis=0), [system.columns[t].start for t in system.markov.serial]
-    of_rho = np.diag(room)[:, is_alive[terms] & (peak.objective.adjusted | (room > 4 * EDGE))]
-    of_psi = 0.1 * np.eye(len(peak.psi))
-    return np.asarray(_STEP * block_diag(of_variances, of_rho, of_psi))
+    space, root = system.space, peak.vectors * peak.roots
+    of_variances = space.coordinates(root @ space.directions @ root.T).T
+    terms, room = [system.columns[t].start for t in system.markov.serial], peak.room.min(axis=0)
+    steps = np.diag(np.concatenate([np.zeros(space.count), room, np.full(len(peak.psi), 0.1)]))
+    steps[: space.count, : space.count] = of_variances
+    is_free = (
+        is_alive[space.rows] & is_alive[space.columns],
+        is_alive[terms] & (peak.objective.adjusted | (room > 4 * EDGE)),
+        np.ones(len(peak.psi), bool),
+    )
+    return np.asarray(_STEP * steps[:, np.concatenate(is_free)])
 
 
 def _apart(peak: Trial, step: Array) -> list[Array]:
     """Its parts in the system's directions, in ρ and in ψ."""
-    return np.split(step, np.cumsum([len(peak.objective.system.directions), len(peak.rho)]))
+    count = peak.objective.system.space.count
+    return [step[:count], step[count : count + len(peak.rho)], step[count + len(peak.rho) :]]
 
 
 def moved(peak: Trial, step: Array, coef_step: Array | float = 0.0) -> Trial:
     """By a small step in the system's directions, ρ and ψ; and one in β."""
     system, latent = peak.objective.system, peak.mode.latent.copy()
     in_variances, in_rho, in_psi = _apart(peak, step)
-    variances = peak.variances + np.tensordot(in_variances, system.directions, 1)
+    variances = peak.variances + system.space.symmetric(in_variances)
     latent[system.count :] += coef_step
     # A mode that is carried along is off by the step's square, as a difference is anyway.
     no_gain = 0.0 if in_psi.any() else _STEP**4 * system.count
@@ -117,7 +121,7 @@ def _coef_information(peak: Trial, approximate: Array) -> Array:
 def _inverse_root(information: Array, expected: Array) -> Array:
     """R, for which RR′ is the inverse of the information."""
     root = inverse_root(expected, 1e-9)
-    if information is expected or np.allclose(information, expected, 1e-12, 0):
+    if np.allclose(information, expected, 1e-12, 0):
         return np.asarray(root)
     ratios, vectors = np.linalg.eigh(root.T @ information @ root)
     return np.asarray(root @ vectors / np.sqrt(np.maximum(np.abs(ratios), _LEAST)))

@@ -80,6 +80,8 @@ class DensityRows(RowModel):
         self.names = [GIVEN.format(k) for k in range(len(self.values))]
         self.formulas = _formulas(likelihood, self.named, self.names)
         self.of_data = Evaluator(y=self.y, size=self.size)
+        self._zeros = np.zeros(len(used))
+        self._zeros.flags.writeable = False  # it stands for every slope that is always zero
         self.kept: tuple[Any, Evaluator] | None = None
         if not (has_data := likelihood.informative).any():
             return
@@ -119,7 +121,12 @@ class DensityRows(RowModel):
         arrays = kept[1](wanted, {"eta": eta})
         if not self.used.all():
             arrays = [np.where(self.used, array, 0) for array in arrays]
-        return [a if np.shape(a) == eta.shape else np.full(eta.shape, a) for a in arrays]
+        return [self._spread_out(array, eta.shape) for array in arrays]
+
+    def _spread_out(self, values: Any, shape: tuple[int, ...]) -> Array:
+        if isinstance(values, float) and values == 0 and shape == self._zeros.shape:
+            return self._zeros
+        return values if np.shape(values) == shape else np.full(shape, values)
 
     def at(self, eta: Array, phi: Any) -> Derivatives:
         f = self.formulas

@@ -35,15 +35,15 @@ class FastDensity:
             pattern, (index, order) = self.plan.pattern, self.plan.own
         else:
             pattern = Pattern(index, markov.count, markov.count, 0, 10**9)
-            order = np.arange(index.size).reshape(index.shape)
+            order = np.arange(index.size).reshape(index.shape[::-1])
         free, basis = width + rows.has_variance, values[:, width:]
         self.scale = np.r_[np.broadcast_to(hyperprior.sd_scale, free), np.ones(width + 1 - free)]
         arrays = (
             rows.y[rows.used] - basis @ hyperprior.coef_shift,
             basis @ hyperprior.coef_root,
             np.broadcast_to(rows.noise, len(rows.used))[rows.used],
-            values[:, :width],
-            index,
+            values[:, :width].T,
+            index.T,
             order,
             self.scale,
             system.unwhiten[:-1, :-1],
@@ -113,21 +113,23 @@ def _log_posterior(
     """Less the effects' own prior at their mode u, which it gives too.
 
     `sparse` holds the entries of Q, and is left with those of the posterior covariance. A row of
-    `blocks` has one's first column, its last, and where its parameters start and stop.
+    `blocks` has one's first column, its last, and where its parameters start and stop. Z, T and
+    their index are transposed.
     """
     y, basis, noise, z, index, order, scale, back, rest, spare = data
-    (size, width), count = z.shape, basis.shape[1]
+    (width, size), count = z.shape, basis.shape[1]
     root = _variances_root(x, blocks, scale)
-    phi, whitened = root[width, width] ** 2, _times(back, root[:width, :width].copy())
+    phi, whitened = root[width, width] ** 2, _times(root[:width, :width].copy(), back.T.copy())
     t, weight, residual = _times(z, whitened), 1 / (noise + phi), y.copy()
-    t = t.ravel()[order.ravel()].reshape(size, width)  # as the factor has its columns
+    t = t.ravel()[order.ravel()].reshape(width, size)  # as the factor has its columns
     for i in range(size):
         for c in range(count):
             residual[i] -= basis[i, c] * x[c]
-    u, fitted, spread = np.zeros((len(pattern[2]), 1)), np.zeros((size, 1)), np.zeros(t.shape)
-    tall.gather_each(index, t, (weight * residual).reshape(-1, 1), u)
+    u, fitted, spread = np.zeros((len(pattern[2]), 1)), np.zeros((1, size)), np.zeros(t.shape)
+    none = size - size  # as a plain 0 it would have kernels of its own compiled
+    tall.gather_each(index, t, none, (weight * residual).reshape(1, -1), u)
     log_det = _solved(pattern, sparse, t, weight, u, spread)
-    tall.apply_to_each(index, t, u, fitted)
+    tall.apply_to_each(index, t, none, u.reshape(1, -1), fitted)
     residual -= fitted.ravel()
 
     twice, gradient = log_det + settings[0] * (x[:count] ** 2).sum(), -settings[0] * x
@@ -137,16 +139,16 @@ def _log_posterior(
     for i in range(size):
         score, leverage = weight[i] * residual[i], 0.0
         for a in range(width):
-            leverage += spread[i, a] * t[i, a]
-            pull = score * u[index[i, a], 0] - weight[i] * spread[i, a]
+            leverage += spread[a, i] * t[a, i]
+            pull = score * u[index[a, i], 0] - weight[i] * spread[a, i]
             for b in range(width):
-                by_whitened[b, order[i, a] - i * width] += z[i, b] * pull
+                by_whitened[b, order[a, i] // size] += z[b, i] * pull
         for c in range(count):
             gradient[c] += score * basis[i, c]
         twice += score * residual[i] - math.log(weight[i])
         by_phi += (score * score - weight[i] * (1 - weight[i] * leverage)) / 2
     value, by_root = -twice / 2, np.zeros((width + 1, width + 1))
-    by_root[:width, :width] = _times(back.T.copy(), by_whitened)
+    by_root[:width, :width] = _times(by_whitened, back)
     by_root[width, width] = 2 * root[width, width] * by_phi
     for first, last, start, stop in blocks:
         block, at = slice(first, last), slice(start, stop)
@@ -157,9 +159,10 @@ def _log_posterior(
 
 
 @helper
-def _times(left: Array, right: Array) -> Array:
-    product = np.zeros((len(left), right.shape[1]))
-    tall.add_times(left, right, product)
+def _times(x: Array, small: Array) -> Array:
+    """small′·x."""
+    product = np.zeros((small.shape[1], x.shape[1]))
+    tall.add_times(x, small, product)
     return product
 
 

@@ -107,7 +107,7 @@ class Mode:
         return self._quadrature[0] if self.nodes > 1 else 0.0
 
     def _visit(self, latent: Array) -> tuple[Array, Array, Derivatives, float]:
-        eta = self.system.offset + tall.applied(self.index, self.t, latent[:, None])[:, 0]
+        eta = self.system.offset + self._applied(self.t, latent[:, None])[:, 0]
         rows = self.row_model.at(eta, self.phi)
         square = self.precision.square(latent)
         if self.coef_prior is not None:
@@ -147,7 +147,15 @@ class Mode:
             self.latent, self.eta, self.rows, self.height = trial
 
     def gathered(self, values: Array) -> Array:
-        return tall.gathered(self.index, self.t, values[:, None], self.system.size)[:, 0]
+        """T′ times a value for each row."""
+        return self._gathered(self.t, values[:, None])[:, 0]
+
+    def _applied(self, values: Array, x: Array) -> Array:
+        return tall.applied(self.index, values, x, self.system.size - self.system.count)
+
+    def _gathered(self, values: Array, y: Array) -> Array:
+        size = self.system.size
+        return tall.gathered(self.index, values, y, size, size - self.system.count)
 
     def inverse(self, count: int) -> Any:
         if count not in self._inverses:
@@ -182,7 +190,7 @@ class Mode:
             skew = self.gathered(lean)
             skew[system.count :] += 0 if push is None else push
             shift = self.factor.solve(skew[:, None], moving)[:, 0]
-            moved = tall.applied(self.index, self.t, shift[:, None])[:, 0]
+            moved = self._applied(self.t, shift[:, None])[:, 0]
             if self.row_model.has_variance:
                 phi += np.sum(self.remainder.in_phi) + tall.dot(moved, by_score)
             pulled = pulled + self._on_latent(lean - weight * moved)
@@ -191,14 +199,14 @@ class Mode:
                 total += moved * of_score
         phi += (work.rest / self.phi - work.spare) / self.phi / 2 if work.spare else 0
         root = (root + system.arranged.over_groups(pulled, self.latent))[:PHI, :PHI]
-        root -= system.narrowed(tall.crossed_with(work.values, weight, spread, system.entries))
+        own = slice(system.entries)
+        root -= system.narrowed(tall.crossed_with(work.values[:, own], weight, spread[:, own]))
         coef, psi = pulled[system.count :], in_psi(self.row_model, in_values)
         return Slopes(root, float(phi), coef, psi), shift
 
     def _on_latent(self, values: Array) -> Array:
         """(Z, X)′ times a value for each row."""
-        work = self.system.work
-        return tall.gathered(self.index, work.values, values[:, None], self.system.size)[:, 0]
+        return self._gathered(self.system.work.values, values[:, None])[:, 0]
 
     @cached_property
     def _pushed(self) -> Array:
@@ -291,13 +299,13 @@ class Mode:
             variances = self.root @ self.root.T
             of_rho = [system.times(variances, move) for move in self.precision.moves(spread)]
             direct = np.hstack([direct, *of_rho])
-        moved = tall.applied(self.index, work.values, direct)
+        moved = self._applied(work.values, direct)
         weighted, unit = moved * weight[:, None], system.phi_unit
         if system.rows.has_variance:
             weighted[:, 0] = -self.changes[1] * unit
             least = 1e-300 if system.rows.linear else 1e-3 * np.abs(weight).mean() + 1e-300
             moved[:, 0] = weighted[:, 0] / np.maximum(np.abs(weight), least)
-        gathered = tall.gathered(self.index, self.t, weighted, system.size)
+        gathered = self._gathered(self.t, weighted)
         solved = self.factor.solve(gathered, self.moving)
         information = (moved.T @ weighted - gathered.T @ solved) / 2
         if system.rows.has_variance and not system.rows.linear:
@@ -318,9 +326,7 @@ class Mode:
     def psi_moves(self) -> Array:
         """The latent vector's move with each entry of ψ."""
         of_scores = in_psi(self.row_model, [slopes[1] for slopes in self.in_auxiliary], by_row=True)
-        pushed = tall.gathered(
-            self.index, self.t, np.ascontiguousarray(of_scores), self.system.size
-        )
+        pushed = self._gathered(self.t, of_scores)
         return self.system.times(self.root, self.factor.solve(pushed, self.moving))
 
     def carried(self, step: Array, coef_step: Array) -> Array:

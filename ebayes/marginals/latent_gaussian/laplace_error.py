@@ -31,9 +31,7 @@ def laplace_error(mode: Mode) -> float | None:
         latent = mode.precision.times(latent) * sd**2
         level = Placed(Groups(level.key, (), level.labels), level.codes, sd[level.codes, None])
         variances[0, 0] *= np.mean(level.values**2)
-    effects = tall.applied(
-        mode.index[:, columns].copy(), mode.t[:, columns].copy(), latent[:, None]
-    )
+    effects = tall.applied(mode.index[:, columns], mode.t[:, columns], latent[:, None])
     design = replace(fixed_design(mode.eta - effects[:, 0]), levels=(level,))
     system = System(design, whole.rows.under(mode.psi).held(), whole.scale)
     nodes = {1: 11, 2: 7}.get(system.width, 5)

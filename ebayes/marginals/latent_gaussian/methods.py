@@ -25,7 +25,7 @@ from ebayes.marginals.latent_gaussian.marginal import (
     starting,
 )
 from ebayes.marginals.latent_gaussian.objective import Objective, Trial, attempted
-from ebayes.marginals.latent_gaussian.peaks import highest_peak
+from ebayes.marginals.latent_gaussian.peaks import highest_peak, is_balanced
 from ebayes.marginals.latent_gaussian.posterior import LatentPosterior, adjusted
 from ebayes.marginals.latent_gaussian.quadrature import quadrature as quadrature
 from ebayes.marginals.latent_gaussian.search import Peak, climb_from
@@ -88,8 +88,9 @@ def _solved(marginal: LatentGaussian, settings: Settings, name: str, coef: Array
     wide = cache(partial(adjusted, marginal, point, peak))
     posterior = LatentPosterior(marginal, wide().prior if settings.adjusted else point, point)
 
-    rho = point.rhos[0]
-    notes, diagnostics = boundary_notes(marginal, vanished, rho), dict[str, Any](iterations=steps)
+    rho, is_walk = point.rhos[0], _is_random_walk(peak)
+    notes = boundary_notes(marginal, vanished, 0 * rho if is_walk else rho)
+    diagnostics = dict[str, Any](iterations=steps)
     notes += _few_groups_notes(model)
     notes += tuple(
         note for block, z in parts(system.rows.auxiliary, peak.psi) for note in block.notes(z)
@@ -99,8 +100,8 @@ def _solved(marginal: LatentGaussian, settings: Settings, name: str, coef: Array
         notes, diagnostics = notes + more, diagnostics | figures
     if _has_run_off(peak):
         notes, converged = (_RUN_OFF, *notes), False
-    elif not converged:
-        notes += (unsettled_note(peak),)
+    elif not converged or is_walk:
+        notes, converged = (*notes, unsettled_note(peak)), False
     described = MadeWhenRead(lambda: describe(marginal, point, peak, wide(), settings))
     return Solution(
         posterior,
@@ -158,7 +159,7 @@ def _checks(
 def _search(objective: Objective, coef: Array, enough: float, near: LevelPriors | None) -> Peak:
     system = objective.system
     variances, latent = starting(system, coef)
-    if near is not None:
+    if near is not None and not (system.is_plain and is_balanced(system)):  # moments are nearer
         variances = 1e-4 * variances + system.unwhiten @ near.variances[0] @ system.unwhiten.T
         latent[system.count :] = near.coef[0]
         first = attempted(objective, variances, latent, near.rhos[0], near.psis[0])
@@ -169,6 +170,8 @@ def _search(objective: Objective, coef: Array, enough: float, near: LevelPriors 
 
 def _settled_rho(peak: Trial, vanished: Mask) -> Array:
     """At its end if it has reached that, and zero if its term has no variance."""
+    if not len(peak.rho):
+        return peak.rho
     system, (low, high) = peak.objective.system, peak.room < 4 * EDGE
     gone = vanished[[system.columns[term].start for term in system.markov.serial]]
     return np.select([gone, low, high], [0.0, system.markov.lowest, 1.0], peak.rho)
@@ -195,6 +198,15 @@ def unsettled_note(peak: Trial) -> str:
                 "finite estimate: the effects move as a random walk. Write rw1 for ar1."
             )
     return "The search for the variances did not settle. Drop a slope, or use full Bayes."
+
+
+def _is_random_walk(peak: Trial) -> bool:
+    """Whether a ρ has run towards 1 with an sd of over ten times the data's own."""
+    system = peak.objective.system
+    return any(
+        rho > 0.99 and peak.roots[system.columns[term].start] > 10
+        for term, rho in zip(system.markov.serial, peak.rho, strict=True)
+    )
 
 
 def _has_run_off(peak: Trial) -> bool:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ebayes.marginals.latent_gaussian.moments import by_moments
 from ebayes.marginals.latent_gaussian.objective import Objective, Trial, attempted
 from ebayes.marginals.latent_gaussian.scans import other_maxima
 from ebayes.marginals.latent_gaussian.search import Peak, climb_from
@@ -25,14 +26,17 @@ _SMALL_ROWS, _SMALL_CROSSED = 20_000, 500  # up to which further climbs take mom
 
 def highest_peak(objective: Objective, variances: Array, latent: Array, enough: float) -> Peak:
     """From a first S and latent vector. A climb ends when a step would gain under `enough`."""
-    rho = np.full(len(objective.system.markov.serial), 0.5)
-    best = climb_from(Trial(objective, variances, latent, rho), enough)
+    system = objective.system
+    rho = np.full(len(system.markov.serial), 0.5)
+    closer = by_moments(system, latent[system.count :])
+    first = Trial(objective, variances if closer is None else closer, latent, rho)
+    best = climb_from(first, enough)
     psi = best.trial.psi.clip(-3, 3)
     for rival_variances, rival_rho in list(_other_starts(best.trial, variances)):
-        first = attempted(objective, rival_variances, best.trial.mode.latent, rival_rho, psi)
-        if first is None:
+        start = attempted(objective, rival_variances, best.trial.mode.latent, rival_rho, psi)
+        if start is None:
             continue
-        rival = climb_from(first, _ROUGHLY, known=best.trial)
+        rival = climb_from(start, _ROUGHLY, known=best.trial)
         if rival.trial is not best.trial and rival.trial.value > best.trial.value - 30 * _ROUGHLY:
             rival = climb_from(rival.trial, enough)
             if rival.trial.value > best.trial.value + 1e-6:
@@ -68,7 +72,9 @@ def _inflation(system: System) -> Array:
 
 def _other_time_scales(peak: Trial, first: Array, is_small: bool) -> Iterator[Start]:
     """Correlations that are high or low, or that last from one visit to the next."""
-    system, vanished, is_doubtful = peak.objective.system, peak.vanished(), _doubtful(peak)
+    if not (system := peak.objective.system).markov.serial:
+        return
+    vanished, is_doubtful = peak.vanished(), _doubtful(peak)
     for number, term in enumerate(system.markov.serial):
         field = system.markov.fields[term - len(system.levels)][1]
         gaps = field.values[field.values > 0]
@@ -80,9 +86,9 @@ def _other_time_scales(peak: Trial, first: Array, is_small: bool) -> Iterator[St
             yield first, np.where(np.arange(len(peak.rho)) == number, candidate, peak.rho)
 
 
-def _is_balanced(system: System) -> bool:
+def is_balanced(system: System) -> bool:
     """Whether the model is of one term, in groups of records that are about the same size."""
-    if not system.has_noise or len(system.blocks) > 2 or np.ndim(system.rows.ratio):
+    if not (system.has_noise and system.levels) or len(system.blocks) > 2 or np.ndim(system.rows.ratio):
         return False
     sizes = np.bincount(system.levels[0].codes, system.rows.used)
     return bool(sizes.max() < 2 * sizes.min())
@@ -105,7 +111,7 @@ def _other_shares(peak: Trial, first: Array) -> Iterator[Start]:
     """Each doubtful variance handing its share to the others, or taking theirs; or all gone."""
     system = peak.objective.system
     axes = np.flatnonzero(peak.free)
-    if len(axes) - system.has_noise < 2 or _is_balanced(system):
+    if len(axes) - system.has_noise < 2 or is_balanced(system):
         return
     variances, is_doubtful = peak.roots**2, _doubtful(peak)
     is_noise = (np.arange(len(variances)) == system.width) & system.has_noise

@@ -48,7 +48,7 @@ def climb_from(first: Trial, enough: float, known: Trial | None = None) -> Peak:
         here = path[-1]
         if known is not None and _is_beside(here, known):
             return Peak(known, steps - 2, True)
-        earlier, (change, turn, psi, coef, gain) = gain, _newton(path[-6:], holds_noise)
+        earlier, (change, turn, psi, coef, gain) = gain, _newton(path[-4:], holds_noise)
         if gain < enough:
             break
         if (
@@ -70,7 +70,7 @@ def climb_from(first: Trial, enough: float, known: Trial | None = None) -> Peak:
                 rho = 1 - here.room.sum(axis=0) * np.sin(_angles(here) + length * turn) ** 2
             trial = here.near(root @ root.T, latent, rho, here.psi + length * psi, no_gain)
             if trial and trial.value > here.value - slack:
-                path = [*path[-6:], trial]
+                path = [*path[-4:], trial]
                 break
         else:
             # Near its floor, the slope in the noise is mostly rounding error.
@@ -155,9 +155,11 @@ def _newton(path: list[Trial], holds_noise: bool) -> tuple[Array, Array, Array, 
 
 def _corrected_information(path: list[Trial]) -> Array:
     """The last trial's, updated as in BFGS by each short step that agreed with it roughly."""
-    information = path[-1].model[2]
+    information = last = path[-1].model[2]
     for before, after in pairwise(trial.model for trial in path):
         step, fall = after[0] - before[0], before[1] - after[1]
+        # The curvature itself has changed since that step, about as the average information has.
+        fall += (last - (before[2] + after[2]) / 2).dot(step)
         expected = information.dot(step)
         if 0 < (size := step.dot(expected)) < 2 and 0.2 * size < (met := step.dot(fall)) < 5 * size:
             information = information + (

@@ -11,7 +11,7 @@ from ebayes.marginals.latent_gaussian.arrangement import Arrangement
 from ebayes.marginals.latent_gaussian.rows import RecordRows, RowModel
 from ebayes.marginals.latent_gaussian.variances import variances_of
 from ebayes.numerics import tall
-from ebayes.numerics.arrays import Array
+from ebayes.numerics.arrays import Array, keep_freed_memory
 from ebayes.terms.design import Design
 from ebayes.terms.placed import Mix
 
@@ -54,6 +54,7 @@ class System:
 
         Any `units` are those of another system, with which this one is to be summed.
         """
+        keep_freed_memory()
         self.rows, self.offset, self.has_noise = rows, design.offset, rows.has_noise
         kept = {} if shared else design.kept  # shared errors come with the data, not the design
         if "arrangement" not in kept:
@@ -101,7 +102,7 @@ class System:
     @cached_property
     def values(self) -> Array:
         """Those of all the rows. A fit to condensed records needs them only to summarise those."""
-        return np.ascontiguousarray(self.arranged.by_columns(self.whiten).T)
+        return self.arranged.by_columns(self.whiten).T
 
     def _condensed(self, basis: Array) -> Work | None:
         """Records in the same groups count only through their cross-products."""
@@ -120,7 +121,7 @@ class System:
             return None
         y = reduced[:, -1] + reduced[:, self.entries : -1] @ coef
         few, index = RecordRows(y, np.ones(len(y), bool)), self.arranged.index_of(first[owner])
-        return Work(index, reduced[:, :-1].copy(), few, rest, int(count) - len(y))
+        return Work(index, reduced[:, :-1].copy("F"), few, rest, int(count) - len(y))
 
 
 def _are_equal(first: tall.Index, second: tall.Index) -> bool:

@@ -41,6 +41,11 @@ class Variances:
         matrix[self.rows, self.columns] = coordinates
         return matrix
 
+    def symmetric(self, coordinates: Array) -> Array:
+        """The S that has them; or one for each of their rows."""
+        flat = coordinates @ self.directions.reshape(self.count, self.identity.size)
+        return flat.reshape(*coordinates.shape[:-1], *self.identity.shape)
+
     def axes(self, variances: Array) -> tuple[Array, Array]:
         """The eigenvectors of each block of an S, the longest first, and their lengths."""
         vectors, squares = self.identity.copy(), np.zeros(len(variances))
