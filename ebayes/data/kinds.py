@@ -121,6 +121,8 @@ def as_numbers(values: "pd.Series[Any]", kind: Kind) -> Array:
     """Dates are days since 1970, as in R, and durations are days. What is none of these is NaN."""
     if kind.role in ("date", "duration"):
         return as_times(values, kind)
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiub":
+        return values.to_numpy(dtype=float)
     if values.dtype.kind in "fiub":
         return values.to_numpy(dtype=float, na_value=np.nan)
     codes, distinct = pd.factorize(values)

@@ -9,7 +9,6 @@ their signs on the diagonal of S.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -129,19 +128,12 @@ class Inverse:
         product, (pairs, slots, shared) = np.zeros(values.shape[::-1]), self.pattern.places(index)
         values = tall.by_columns(values)
         multiply(pairs, slots, self.entries, values, product)
-        if shared and self._corner.any():
+        if shared and (corner := self.entries[self.pattern.corner])[0, 0]:
             if shared < _FOR_BLAS:
-                tall.add_times(values[-shared:], self._corner, product[-shared:])
+                tall.add_times(values[-shared:], corner, product[-shared:])
             else:
-                product[-shared:] += (sparse_if_wide(values[-shared:].T) @ self._corner).T
+                product[-shared:] += (sparse_if_wide(values[-shared:].T) @ corner).T
         return product.T
-
-    @cached_property
-    def _corner(self) -> Array:
-        """The block of the columns that all rows share."""
-        stored = self.pattern.tail(self.entries)[-self.pattern.shared :, -self.pattern.shared :]
-        order = np.arange(len(stored))
-        return np.ascontiguousarray(np.where(order[:, None] <= order, stored, stored.T))
 
 
 @compiled
@@ -150,8 +142,7 @@ def add_products(pairs: Small, slots: Small, values: Array, weight: Array, entri
     for start in range(0, len(weight), IN_CACHE):
         for k in range(len(pairs)):
             a, b, run, step = pairs[k, 0], pairs[k, 1], pairs[k, 2], pairs[k, 3]
-            # Tables are often sorted by group. Its sum is then stored once, and not for each row.
-            slot, total = slots[run, start], 0.0
+            slot, total = slots[run, start], 0.0  # a run of rows is summed before it is stored
             for i in block(start, len(weight)):
                 if slots[run, i] != slot:
                     entries[slot + step] += total
@@ -186,8 +177,12 @@ def eliminate(starts: Unsigned, rows: Small, size: np.uint64, signs: Array, entr
             entries[a] /= pivot
         for a in range(start + ONE, stop):
             k, signed = rows[a], signs[j] * entries[a]
-            if k >= head:
-                column = starts[head] + (k - head) * (size - head) - head
+            column = starts[head] + (k - head) * (size - head) - head  # if it is in the tail
+            if k >= head and rows[stop - ONE] - k == stop - ONE - a:  # no gaps, so no looking up
+                source, target = entries[a:stop], entries[column + k :]
+                for b in range(stop - a):
+                    target[b] -= signed * source[b]
+            elif k >= head:
                 for b in range(a, stop):
                     entries[column + rows[b]] -= signed * entries[b]
             else:

@@ -67,6 +67,14 @@ class Pattern:
         width = self.size - self.head
         return np.concatenate([self.starts[:-1], len(self.rows) + np.arange(width) * (width + 1)])
 
+    @cached_property
+    def corner(self) -> Positions:
+        """Those of the symmetric block of the columns that all rows share."""
+        width = self.size - self.head
+        order = np.arange(width - self.shared, width)
+        low, high = np.minimum.outer(order, order), np.maximum.outer(order, order)
+        return np.asarray(len(self.rows) + low * width + high)
+
     def zeros(self) -> Array:
         return np.zeros(len(self.rows) + (self.size - self.head) ** 2)
 

@@ -125,8 +125,14 @@ def gather_each(index: Index, values: Array, shared: int, y: Array, sums: Array)
         rows = block(start, index.shape[1])
         for m in range(len(y)):
             for a in range(len(index) - shared):
+                # Tables are often sorted by group. Its sum is then stored once, not for each row.
+                at, total = index[a, start], 0.0
                 for i in rows:
-                    sums[np.uint64(index[a, i]), m] += values[a, i] * y[m, i]
+                    if index[a, i] != at:
+                        sums[np.uint64(at), m] += total
+                        at, total = index[a, i], 0.0
+                    total += values[a, i] * y[m, i]
+                sums[np.uint64(at), m] += total
             for a in range(len(index) - shared, len(index)):
                 total = 0.0
                 for i in rows:

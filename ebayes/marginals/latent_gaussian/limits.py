@@ -23,6 +23,7 @@ from ebayes.priors.levels import PHI, LevelPriors
 
 _WELL_KNOWN = 0.12
 """The standard error of a log variance, or of Fisher's z, up to which it is not profiled."""
+_AT_THE_PEAK = 1e-3  # what its climb may leave to gain, which moves a limit by 0.0005 errors
 
 
 class Limits(NamedTuple):
@@ -74,7 +75,7 @@ class _Profiler:
 
     def limits(self, quantity: profile.Quantity, guesses: Array) -> list[float]:
         if self.peak is None:
-            self.peak = climb_from(self.start.under(self.objective), 1e-4).trial
+            self.peak = climb_from(self.start.under(self.objective), _AT_THE_PEAK).trial
         for _ in range(3):
             try:
                 return [
@@ -82,7 +83,7 @@ class _Profiler:
                     for guess, z in zip(guesses, (-self.z, self.z), strict=True)
                 ]
             except profile.HigherPeak as higher:
-                self.peak = climb_from(higher.trial.under(self.objective), 1e-4).trial
+                self.peak = climb_from(higher.trial.under(self.objective), _AT_THE_PEAK).trial
         return [float(guess) for guess in guesses]
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -20,6 +20,9 @@ _RIDGE = 1e-4  # keeps a ψ that runs off to infinity finite, and moves no other
 _STEP, _STALE = 1e-4, 0.1  # in ψ and log φ: for a difference, and before it is taken again
 _NO_RHO = np.empty(0), np.empty((2, 0))
 _CLOSE = 0.7  # the relative change of the variances up to which a mode is carried along
+
+
+Quadratic: TypeAlias = tuple[Array, Array, Array]
 
 
 class Measured(NamedTuple):
@@ -151,7 +154,7 @@ class Trial:
         return np.concatenate(parts if objective.profiled else [*parts, slopes.coef])
 
     @cached_property
-    def model(self) -> tuple[Array, Array, Array]:
+    def model(self) -> Quadratic:
         """Its position, slope and information, which make a quadratic model of the objective."""
         objective, mode, space = self.objective, self.mode, self.objective.system.space
         coef = mode.latent[: 0 if objective.profiled else None][objective.system.count :]

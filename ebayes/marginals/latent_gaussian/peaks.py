@@ -88,7 +88,11 @@ def _other_time_scales(peak: Trial, first: Array, is_small: bool) -> Iterator[St
 
 def is_balanced(system: System) -> bool:
     """Whether the model is of one term, in groups of records that are about the same size."""
-    if not (system.has_noise and system.levels) or len(system.blocks) > 2 or np.ndim(system.rows.ratio):
+    if (
+        not (system.has_noise and system.levels)
+        or len(system.blocks) > 2
+        or np.ndim(system.rows.ratio)
+    ):
         return False
     sizes = np.bincount(system.levels[0].codes, system.rows.used)
     return bool(sizes.max() < 2 * sizes.min())

@@ -6,19 +6,21 @@ searched for through an angle α, as ρ = lowest + (1 − lowest)·cos²α, so t
 points too.
 """
 
+from collections import deque
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ebayes.hyper.newton import uphill
-from ebayes.marginals.latent_gaussian.objective import FADE, Objective, Trial
+from ebayes.marginals.latent_gaussian.objective import FADE, Objective, Quadratic, Trial
 from ebayes.marginals.latent_gaussian.system import System
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.fields import EDGE
 from ebayes.priors.levels import PHI
 
-_MOST_STEPS = 200
+_MOST_STEPS, _REMEMBERED = 200, 3
 _ON_A_PROFILE = 1e-8  # what its modes may leave to gain; the value is then good to its root
 _FAR = 1.5  # in standard errors
 
@@ -37,24 +39,23 @@ def climb(objective: Objective, variances: Array, start: Array, enough: float) -
 
 def climb_from(first: Trial, enough: float, known: Trial | None = None) -> Peak:
     """A climb that comes close to a `known` peak ends there."""
-    path, gain, objective = [first], np.inf, first.objective
+    here, before, gain, objective = first, first, np.inf, first.objective
+    # Only the quadratic models of earlier trials are kept. Their factors may be large.
+    models, steps, holds_noise = deque[Quadratic](maxlen=_REMEMBERED), 1, False
     for _ in range(0 if objective.adjusted or objective.spring else 3):
-        if (trial := _rescaled(path[-1])) is None:
+        if (trial := _rescaled(here)) is None:
             break
-        path.append(trial)
-    steps, holds_noise = len(path), False
+        models.append(here.model)
+        here, before, steps = trial, here, steps + 1
     no_gain = _ON_A_PROFILE if objective.spring else 0.0
     while (steps := steps + 1) < _MOST_STEPS:
-        here = path[-1]
         if known is not None and _is_beside(here, known):
             return Peak(known, steps - 2, True)
-        earlier, (change, turn, psi, coef, gain) = gain, _newton(path[-4:], holds_noise)
+        earlier, (change, turn, psi, coef, gain) = gain, _newton(here, models, holds_noise)
         if gain < enough:
             break
-        if (
-            earlier < 1e-8 and gain > 1e-4
-        ):  # a root is so near zero that its slope is rounding error
-            return Peak(path[-2], steps - 3, True)
+        if earlier < 1e-8 and gain > 1e-4:  # a root is so near zero that its slope is all rounding
+            return Peak(before, steps - 3, True)
         # Quadrature's slopes are not quite those of its value, so small steps are taken on trust.
         slack = 1e-13 * abs(here.value) + (10 * gain + 1e-5 if gain < 1e-3 else 0)
         if objective.system.algebra.layout is not None and gain < 1:  # nor are those from probes
@@ -70,14 +71,15 @@ def climb_from(first: Trial, enough: float, known: Trial | None = None) -> Peak:
                 rho = 1 - here.room.sum(axis=0) * np.sin(_angles(here) + length * turn) ** 2
             trial = here.near(root @ root.T, latent, rho, here.psi + length * psi, no_gain)
             if trial and trial.value > here.value - slack:
-                path = [*path[-4:], trial]
+                models.append(here.model)
+                here, before = trial, here
                 break
         else:
             # Near its floor, the slope in the noise is mostly rounding error.
             if holds_noise or here.roots[PHI] >= 100 * objective.system.least_noise:
                 break
             holds_noise = True
-    return Peak(path[-1], steps - 2, bool(gain < max(1e-4, enough)))
+    return Peak(here, steps - 2, bool(gain < max(1e-4, enough)))
 
 
 def _is_beside(here: Trial, peak: Trial) -> bool:
@@ -128,9 +130,11 @@ def _rescaled(here: Trial) -> Trial | None:
     return trial if trial and trial.value > here.value else None
 
 
-def _newton(path: list[Trial], holds_noise: bool) -> tuple[Array, Array, Array, Array, float]:
+def _newton(
+    here: Trial, earlier: Iterable[Quadratic], holds_noise: bool
+) -> tuple[Array, Array, Array, Array, float]:
     """A triangular change of the roots along their axes, those of the angles, ψ and β; the gain."""
-    here, space = path[-1], path[-1].objective.system.space
+    space = here.objective.system.space
     slope, count, end = here.slope, space.count, space.count + len(here.rho)
     # S = RR′, so a change D of the root R changes S by DR′ and its transpose.
     half = here.vectors @ space.lower @ (here.vectors * here.roots).T
@@ -148,15 +152,16 @@ def _newton(path: list[Trial], holds_noise: bool) -> tuple[Array, Array, Array, 
         serial = np.arange(count, end)
         jacobian[serial, serial], bend[serial, serial] = _in_angles(here, slope[serial])
     slope = slope @ jacobian
-    step = uphill(jacobian.T @ _corrected_information(path) @ jacobian + bend, slope, 1e-9)
+    information = _corrected_information([*earlier, here.model])
+    step = uphill(jacobian.T @ information @ jacobian + bend, slope, 1e-9)
     psi, coef = step[end : end + len(here.psi)], step[end + len(here.psi) :]
     return space.triangle(step[:count]), step[count:end], psi, coef, float(step @ slope / 2)
 
 
-def _corrected_information(path: list[Trial]) -> Array:
-    """The last trial's, updated as in BFGS by each short step that agreed with it roughly."""
-    information = last = path[-1].model[2]
-    for before, after in pairwise(trial.model for trial in path):
+def _corrected_information(models: list[Quadratic]) -> Array:
+    """The last one's, updated as in BFGS by each short step that agreed with it roughly."""
+    information = last = models[-1][2]
+    for before, after in pairwise(models):
         step, fall = after[0] - before[0], before[1] - after[1]
         # The curvature itself has changed since that step, about as the average information has.
         fall += (last - (before[2] + after[2]) / 2).dot(step)
