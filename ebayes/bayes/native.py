@@ -1,50 +1,76 @@
 """A PyTensor graph as machine code, which can be kept and loaded without the compiler."""
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
-from pytensor.graph.rewriting.utils import rewrite_graph
+
+from ebayes.bayes import rewrites
+from ebayes.numerics.compiling import helper
 
 _C_TYPE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 6)
-# The entries are as nutpie calls them. `table` points to the arrays' shapes, then to each array.
-# Numba's time to compile a `try` grows steeply with its length, so little stands inside it.
-DENSITY = (
-    """
-def entry(count, x, gradient, value, table):
-    shapes = carray(table[0], {lengths}, np.int64)
-    arguments = carray(x, count), {arrays}
-    try:
-        found = function(*arguments)[0]
-    except Exception:
-        return 1
-    value[0] = found[0]
-    carray(gradient, count)[:] = found[1:]
-    return 0 if np.isfinite(found).all() else 3  # the sampler turns back
-""",
-    "int64(int64, CPointer(float64), CPointer(float64), CPointer(float64), CPointer(voidptr))",
+
+
+class Entry(NamedTuple):
+    """A function as nutpie calls it. `table` points to the arrays' shapes, then to each array."""
+
+    arguments: str
+    signature: str
+    if_failed: int
+    """What it returns then."""
+    ending: Callable[[list[int]], list[str]]
+    """Its last lines, which copy out what was `found`, given the dimensions of each output."""
+
+
+def _density_lines(ndims: list[int]) -> list[str]:
+    """The outputs are the log density, and then its slopes in each variable."""
+    return [
+        "value[0], out, at = found[0].item(), carray(gradient, count), np.int64(0)",
+        *(f"at = put(found[{j}], out, at)" for j in range(1, len(ndims))),
+        "is_finite = abs(value[0]) < np.inf",
+        "for i in range(count): is_finite &= abs(out[i]) < np.inf",
+        "return 0 if is_finite else 3",  # on which the sampler turns back
+    ]
+
+
+def _values_lines(ndims: list[int]) -> list[str]:
+    """A zero and the outputs' shapes come before their values. It says if it needs other `room`."""
+    lengths = [f"found[{j}].shape[{k}]" for j, ndim in enumerate(ndims) for k in range(ndim)]
+    sizes = "".join(f" + found[{j}].size" for j in range(len(ndims)))
+    return [
+        f"out, at = carray(values, room), np.int64({1 + len(lengths)})",
+        f"if at{sizes} != room: return at{sizes}",
+        *(f"out[{k}] = {length}" for k, length in enumerate(["0", *lengths])),
+        *(f"at = put(found[{j}], out, at)" for j in range(len(ndims))),
+        "return 0",
+    ]
+
+
+_FLOATS, _TABLE = "CPointer(float64)", "CPointer(voidptr)"
+DENSITY = Entry(
+    "count, x, gradient, value, table",
+    f"int64(int64, {_FLOATS}, {_FLOATS}, {_FLOATS}, {_TABLE})",
+    1,
+    _density_lines,
 )
-VALUES = (
-    """
-def entry(count, room, x, out, table):
-    shapes = carray(table[0], {lengths}, np.int64)
-    arguments = carray(x, count), {arrays}
-    try:
-        found = function(*arguments)[0]
-    except Exception:
-        return -1
-    if len(found) != room:
-        return len(found)
-    carray(out, room)[:] = found
-    return 0
-""",
-    "int64(int64, int64, CPointer(float64), CPointer(float64), CPointer(voidptr))",
+VALUES = Entry(
+    "count, room, x, values, table",
+    f"int64(int64, int64, {_FLOATS}, {_FLOATS}, {_TABLE})",
+    -1,
+    _values_lines,
 )
+
+
+@helper
+def _put(values: Any, out: Any, at: int) -> int:
+    """By a loop, since an assignment to a slice takes Numba seconds to compile."""
+    for value in values.flat:
+        out[at] = value
+        at += 1
+    return at
 
 
 class Code(NamedTuple):
@@ -71,32 +97,54 @@ class Native(NamedTuple):
         return int(_C_TYPE(self.address)(*words))
 
 
-def table_of(data: Sequence[Any]) -> tuple[Any, list[Any]]:
-    """With the arrays that it points to, which must be kept alive."""
+def table_of(variables: Sequence[Any], data: Sequence[Any]) -> tuple[Any, list[Any]]:
+    """With the arrays that it points to, which must be kept alive. Of variables it takes shapes."""
     arrays = [np.array(array, order="C") for array in data]
-    arrays.insert(0, np.array([length for array in arrays for length in array.shape], np.int64))
+    lengths = [length for array in (*variables, *arrays) for length in array.shape]
+    arrays.insert(0, np.array(lengths, np.int64))
     return np.array([array.ctypes.data for array in arrays], np.uintp), arrays
 
 
-def compile_graph(inputs: Sequence[Any], output: Any, entry: tuple[str, str]) -> Native:
-    """From the vector x and arrays of any size, to one vector."""
-    output = rewrite_graph(output, include=(), custom_rewrite=in2out(_plain_digamma))
-    function = pm.compile(inputs, [output], mode="NUMBA", on_unused_input="ignore").vm.jit_fn
-    arrays, start = [], 0
-    for j, graph_input in enumerate(inputs[1:], 1):
-        shape, start = (
-            "".join(f"shapes[{start + k}], " for k in range(graph_input.ndim)),
-            start + graph_input.ndim,
-        )
-        arrays.append(f"carray(table[{j}], ({shape}), np.dtype('{graph_input.dtype}'))")
-    scope: dict[str, Any] = {"function": function, "carray": numba.carray, "np": np}
-    exec(entry[0].format(arrays=", ".join(arrays), lengths=start), scope)
+def compile_graph(
+    variables: Sequence[Any], data: Sequence[Any], outputs: Sequence[Any], entry: Entry
+) -> Native:
+    """The `variables` follow each other in the vector x. All arrays may be of any size."""
+    inputs, outputs = [*variables, *data], rewrites.portable(outputs)
+    with pm.Model(model=None, check_bounds=False):  # the transforms keep every parameter in range
+        graph = pm.compile(inputs, outputs, mode=rewrites.quick_mode(), on_unused_input="ignore")
+    function = graph.vm.jit_fn
+    # PyTensor may have wrapped it for its own cache, and Numba would compile all of it twice.
+    function = function.py_func.__globals__.get("jitable_func", function)
+    lines = [
+        *_arguments_lines(variables, data),
+        # Numba's time to compile a `try` grows steeply with its length, so little stands inside it.
+        "try: found = function(*arguments)",
+        f"except Exception: return {entry.if_failed}",
+        *entry.ending([output.ndim for output in outputs]),
+    ]
+    scope: dict[str, Any] = {"function": function, "carray": numba.carray, "put": _put, "np": np}
+    exec("\n    ".join([f"def entry({entry.arguments}):", *lines]), scope)
     options = {"no_cpython_wrapper": True, "error_model": "numpy"}
-    (signature,) = numba.njit(entry[1], **options)(scope["entry"]).overloads.values()
+    (signature,) = numba.njit(entry.signature, **options)(scope["entry"]).overloads.values()
     library, name, code = signature.library, signature.fndesc.llvm_cfunc_wrapper_name, None
     if not library.has_dynamic_globals:
         code = Code(name.encode(), *library.serialize_using_object_code()[2])
     return Native(library.get_pointer_to_function(name), signature, code)
+
+
+def _arguments_lines(variables: Sequence[Any], data: Sequence[Any]) -> list[str]:
+    """Lines that make the graph's `arguments`, as views of x and of the table's arrays."""
+    ndims = [array.ndim for array in (*variables, *data)]
+    lines = [f"shapes, rest = carray(table[0], {sum(ndims)}, np.int64), carray(x, count)"]
+    for j, ndim in enumerate(ndims):
+        lengths = [f"shapes[{sum(ndims[:j]) + k}]" for k in range(ndim)]
+        shape, size = f"({''.join(f'{n}, ' for n in lengths)})", " * ".join(["1", *lengths])
+        if j < len(variables):
+            lines.append(f"a{j}, rest = rest[:{size}].reshape({shape}), rest[{size}:]")
+        else:
+            place, dtype = j - len(variables) + 1, data[j - len(variables)].dtype
+            lines.append(f"a{j} = carray(table[{place}], {shape}, np.dtype('{dtype}'))")
+    return [*lines, f"arguments = {''.join(f'a{j}, ' for j in range(len(ndims)))}"]
 
 
 def loaded(code: Code) -> Native:
@@ -109,13 +157,3 @@ def loaded(code: Code) -> Native:
     name, codegen = code.name.decode(), JITCPUCodegen("ebayes")
     library = codegen.unserialize_library((name, "object", (code.machine, code.shared)))
     return Native(library.get_pointer_to_function(name), library, code)
-
-
-@node_rewriter([pt.psi])  # type: ignore[untyped-decorator]
-def _plain_digamma(_: Any, node: Any) -> list[Any]:
-    """For x > 0, to 1e-12. PyTensor's own would call SciPy at an address of this process."""
-    x = node.inputs[0].astype("float64")
-    over = (x + 8) ** -2
-    series = 1 / 12 - over * (1 / 120 - over * (1 / 252 - over * (1 / 240 - over / 132)))
-    steps = sum((2 * x + 7) / ((x + k) * (x + 7 - k)) for k in range(4))
-    return [(pt.log(x + 8) - 0.5 / (x + 8) - over * series - steps).astype(node.outputs[0].dtype)]

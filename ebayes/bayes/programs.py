@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
-import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 from pytensor.graph.replace import graph_replace
 
@@ -39,7 +38,7 @@ def through_numba(twin: Any, structure: Hashable | None, lasting: bool = False) 
 def _as_native_code(twin: Any, structure: Hashable | None, lasting: bool) -> Any:
     start, recorded = _start(twin), [*twin.free_RVs, *twin.deterministics]
     lengths = [length for length in twin.dim_lengths.values() if hasattr(length, "get_value")]
-    shared, sizes = [*twin.data_vars, *lengths], np.array([variable.size for variable in start])
+    shared = [*twin.data_vars, *lengths]
     fixed = {
         name: len(twin.coords[name])
         for variable in recorded
@@ -64,10 +63,9 @@ def _as_native_code(twin: Any, structure: Hashable | None, lasting: bool) -> Any
                 )
         _compiled.update({} if structure is None else {key: functions})
 
-    shapes = np.array([length for variable in start for length in variable.shape], np.int64)
-    data = [np.r_[0, sizes.cumsum()], shapes, *(variable.get_value() for variable in shared)]
+    table = native.table_of(start, [variable.get_value() for variable in shared])
     origin = np.concatenate([variable.ravel() for variable in start]).astype(float)
-    return _from_native(origin, functions, data, recorded)
+    return _from_native(origin, functions, table, recorded)
 
 
 def _start(twin: Any) -> list[Array]:
@@ -82,34 +80,25 @@ def _start(twin: Any) -> list[Array]:
 
 
 def _compile(twin: Any, shared: list[Any], recorded: list[Any]) -> list[native.Native]:
-    """The density with its gradient; and the shapes and the values of the variables."""
-    x, ends, shapes = pt.dvector("x"), pt.lvector("ends"), pt.lvector("shapes")
-    inputs, used = {variable: variable.type(name=variable.name) for variable in shared}, 0
-    places = dict(inputs)
-    for j, value_var in enumerate(twin.value_vars):
-        shape, used = [shapes[used + k] for k in range(value_var.ndim)], used + value_var.ndim
-        part = x[ends[j] : ends[j + 1]].reshape(shape) if value_var.ndim else x[ends[j]]
-        places[value_var] = value_var.type.filter_variable(part.astype(value_var.dtype))
+    """The density with its gradient; and the values of the variables."""
+    inputs = {variable: variable.type(name=variable.name) for variable in shared}
     logp = pm.pytensorf.rewrite_pregrad(twin.logp())
-    values = twin.replace_rvs_by_values(recorded)
-    outputs = (
-        [logp, *pytensor.grad(logp, twin.value_vars, disconnected_inputs="ignore")],
-        [pt.zeros(1), *(variable.shape for variable in values if variable.ndim), *values],
-    )
-    flat = (pt.concatenate([v.ravel().astype("float64") for v in output]) for output in outputs)
-    arguments = [x, ends, shapes, *inputs.values()]
+    slopes = pytensor.grad(logp, twin.value_vars, disconnected_inputs="ignore")
+    graphs = {native.DENSITY: [logp, *slopes], native.VALUES: twin.replace_rvs_by_values(recorded)}
     return [
-        native.compile_graph(arguments, graph_replace(piece, places, strict=False), entry)
-        for piece, entry in zip(flat, (native.DENSITY, native.VALUES), strict=True)
+        native.compile_graph(
+            twin.value_vars, [*inputs.values()], graph_replace(outputs, inputs, strict=False), entry
+        )
+        for entry, outputs in graphs.items()
     ]
 
 
 def _from_native(
-    origin: Array, functions: list[native.Native], data: list[Any], recorded: list[Any]
+    origin: Array, functions: list[native.Native], data: tuple[Any, Any], recorded: list[Any]
 ) -> Any:
     from nutpie.compile_pymc import CompiledPyMCModel
 
-    (density, values), (table, arrays), count = functions, native.table_of(data), len(origin)
+    (density, values), (table, arrays), count = functions, data, len(origin)
     first = np.empty(values(count, 0, origin, origin, table))
     values(count, len(first), origin, first, table)
     lengths = map(int, first[1:])

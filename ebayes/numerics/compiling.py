@@ -1,10 +1,12 @@
 """Numba, as every tuned kernel uses it. Importing this takes a moment, so it is done late."""
 
+import gc
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
 import numba
 import numpy as np
+from numba.core import event
 from numpy.typing import NDArray
 
 from ebayes.numerics.arrays import Array
@@ -21,6 +23,27 @@ ONE = np.uint64(1)
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
 
+class _FewerCollections(event.Listener):  # type: ignore[misc]
+    """The compiler makes millions of objects. Looking for garbage in them takes a sixth of its time.
+
+    So that is done less often while it runs, which it does in one thread at a time.
+    """
+
+    def __init__(self) -> None:
+        self.thresholds: list[tuple[int, int, int]] = []
+
+    def on_start(self, _: Any) -> None:
+        self.thresholds.append(now := gc.get_threshold())
+        gc.set_threshold(now[0] and max(now[0], 200_000), *now[1:])
+
+    def on_end(self, _: Any) -> None:
+        if self.thresholds:  # which it is not if this module was first imported in mid-run
+            gc.set_threshold(*self.thresholds.pop())
+
+
+event.register("numba:compile", _FewerCollections())
+
+
 def compiled(function: F) -> F:
     kernel: F = numba.njit(function, no_cfunc_wrapper=True, **_OPTIONS)
     keep_on_disk(kernel, function)
@@ -28,7 +51,7 @@ def compiled(function: F) -> F:
 
 
 def helper(function: F) -> F:
-    """For a function that only kernels call. It is compiled once, however often they call it."""
+    """For a function that only kernels call, which saves compiling a way in from Python."""
     kernel: F = numba.njit(function, no_cfunc_wrapper=True, no_cpython_wrapper=True, **_OPTIONS)
     return kernel
 

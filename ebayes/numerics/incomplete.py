@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ebayes.numerics.arrays import Array
-from ebayes.numerics.compiling import compiled, inlined
+from ebayes.numerics.compiling import compiled, helper, inlined
 
 _NEAR_NORMAL = 1e4  # past this shape, a normal with the right skewness is off by under 1e-5
 _LARGE = 200  # past this shape, the gamma's uniform expansion is off by under 1e-8
@@ -109,7 +109,7 @@ def mixture_at(components: Array, t: float, binary: bool) -> tuple[float, float,
     return below, slope, bend
 
 
-@compiled
+@helper
 def mixture_quantile(components: Array, t: float, probability: float, binary: bool) -> float:
     """From a guess, by Halley's method. A step that would leave the bracket halves it instead."""
     low, high, reach = -700.0, 40.0 if binary else 700.0, 1.0

@@ -12,7 +12,7 @@ from numpy.polynomial import chebyshev
 from scipy.special import betaincinv
 
 from ebayes.numerics.arrays import Array
-from ebayes.numerics.compiling import compiled
+from ebayes.numerics.compiling import compiled, helper
 
 _NEAR, _FAR = (0.6, 14), (2.0, 40)  # the largest r of each table, and its number of terms
 _ERROR = 1e-9  # in G, and so in standard deviations
@@ -96,7 +96,7 @@ def _evaluated(series: Array, reach: float, a: Array, b: Array) -> Array:
     return quantiles
 
 
-@compiled
+@helper
 def _chebyshev(rows: Array) -> None:
     """Fills in T₂, T₃ and so on, from T₀ and T₁."""
     for n in range(2, rows.shape[0]):

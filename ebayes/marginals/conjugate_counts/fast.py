@@ -9,7 +9,7 @@ from ebayes.likelihoods.counts import Counts
 from ebayes.marginals.conjugate_counts.profile import Derivatives
 from ebayes.numerics import rising
 from ebayes.numerics.arrays import Array, Mask, Positions, blocks, threaded
-from ebayes.numerics.compiling import compiled, inlined, read_only
+from ebayes.numerics.compiling import compiled, helper, inlined, read_only
 from ebayes.posteriors.quantiles import UNEVEN, WIDENED
 from ebayes.posteriors.skewed import Gamma
 from ebayes.terms.design import Design
@@ -18,7 +18,7 @@ _stirling, _stirling_slope = inlined(rising.stirling), inlined(rising.stirling_s
 _squares_end, curvature_series = inlined(rising.squares_end), inlined(rising.curvature_series)
 
 
-@compiled
+@helper
 def sums(y: float, m: float, s: float) -> tuple[float, float, float, float]:
     """With z = m + js over j < y: Σ log z, Σ j/z, Σ 1/z and Σ 1/z²."""
     # The first terms are multiplied out, until s/z is small enough for Stirling's series.
@@ -54,7 +54,7 @@ def sums(y: float, m: float, s: float) -> tuple[float, float, float, float]:
     return value, slope + moment * over + done * rest, first + rest, second + squares * over**2
 
 
-@compiled
+@helper
 def _tabulated(y: Array, m: float, s: float) -> Array:
     """`sums` at 0, 1, 2 and so on, as far as pays for these counts."""
     most = 0
@@ -63,8 +63,10 @@ def _tabulated(y: Array, m: float, s: float) -> Array:
     table, log_m = np.zeros((most + 1, 4)), math.log(m)
     for j in range(most):
         over = 1 / (m + j * s)
-        for k, term in enumerate((log_m + math.log1p(j * s / m), j * over, over, over * over)):
-            table[j + 1, k] = table[j, k] + term
+        table[j + 1, 0] = table[j, 0] + log_m + math.log1p(j * s / m)
+        table[j + 1, 1] = table[j, 1] + j * over
+        table[j + 1, 2] = table[j, 2] + over
+        table[j + 1, 3] = table[j, 3] + over * over
     return table
 
 
@@ -76,7 +78,7 @@ def _looked_up(table: Array, y: float, m: float, s: float) -> tuple[float, float
     return table[at, 0], table[at, 1], table[at, 2], table[at, 3]
 
 
-@compiled
+@helper
 def _listed(y: Array, s: float) -> tuple[Array, Array]:
     """R(y, s) and its slope in s, for each count."""
     table, value, slope = _tabulated(y, 1.0, s), np.empty(len(y)), np.empty(len(y))
@@ -86,29 +88,38 @@ def _listed(y: Array, s: float) -> tuple[Array, Array]:
 
 
 def beta_binomial(y: Array, n: Array, predictor: Array, spread: Array) -> Derivatives:
-    return Derivatives(*_beta_binomial(read_only(y), read_only(n), predictor, spread[:, 0].copy()))
+    derivatives, is_shared = np.empty((4, len(spread), len(y))), np.ptp(predictor, axis=1) == 0
+    counts = read_only(y), read_only(n - y), read_only(n)
+    _beta_binomial(*counts, read_only(predictor), is_shared, spread[:, 0].copy(), derivatives)
+    return Derivatives(*derivatives)
 
 
 @compiled
-def _beta_binomial(y: Array, n: Array, predictor: Array, spread: Array) -> Array:
-    derivatives = np.empty((4, len(spread), len(y)))
-    for j, s in enumerate(spread):
+def _beta_binomial(
+    y: Array,
+    failures: Array,
+    n: Array,
+    predictor: Array,
+    is_shared: Mask,
+    spread: Array,
+    derivatives: Array,
+) -> None:
+    for j in range(len(spread)):
+        s, shared = spread[j], is_shared[j]
         trials, trials_slope = _listed(n, s)
         m, rest = _shares(predictor[j, 0])
         # Under one mean for all, the sums depend on the count alone.
-        shared = np.all(predictor[j] == predictor[j, 0])
         ups = _tabulated(y if shared else y[:0], m, s)
-        downs = _tabulated(n - y if shared else np.empty(0), rest, s)
+        downs = _tabulated(failures if shared else y[:0], rest, s)
         for i in range(len(y)):
             if not shared:
                 m, rest = _shares(predictor[j, i])
-            up, down = _looked_up(ups, y[i], m, s), _looked_up(downs, n[i] - y[i], rest, s)
+            up, down = _looked_up(ups, y[i], m, s), _looked_up(downs, failures[i], rest, s)
             score = m * rest * (up[2] - down[2])
             derivatives[0, j, i] = up[0] + down[0] - trials[i]
             derivatives[1, j, i] = score
             derivatives[2, j, i] = (m * rest) ** 2 * (up[3] + down[3]) - (rest - m) * score
             derivatives[3, j, i] = up[1] + down[1] - trials_slope[i]
-    return derivatives
 
 
 @inlined

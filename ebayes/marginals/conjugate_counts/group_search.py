@@ -13,7 +13,7 @@ from ebayes.marginals.conjugate_counts.evidence import RAREST
 from ebayes.marginals.conjugate_counts.fast import curvature_series, sums
 from ebayes.marginals.conjugate_counts.profile import FAINT, LARGEST_SPREAD
 from ebayes.numerics.arrays import Array, Positions
-from ebayes.numerics.compiling import compiled, inlined
+from ebayes.numerics.compiling import compiled, helper, inlined
 
 MOST_POINTS = 96
 FIGURES = ("spread", "lower", "upper", "information", "value", "flat", "least_events", "points")
@@ -21,13 +21,13 @@ _DEPTH, _POINTS = 17.0, 16  # the hyperposterior has so many points within that 
 
 
 # Numba takes seconds to compile each assignment to a slice, and each reduction. These stand in.
-@compiled
+@helper
 def _copy(source: Array, goal: Array) -> None:
     for i in range(len(goal)):
         goal[i] = source[i]
 
 
-@compiled
+@helper
 def _sum(values: Array) -> float:
     total = 0.0
     for value in values:
@@ -54,7 +54,7 @@ def _unit(binary: bool, y: float, n: float, eta: float, s: float) -> tuple[float
     return value, (y - expected) * shrinkage, bend, expected * (rest - y * shrinkage), mean
 
 
-@compiled
+@helper
 def _totals(group: Any, s: float, half: float, coef: Array, out: Array) -> tuple[float, float]:
     """The value and its slope in s. `out` gets the curvature, and in its last row the gradient."""
     (binary, y, n, offset, basis, leverage, highest), value, slope = group, 0.0, 0.0
@@ -78,7 +78,7 @@ def _totals(group: Any, s: float, half: float, coef: Array, out: Array) -> tuple
     return value, slope
 
 
-@compiled
+@helper
 def _inverted(lower: Array, inverse: Array) -> float:
     """By sweeping, with any negative pivot turned round. Gives the log determinant."""
     size, log_det = len(inverse), 0.0
@@ -98,7 +98,7 @@ def _inverted(lower: Array, inverse: Array) -> float:
     return log_det
 
 
-@compiled
+@helper
 def _best(group: Any, s: float, half: float, work: Array, enough: float) -> tuple[float, ...]:
     """The maximum over the coefficients: its value, or NaN; its slope; and ½·log|covariance|.
 
@@ -140,7 +140,7 @@ def _best(group: Any, s: float, half: float, work: Array, enough: float) -> tupl
     return value + gain / 2 if gain < 1e-6 + noise else np.nan, slope, -log_det / 2
 
 
-@compiled
+@helper
 def _root(group: Any, work: Array, left: float, right: float, floor: float) -> float:
     """Where the profile reaches `floor`; or if that is NaN, its peak. By Anderson and Björck."""
     a, b, fa, fb = left, right, 0.0, 0.0

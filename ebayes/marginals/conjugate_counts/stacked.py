@@ -16,7 +16,7 @@ from ebayes.marginals.conjugate_counts.marginal import ConjugateCounts
 from ebayes.marginals.conjugate_counts.methods import CountsPosterior
 from ebayes.numerics import incomplete
 from ebayes.numerics.arrays import ALL, Array, Positions, Selection, blocks, threaded
-from ebayes.numerics.compiling import compiled, inlined, read_only
+from ebayes.numerics.compiling import compiled, helper, inlined, read_only
 from ebayes.posteriors.grouped import Stack
 from ebayes.posteriors.quantiles import UNEVEN, WIDENED
 from ebayes.posteriors.skewed import Beta, Gamma, Skewed
@@ -57,7 +57,8 @@ class StackedCounts(Stack):
             estimate, _, shrinkage, _ = _moments(units, point)
             mean, variance, _, unlike = _moments(units, self._averaged)
             ends = np.array([self._distribution(mean, variance).quantile(p) for p in tails])
-            solved = _quantiles(units, self._averaged, unlike, self._linked(ends), tails)
+            wanted = np.flatnonzero(unlike)
+            solved = _quantiles(units, self._averaged, wanted, self._linked(ends), tails)
             ends = np.where(unlike, (expit if self._binary else np.exp)(solved), ends)
             return np.array(
                 [estimate, np.sqrt(variance + (mean - estimate) ** 2), *ends, shrinkage]
@@ -166,7 +167,7 @@ def _moments(units: Any, priors: Any) -> Array:
     return moments
 
 
-@compiled
+@helper
 def _components(units: Any, priors: Any, i: int) -> Array:
     first, last = priors[4][units[5][i]], priors[4][units[5][i] + 1]
     components = np.empty((4, last - first))
@@ -177,13 +178,12 @@ def _components(units: Any, priors: Any, i: int) -> Array:
 
 
 @compiled
-def _quantiles(units: Any, priors: Any, wanted: Array, ends: Array, tails: Array) -> Array:
-    for i in np.flatnonzero(wanted):
-        mixture = _components(units, priors, int(i))
-        for side, probability in enumerate(tails):
-            ends[side, i] = incomplete.mixture_quantile(
-                mixture, ends[side, i], probability, units[0]
-            )
+def _quantiles(units: Any, priors: Any, wanted: Positions, ends: Array, tails: Array) -> Array:
+    for i in wanted:
+        mixture = _components(units, priors, i)
+        for side in range(len(tails)):
+            start = ends[side, i]
+            ends[side, i] = incomplete.mixture_quantile(mixture, start, tails[side], units[0])
     return ends
 
 
