@@ -1,5 +1,7 @@
 """Grouping terms beside the fastest peers, glmm and GPBoost: by ML, with Laplace's method."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
@@ -8,6 +10,10 @@ from scipy.special import expit
 import ebayes as eb
 from benchmarks.speed.levels import from_lme4, records
 from benchmarks.speed.timing import Result, median_seconds, peak_memory
+from ebayes.fitting.bootstrap import resampled
+from ebayes.fitting.by_name import posterior_of
+
+SLEEP = "reaction ~ days + (days | subject)"
 
 
 def ours(formula, table, family="normal"):
@@ -54,10 +60,9 @@ def glmm_cases():
     answers = from_lme4("VerbAgg").assign(y=lambda table: 1 * (table.r2 == "Y"))
     ratings = from_lme4("InstEval").astype({"s": str, "d": str, "dept": str})
     of_answers = "y ~ Anger + Gender + btype + situ + (1|id) + (1|item)"
-    slopes["g"] = slopes.g.astype("category")
     sleep = eb.datasets.load("sleep").astype({"subject": str})
     return {
-        "the sleep study": ("reaction ~ days + (days | subject)", sleep, "normal", 0.1),
+        "the sleep study": (SLEEP, sleep, "normal", 0.1),
         "100,000 records, slopes in 2,000 groups": ("y ~ x + (x | g)", slopes, "normal", 1),
         "the same, binary, intercepts": ("y ~ x + (1 | g)", binary(slopes), "binomial", 1),
         "the same, binary, slopes": ("y ~ x + (x | g)", binary(slopes), "binomial", 1),
@@ -69,8 +74,42 @@ def glmm_cases():
 def beside_glmm():
     for name, (*case, target) in glmm_cases().items():
         assert_allclose(ours(*case).log_marginal, by_glmm(*case).loglik, atol=0.02)
-        seconds = median_seconds(lambda case=case: ours(*case), lambda case=case: by_glmm(*case))
-        yield Result(f"`ml`, {name}", "glmm", *seconds, target)
+        calls = partial(ours, *case), partial(by_glmm, *case)
+        yield Result(f"`ml`, {name}", "glmm", *median_seconds(*calls, repeats=15), target)
+
+
+def harder_beside_glmm():
+    """Our fit with more asked of it, and glmm's with labels that it need not read."""
+    formula, table, family, _ = glmm_cases()["100,000 records, slopes in 2,000 groups"]
+    coded = table.astype({"g": "category"})
+    calls = lambda: ours(formula, table).to_frame(), partial(by_glmm, formula, table)
+    case = "`ml`, 100,000 records with slopes, and the table of every row's interval"
+    yield Result(case, "glmm, which gives none", *median_seconds(*calls, repeats=15))
+    calls = (partial(fit, formula, coded, family) for fit in (ours, by_glmm))
+    case = "`ml`, 100,000 records with slopes, whose groups are a Categorical"
+    yield Result(case, "glmm", *median_seconds(*calls, repeats=15))
+
+
+def refits_beside_glmm():
+    """To outcomes drawn from the fit, as `simulate` makes them. The time is that of one."""
+    table = glmm_cases()["the sleep study"][1]
+    fit, rng = ours(SLEEP, table), np.random.default_rng(0)
+    ((_, marginal, prior),) = fit.internal.posterior.plug_in()
+    outcomes = [resampled(fit.model, marginal, prior, rng).observed for _ in range(100)]
+    tables = [table.assign(reaction=y) for y in outcomes]
+
+    def own():
+        return [posterior_of(fit.model.with_data(y), {"method": "ml"}, 0, prior) for y in outcomes]
+
+    def peer():
+        return [by_glmm(SLEEP, table) for table in tables]
+
+    for (posterior, converged), theirs in zip(own(), peer(), strict=True):
+        ((_, marginal, refitted),) = posterior.plug_in()
+        assert converged
+        assert marginal.log_marginal(refitted)[0] > theirs.loglik - 0.02
+    seconds = median_seconds(own, peer) / len(outcomes)
+    yield Result("`ml`, a refit of the sleep study to other outcomes", "glmm", *seconds, 0.5)
 
 
 CROSSED = "y ~ x + (1 | a) + (1 | b)"
@@ -102,4 +141,4 @@ def beside_gpboost():
         yield Result(case, "GPBoost", *seconds, 1, *memory)
 
 
-CASES = [beside_glmm, beside_gpboost]
+CASES = [beside_glmm, refits_beside_glmm, harder_beside_glmm, beside_gpboost]

@@ -8,7 +8,6 @@ import numba
 import numpy as np
 import pymc as pm
 
-from ebayes.bayes import rewrites
 from ebayes.numerics.compiling import helper
 
 _C_TYPE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 6)
@@ -109,6 +108,8 @@ def compile_graph(
     variables: Sequence[Any], data: Sequence[Any], outputs: Sequence[Any], entry: Entry
 ) -> Native:
     """The `variables` follow each other in the vector x. All arrays may be of any size."""
+    from ebayes.bayes import rewrites  # and with it the compiler, which stored code does not need
+
     inputs, outputs = [*variables, *data], rewrites.portable(outputs)
     with pm.Model(model=None, check_bounds=False):  # the transforms keep every parameter in range
         graph = pm.compile(inputs, outputs, mode=rewrites.quick_mode(), on_unused_input="ignore")

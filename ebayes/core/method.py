@@ -56,6 +56,8 @@ class Solution:
     converged: bool = True
     warnings: tuple[str, ...] = ()
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
+    noise_columns: Mapping[str, Array] | None = None
+    """Those of the summary that the fit's rows keep. With them, the others wait to be read."""
 
 
 @dataclass(frozen=True)

@@ -126,10 +126,6 @@ class Hierarchical(Posterior):
         """For new rows without effects: the columns that change if those are averaged over."""
         return {}
 
-    def noise_columns(self) -> dict[str, Array] | None:
-        """Those of its `summary` that a fit's rows keep, if the others can wait to be read."""
-        return None
-
     def state(self) -> dict[str, Any] | None:
         """What a saved fit keeps of it, if `io.states` cannot import its class to list it."""
         return None

@@ -207,7 +207,7 @@ def assemble(
         warn_unconverged(f"{method} did not converge. " + " ".join(solution.warnings))
     summarize = partial(solution.posterior.summary, settings.level)
     summary: Mapping[str, Array] = MadeWhenRead(summarize)
-    if (known := solution.posterior.noise_columns()) is None:
+    if (known := solution.noise_columns) is None:
         known = summary = summarize()
     of_noise = [name for name in known if name == "se" or name.startswith(FOR_ROWS)]
     if of_noise:  # the rows' noise has been fitted

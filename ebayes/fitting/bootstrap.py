@@ -28,11 +28,13 @@ def resampled(
     return model.with_data(data, scale * (1 if prior.scale is None else prior.scale[0]))
 
 
-def bootstrapped(solve: Solve, count: int, workers: Workers, model: Model, seed: Seed) -> Solution:
-    """The plug-in solution, with its errors averaged over the priors of refits."""
+def bootstrapped(
+    solve: Solve, refit: Solve, count: int, workers: Workers, model: Model, seed: Seed
+) -> Solution:
+    """The plug-in solution, with its errors averaged over the priors that `refit` finds."""
     solution = solve(model, None)
     ((_, fitted, prior),) = solution.posterior.plug_in()
-    task = partial(_refitted, solve, model, fitted, prior)
+    task = partial(_refitted, refit, model, fitted, prior)
     refits = workers.map(task, seeds(generator(seed), count), "Resampling")
     notes = solution.warnings
     if solution.boundary:

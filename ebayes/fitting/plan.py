@@ -93,7 +93,8 @@ def make_plan(
         raise InputError("Resamples would each learn other patterns. Leave out `interval=`.")
     if interval == "bootstrap":
         count = checked({"resamples": resamples})["resamples"]
-        solve = partial(bootstrapped, solve, count, SERIAL if model.grouped else workers)
+        refit = partial(_solve, methods[name], replace(settings, is_refit=True), options, False)
+        solve = partial(bootstrapped, solve, refit, count, SERIAL if model.grouped else workers)
     may_cap = (
         name != "quadrature"
         and known_spread(model) is None

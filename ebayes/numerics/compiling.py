@@ -24,7 +24,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "cont
 
 
 class _FewerCollections(event.Listener):  # type: ignore[misc]
-    """The compiler makes millions of objects. Looking for garbage in them takes a sixth of its time.
+    """The compiler makes millions of objects. A sixth of its time goes on finding garbage.
 
     So that is done less often while it runs, which it does in one thread at a time.
     """

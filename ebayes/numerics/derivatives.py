@@ -162,7 +162,7 @@ class Evaluator:
 
     def __call__(self, wanted: Sequence[Formula], given: Mapping[str, Any]) -> list[Any]:
         fixed, steps = _program(tuple(wanted), self.names)
-        values = {part: self._fixed(part) for part in fixed}
+        values = {part: self.fixed(part) for part in fixed}
         for name, array in given.items():
             values[variable(name)] = array
         for f, function, spent in steps:
@@ -171,13 +171,14 @@ class Evaluator:
                 del values[part]
         return [values[f] for f in wanted]
 
-    def _fixed(self, f: Formula) -> Any:
+    def fixed(self, f: Formula) -> Any:
+        """The value of a formula in the fixed data alone."""
         if f.number is not None:
             return f.number
         if self.parent is not None and f.variables <= self.parent.names:
-            return self.parent._fixed(f)
+            return self.parent.fixed(f)
         if f not in self.known:
-            self.known[f] = _FUNCTIONS[f.operation](*map(self._fixed, f.parts))
+            self.known[f] = _FUNCTIONS[f.operation](*map(self.fixed, f.parts))
         return self.known[f]
 
 

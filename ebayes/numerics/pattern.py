@@ -85,7 +85,7 @@ class Pattern:
 
     def slots(self, first: Index, second: Index) -> Positions:
         index = np.array([np.minimum(first, second), np.maximum(first, second)]).T
-        return self._slots_of(index, np.array([[0, 1]], np.uint32))[0].astype(np.intp)
+        return np.array(self._slots_of(index, np.array([[0, 1]], np.uint32))[0], np.intp)
 
     def places(self, index: Index, keep: bool = False) -> Places:
         """If they are to be kept, the next call with this very array costs nothing."""

@@ -93,9 +93,6 @@ class Reconciled(Wrapped):
     def summary(self, level: float) -> dict[str, Array]:
         return self._summaries(level)[1]
 
-    def noise_columns(self) -> dict[str, Array] | None:
-        return self.inner.noise_columns()
-
     @cached_property
     def _own(self) -> dict[str, Array]:
         return self.inner.summary(self.level)

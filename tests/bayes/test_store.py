@@ -61,7 +61,7 @@ def test_digamma_without_scipy():
     compat.load()
     import pytensor.tensor as pt
 
-    from ebayes.bayes.native import _plain_digamma
+    from ebayes.bayes.rewrites import _plain_digamma
 
     x = np.logspace(-8, 12, 200)
     (found,) = _plain_digamma.fn(None, pt.psi(pt.constant(x)).owner)

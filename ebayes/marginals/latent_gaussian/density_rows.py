@@ -81,7 +81,7 @@ class DensityRows(RowModel):
         self.formulas = _formulas(likelihood, self.named, self.names)
         self.of_data = Evaluator(y=self.y, size=self.size)
         self._zeros = np.zeros(len(used))
-        self._zeros.flags.writeable = False  # it stands for every slope that is always zero
+        self._zeros.flags.writeable = False
         self.kept: tuple[Any, Evaluator] | None = None
         if not (has_data := likelihood.informative).any():
             return
@@ -121,12 +121,9 @@ class DensityRows(RowModel):
         arrays = kept[1](wanted, {"eta": eta})
         if not self.used.all():
             arrays = [np.where(self.used, array, 0) for array in arrays]
-        return [self._spread_out(array, eta.shape) for array in arrays]
-
-    def _spread_out(self, values: Any, shape: tuple[int, ...]) -> Array:
-        if isinstance(values, float) and values == 0 and shape == self._zeros.shape:
-            return self._zeros
-        return values if np.shape(values) == shape else np.full(shape, values)
+        # One array of zeros serves for every slope that is always zero.
+        zeros = self._zeros if eta.shape == self._zeros.shape else None
+        return [_in_shape(array, eta.shape, zeros) for array in arrays]
 
     def at(self, eta: Array, phi: Any) -> Derivatives:
         f = self.formulas
@@ -178,6 +175,14 @@ class DensityRows(RowModel):
     def without_effects(self, model: Model) -> tuple[Array, float]:
         plain = self if type(self) is DensityRows else DensityRows(model, self.used)
         return without_effects(plain, model)
+
+
+def _in_shape(values: Any, shape: tuple[int, ...], zeros: Array | None) -> Array:
+    if np.shape(values) == shape:
+        return np.asarray(values)
+    if zeros is not None and np.ndim(values) == 0 and values == 0:
+        return zeros
+    return np.full(shape, values)
 
 
 def is_concave(likelihood: Likelihood) -> bool:

@@ -241,7 +241,8 @@ class Mode:
         )
         t, u = self.t[:, :width], self.latent[: system.count].reshape(-1, width)
         outer = (self.rows.curvature[:, None] * t)[:, :, None] * t[:, None]
-        bend = np.eye(width) + (member.T @ outer.reshape(size, -1)).reshape(-1, width, width)
+        summed = np.asarray(member.T @ outer.reshape(size, -1))
+        bend = np.eye(width) + summed.reshape(-1, width, width)
         steps = np.einsum("jba,qb->qja", np.linalg.inv(np.linalg.cholesky(bend)), z)
         columns, rows = (
             np.ascontiguousarray(system.values[:, :width].T),

@@ -46,6 +46,8 @@ class LatentGaussian(Marginal[LevelPriors]):
 
     replicates_given_others = True
     units: Units | None = None
+    without_effects: tuple[Array, float] | None = None
+    """What the rows give under that name, if a fit has found it already."""
 
     def __init__(self, model: Model, used: Mask | None = None, nodes: int | None = None) -> None:
         self.nodes, self.group_nodes = nodes, nodes or default_nodes(model)
@@ -59,16 +61,13 @@ class LatentGaussian(Marginal[LevelPriors]):
             )
 
     @cached_property
-    def without_effects(self) -> tuple[Array, float]:
-        """The coefficients of such a fit, and a large variance of η about it."""
-        return self.rows.without_effects(self.model)
-
-    @cached_property
     def system(self) -> System:
         model, rows = self.model, self.rows
         has_scale = rows.linear or self.records or model.likelihood.response.is_bounded
         has_scale &= self.units is None
-        scale = self.without_effects[1] if has_scale and rows.used.any() else 1
+        scale = 1.0
+        if has_scale and rows.used.any():
+            scale = (self.without_effects or rows.without_effects(model))[1]
         shared = shared_errors(model.rows)
         return System(model.design, rows, scale, self.nodes == 1, shared, self.units)
 
@@ -211,14 +210,14 @@ class LatentGaussian(Marginal[LevelPriors]):
     @cached_property
     def peak(self) -> Trial:
         """The adjusted one, roughly, by which the twin is scaled."""
-        start = starting(self.system, self.without_effects[0])
+        start = starting(self.system, self.rows.without_effects(self.model)[0])
         return climb(Objective(self.system, True, adjusted=True), *start, 1e-4).trial
 
     def hyperprior(self, choice: Any) -> Hyperprior:
         """Each sd has a half-Cauchy prior, whose scale is that sd at the adjusted peak."""
         model, system = self.model, self.system
         check_levels(model)
-        center, scale = self.without_effects
+        center, scale = self.rows.without_effects(model)
         peak = self.peak
         sd = np.sqrt(np.diag(system.whiten @ peak.variances @ system.whiten.T))[peak.free]
         fewest = min([len(model), *(len(level.labels) for level in system.levels)])

@@ -24,6 +24,7 @@ from ebayes.marginals.latent_gaussian.marginal import (
     default_nodes,
     starting,
 )
+from ebayes.marginals.latent_gaussian.noise import has_error_of_its_mean, noise_columns
 from ebayes.marginals.latent_gaussian.objective import Objective, Trial, attempted
 from ebayes.marginals.latent_gaussian.peaks import highest_peak, is_balanced
 from ebayes.marginals.latent_gaussian.posterior import LatentPosterior, adjusted
@@ -65,7 +66,7 @@ def _fit(marginal: LatentGaussian, settings: Settings, name: str, nodes: int | N
     if (nodes := checked_nodes(model, nodes)) != marginal.nodes or marginal.known:
         marginal = LatentGaussian(model, marginal.rows.used, nodes)
     with one_thread():
-        coef = marginal.without_effects[0]
+        marginal.without_effects = coef, _ = marginal.rows.without_effects(model)
         check_finite_variances(model)
         system = marginal.system
     is_large = system.pattern.size - system.pattern.head > _WORTH_THREADS
@@ -102,6 +103,7 @@ def _solved(marginal: LatentGaussian, settings: Settings, name: str, coef: Array
         notes, converged = (_RUN_OFF, *notes), False
     elif not converged or is_walk:
         notes, converged = (*notes, unsettled_note(peak)), False
+    noise = noise_columns(model, marginal.rows, point)
     described = MadeWhenRead(lambda: describe(marginal, point, peak, wide(), settings))
     return Solution(
         posterior,
@@ -111,6 +113,7 @@ def _solved(marginal: LatentGaussian, settings: Settings, name: str, coef: Array
         converged=converged,
         warnings=notes,
         diagnostics=diagnostics,
+        noise_columns=None if noise and has_error_of_its_mean(model) else noise,
     )
 
 

@@ -23,7 +23,7 @@ def by_moments(system: System, coef: Array) -> Array | None:
     is_simple = all(level.is_plain and len(level.names) <= _WIDEST for level in levels)
     if not (system.is_plain and system.has_noise and levels and is_simple):
         return None
-    used, count = work.rows.used, np.count_nonzero(system.rows.used)
+    used, count = work.rows.used, int(np.count_nonzero(system.rows.used))
     residual = used * (work.rows.y - np.einsum("ip,p->i", work.values[:, system.entries :], coef))
     variances = np.zeros(system.whiten.shape)
     for term in reversed(range(len(levels))):

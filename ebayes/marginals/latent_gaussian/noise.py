@@ -4,6 +4,7 @@ import numpy as np
 
 from ebayes.core.likelihood import Likelihood
 from ebayes.core.model import Model
+from ebayes.core.posterior import FOR_ROWS
 from ebayes.core.response import GIVEN
 from ebayes.core.shared_errors import OWN
 from ebayes.marginals.latent_gaussian.rows import RowModel
@@ -19,6 +20,17 @@ def fitted_columns(model: Model, rows: RowModel, prior: LevelPriors) -> dict[str
         return columns
     phi = prior.scale[0] * rows.ratio * ones
     return {"se": np.sqrt(phi)} if model.likelihood.is_normal else columns | {"dispersion": phi}
+
+
+def noise_columns(model: Model, rows: RowModel, prior: LevelPriors) -> dict[str, Array]:
+    """The same, under the names that they have in a summary."""
+    prefix = "" if model.likelihood.is_normal else FOR_ROWS
+    return {prefix + name: values for name, values in fitted_columns(model, rows, prior).items()}
+
+
+def has_error_of_its_mean(model: Model) -> bool:
+    """Whether a record's `se` follows from its estimate, as a gamma's does."""
+    return model.size is None and not model.likelihood.is_normal
 
 
 def fitted_likelihood(model: Model, rows: RowModel, prior: LevelPriors) -> Likelihood:

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array, hstack
 
 from ebayes.core.marginal import Marginal
 from ebayes.core.model import Model, subset
-from ebayes.core.posterior import FOR_ROWS, Hierarchical, Level, PlugIn, Sums
+from ebayes.core.posterior import Hierarchical, Level, PlugIn, Sums
 from ebayes.core.priors import Priors
 from ebayes.core.shared_errors import is_of_errors
 from ebayes.data.codes import first_rows
@@ -26,7 +26,11 @@ from ebayes.marginals.latent_gaussian.marginal import (
     effects_by_level,
     predictors,
 )
-from ebayes.marginals.latent_gaussian.noise import fitted_columns, fitted_likelihood
+from ebayes.marginals.latent_gaussian.noise import (
+    fitted_likelihood,
+    has_error_of_its_mean,
+    noise_columns,
+)
 from ebayes.marginals.latent_gaussian.objective import Objective, Trial
 from ebayes.marginals.latent_gaussian.population import averaged_over_effects
 from ebayes.marginals.latent_gaussian.row_models import row_model
@@ -69,23 +73,12 @@ class LatentPosterior(Hierarchical):
 
     def errors_of_records(self, estimate: Array) -> dict[str, Array]:
         """The column `se`, where the noise was fitted; and those that a fit's rows are to keep."""
-        if (columns := self.noise_columns()) is not None:
-            return columns
         model, rows, shown = self.marginal.model, self.marginal.rows, slice(self.start, None)
+        columns = {k: v[shown] for k, v in noise_columns(model, rows, self.point).items()}
+        if not (columns and has_error_of_its_mean(model)):
+            return columns
         whole = np.r_[np.full(self.start, estimate[0]), estimate]
-        se = fitted_likelihood(model, rows, self.point).noise_sd(whole)[shown]
-        return self._fitted_columns() | {"se": se}
-
-    def noise_columns(self) -> dict[str, Array] | None:
-        model, columns = self.marginal.model, self._fitted_columns()
-        follows_estimate = columns and model.size is None and not model.likelihood.is_normal
-        return None if follows_estimate else columns
-
-    def _fitted_columns(self) -> dict[str, Array]:
-        model = self.marginal.model
-        prefix = "" if model.likelihood.is_normal else FOR_ROWS
-        columns = fitted_columns(model, self.marginal.rows, self.point)
-        return {prefix + name: values[self.start :] for name, values in columns.items()}
+        return columns | {"se": fitted_likelihood(model, rows, self.point).noise_sd(whole)[shown]}
 
     def state(self) -> dict[str, Any]:
         return {

@@ -20,7 +20,7 @@ from ebayes.numerics.arrays import Array
 from ebayes.numerics.fields import EDGE
 from ebayes.priors.levels import PHI
 
-_MOST_STEPS, _REMEMBERED = 200, 3
+_MOST_STEPS, _REMEMBERED = 200, 5
 _ON_A_PROFILE = 1e-8  # what its modes may leave to gain; the value is then good to its root
 _FAR = 1.5  # in standard errors
 
@@ -58,6 +58,8 @@ def climb_from(first: Trial, enough: float, known: Trial | None = None) -> Peak:
             return Peak(before, steps - 3, True)
         # Quadrature's slopes are not quite those of its value, so small steps are taken on trust.
         slack = 1e-13 * abs(here.value) + (10 * gain + 1e-5 if gain < 1e-3 else 0)
+        if gain > earlier and here.value < before.value:  # the last such step did not deserve it
+            slack = 1e-13 * abs(here.value)
         if objective.system.algebra.layout is not None and gain < 1:  # nor are those from probes
             slack += 0.3 * np.sqrt(gain)
         reach = np.abs(change).max() / (3 * here.roots.max() + 0.3)
@@ -166,7 +168,10 @@ def _corrected_information(models: list[Quadratic]) -> Array:
         # The curvature itself has changed since that step, about as the average information has.
         fall += (last - (before[2] + after[2]) / 2).dot(step)
         expected = information.dot(step)
-        if 0 < (size := step.dot(expected)) < 2 and 0.2 * size < (met := step.dot(fall)) < 5 * size:
+        if (
+            0 < (size := step.dot(expected)) < 2
+            and 0.2 * size < (met := step.dot(fall)) < 20 * size
+        ):
             information = information + (
                 fall[:, None] * (fall / met) - expected[:, None] * (expected / size)
             )
