@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -117,6 +118,11 @@ class Placed:
     @property
     def is_plain(self) -> bool:
         return self.term.is_plain
+
+    @cached_property
+    def sizes(self) -> Positions:
+        """Each label's number of rows."""
+        return np.bincount(self.codes, minlength=len(self.labels))
 
     def for_rows(self, rows: Rows) -> "Placed":
         if not rows.without_effects or self.term.is_curve:

@@ -184,8 +184,15 @@ class GroupEffects:
 
     def __init__(self, whole: Approximation, term: int, cells: Positions) -> None:
         self.whole, self.term, self.cells, system = whole, term, cells, whole.system
-        self.mean, self.moves = self._own(whole.mean)[:, 0], self._own(whole.moves)
         self.columns, self._level = system.columns[term], system.levels[term]
+
+    @cached_property
+    def mean(self) -> Array:
+        return self._own(self.whole.mean)[:, 0]
+
+    @cached_property
+    def moves(self) -> Array:
+        return self._own(self.whole.moves)
 
     def _own(self, latent: Array) -> Array:
         system, columns = self.whole.system, self.whole.system.columns[self.term]

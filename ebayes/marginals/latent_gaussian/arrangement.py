@@ -113,6 +113,11 @@ class Arrangement:
         cell = crossed(codes)
         return cell, first_rows(cell)
 
+    @cached_property
+    def is_balanced(self) -> bool:
+        """Whether it has one block of effects, in groups that all have the same size."""
+        return len(self.blocks) == 1 and not np.ptp(self.levels[0].sizes)
+
     def by_group(self, latent: Array, term: int) -> Array:
         """One grouping's part of some latent vectors, as groups × terms × vectors."""
         return latent[self.effects[term]].reshape(

@@ -32,7 +32,8 @@ def _check_levels(model: Model, single: bool) -> None:
     own_spread = model.likelihood.noise or single or model.prior.has_spread
     for number, level in enumerate(levels := model.design.levels):
         codes, names = level.codes[used], level.names
-        sizes, term = np.bincount(codes), f"The term for {level.key} in `mean=`"
+        sizes = level.sizes if used is ALL else np.bincount(codes)
+        term = f"The term for {level.key} in `mean=`"
         if (groups := np.count_nonzero(sizes)) < 2:
             raise rows.error(f"{term} has one group with data, and so no spread. Drop the term.")
         if not level.is_plain:  # its ties tell it from other terms, and from the rows
@@ -86,6 +87,8 @@ def check_finite_variances(model: Model) -> None:
 
 def _is_steady(values: Array, codes: Positions) -> bool:
     """Whether they are the same throughout each group."""
+    if len(codes) > 2000 and not _is_steady(values[:1000], codes[:1000]):
+        return False
     last = np.empty(codes.max() + 1)
     last[codes] = values
     return np.array_equal(last[codes], values)

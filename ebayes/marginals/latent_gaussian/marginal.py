@@ -102,7 +102,7 @@ class LatentGaussian(Marginal[LevelPriors]):
         that the data resolve. A last column has the number of rows with data."""
         system, fitted, sums = self.system, self.under(prior), []
         for term, level in enumerate(level for level in system.levels if level.is_plain):
-            groups, width = np.flatnonzero(np.bincount(level.codes)), len(level.names)
+            groups, width = np.flatnonzero(level.sizes), len(level.names)
             cells = (groups[:, None] * width + np.arange(width)).ravel()
             learnt = GroupEffects(fitted, term, cells).learnt().reshape(-1, width)
             sums.append([learnt.sum(axis=0), (learnt**2).sum(axis=0)])

@@ -1,7 +1,6 @@
 """Fits of the variances at every level, by their marginal likelihood."""
 
 import zlib
-from contextlib import nullcontext
 from functools import cache, partial
 from typing import Any
 
@@ -24,9 +23,10 @@ from ebayes.marginals.latent_gaussian.marginal import (
     default_nodes,
     starting,
 )
+from ebayes.marginals.latent_gaussian.moments import by_moments
 from ebayes.marginals.latent_gaussian.noise import has_error_of_its_mean, noise_columns
 from ebayes.marginals.latent_gaussian.objective import Objective, Trial, attempted
-from ebayes.marginals.latent_gaussian.peaks import highest_peak, is_balanced
+from ebayes.marginals.latent_gaussian.peaks import highest_peak
 from ebayes.marginals.latent_gaussian.posterior import LatentPosterior, adjusted
 from ebayes.marginals.latent_gaussian.quadrature import quadrature as quadrature
 from ebayes.marginals.latent_gaussian.search import Peak, climb_from
@@ -68,10 +68,9 @@ def _fit(marginal: LatentGaussian, settings: Settings, name: str, nodes: int | N
     with one_thread():
         marginal.without_effects = coef, _ = marginal.rows.without_effects(model)
         check_finite_variances(model)
-        system = marginal.system
-    is_large = system.pattern.size - system.pattern.head > _WORTH_THREADS
-    with nullcontext() if is_large else one_thread():
-        return _solved(marginal, settings, name, coef)
+        if marginal.system.pattern.size - marginal.system.pattern.head <= _WORTH_THREADS:
+            return _solved(marginal, settings, name, coef)
+    return _solved(marginal, settings, name, coef)
 
 
 def _solved(marginal: LatentGaussian, settings: Settings, name: str, coef: Array) -> Solution:
@@ -80,7 +79,7 @@ def _solved(marginal: LatentGaussian, settings: Settings, name: str, coef: Array
     enough = float(np.clip(1e-14 * len(model) ** 2, 1e-10, 1e-4))  # at most 0.014 standard errors
     try:
         with np.errstate(invalid="ignore", divide="ignore"):  # a step may leave a link's support
-            peak, steps, converged = _search(objective, coef, enough, settings.near)
+            peak, steps, converged, _ = _search(objective, coef, enough, settings.near)
     except np.linalg.LinAlgError:
         raise model.rows.error(_TOO_FAR_APART) from None
     if not np.isfinite(peak.value) and model.likelihood.response.is_bounded:
@@ -162,10 +161,13 @@ def _checks(
 def _search(objective: Objective, coef: Array, enough: float, near: LevelPriors | None) -> Peak:
     system = objective.system
     variances, latent = starting(system, coef)
-    if near is not None and not (system.is_plain and is_balanced(system)):  # moments are nearer
-        variances = 1e-4 * variances + system.unwhiten @ near.variances[0] @ system.unwhiten.T
-        latent[system.count :] = near.coef[0]
-        first = attempted(objective, variances, latent, near.rhos[0], near.psis[0])
+    if near is not None:
+        # In a balanced design the moments are at the peak itself.
+        closer = by_moments(system, coef) if system.arranged.is_balanced else None
+        if closer is None:
+            closer = 1e-4 * variances + system.unwhiten @ near.variances[0] @ system.unwhiten.T
+            latent[system.count :] = near.coef[0]
+        first = attempted(objective, closer, latent, near.rhos[0], near.psis[0])
         if first is not None and (peak := climb_from(first, enough)).converged:
             return peak
     return highest_peak(objective, *starting(system, coef), enough)

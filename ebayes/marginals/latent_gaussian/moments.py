@@ -14,11 +14,13 @@ from ebayes.numerics.small import eigh
 from ebayes.priors.levels import PHI
 
 _WIDEST = 4  # terms of one grouping; the equations grow as the fourth power of that
-_FAINT = 0.2  # of a typical group's sampling variance; a search should not start below it
+# No variance starts below this share of a typical group's sampling variance. Where moments say
+# that it is zero, they are right in a balanced design, and often wrong in others.
+_LEAST, _LEAST_IF_BALANCED = 0.5, 1e-8
 
 
 def by_moments(system: System, coef: Array) -> Array | None:
-    """Given β. None for other kinds of rows, and where a variance comes out near zero."""
+    """Given β. None for other kinds of rows, and where the equations have no solution."""
     work, levels = system.work, system.levels
     is_simple = all(level.is_plain and len(level.names) <= _WIDEST for level in levels)
     if not (system.is_plain and system.has_noise and levels and is_simple):
@@ -26,6 +28,7 @@ def by_moments(system: System, coef: Array) -> Array | None:
     used, count = work.rows.used, int(np.count_nonzero(system.rows.used))
     residual = used * (work.rows.y - np.einsum("ip,p->i", work.values[:, system.entries :], coef))
     variances = np.zeros(system.whiten.shape)
+    least = _LEAST_IF_BALANCED if system.arranged.is_balanced and used.all() else _LEAST
     for term in reversed(range(len(levels))):
         columns, groups = system.columns[term], len(levels[term].labels)
         z = work.values[:, columns].T * used
@@ -37,8 +40,10 @@ def by_moments(system: System, coef: Array) -> Array | None:
             own, phi = _solved(a, w, total, count, system.scale)
         except np.linalg.LinAlgError:
             return None
-        if not (phi > 0 and eigh(own)[0][0] > _FAINT * phi / system.scale * groups / count):
+        if not (phi > 0 and np.isfinite(own).all()):
             return None
+        (sizes, axes), sampling = eigh(own), phi / system.scale * groups / count
+        own = axes * np.maximum(sizes, least * sampling) @ axes.T
         variances[columns, columns], variances[PHI, PHI] = own, phi / system.phi_unit
         if term:  # each effect is shrunk as if it were its group's only one
             shrunk = a / (w[:: len(z) + 1] + phi / own.diagonal()[:, None])

@@ -14,12 +14,14 @@ from ebayes.priors.levels import LevelPriors
 
 def fitted_columns(model: Model, rows: RowModel, prior: LevelPriors) -> dict[str, Array]:
     """Those from which a likelihood reads what one prior says of each row's noise."""
-    rows, ones = rows.under(prior.psis[0]), np.ones(len(model))
-    columns = {GIVEN.format(k): values * ones for k, values in enumerate(rows.values)}
+    rows, count = rows.under(prior.psis[0]), len(model)
+    columns = {GIVEN.format(k): values * np.ones(count) for k, values in enumerate(rows.values)}
     if prior.scale is None:
         return columns
-    phi = prior.scale[0] * rows.ratio * ones
-    return {"se": np.sqrt(phi)} if model.likelihood.is_normal else columns | {"dispersion": phi}
+    phi = prior.scale[0] * rows.ratio
+    if model.likelihood.is_normal:
+        return {"se": np.full(count, np.sqrt(phi))}
+    return columns | {"dispersion": np.full(count, phi)}
 
 
 def noise_columns(model: Model, rows: RowModel, prior: LevelPriors) -> dict[str, Array]:

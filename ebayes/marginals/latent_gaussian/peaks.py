@@ -86,7 +86,7 @@ def _other_time_scales(peak: Trial, first: Array, is_small: bool) -> Iterator[St
             yield first, np.where(np.arange(len(peak.rho)) == number, candidate, peak.rho)
 
 
-def is_balanced(system: System) -> bool:
+def _is_balanced(system: System) -> bool:
     """Whether the model is of one term, in groups of records that are about the same size."""
     if (
         not (system.has_noise and system.levels)
@@ -94,7 +94,8 @@ def is_balanced(system: System) -> bool:
         or np.ndim(system.rows.ratio)
     ):
         return False
-    sizes = np.bincount(system.levels[0].codes, system.rows.used)
+    level, used = system.levels[0], system.rows.used
+    sizes = level.sizes if used.all() else np.bincount(level.codes, used)
     return bool(sizes.max() < 2 * sizes.min())
 
 
@@ -115,7 +116,7 @@ def _other_shares(peak: Trial, first: Array) -> Iterator[Start]:
     """Each doubtful variance handing its share to the others, or taking theirs; or all gone."""
     system = peak.objective.system
     axes = np.flatnonzero(peak.free)
-    if len(axes) - system.has_noise < 2 or is_balanced(system):
+    if len(axes) - system.has_noise < 2 or _is_balanced(system):
         return
     variances, is_doubtful = peak.roots**2, _doubtful(peak)
     is_noise = (np.arange(len(variances)) == system.width) & system.has_noise

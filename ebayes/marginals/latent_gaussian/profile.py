@@ -8,11 +8,11 @@ import numpy as np
 
 from ebayes.hyper.intervals import OnProfile, Scale, angular, logarithmic, profile_limit
 from ebayes.marginals.latent_gaussian.objective import Measured, Spring, Trial
-from ebayes.marginals.latent_gaussian.search import climb_from
+from ebayes.marginals.latent_gaussian.search import Peak, Step, climb_from
 from ebayes.marginals.latent_gaussian.system import System
 from ebayes.numerics.arrays import Array
 
-_ENOUGH = 3e-3  # the gain at which a climb stops
+_ENOUGH, _FORESEEN = 3e-3, 0.035  # the gains at which a climb stops, and its last step is not tried
 _HIGHER = 0.1  # in log units; less would hardly move a limit
 
 
@@ -65,16 +65,43 @@ def limit(quantity: Quantity, peak: Trial, start: Trial, guess: float, z: float)
 
     def climb(rest: float, stiffness: float) -> OnProfile:
         nonlocal inside
-        objective = replace(peak.objective, spring=Spring(quantity.measure, rest, stiffness))
-        reached, steps, converged = climb_from(inside.under(objective), _ENOUGH)
-        if inside is not start and not (converged and steps):  # it may have stuck on an edge
-            again = climb_from(start.under(objective), _ENOUGH).trial
-            reached = max(reached, again, key=lambda trial: trial.value)
-        if (fall := peak.value - reached.mode.value) < -_HIGHER:
-            raise HigherPeak(reached)
-        if fall < z**2 / 2:
-            inside = reached
-        return OnProfile(reached.measured.value, fall, reached.tension)
+        spring = Spring(quantity.measure, rest, stiffness)
+        objective = replace(peak.objective, spring=spring)
+        reached = _climbed(inside.under(objective))
+        if inside is not start and not (reached.converged and reached.steps):  # stuck on an edge?
+            reached = max(reached, _climbed(start.under(objective)), key=lambda end: end.trial.value)
+        if peak.value - reached.trial.mode.value < -_HIGHER:
+            raise HigherPeak(reached.trial)
+        point = _on_profile(reached, spring, peak.value)
+        if point.fall < z**2 / 2:
+            inside = reached.trial
+        return point
 
     estimate = quantity.measure(peak.variances, peak.rho).value
     return profile_limit(climb, quantity.scale, estimate, guess, z)
+
+
+def _climbed(first: Trial) -> Peak:
+    """Its last step may be left untried, if that is short enough for its model to be trusted."""
+    peak = climb_from(first, _FORESEEN)
+    if peak.rest is None or peak.rest.gain < _ENOUGH or _is_short(peak.rest, peak.trial):
+        return peak
+    further = climb_from(peak.trial, _ENOUGH)
+    return Peak(further.trial, peak.steps + further.steps, further.converged, further.rest)
+
+
+def _is_short(step: Step, here: Trial) -> bool:
+    """Whether it changes no root by over a tenth, nor ψ or an angle by as much."""
+    moves = np.abs(step.change) / np.where(here.free, here.roots, np.inf)[:, None]
+    return bool(np.concatenate([moves.ravel(), np.abs(step.turn), np.abs(step.psi)]).max() < 0.1)
+
+
+def _on_profile(reached: Peak, spring: Spring, highest: float) -> OnProfile:
+    trial, step = reached.trial, reached.rest
+    if step is None or not _is_short(step, trial):
+        return OnProfile(trial.measured.value, highest - trial.mode.value, trial.tension)
+    value = spring.measure(*step.end(trial)).value
+    tension = spring.stiffness * (value - spring.rest)
+    # The step's gain is the likelihood's, less what it adds to the spring's penalty.
+    rise = step.gain + (tension**2 - trial.tension**2) / spring.stiffness / 2
+    return OnProfile(value, highest - trial.mode.value - rise, tension)

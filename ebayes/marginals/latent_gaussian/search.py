@@ -25,10 +25,30 @@ _ON_A_PROFILE = 1e-8  # what its modes may leave to gain; the value is then good
 _FAR = 1.5  # in standard errors
 
 
+class Step(NamedTuple):
+    """A triangular change of a trial's roots along their axes; those of its angles, ψ and β."""
+
+    change: Array
+    turn: Array
+    psi: Array
+    coef: Array
+    gain: float
+    """What its quadratic model expects."""
+
+    def end(self, here: Trial, length: float = 1.0) -> tuple[Array, Array]:
+        """S and each ρ, after that share of it."""
+        root, rho = here.vectors * here.roots + here.vectors @ (length * self.change), here.rho
+        if len(rho):
+            rho = 1 - here.room.sum(axis=0) * np.sin(_angles(here) + length * self.turn) ** 2
+        return root @ root.T, rho
+
+
 class Peak(NamedTuple):
     trial: Trial
     steps: int
     converged: bool
+    rest: Step | None = None
+    """The next step, which was too small to be worth a trial."""
 
 
 def climb(objective: Objective, variances: Array, start: Array, enough: float) -> Peak:
@@ -51,9 +71,10 @@ def climb_from(first: Trial, enough: float, known: Trial | None = None) -> Peak:
     while (steps := steps + 1) < _MOST_STEPS:
         if known is not None and _is_beside(here, known):
             return Peak(known, steps - 2, True)
-        earlier, (change, turn, psi, coef, gain) = gain, _newton(here, models, holds_noise)
+        step = _newton(here, models, holds_noise)
+        earlier, gain = gain, step.gain
         if gain < enough:
-            break
+            return Peak(here, steps - 2, True, step)
         if earlier < 1e-8 and gain > 1e-4:  # a root is so near zero that its slope is all rounding
             return Peak(before, steps - 3, True)
         # Quadrature's slopes are not quite those of its value, so small steps are taken on trust.
@@ -62,16 +83,13 @@ def climb_from(first: Trial, enough: float, known: Trial | None = None) -> Peak:
             slack = 1e-13 * abs(here.value)
         if objective.system.algebra.layout is not None and gain < 1:  # nor are those from probes
             slack += 0.3 * np.sqrt(gain)
-        reach = np.abs(change).max() / (3 * here.roots.max() + 0.3)
-        reach = max(1, reach, *np.abs(turn) / 0.5, *np.abs(psi))
+        reach = np.abs(step.change).max() / (3 * here.roots.max() + 0.3)
+        reach = max(1, reach, *np.abs(step.turn) / 0.5, *np.abs(step.psi))
         for halvings in range(25):
-            length, rho = 0.5**halvings / reach, here.rho
-            root = here.vectors * here.roots + here.vectors @ (length * change)
-            latent = here.mode.latent.copy()
-            latent[len(latent) - len(coef) :] += length * coef
-            if len(rho):
-                rho = 1 - here.room.sum(axis=0) * np.sin(_angles(here) + length * turn) ** 2
-            trial = here.near(root @ root.T, latent, rho, here.psi + length * psi, no_gain)
+            length, latent = 0.5**halvings / reach, here.mode.latent.copy()
+            latent[len(latent) - len(step.coef) :] += length * step.coef
+            variances, rho = step.end(here, length)
+            trial = here.near(variances, latent, rho, here.psi + length * step.psi, no_gain)
             if trial and trial.value > here.value - slack:
                 models.append(here.model)
                 here, before = trial, here
@@ -121,7 +139,7 @@ def _angles(trial: Trial) -> Array:
 
 def _rescaled(here: Trial) -> Trial | None:
     """Far from the peak, MacKay's (1992) step is the surer: squares over their expectation."""
-    squares = np.einsum("ce,cd,de->e", here.vectors, here.mode.sensitivity[2], here.vectors)
+    squares = (here.mode.sensitivity[2] @ here.vectors * here.vectors).sum(axis=0)
     expected = squares - 2 * here.gradient.diagonal()
     is_known = (squares > 0) & (expected > 1e-100 * squares)
     ratio = np.divide(squares, expected, out=np.ones(len(squares)), where=is_known)
@@ -132,10 +150,7 @@ def _rescaled(here: Trial) -> Trial | None:
     return trial if trial and trial.value > here.value else None
 
 
-def _newton(
-    here: Trial, earlier: Iterable[Quadratic], holds_noise: bool
-) -> tuple[Array, Array, Array, Array, float]:
-    """A triangular change of the roots along their axes, those of the angles, ψ and β; the gain."""
+def _newton(here: Trial, earlier: Iterable[Quadratic], holds_noise: bool) -> Step:
     space = here.objective.system.space
     slope, count, end = here.slope, space.count, space.count + len(here.rho)
     # S = RR′, so a change D of the root R changes S by DR′ and its transpose.
@@ -157,7 +172,7 @@ def _newton(
     information = _corrected_information([*earlier, here.model])
     step = uphill(jacobian.T @ information @ jacobian + bend, slope, 1e-9)
     psi, coef = step[end : end + len(here.psi)], step[end + len(here.psi) :]
-    return space.triangle(step[:count]), step[count:end], psi, coef, float(step @ slope / 2)
+    return Step(space.triangle(step[:count]), step[count:end], psi, coef, float(step @ slope / 2))
 
 
 def _corrected_information(models: list[Quadratic]) -> Array:

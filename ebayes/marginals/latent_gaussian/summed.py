@@ -194,7 +194,7 @@ def summed_fit(
         system, name != "ml", whole.group_nodes, name == "adm", mode=partial(_summed_mode, whole)
     )
     start = starting(system, whole.rows.without_effects(sample)[0])
-    peak, steps, converged = climb(objective, *start, 1e-8)
+    peak, steps, converged, _ = climb(objective, *start, 1e-8)
     point, vanished = methods.point_at(whole, peak)
     wide = adjusted(whole, point, peak)
     part = Part(sample, None, whole.nodes, system.units, wide.errors.coef)
