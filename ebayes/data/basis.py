@@ -20,7 +20,8 @@ def orthonormalizer(matrix: Array, names: tuple[str, ...], rows: Rows, argument:
         return np.empty((0, 0))
     gram = np.zeros((size, size))
     for at in blocks(count, budget=PRODUCT_ROWS):
-        gram += matrix[at].T @ matrix[at] / count
+        gram += matrix[at].T @ matrix[at]
+    gram /= count
     length = np.sqrt(np.diag(gram))
     if length.all() and np.linalg.eigvalsh(gram / np.outer(length, length))[0] > 1e-3:
         return np.asarray(np.linalg.inv(np.linalg.cholesky(gram).T), dtype=float)

@@ -31,9 +31,10 @@ class Product:
     scale: float = 1.0
 
     def fill(self, column: Array, factors: Mapping[str, Factor]) -> None:
-        column[:] = self.scale
-        for alias, field in self.parts:
-            column *= factors[alias].column(field)
+        first, *others = [factors[alias].column(field) for alias, field in self.parts] or [1.0]
+        np.multiply(first, self.scale, out=column)
+        for values in others:
+            column *= values
 
 
 def products_of(

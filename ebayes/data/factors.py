@@ -88,7 +88,7 @@ class Factors:
         for name in columns_in(node):
             self._kind(name)
         if node.column and self._kind(node.column).role == "category" and not self.learned.earlier:
-            return self._categories(node, self._complete(node.column), None)
+            return self._of_labels(node, self._complete(node.column))
         value, column = self.evaluator.result(node), bare(node).column
         if isinstance(value, Basis | Categories):
             return value
@@ -152,6 +152,15 @@ class Factors:
             else "Add it to its levels.",
         )
         return Categories(codes, known)
+
+    def _of_labels(self, node: Node, values: "pd.Series[Any]") -> Categories:
+        """As `_categories`. A column of text that is new to the formula is read only once."""
+        if node in self.learned.levels or not isinstance(values.dtype, pd.StringDtype):
+            return self._categories(node, values, None)
+        codes, labels = factorized(values)
+        order = np.argsort(labels.to_numpy(object))
+        self.learned.levels[node] = known = labels[order]
+        return Categories(np.argsort(order)[codes], known)
 
     def _with_reference(self, node: Call, values: Any, reference: Any) -> Categories:
         if type(values) is Categories:  # as in relevel(factor(g), ref = 2)

@@ -86,7 +86,8 @@ def on_labels(rows: Rows, mean: str | None, areas: str | None) -> Iterator[str]:
         if not is_number or name in _as_categories(mean, rows):
             labels[f"categories of {name}"] = rows.series("mean", name)
     for what, values in labels.items():
-        if values is not None:
+        is_plain = values is not None and values.dtype.kind in "iu" and values.min() >= 0
+        if values is not None and not is_plain:
             distinct = values.unique()
             yield from spelled_alike(distinct, what)
             yield from _marks(np.asarray(distinct), what)

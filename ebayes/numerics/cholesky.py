@@ -127,12 +127,14 @@ class Inverse:
         """For each row t, H⁻¹t in that row's own columns."""
         product, (pairs, slots, shared) = np.zeros(values.shape[::-1]), self.pattern.places(index)
         values = tall.by_columns(values)
+        corner = self.entries[self.pattern.corner]
+        if shared and not corner[0, 0]:  # it is the inverse of the block without those columns
+            pairs, shared = pairs[pairs[:, 1] < len(values) - shared], 0
         multiply(pairs, slots, self.entries, values, product)
-        if shared and (corner := self.entries[self.pattern.corner])[0, 0]:
-            if shared < _FOR_BLAS:
-                tall.add_times(values[-shared:], corner, product[-shared:])
-            else:
-                product[-shared:] += (sparse_if_wide(values[-shared:].T) @ corner).T
+        if 0 < shared < _FOR_BLAS:
+            tall.add_times(values[-shared:], corner, product[-shared:])
+        elif shared:
+            product[-shared:] += (sparse_if_wide(values[-shared:].T) @ corner).T
         return product.T
 
 

@@ -163,7 +163,8 @@ def _search(objective: Objective, coef: Array, enough: float, near: LevelPriors 
     variances, latent = starting(system, coef)
     if near is not None:
         # In a balanced design the moments are at the peak itself.
-        closer = by_moments(system, coef) if system.arranged.is_balanced else None
+        is_exact = system.is_plain and system.arranged.is_balanced
+        closer = by_moments(system, coef) if is_exact else None
         if closer is None:
             closer = 1e-4 * variances + system.unwhiten @ near.variances[0] @ system.unwhiten.T
             latent[system.count :] = near.coef[0]

@@ -69,7 +69,9 @@ def limit(quantity: Quantity, peak: Trial, start: Trial, guess: float, z: float)
         objective = replace(peak.objective, spring=spring)
         reached = _climbed(inside.under(objective))
         if inside is not start and not (reached.converged and reached.steps):  # stuck on an edge?
-            reached = max(reached, _climbed(start.under(objective)), key=lambda end: end.trial.value)
+            reached = max(
+                reached, _climbed(start.under(objective)), key=lambda end: end.trial.value
+            )
         if peak.value - reached.trial.mode.value < -_HIGHER:
             raise HigherPeak(reached.trial)
         point = _on_profile(reached, spring, peak.value)

@@ -216,14 +216,16 @@ class EstimateRows(RowModel):
     def without_effects(self, model: Model) -> tuple[Array, float]:
         """By least squares, with weights that no one precise row can dominate."""
         design, used = model.design, self.used
-        y, basis, noise = self.y - design.offset, design.basis, self.noise
+        y, basis, noise = self.y, design.basis, self.noise
+        y = y - design.offset if design.offset.any() else y
         if not used.all():
             y, basis, noise = y[used], basis[used], noise[used] if noise.ndim else noise
         weight = 1 / (noise + np.median(noise)) if noise.ndim else None
         weighted = basis.T if weight is None else basis.T * weight
         gram = np.einsum("pi,qi->pq", weighted, basis.T) if design.size < 4 else weighted @ basis
         coef = np.linalg.solve(gram, np.einsum("pi,i->p", weighted, y))
-        squares = (y - np.einsum("pi,p->i", basis.T, coef)) ** 2
+        squares = np.einsum("pi,p->i", basis.T, coef)
+        np.square(np.subtract(y, squares, out=squares), out=squares)
         scale = squares.mean() if weight is None else np.average(squares + noise / 10, None, weight)
         if not scale > 1e-26 * max(y.max(), -y.min()) ** 2:
             raise model.rows.error("The records do not vary about `mean=`. Check their column.")

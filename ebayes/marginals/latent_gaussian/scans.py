@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ebayes.marginals.latent_gaussian.objective import Trial
+from ebayes.numerics import tall
 from ebayes.numerics.arrays import Array, Positions, blocks
 
 _MOST_COEFFICIENTS = 12  # any more are held at their estimates too
@@ -37,11 +38,11 @@ def other_maxima(peak: Trial) -> Iterator[Array]:
             continue
         low = 0.05 / w.max()
         high = max(2 * np.max((groups.a[groups.w > 0] / w) ** 2), 4 * low, now)
-        count = int(np.clip(np.log(high / low) / np.log(_STEP), 4, 80))
-        grid = np.sort(np.r_[np.geomspace(low, high, count), now])
+        count = int(min(max(np.log(high / low) / np.log(_STEP), 4), 80))
+        grid = np.sort(np.append(low * (high / low) ** (np.arange(count) / (count - 1)), now))
         here = int(np.searchsorted(grid, now))
         value, noise = _scanned(peak, groups, grid, here)
-        padded = np.r_[-np.inf, value, -np.inf]
+        padded = np.concatenate([[-np.inf], value, [-np.inf]])
         for top in np.flatnonzero((value >= padded[:-2]) & (value >= padded[2:])).tolist():
             between = value[min(top, here) : max(top, here) + 1]
             is_apart = between.min() < min(value[top], value[here]) - 1e-9
@@ -75,9 +76,10 @@ def _groups_by_axis(peak: Trial) -> Iterator[tuple[int, _Groups]]:
 
 def _summed(codes: Positions, z: Array, x: Array, weight: Array, weighted: Array) -> _Groups:
     """`weighted` is Wr."""
-    w, a = np.bincount(codes, weight * z**2), np.bincount(codes, z * weighted)
-    c = np.array([np.bincount(codes, weight * z * column) for column in x.T]).reshape(-1, len(w))
-    gram, pushed = np.einsum("ip,iq->pq", x * weight[:, None], x), np.einsum("i,ip->p", weighted, x)
+    weighted_z = weight * z
+    w, a = np.bincount(codes, weighted_z * z), np.bincount(codes, z * weighted)
+    c = np.array([np.bincount(codes, weighted_z * column) for column in x.T]).reshape(-1, len(w))
+    gram, pushed = tall.crossed_with(x, weight, x), np.einsum("i,ip->p", weighted, x)
     return _Groups(w.astype(float), a.astype(float), c.astype(float), gram, pushed)
 
 
@@ -85,16 +87,17 @@ def _scanned(peak: Trial, groups: _Groups, grid: Array, here: int) -> tuple[Arra
     """The log-likelihood at each variance; and for records, the noise over that at `here`."""
     (w, a, c, gram, pushed), objective = groups, peak.objective
     log_det, squares = np.empty(len(grid)), np.empty(len(grid))
-    for at in blocks(len(grid), len(w) * (len(c) + 1), 1 << 20):
-        spread = grid[at, None] * w
-        posterior = grid[at, None] / (1 + spread)
+    outer = (c[:, None] * c).reshape(gram.size, len(w)).T
+    for at in blocks(len(grid), len(w), 1 << 20):
+        spread = 1 + grid[at, None] * w
+        posterior = grid[at, None] / spread
         # GLS for β: X′V⁻¹X and X′V⁻¹r. The ridge keeps rounding from making the first singular.
-        information = gram - (c * posterior[:, None]) @ c.T
+        information = gram - (posterior @ outer).reshape(len(spread), *gram.shape)
         values, vectors = np.linalg.eigh(information)
         values = np.maximum(values, 1e-13 * np.trace(gram) + 1e-300)
-        turned = np.einsum("jpq,jp->jq", vectors, pushed - (posterior * a) @ c.T)
-        squares[at] = -posterior @ a**2 - (turned**2 / values).sum(axis=1)
-        log_det[at] = np.log1p(spread).sum(axis=1)
+        turned = np.einsum("jpq,jp->jq", vectors, pushed - posterior @ (c * a).T)
+        squares[at] = -(posterior @ a**2) - (turned**2 / values).sum(axis=1)
+        log_det[at] = np.log(spread).sum(axis=1)
         log_det[at] += objective.restricted * np.log(values).sum(axis=1)
     squares -= squares[here]
     if not objective.system.has_noise or objective.system.rows.may_vanish:

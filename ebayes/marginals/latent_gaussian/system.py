@@ -115,7 +115,8 @@ class System:
         columns, count = self.arranged.by_columns(self.whiten), np.count_nonzero(rows.used)
         x = columns[self.entries :]
         coef = np.einsum("pi,i->p", x, rows.y if count == len(cell) else rows.y * rows.used) / count
-        residual = rows.y - np.einsum("pi,p->i", x, coef)  # a large mean would cost digits
+        residual = np.einsum("pi,p->i", x, -coef)  # a large mean would cost digits
+        residual += rows.y
         owner, reduced, rest = tall.condensed(cell, columns, residual, rows.used)
         if not rest > 1e-7 * tall.dot(reduced[:, -1], reduced[:, -1]):
             return None
