@@ -58,10 +58,14 @@ def angular(low: float, high: float) -> Scale:
     """For a correlation. Unlike Fisher's z, an angle reaches both ends."""
     middle, half = (low + high) / 2, (high - low) / 2
     return Scale(
-        lambda g: np.arcsin(np.clip((g - middle) / half, -1, 1)),
-        lambda u: middle + half * np.sin(np.clip(u, -np.pi / 2, np.pi / 2)),
+        lambda g: np.arcsin(_within((g - middle) / half, -1, 1)),
+        lambda u: middle + half * np.sin(_within(u, -np.pi / 2, np.pi / 2)),
         (low, high),
     )
+
+
+def _within(value: float, low: float, high: float) -> float:
+    return float(min(max(value, low), high))
 
 
 class OnProfile(NamedTuple):
@@ -87,7 +91,7 @@ def profile_limit(
     then moves the spring until the root of twice the fall is |z|.
     """
     side, end = np.sign(z), scale.ends[z > 0]
-    estimate = float(np.clip(estimate, *scale.ends))
+    estimate = _within(estimate, *scale.ends)
     origin, last = scale.forward(estimate), scale.forward(min(end, scale.largest))
     if (whole := side * (last - origin)) < 1e-4:
         return end
@@ -105,7 +109,7 @@ def profile_limit(
         # The spring rests beyond its mark by as much as the profile should pull it back.
         beyond = reach / 2 if is_at_end else reach / _STIFFNESS
         point = climb(mark + side * beyond, _STIFFNESS * (z / reach) ** 2)
-        value = float(np.clip(point.value, *scale.ends))
+        value = _within(point.value, *scale.ends)
         distance, signed_root = (
             side * (scale.forward(value) - origin),
             np.sqrt(2 * max(point.fall, 1e-6)),
@@ -134,5 +138,5 @@ def profile_limit(
             break
         if not inside < wanted < outside:
             wanted = (inside + outside) / 2
-        wanted = float(np.clip(wanted, 1e-5, min(whole, 2 * max(distance, inside) + 1)))
-    return float(np.clip(at_distance(min(wanted, whole)), *scale.ends))
+        wanted = _within(wanted, 1e-5, min(whole, 2 * max(distance, inside) + 1))
+    return _within(at_distance(min(wanted, whole)), *scale.ends)

@@ -16,8 +16,9 @@ NUMPY = SimpleNamespace(
     softplus=partial(np.logaddexp, 0),
 )
 """NumPy, with some functions that PyTensor has."""
+_LOG_TWO_PI = float(np.log(2 * np.pi))
 
 
 def log_normal(distance: Any, log_det: Any, count: Any = 1) -> Any:
     """log N(r; 0, V) for `count` values, from r′V⁻¹r and log|V|."""
-    return -0.5 * (distance + (log_det + count * np.log(2 * np.pi)))
+    return -0.5 * (distance + (log_det + count * _LOG_TWO_PI))

@@ -261,7 +261,7 @@ def mode_under(
 def starting(system: System, coef: Array) -> tuple[Array, Array]:
     """Variances that share out the data's own, and a latent vector."""
     share = 1 / max(len(system.blocks), 1) if system.rows.linear else 0.3
-    return np.eye(system.width + 1) * share, np.r_[np.zeros(system.count), coef]
+    return np.eye(system.width + 1) * share, np.concatenate([np.zeros(system.count), coef])
 
 
 def default_nodes(model: Model) -> int:

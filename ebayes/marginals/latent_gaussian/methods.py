@@ -76,7 +76,7 @@ def _fit(marginal: LatentGaussian, settings: Settings, name: str, nodes: int | N
 def _solved(marginal: LatentGaussian, settings: Settings, name: str, coef: Array) -> Solution:
     model, system = marginal.model, marginal.system
     objective = Objective(system, name != "ml", marginal.group_nodes, name == "adm")
-    enough = float(np.clip(1e-14 * len(model) ** 2, 1e-10, 1e-4))  # at most 0.014 standard errors
+    enough = min(max(1e-14 * len(model) ** 2, 1e-10), 1e-4)  # at most 0.014 standard errors
     try:
         with np.errstate(invalid="ignore", divide="ignore"):  # a step may leave a link's support
             peak, steps, converged, _ = _search(objective, coef, enough, settings.near)
@@ -107,7 +107,7 @@ def _solved(marginal: LatentGaussian, settings: Settings, name: str, coef: Array
     return Solution(
         posterior,
         described if settings.is_refit else dict(described),
-        float(marginal.log_marginal(point)[0]),
+        float(marginal.under(point).mode.unrestricted()),
         boundary=bool(vanished.any() or (np.abs(rho) == 1).any()),
         converged=converged,
         warnings=notes,
@@ -122,7 +122,8 @@ def point_at(marginal: LatentGaussian, peak: Trial) -> tuple[LevelPriors, Mask]:
     keeps_noise = marginal.records and not system.rows.may_vanish
     if keeps_noise and peak.roots[PHI] < 1e-7:
         raise marginal.model.rows.error(_TOO_FAR_APART)
-    kept = np.r_[~vanished[:PHI], keeps_noise or not vanished[PHI]]
+    kept = ~vanished
+    kept[PHI] |= keeps_noise
     variances = system.whiten @ peak.scaled(peak.roots**2 * kept) @ system.whiten.T
     shift = 0 if system.rows.linear else mode.slopes[1]
     coef, rho = (mode.latent + shift)[system.count :], _settled_rho(peak, vanished)
