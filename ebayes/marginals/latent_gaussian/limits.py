@@ -69,21 +69,31 @@ class _Profiler:
     """Finds the peak of the restricted likelihood when it is first needed."""
 
     def __init__(self, fitted: Trial, start: Trial, z: float) -> None:
-        self.start, self.z = start, z
+        self.fitted, self.start, self.z = fitted, start, z
         self.objective = replace(start.objective, adjusted=False)
-        self.peak = fitted if fitted.objective == self.objective else None
+        self._peak = fitted if fitted.objective == self.objective else None
+
+    def peak(self) -> Trial:
+        if self._peak is None:
+            self._peak = climb_from(self.start.under(self.objective), _AT_THE_PEAK).trial
+        return self._peak
+
+    def recentred(self, quantity: profile.Quantity, guesses: Array) -> Array:
+        """Limits that lie about the fitted value, moved as far as the peak is from that."""
+        forward, inverse = quantity.scale.forward, quantity.scale.inverse
+        own, fitted = (quantity.measure(t.variances, t.rho).value for t in (self.peak(), self.fitted))
+        shift = forward(own) - forward(fitted)
+        return np.array([guess and max(inverse(forward(guess) + shift), 0) for guess in guesses])
 
     def limits(self, quantity: profile.Quantity, guesses: Array) -> list[float]:
-        if self.peak is None:
-            self.peak = climb_from(self.start.under(self.objective), _AT_THE_PEAK).trial
         for _ in range(3):
             try:
                 return [
-                    profile.limit(quantity, self.peak, self.start, float(guess), z)
+                    profile.limit(quantity, self.peak(), self.start, float(guess), z)
                     for guess, z in zip(guesses, (-self.z, self.z), strict=True)
                 ]
             except profile.HigherPeak as higher:
-                self.peak = climb_from(higher.trial.under(self.objective), _AT_THE_PEAK).trial
+                self._peak = climb_from(higher.trial.under(self.objective), _AT_THE_PEAK).trial
         return [float(guess) for guess in guesses]
 
 
@@ -104,7 +114,8 @@ def _profile(
         is_irregular[block] |= (block.stop - block.start > 1) & (noise > variances / 2)[block]
     for column in np.flatnonzero(is_irregular & (se > _WELL_KNOWN * variances)).tolist():
         quantity = profile.variance(system, column, max(noise[column], se[column] / 10))
-        limits.variances[:, column] = profiler.limits(quantity, limits.variances[:, column])
+        guesses = profiler.recentred(quantity, limits.variances[:, column])
+        limits.variances[:, column] = profiler.limits(quantity, guesses)
     # Where a variance may be zero, so may any correlation that goes with it.
     may_vanish = limits.variances[0] == 0
     for block in system.blocks:
