@@ -88,12 +88,18 @@ class Factor:
             triangular.balance(pattern, self.entries, x)
         if count > head and x.size:
             # The leading block of a factor is that block's own factor, so zeros cut the rest off.
-            of_tail = blas.dtrsm(1.0, self.dense, x[head:], lower=True) if forward else x[head:]
+            of_tail = self._with_tail(x[head:], False) if forward else x[head:]
             of_tail[count - head :] = 0
-            x[head:] = blas.dtrsm(1.0, self.dense, of_tail, lower=True, trans_a=1)
+            x[head:] = self._with_tail(of_tail, True)
         x[count:] = 0
         triangular.backward(pattern, self.entries, x)
         return x
+
+    def _with_tail(self, x: Array, is_transposed: bool) -> Array:
+        """Solves with the tail of L, or of L′. For one column, BLAS has a quicker routine."""
+        if x.shape[1] == 1:
+            return blas.dtrsv(self.dense, x[:, 0], lower=True, trans=is_transposed)[:, None]
+        return blas.dtrsm(1.0, self.dense, x, lower=True, trans_a=is_transposed)
 
     def inverse(self, count: int) -> "Inverse":
         pattern, entries = self.pattern, self.pattern.zeros()

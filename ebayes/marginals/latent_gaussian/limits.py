@@ -81,7 +81,9 @@ class _Profiler:
     def recentred(self, quantity: profile.Quantity, guesses: Array) -> Array:
         """Limits that lie about the fitted value, moved as far as the peak is from that."""
         forward, inverse = quantity.scale.forward, quantity.scale.inverse
-        own, fitted = (quantity.measure(t.variances, t.rho).value for t in (self.peak(), self.fitted))
+        own, fitted = (
+            quantity.measure(t.variances, t.rho).value for t in (self.peak(), self.fitted)
+        )
         shift = forward(own) - forward(fitted)
         return np.array([guess and max(inverse(forward(guess) + shift), 0) for guess in guesses])
 

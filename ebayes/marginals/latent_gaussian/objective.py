@@ -59,6 +59,11 @@ class Objective:
         return self.restricted or self.system.rows.linear
 
     @property
+    def is_in_memory(self) -> bool:
+        """Whether its modes have the effects themselves, and their factor."""
+        return self.mode is Mode
+
+    @property
     def ridge(self) -> float:
         return 1.0 if self.adjusted else _RIDGE
 
@@ -197,6 +202,10 @@ class Trial:
         information = self.mode.sensitivity[1][: space.count, : space.count]
         return self.gradient.diagonal(), (information @ axes * axes).sum(axis=0)
 
+    def squares(self) -> Array:
+        """Along each axis, the sum whose excess over its expectation is twice the slope."""
+        return np.asarray((self.mode.sensitivity[2] @ self.vectors * self.vectors).sum(axis=0))
+
     def vanished(self) -> Mask:
         """The axes whose variance is nothing beside its standard error."""
         (slope, information), free = self.along_axes(), self.free & (not self.objective.adjusted)
@@ -210,7 +219,7 @@ class Trial:
 def _carried(source: Trial, goal: Trial, start: Array) -> Array | None:
     """The source's mode at the goal's variances, to first order; None if that would not help."""
     system = source.objective.system
-    if system.rows.linear or system.rows.is_bounded or not isinstance(source.mode, Mode):
+    if system.rows.linear or system.rows.is_bounded or not source.objective.is_in_memory:
         return None
     back = (goal.vectors / np.where(goal.free, goal.roots, np.inf)).T
     change = back @ (source.variances - goal.variances) @ back.T

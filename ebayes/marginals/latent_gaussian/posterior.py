@@ -15,6 +15,7 @@ from ebayes.core.priors import Priors
 from ebayes.core.shared_errors import is_of_errors
 from ebayes.data.codes import first_rows
 from ebayes.data.rows import Rows
+from ebayes.marginals.latent_gaussian.adjustment import adjusted_peak
 from ebayes.marginals.latent_gaussian.approximation import Approximation, GroupEffects
 from ebayes.marginals.latent_gaussian.curvature import Errors, errors_at
 from ebayes.marginals.latent_gaussian.draws import joint_draws
@@ -34,7 +35,6 @@ from ebayes.marginals.latent_gaussian.noise import (
 from ebayes.marginals.latent_gaussian.objective import Objective, Trial
 from ebayes.marginals.latent_gaussian.population import averaged_over_effects
 from ebayes.marginals.latent_gaussian.row_models import row_model
-from ebayes.marginals.latent_gaussian.search import adjusted_peak
 from ebayes.marginals.latent_gaussian.sums import of_scores
 from ebayes.marginals.latent_gaussian.unpooled import unpooled
 from ebayes.marginals.normal_normal.marginal import of_estimates

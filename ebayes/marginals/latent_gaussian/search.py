@@ -14,15 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ebayes.hyper.newton import uphill
-from ebayes.marginals.latent_gaussian.objective import FADE, Objective, Quadratic, Trial
-from ebayes.marginals.latent_gaussian.system import System
+from ebayes.marginals.latent_gaussian.objective import Objective, Quadratic, Trial
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.fields import EDGE
 from ebayes.priors.levels import PHI
 
 _MOST_STEPS, _REMEMBERED = 200, 5
 _ON_A_PROFILE = 1e-8  # what its modes may leave to gain; the value is then good to its root
-_FAR = 1.5  # in standard errors
 
 
 class Step(NamedTuple):
@@ -109,37 +107,13 @@ def _is_beside(here: Trial, peak: Trial) -> bool:
     return bool(here.value < peak.value and distance < 0.1)
 
 
-def adjusted_peak(system: System, near: Trial, nodes: int) -> Peak:
-    """That of |S| times the restricted likelihood, from one of the likelihood itself."""
-    (slope, information), now = near.along_axes(), near.roots**2
-    # Where 1/s balances a quadratic model of the likelihood, along each axis.
-    information = np.maximum(information, 1e-300)
-    b = information * now + np.minimum(slope, 0) - 1 / FADE
-    reach = np.sqrt(b**2 + 4 * information)
-    lifted = np.where(b > 0, (b + reach) / (2 * information), 2 / np.maximum(reach - b, 1e-300))
-    enough = min(1e-7 * len(system.rows.used), 0.02)
-    # Laplace's method over β errs once its joint mode is far from the peak. That takes so many
-    # groups that restricting the likelihood would change little anyway.
-    restricted = system.rows.linear or near.mode.coef_shift < _FAR
-    objective = Objective(system, restricted, nodes, adjusted=True, mode=near.objective.mode)
-    of_rho = slice(len(system.directions), len(system.directions) + len(near.rho))
-    margin = 1 / (
-        3 + np.abs(near.model[1][of_rho]) + np.sqrt(np.abs(near.model[2].diagonal()[of_rho]))
-    )
-    rho = np.clip(near.rho, system.markov.lowest + margin, 1 - margin)
-    first = Trial(
-        objective, near.scaled(lifted * near.free), near.mode.latent, rho, near.psi.clip(-3, 3)
-    )
-    return climb_from(first, enough)
-
-
 def _angles(trial: Trial) -> Array:
     return np.asarray(np.arctan2(*np.sqrt(trial.room[::-1])))
 
 
 def _rescaled(here: Trial) -> Trial | None:
     """Far from the peak, MacKay's (1992) step is the surer: squares over their expectation."""
-    squares = (here.mode.sensitivity[2] @ here.vectors * here.vectors).sum(axis=0)
+    squares = here.squares()
     expected = squares - 2 * here.gradient.diagonal()
     is_known = (squares > 0) & (expected > 1e-100 * squares)
     ratio = np.divide(squares, expected, out=np.ones(len(squares)), where=is_known)

@@ -1,0 +1,64 @@
+"""The peak of |S| times the restricted likelihood, on which the default intervals rest."""
+
+import numpy as np
+
+from ebayes.marginals.latent_gaussian.objective import FADE, Objective, Trial
+from ebayes.marginals.latent_gaussian.search import Peak, climb_from
+from ebayes.marginals.latent_gaussian.system import System
+from ebayes.numerics.arrays import Array
+
+_FAR = 1.5  # in standard errors
+_MOST_COEFFICIENTS = 20  # each takes a solve, to foresee what restricting the likelihood does
+
+
+def adjusted_peak(system: System, near: Trial, nodes: int) -> Peak:
+    """From a peak of the likelihood itself."""
+    enough = min(1e-7 * len(system.rows.used), 0.02)
+    # Laplace's method over β errs once its joint mode is far from the peak. That takes so many
+    # groups that restricting the likelihood would change little anyway.
+    restricted = system.rows.linear or near.mode.coef_shift < _FAR
+    objective = Objective(system, restricted, nodes, adjusted=True, mode=near.objective.mode)
+    rho = near.rho
+    if len(rho):
+        _, slope, information = near.model
+        of_rho = slice(system.space.count, system.space.count + len(rho))
+        margin = 1 / (3 + np.abs(slope[of_rho]) + np.sqrt(np.abs(information.diagonal()[of_rho])))
+        rho = np.clip(rho, system.markov.lowest + margin, 1 - margin)
+    variances = near.scaled(_lifted(near, restricted) * near.free)
+    first = Trial(objective, variances, near.mode.latent, rho, near.psi.clip(-3, 3), near)
+    return climb_from(first, enough)
+
+
+def _lifted(near: Trial, restricted: bool) -> Array:
+    """Along each axis, the variance s at which the slope 1/s balances the likelihood's.
+
+    As in a balanced design, the data show s plus a sampling variance, as a multiple of χ². So the
+    slope falls off as that total grows, and the information as its square.
+    """
+    (slope, information), now, squares = near.along_axes(), near.roots**2, near.squares()
+    slope, information = np.minimum(slope, 0), np.maximum(information, 1e-300)
+    if restricted and not near.objective.restricted:
+        slope += _of_restricting(near)
+    total = np.maximum(np.minimum(squares, 1e30 * information) / (2 * information), now)
+    lifted = now
+    for _ in range(4):
+        share = np.where(squares > 0, np.maximum(total / (total + lifted - now + 1e-300), 0.5), 1)
+        bend = information * share**2
+        b = bend * now + slope * share - 1 / FADE
+        reach = np.sqrt(b**2 + 4 * bend)
+        lifted = np.where(b > 0, (b + reach) / (2 * bend), 2 / np.maximum(reach - b, 1e-300))
+    return lifted
+
+
+def _of_restricting(near: Trial) -> Array:
+    """What it adds to each axis's slope: the variance that doubt about β gives u, over 2s."""
+    system = near.objective.system
+    added, count = np.zeros(system.width + 1), system.size - system.count
+    is_exact = system.algebra.plan is None and system.algebra.layout is None
+    if is_exact and near.objective.is_in_memory and count <= _MOST_COEFFICIENTS:
+        of_coef = np.eye(system.size, count, -system.count)
+        for column in near.mode.factor.solve(of_coef, system.size, forward=False).T.copy():
+            added += system.arranged.over_groups(column, column).diagonal()
+        if system.is_plain and system.has_noise:  # which takes the rest of β's degrees of freedom
+            added[-1] = count - added.sum()
+    return np.asarray(added / np.where(near.free, 2 * near.roots**2, np.inf))
