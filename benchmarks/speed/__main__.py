@@ -9,6 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from benchmarks.speed import (
+    compiling,
     counts,
     families,
     imported,
@@ -39,6 +40,7 @@ MODULES = (
     sampling,
     tables,
     waits,
+    compiling,
 )
 CASES = {
     f"{module.__name__.rpartition('.')[2]}.{case.__name__}": case

@@ -5,7 +5,7 @@ import pandas as pd
 
 import ebayes as eb
 from benchmarks.family_tables import outcomes
-from benchmarks.speed.timing import Result, in_r, median_seconds, peak_memory
+from benchmarks.speed.timing import Result, in_r, median_seconds, peak_memory, with_rows
 
 FORMULA = "y ~ x + (1 | g) + (1 | h)"
 IN_R = {
@@ -34,7 +34,7 @@ def table_of(kind):
 
 def fitted(kind, given=None):
     table, arguments = given or table_of(kind)
-    return eb.fit(eb.from_formula(FORMULA, table, kind.split(",")[0], **arguments), "ml")
+    return with_rows(eb.fit(eb.from_formula(FORMULA, table, kind.split(",")[0], **arguments), "ml"))
 
 
 def each():

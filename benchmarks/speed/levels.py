@@ -9,7 +9,14 @@ import pandas as pd
 from numpy.testing import assert_allclose
 
 import ebayes as eb
-from benchmarks.speed.timing import Result, in_fresh_process, in_r, median_seconds, peak_memory
+from benchmarks.speed.timing import (
+    Result,
+    in_fresh_process,
+    in_r,
+    median_seconds,
+    peak_memory,
+    with_rows,
+)
 from ebayes.io.studies import open_study
 
 QUICK = "control = {}merControl(calc.derivs = FALSE)"
@@ -31,7 +38,7 @@ def ratings():
     theirs, found = in_r("lme4", call, "as.data.frame(VarCorr(fit))$sdcor[1:3]", **table)
 
     def fit():
-        return eb.fit(eb.Normal("y", data=table, mean=mean))
+        return with_rows(eb.fit(eb.Normal("y", data=table, mean=mean)))
 
     assert_allclose(sds(fit()), found, atol=1e-3)
     (ours,) = median_seconds(fit, repeats=5)
@@ -52,7 +59,7 @@ NESTED = "~ x + (x | g) + (1 | h)"
 
 
 def fit_nested(table):
-    return eb.fit(eb.Normal("y", data=table, mean=NESTED))
+    return with_rows(eb.fit(eb.Normal("y", data=table, mean=NESTED)))
 
 
 def million():
@@ -80,7 +87,7 @@ def answers():
     peers = {name: in_r(name, call, "logLik(fit)", 3, **table) for name, call in calls.items()}
 
     def fit():
-        return eb.fit(eb.Binomial("y", 1, data=table, mean=mean))
+        return with_rows(eb.fit(eb.Binomial("y", 1, data=table, mean=mean)))
 
     assert_allclose(fit().log_marginal, peers["glmmTMB"][1][0], atol=1e-3)
     (ours,), faster = median_seconds(fit), min(peers, key=lambda name: peers[name][0])

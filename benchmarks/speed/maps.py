@@ -7,7 +7,14 @@ import pandas as pd
 from scipy.spatial import Delaunay
 
 import ebayes as eb
-from benchmarks.speed.timing import Result, in_fresh_process, median_seconds, peak_memory, timed
+from benchmarks.speed.timing import (
+    Result,
+    in_fresh_process,
+    median_seconds,
+    peak_memory,
+    timed,
+    with_rows,
+)
 
 
 def simulated(size):
@@ -25,7 +32,7 @@ def simulated(size):
 
 def fitted(table, pairs, method="ml"):
     shared = {"mean": "~ spatial(area)", "neighbours": pairs, "prior": "log-normal"}
-    return eb.fit(eb.Poisson("cases", "expected", data=table, **shared), method)
+    return with_rows(eb.fit(eb.Poisson("cases", "expected", data=table, **shared), method))
 
 
 def bym2(size):

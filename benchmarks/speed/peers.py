@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import ebayes as eb
 from benchmarks.speed.levels import from_lme4, records
-from benchmarks.speed.timing import Result, median_seconds, peak_memory
+from benchmarks.speed.timing import Result, median_seconds, peak_memory, with_rows
 from ebayes.fitting.bootstrap import resampled
 from ebayes.fitting.by_name import posterior_of
 
@@ -82,7 +82,7 @@ def harder_beside_glmm():
     """Our fit with more asked of it, and glmm's with labels that it need not read."""
     formula, table, family, _ = glmm_cases()["100,000 records, slopes in 2,000 groups"]
     coded = table.astype({"g": "category"})
-    calls = lambda: ours(formula, table).to_frame(), partial(by_glmm, formula, table)
+    calls = lambda: with_rows(ours(formula, table)), partial(by_glmm, formula, table)
     case = "`ml`, 100,000 records with slopes, and the table of every row's interval"
     yield Result(case, "glmm, which gives none", *median_seconds(*calls, repeats=15))
     calls = (partial(fit, formula, coded, family) for fit in (ours, by_glmm))
@@ -116,7 +116,7 @@ CROSSED = "y ~ x + (1 | a) + (1 | b)"
 
 
 def widest():
-    ours(CROSSED, crossed_at_random(1_000_000, 50_000))
+    with_rows(ours(CROSSED, crossed_at_random(1_000_000, 50_000)))
 
 
 def beside_gpboost():
@@ -128,7 +128,7 @@ def beside_gpboost():
         table, results = crossed_at_random(size, levels, family), {}
 
         def own(table=table, family=family, results=results):
-            results["ours"] = ours(CROSSED, table, family)
+            results["ours"] = with_rows(ours(CROSSED, table, family))
 
         def peer(table=table, family=family, results=results):
             results["theirs"] = by_gpboost(table, ["a", "b"], family)

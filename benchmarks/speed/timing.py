@@ -51,6 +51,12 @@ def timed(call):
     return time.perf_counter() - start, result
 
 
+def with_rows(fit):
+    """A fit with levels summarises its rows when they are first read. This reads them."""
+    assert np.isfinite(fit.internal["upper"]).all()
+    return fit
+
+
 def median_seconds(*calls, repeats=7):
     """The calls take turns, so that a busy moment slows them alike."""
     return np.median([[timed(call)[0] for call in calls] for _ in range(repeats)], axis=0)

@@ -55,3 +55,27 @@ def test_condensed_rows_have_each_cells_cross_products():
     for own in range(5):
         before, after = np.column_stack([values, y])[used & (cell == own)], rows[owner == own]
         assert_allclose((after.T @ after)[:3], (before.T @ before)[:3], atol=1e-10)
+
+
+@pytest.mark.parametrize("shared", [1, 5, 20, 60])
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_any_number_of_coefficients_and_rows_beyond_one_block(shared, is_sorted):
+    rng, size = np.random.default_rng(0), 2 * tall.IN_CACHE + 7
+    first, second = rng.integers(40, size=size), 40 + rng.integers(9, size=size)
+    coefficients = np.tile(49 + np.arange(shared), (size, 1))
+    index = np.column_stack([np.sort(first) if is_sorted else first, second, coefficients])
+    index, total = index.astype(np.int32), 49 + shared
+    values, weight = rng.normal(size=index.shape), rng.uniform(0, 2, size)
+    dense = np.zeros((size, total))
+    np.put_along_axis(dense, index, values, axis=1)
+    whole = dense.T * weight @ dense + np.diag(np.arange(total) < 49)
+    factor = cholesky.Factor(Pattern(index, total, 40, shared, 10**6), index, values, weight, 49)
+    for count in (49, total, 49):  # the last is worked out from the whole inverse
+        inverse = np.pad(np.linalg.inv(whole[:count, :count]), (0, total - count))
+        local = np.take_along_axis(dense @ inverse, index, axis=1)
+        assert_allclose(factor.inverse(count).times(index, values), local, atol=1e-12)
+        for columns in (1, tall.FEW_COLUMNS, tall.FEW_COLUMNS + 1):
+            x, y = rng.normal(size=(total, columns)), rng.normal(size=(size, columns))
+            assert_allclose(factor.solve(x, count), inverse @ x, atol=1e-12)
+            assert_allclose(tall.applied(index, values, x, shared), dense @ x, atol=1e-10)
+            assert_allclose(tall.gathered(index, values, y, total, shared), dense.T @ y, atol=1e-10)

@@ -1,11 +1,14 @@
 """The peak of |S| times the restricted likelihood, on which the default intervals rest."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ebayes.marginals.latent_gaussian.objective import FADE, Objective, Trial
 from ebayes.marginals.latent_gaussian.search import Peak, climb_from
 from ebayes.marginals.latent_gaussian.system import System
 from ebayes.numerics.arrays import Array
+from ebayes.priors.levels import PHI
 
 _FAR = 1.5  # in standard errors
 _MOST_COEFFICIENTS = 20  # each takes a solve, to foresee what restricting the likelihood does
@@ -54,11 +57,16 @@ def _of_restricting(near: Trial) -> Array:
     """What it adds to each axis's slope: the variance that doubt about β gives u, over 2s."""
     system = near.objective.system
     added, count = np.zeros(system.width + 1), system.size - system.count
-    is_exact = system.algebra.plan is None and system.algebra.layout is None
-    if is_exact and near.objective.is_in_memory and count <= _MOST_COEFFICIENTS:
-        of_coef = np.eye(system.size, count, -system.count)
-        for column in near.mode.factor.solve(of_coef, system.size, forward=False).T.copy():
-            added += system.arranged.over_groups(column, column).diagonal()
-        if system.is_plain and system.has_noise:  # which takes the rest of β's degrees of freedom
-            added[-1] = count - added.sum()
+    if system.algebra.plan or system.algebra.layout or count > _MOST_COEFFICIENTS:
+        return added
+    has_noise = system.is_plain and system.has_noise
+    if not near.objective.is_in_memory:  # the same, by a pass over the parts
+        other = Trial(replace(near.objective, restricted=True), near.variances, near.mode.latent)
+        added += other.gradient.diagonal() - near.gradient.diagonal()
+        added[PHI] *= has_noise
+        return added
+    of_coef = np.eye(system.size, count, -system.count)
+    for column in near.mode.factor.solve(of_coef, system.size, forward=False).T.copy():
+        added += system.arranged.over_groups(column, column).diagonal()
+    added[PHI] = has_noise * (count - added.sum())  # the rest of β's degrees of freedom
     return np.asarray(added / np.where(near.free, 2 * near.roots**2, np.inf))

@@ -91,3 +91,20 @@ def test_a_refit_keeps_the_structure_of_its_design():
     model = eb.from_formula(*CASES["two groupings"])
     other = model.with_data(model.likelihood.y[::-1].copy())
     assert join(other).system.algebra is join(model).system.algebra
+
+
+@pytest.mark.slow
+def test_sampling_by_iterations_agrees_with_the_exact_factor(monkeypatch):
+    data = table().query("a < 90 and b < 70")
+    options = {"draws": 300, "tune": 200, "chains": 2, "seed": 0}
+    exact = eb.fit(eb.from_formula(TWO, data), "quadrature")
+    monkeypatch.setattr(algebra, "FILLED", 10)
+    monkeypatch.setattr(algebra, "_BORDER", 0)
+    monkeypatch.setattr("ebayes.data.limits.CROSSED_EFFECTS", 10)
+    model = eb.from_formula(TWO, data)
+    assert join(model).system.algebra.layout is not None
+    full = eb.sample(model, **options)
+    error = 4.5 / full.diagnostics["ess_bulk"] ** 0.5
+    ours, theirs = full.effects["b"], exact.effects["b"]
+    assert np.abs((ours.estimate - theirs.estimate) / theirs.sd).max() < error
+    assert_allclose(ours.sd, theirs.sd, rtol=error)
