@@ -172,9 +172,10 @@ def _checked(formula: str, rows: Rows, argument: str) -> Outline:
 
 def _refuse_stray_text(rows: Rows, column: str) -> None:
     """One mistyped number would otherwise turn a covariate into categories."""
+    if rows.earlier or rows.kind(column).role != "category":
+        return
     values = rows.series("mean", column)
-    is_text = values.dtype.kind == "O" and not isinstance(values.dtype, pd.CategoricalDtype)
-    if is_text and not rows.earlier and rows.kind(column).role == "category":
+    if values.dtype.kind == "O" and not isinstance(values.dtype, pd.CategoricalDtype):
         codes, distinct = pd.factorize(values, use_na_sentinel=False)
         numeric = pd.notna(pd.to_numeric(np.asarray(distinct, object), errors="coerce"))[codes]
         if numeric.mean() > 0.5:

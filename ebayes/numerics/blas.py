@@ -6,11 +6,13 @@ search the two pools take the cores from each other and from us, and it runs sev
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-_lock, _limit, _users = threading.Lock(), ExitStack(), set[object]()
+_lock, _users = threading.Lock(), set[object]()
+_before: dict[Any, int] = {}
+"""Each limited library's own number of threads."""
 
 
 @cache
@@ -18,7 +20,7 @@ def _libraries() -> Any:
     import scipy.linalg  # noqa: F401  # only a library that is loaded can be found
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @contextmanager
@@ -27,12 +29,15 @@ def one_thread() -> Iterator[None]:
     token = object()
     try:
         with _lock:
-            if not _users:
-                _limit.enter_context(_libraries().limit(limits=1))
+            for library in () if _users else _libraries():
+                if (count := library.num_threads or 1) > 1:
+                    _before[library] = count
+                    library.set_num_threads(1)
             _users.add(token)
         yield
     finally:
         with _lock:
             _users.discard(token)
-            if not _users:
-                _limit.close()
+            while _before and not _users:
+                library, count = _before.popitem()
+                library.set_num_threads(count)

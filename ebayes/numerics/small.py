@@ -21,3 +21,16 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     if failed:
         raise np.linalg.LinAlgError("the eigenvalues did not converge")
     return values, vectors
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    if not matrix.size:
+        return np.zeros(right.shape)
+    _, _, solved, failed = _lapack().dgesv(matrix, right)
+    if failed:
+        raise np.linalg.LinAlgError("the matrix is singular")
+    return np.ascontiguousarray(solved)
+
+
+def inverse(matrix: Array) -> Array:
+    return solve(matrix, np.eye(len(matrix)))

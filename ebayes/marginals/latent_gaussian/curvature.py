@@ -10,6 +10,7 @@ import numpy as np
 
 from ebayes.hyper.newton import inverse_root
 from ebayes.marginals.latent_gaussian.objective import Trial
+from ebayes.numerics import small
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.fields import EDGE
 from ebayes.priors.levels import PHI
@@ -55,9 +56,7 @@ def errors_at(peak: Trial, observed: bool = False) -> Errors:
             information -= crossed.T @ follows
         root = _inverse_root((information + information.T) / 2, expected)
     variances, rho, psi = _apart(peak, steps @ root)
-    return Errors(
-        variances, rho, psi, follows @ root, np.linalg.inv(coef_information).astype(float)
-    )
+    return Errors(variances, rho, psi, follows @ root, small.inverse(coef_information))
 
 
 def _steps(peak: Trial) -> Array:

@@ -16,6 +16,7 @@ from ebayes.marginals.latent_gaussian.limits import hyperparameter_limits
 from ebayes.marginals.latent_gaussian.marginal import LatentGaussian
 from ebayes.marginals.latent_gaussian.objective import Trial
 from ebayes.marginals.latent_gaussian.posterior import Adjusted
+from ebayes.numerics import small
 from ebayes.numerics.arrays import Array, Mask
 from ebayes.numerics.quadrature import interpolated_quantiles
 from ebayes.priors.conjugate import correlation
@@ -26,7 +27,7 @@ def describe(
     marginal: LatentGaussian, point: LevelPriors, peak: Trial, wide: Adjusted, settings: Settings
 ) -> dict[str, Any]:
     design, system = marginal.model.design, marginal.system
-    coef, cov = point.coef[0], np.linalg.inv(peak.mode.coef_information()).astype(float)
+    coef, cov = point.coef[0], small.inverse(peak.mode.coef_information())
     if not system.rows.linear or len(
         peak.psi
     ):  # where the estimates of β and of the variances are correlated

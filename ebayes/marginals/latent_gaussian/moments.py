@@ -10,9 +10,8 @@ For counts, r is each row's score, Z′Z is weighted by its curvature, and φ is
 import numpy as np
 
 from ebayes.marginals.latent_gaussian.system import System
-from ebayes.numerics import tall
+from ebayes.numerics import small, tall
 from ebayes.numerics.arrays import Array, Positions
-from ebayes.numerics.small import eigh
 from ebayes.priors.levels import PHI
 
 _WIDEST = 4  # terms of one grouping; the equations grow as the fourth power of that
@@ -51,7 +50,7 @@ def by_moments(system: System, coef: Array) -> Array | None:
         own = (of_data - phi * of_noise).reshape(len(z), -1)
         if not (phi > 0 and total_weight > 0 and np.isfinite(own).all()):
             return None
-        (sizes, axes), sampling = eigh(own), phi / system.scale * groups / total_weight
+        (sizes, axes), sampling = small.eigh(own), phi / system.scale * groups / total_weight
         sizes = np.maximum(sizes, (_LEAST_IF_BALANCED if is_exact else _LEAST) * sampling)
         # A rate's own spread, which is what counts show, is e^S − 1.
         variances[columns, columns] = own = (
@@ -74,4 +73,4 @@ def _solved(a: Array, w: Array, scale: float) -> Array:
     # Entry (ab, cd) of the sum of W ⊗ W.
     kronecker = (w * weight @ w.T).reshape((width,) * 4).swapaxes(1, 2).reshape(len(w), -1)
     sides = np.array([(a * weight @ a.T).ravel(), w @ weight]).T
-    return np.asarray(np.linalg.solve(kronecker, sides).T, float)
+    return small.solve(kronecker, sides).T

@@ -17,6 +17,7 @@ from ebayes.core.distributions import Distribution, Gaussian
 from ebayes.core.model import Model
 from ebayes.marginals.conjugate_counts.profile import Derivatives
 from ebayes.marginals.link_normal import integrated
+from ebayes.numerics import small
 from ebayes.numerics.arrays import Array, Mask
 from ebayes.numerics.densities import NUMPY, log_normal
 
@@ -223,13 +224,13 @@ class EstimateRows(RowModel):
         weight = 1 / (noise + np.median(noise)) if noise.ndim else None
         weighted = basis.T if weight is None else basis.T * weight
         gram = np.einsum("pi,qi->pq", weighted, basis.T) if design.size < 4 else weighted @ basis
-        coef = np.linalg.solve(gram, np.einsum("pi,i->p", weighted, y))
+        coef = small.solve(gram, np.einsum("pi,i->p", weighted, y))
         squares = np.einsum("pi,p->i", basis.T, coef)
         np.square(np.subtract(y, squares, out=squares), out=squares)
         scale = squares.mean() if weight is None else np.average(squares + noise / 10, None, weight)
         if not scale > 1e-26 * max(y.max(), -y.min()) ** 2:
             raise model.rows.error("The records do not vary about `mean=`. Check their column.")
-        return np.asarray(coef, float), float(scale)
+        return coef, float(scale)
 
 
 class RecordRows(EstimateRows):

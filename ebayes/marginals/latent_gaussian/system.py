@@ -10,7 +10,7 @@ from ebayes.marginals.latent_gaussian.algebra import Algebra, choose_algebra
 from ebayes.marginals.latent_gaussian.arrangement import Arrangement
 from ebayes.marginals.latent_gaussian.rows import RecordRows, RowModel
 from ebayes.marginals.latent_gaussian.variances import variances_of
-from ebayes.numerics import tall
+from ebayes.numerics import small, tall
 from ebayes.numerics.arrays import Array, keep_freed_memory
 from ebayes.terms.design import Design
 from ebayes.terms.placed import Mix
@@ -65,7 +65,7 @@ class System:
             whiten[-1, -1] *= np.sqrt(rows.unit)
             units = Units(scale, scale * rows.unit, whiten)
         self.scale, self.phi_unit, self.whiten = self.units = units
-        self.unwhiten = np.asarray(np.linalg.inv(self.whiten), float)
+        self.unwhiten = small.inverse(self.whiten)
         self.blocks = [slice(self.width, self.width + 1)] * rows.has_variance + self.arranged.blocks
         """Those of S that are free."""
         self.space = variances_of(self.width + 1, tuple((at.start, at.stop) for at in self.blocks))
