@@ -144,11 +144,12 @@ def _checked(model: Model) -> Model:
         raise rows.error(
             "In single trials a zero is just a failure. Leave out `zero=` and `truncated=`."
         )
-    rows.refuse(
-        model.informative & (likelihood.y == 0) & response.truncated & (not response.has_zeros),
-        lambda _: "the count is zero, which `truncated=` says cannot be seen",
-        "Leave such rows out; or add `zero=`, which makes a hurdle model.",
-    )
+    if response.truncated and not response.has_zeros:
+        rows.refuse(
+            model.informative & (likelihood.y == 0),
+            lambda _: "the count is zero, which `truncated=` says cannot be seen",
+            "Leave such rows out; or add `zero=`, which makes a hurdle model.",
+        )
     if likelihood.is_latent and "Intercept" not in model.design.names:
         raise rows.error("The cuts take the place of an intercept. Take the 0 or the -1 out.")
     if response.has_zeros:

@@ -5,7 +5,8 @@ import numpy as np
 from ebayes.data.aliasing import DEPENDENT
 from ebayes.data.errors import counted
 from ebayes.data.rows import Rows
-from ebayes.numerics.arrays import PRODUCT_ROWS, Array, blocks
+from ebayes.numerics.arrays import Array
+from ebayes.numerics.grams import gram_of
 
 
 def orthonormalizer(matrix: Array, names: tuple[str, ...], rows: Rows, argument: str) -> Array:
@@ -18,10 +19,7 @@ def orthonormalizer(matrix: Array, names: tuple[str, ...], rows: Rows, argument:
         )
     if not size:
         return np.empty((0, 0))
-    gram = np.zeros((size, size))
-    for at in blocks(count, budget=PRODUCT_ROWS):
-        gram += matrix[at].T @ matrix[at]
-    gram /= count
+    gram = gram_of(matrix) / count
     length = np.sqrt(np.diag(gram))
     if length.all() and np.linalg.eigvalsh(gram / np.outer(length, length))[0] > 1e-3:
         return np.asarray(np.linalg.inv(np.linalg.cholesky(gram).T), dtype=float)

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -147,6 +148,8 @@ class Rows:
                     f"`{argument}=` names the column {value!r}, but there is no table. "
                     "Pass `data=`, or give the values themselves."
                 )
+            if value in self._covariates:
+                return self._covariates[value]
             place = self.about(argument)
             return expressions.evaluate(value, self.frame, place, self.earlier, three_valued)
         values = as_array(argument, _matched(self, argument, value))
@@ -160,6 +163,14 @@ class Rows:
                 f"{counted(len(self), 'unit')}. Give one value for each unit."
             )
         return pd.Series(values, copy=False)
+
+    @cached_property
+    def _covariates(self) -> "dict[str, pd.Series[Any]]":
+        """The formulas' own columns, which are read many times."""
+        return {name: self.frame[name] for name in self.kinds if name in self.frame.columns}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_covariates"}
 
     def numbers(self, argument: str, value: Any, copy: bool = True) -> Array:
         """As `series`, in floats, with NaN for a missing value."""

@@ -13,7 +13,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ebayes.numerics.arrays import Array, Mask
-from ebayes.numerics.small import eigh
+from ebayes.numerics.small import eigh, solve_if_definite
 
 Height: TypeAlias = Callable[[Array], float]
 Gradient: TypeAlias = Callable[[Array], Array]
@@ -214,6 +214,8 @@ def _along_plateau(height: Height, peak: Peak, i: int) -> Peak:
 
 def uphill(information: Array, slope: Array, least: float) -> Array:
     """Newton's step, for a function whose slope is known. See `definite`."""
+    if (step := solve_if_definite(information + information.T, 2 * slope)) is not None:
+        return step
     size, values, vectors = _curvatures(information, least)
     return np.asarray(vectors @ (slope / size @ vectors / values) / size)
 

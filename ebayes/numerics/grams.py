@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ebayes.numerics.arrays import Array, blocks
+from ebayes.numerics.arrays import PRODUCT_ROWS, Array, blocks
 from ebayes.numerics.blas import one_thread
 
 WIDE = 48
@@ -18,6 +18,16 @@ def sparse_if_wide(basis: Array) -> Any:
     from scipy.sparse import csr_array
 
     return csr_array(basis)
+
+
+def gram_of(matrix: Array) -> Array:
+    """X′X. For a few columns BLAS is slow, and over many rows it would wake its threads."""
+    if matrix.shape[1] < 4:
+        return np.asarray(np.einsum("ip,iq->pq", matrix, matrix))
+    gram = np.zeros((matrix.shape[1],) * 2)
+    for at in blocks(len(matrix), budget=PRODUCT_ROWS):
+        gram += matrix[at].T @ matrix[at]
+    return gram
 
 
 def weighted_grams(basis: Any, weights: Array) -> Array:

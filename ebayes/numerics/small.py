@@ -15,6 +15,13 @@ def _lapack() -> Any:
     return lapack
 
 
+@cache
+def identity(size: int) -> Array:
+    matrix = np.eye(size)
+    matrix.flags.writeable = False
+    return matrix
+
+
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """The rising eigenvalues and their vectors, from the lower triangle of one matrix."""
     values, vectors, failed = _lapack().dsyevd(matrix, lower=True)
@@ -33,4 +40,14 @@ def solve(matrix: Array, right: Array) -> Array:
 
 
 def inverse(matrix: Array) -> Array:
-    return solve(matrix, np.eye(len(matrix)))
+    return solve(matrix, identity(len(matrix)))
+
+
+def solve_if_definite(matrix: Array, right: Array) -> Array | None:
+    """By Cholesky's method, for a symmetric matrix. None unless it is clearly positive definite."""
+    if not matrix.size:
+        return None
+    factor, solved, failed = _lapack().dposv(matrix, right)
+    # Each ratio is the share of a variable that the earlier ones do not explain.
+    is_clear = not failed and (factor.diagonal() ** 2 / matrix.diagonal()).prod() > 1e-6
+    return np.asarray(solved) if is_clear else None

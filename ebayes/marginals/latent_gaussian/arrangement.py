@@ -12,6 +12,7 @@ from ebayes.marginals.latent_gaussian.precision import Markov
 from ebayes.marginals.latent_gaussian.variances import Variances
 from ebayes.numerics import tall
 from ebayes.numerics.arrays import ALL, Array, Positions, Selection, matrix_root
+from ebayes.numerics.grams import gram_of
 from ebayes.terms.design import Design
 from ebayes.terms.placed import Mix
 
@@ -177,5 +178,5 @@ class Arrangement:
 def _whitening(values: Array) -> Array:
     center = values.mean(axis=0)
     gaps = values - center
-    stacked = np.vstack([matrix_root(gaps.T @ gaps / len(values)).T, center])
+    stacked = np.vstack([matrix_root(gram_of(gaps) / len(values)).T, center])
     return np.asarray(np.linalg.inv(np.linalg.qr(stacked, mode="r")), float)

@@ -175,12 +175,14 @@ def _degrees_of_freedom(marginal: LatentGaussian, prior: LevelPriors) -> Array:
 def _fisher_z(prior: LevelPriors) -> tuple[Array, Array]:
     """That of each correlation, and its standard error by the delta method."""
     assert prior.errors is not None
-    variances, step = prior.variances[0], 1e-4
-    angle = np.arctanh(0.999999 * correlation(variances))
-    moved = [np.arctanh(0.999999 * correlation(variances + step * e)) for e in prior.errors[0]]
-    return angle, np.sqrt(
-        np.sum((np.reshape(moved, (-1, *angle.shape)) - angle) ** 2, axis=0)
-    ) / step
+    variances, errors = prior.variances[0], prior.errors[0]
+    related, own = 0.999999 * correlation(variances), variances.diagonal()
+    own = np.where(own > 0, own, np.inf)
+    # r = c/√(ab), so dr = dc/√(ab) − r·(da/a + db/b)/2.
+    relative = errors.diagonal(axis1=1, axis2=2) / own / 2
+    moves = 0.999999 * errors / np.sqrt(own[:, None] * own)
+    moves -= related * (relative[:, :, None] + relative[:, None])
+    return np.arctanh(related), np.sqrt((moves**2).sum(axis=0)) / (1 - related**2)
 
 
 def _logit_of_rho(lowest: Array, prior: LevelPriors) -> tuple[Array, Array]:

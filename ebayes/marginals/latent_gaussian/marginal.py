@@ -82,7 +82,8 @@ class LatentGaussian(Marginal[LevelPriors]):
         """For one prior, whose mode may be known already. The last few are kept."""
         parts = (
             prior.coef,
-            prior.variances,
+            prior.cov,
+            prior.phi,
             prior.rho,
             prior.psi,
             prior.errors,

@@ -20,6 +20,7 @@ from ebayes.marginals.link_normal import integrated
 from ebayes.numerics import small
 from ebayes.numerics.arrays import Array, Mask
 from ebayes.numerics.densities import NUMPY, log_normal
+from ebayes.numerics.grams import gram_of
 
 _NODES, _WEIGHTS = roots_hermitenorm(9)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
@@ -223,7 +224,7 @@ class EstimateRows(RowModel):
             y, basis, noise = y[used], basis[used], noise[used] if noise.ndim else noise
         weight = 1 / (noise + np.median(noise)) if noise.ndim else None
         weighted = basis.T if weight is None else basis.T * weight
-        gram = np.einsum("pi,qi->pq", weighted, basis.T) if design.size < 4 else weighted @ basis
+        gram = gram_of(basis) if weight is None else weighted @ basis
         coef = small.solve(gram, np.einsum("pi,i->p", weighted, y))
         squares = np.einsum("pi,p->i", basis.T, coef)
         np.square(np.subtract(y, squares, out=squares), out=squares)

@@ -17,6 +17,7 @@ from ebayes.hyper.newton import uphill
 from ebayes.marginals.latent_gaussian.objective import Objective, Quadratic, Trial
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.fields import EDGE
+from ebayes.numerics.small import identity
 from ebayes.priors.levels import PHI
 
 _MOST_STEPS, _REMEMBERED = 200, 5
@@ -129,7 +130,7 @@ def _newton(here: Trial, earlier: Iterable[Quadratic], holds_noise: bool) -> Ste
     slope, count, end = here.slope, space.count, space.count + len(here.rho)
     # S = RR′, so a change D of the root R changes S by DR′ and its transpose.
     half = here.vectors @ space.lower @ (here.vectors * here.roots).T
-    jacobian = np.eye(len(slope))
+    jacobian = identity(len(slope)).copy()
     jacobian[:count, :count] = space.coordinates(half + half.swapaxes(1, 2)).T
     # Where the likelihood falls as a variance grows, that bends it in the root too.
     bend, falling = np.zeros(jacobian.shape), space.negative_part(here.gradient)
