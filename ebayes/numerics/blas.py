@@ -30,7 +30,7 @@ def one_thread() -> Iterator[None]:
     try:
         with _lock:
             for library in () if _users else _libraries():
-                if (count := library.num_threads or 1) > 1:
+                if (count := library.get_num_threads() or 1) > 1:
                     _before[library] = count
                     library.set_num_threads(1)
             _users.add(token)

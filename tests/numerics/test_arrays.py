@@ -31,7 +31,11 @@ def test_an_error_in_any_thread_stops_the_rest(error, culprit, monkeypatch):
     assert len(begun) < 1000
 
 
-def test_the_limit_on_blas_is_lifted_by_the_last_to_leave():
+def test_the_limit_on_blas_is_lifted_by_the_last_to_leave(monkeypatch):
+    # The limit is the process's, and a thread that an earlier test started may still hold it.
+    monkeypatch.setattr("ebayes.numerics.blas._users", set())
+    monkeypatch.setattr("ebayes.numerics.blas._before", {})
+
     def counts():
         return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
 

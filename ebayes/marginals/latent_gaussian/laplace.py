@@ -9,38 +9,19 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.special import logsumexp
 
 from ebayes.marginals.conjugate_counts.profile import Derivatives
+from ebayes.marginals.latent_gaussian.group_nodes import by_quadrature
 from ebayes.marginals.latent_gaussian.precision import Precision
-from ebayes.marginals.latent_gaussian.rows import in_psi
+from ebayes.marginals.latent_gaussian.rows import Slopes, in_psi
 from ebayes.marginals.latent_gaussian.system import System
 from ebayes.numerics import tall
-from ebayes.numerics.arrays import Array, blocks, threaded
+from ebayes.numerics.arrays import Array
 from ebayes.numerics.densities import log_normal
-from ebayes.numerics.quadrature import normal_rule
 from ebayes.priors.levels import PHI
 
 _SETTLED = 1e-13  # what a further step towards the mode could gain, for each row
 _NO_GAIN_IN_AVERAGES = 1e-6  # full Bayes averages over many modes, and takes no slopes from them
-
-
-class Slopes(NamedTuple):
-    """Of the log marginal likelihood, in Λ, φ, β and ψ."""
-
-    root: Array
-    phi: float
-    coef: Array
-    psi: Array
-
-    def plus(self, other: "Slopes", times: float = 1.0) -> "Slopes":
-        return Slopes(
-            self.root + times * other.root,
-            self.phi + times * other.phi,
-            self.coef + times * other.coef,
-            self.psi + times * other.psi,
-        )
 
 
 class CoefPrior(NamedTuple):
@@ -233,55 +214,7 @@ class Mode:
 
     @cached_property
     def _quadrature(self) -> tuple[float, Slopes]:
-        """What quadrature about each group's mode adds to the value; its slopes at a fixed β."""
-        system, (z, log_weight) = self.system, normal_rule(self.nodes, self.system.width)
-        codes, width, size = system.levels[0].codes, system.width, len(self.index)
-        member = csr_array(
-            (np.ones(size), codes, np.arange(size + 1)), (size, system.count // width)
-        )
-        t, u = self.t[:, :width], self.latent[: system.count].reshape(-1, width)
-        outer = (self.rows.curvature[:, None] * t)[:, :, None] * t[:, None]
-        summed = np.asarray(member.T @ outer.reshape(size, -1))
-        bend = np.eye(width) + summed.reshape(-1, width, width)
-        steps = np.einsum("jba,qb->qja", np.linalg.inv(np.linalg.cholesky(bend)), z)
-        columns, rows = (
-            np.ascontiguousarray(system.values[:, :width].T),
-            system.rows.under(self.psi),
-        )
-
-        def by_group(rows: Array) -> Array:
-            return np.array([np.bincount(codes, row, len(u)) for row in rows], float)
-
-        @np.errstate(all="ignore")  # a thread does not inherit that of a wild step
-        def at_nodes(at: slice) -> tuple[Any, ...]:
-            """Each row's slopes in η and ψ; each group's gain, and slopes in φ and its effects."""
-            moves = sum(steps[at, :, a].take(codes, axis=1) * t[:, a] for a in range(width))
-            value, *slopes = rows.first_order(self.eta + moves, self.phi)
-            if np.isnan(value).any():  # off the support of a link
-                value, slopes = np.fmax(value, -1e300), [np.nan_to_num(s) for s in slopes]
-            score, slope, *others = slopes
-            in_phi = by_group(slope) if system.rows.has_variance else np.zeros((len(score), len(u)))
-            in_effects = np.stack([by_group(score * column) for column in columns], axis=2)
-            return [score, *others], by_group(value - self.rows.value), in_phi, in_effects
-
-        runs = list(blocks(len(z), size, 1 << 15))
-        scores, *sums = zip(
-            *threaded(at_nodes, runs) if size > 1 << 13 else map(at_nodes, runs), strict=True
-        )
-        gain, in_phi, in_effects = map(np.concatenate, sums)
-        mass = gain - (steps * (u + steps / 2)).sum(axis=2)
-        mass += (log_weight + (z**2).sum(axis=1) / 2)[:, None]
-        total = logsumexp(mass, axis=0)
-        share = np.exp(mass - total)  # each node's, of its group's posterior
-        in_root = np.einsum("qja,qjb->ab", share[:, :, None] * in_effects, u + steps)
-        averages = np.zeros((len(scores[0]), size))
-        for at, slopes in zip(runs, scores, strict=True):
-            weight = share[at].take(codes, axis=1)
-            averages += [np.einsum("qi,qi->i", slope, weight) for slope in slopes]
-        score, *in_values = averages
-        in_coef = np.einsum("i,ip->p", score, system.values[:, width:])
-        of_phi = float((share * in_phi).sum())
-        return float(total.sum()), Slopes(in_root, of_phi, in_coef, in_psi(rows, in_values))
+        return by_quadrature(self)
 
     @cached_property
     def sensitivity(self) -> tuple[Array, Array, Array]:

@@ -43,6 +43,23 @@ class Remainder(NamedTuple):
     in_phi: Array | float
 
 
+class Slopes(NamedTuple):
+    """Of the log marginal likelihood, in Λ, φ, β and ψ."""
+
+    root: Array
+    phi: float
+    coef: Array
+    psi: Array
+
+    def plus(self, other: "Slopes", times: float = 1.0) -> "Slopes":
+        return Slopes(
+            self.root + times * other.root,
+            self.phi + times * other.phi,
+            self.coef + times * other.coef,
+            self.psi + times * other.psi,
+        )
+
+
 class RowModel(ABC):
     """Rows that are not `used` say nothing about the effects."""
 

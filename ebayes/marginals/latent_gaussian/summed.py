@@ -19,10 +19,11 @@ from ebayes.marginals.latent_gaussian import methods
 from ebayes.marginals.latent_gaussian.approximation import Approximation
 from ebayes.marginals.latent_gaussian.checks import check_levels
 from ebayes.marginals.latent_gaussian.description import boundary_notes, describe
-from ebayes.marginals.latent_gaussian.laplace import CoefPrior, Mode, Slopes
+from ebayes.marginals.latent_gaussian.laplace import CoefPrior, Mode
 from ebayes.marginals.latent_gaussian.marginal import LatentGaussian, starting
 from ebayes.marginals.latent_gaussian.objective import Objective
 from ebayes.marginals.latent_gaussian.posterior import LatentPosterior, adjusted
+from ebayes.marginals.latent_gaussian.rows import Slopes
 from ebayes.marginals.latent_gaussian.search import climb
 from ebayes.marginals.latent_gaussian.system import System, Units
 from ebayes.numerics.arrays import Array, Mask
