@@ -74,8 +74,8 @@ def climb_from(first: Trial, enough: float, known: Trial | None = None) -> Peak:
         earlier, gain = gain, step.gain
         if gain < enough:
             return Peak(here, steps - 2, True, step)
-        if earlier < 1e-8 and gain > 1e-4:  # a root is so near zero that its slope is all rounding
-            return Peak(before, steps - 3, True)
+        if earlier < 1e-5 and gain > 1e-4 and (earlier < 1e-8 or _has_tiny_root(here)):
+            return Peak(before, steps - 3, True)  # the slope along that root is all rounding error
         # Quadrature's slopes are not quite those of its value, so small steps are taken on trust.
         slack = 1e-13 * abs(here.value) + (10 * gain + 1e-5 if gain < 1e-3 else 0)
         if gain > earlier and here.value < before.value:  # the last such step did not deserve it
@@ -99,6 +99,10 @@ def climb_from(first: Trial, enough: float, known: Trial | None = None) -> Peak:
                 break
             holds_noise = True
     return Peak(here, steps - 2, bool(gain < max(1e-4, enough)))
+
+
+def _has_tiny_root(trial: Trial) -> bool:
+    return bool(trial.roots[trial.free].min() < 1e-9)
 
 
 def _is_beside(here: Trial, peak: Trial) -> bool:

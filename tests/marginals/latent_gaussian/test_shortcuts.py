@@ -118,3 +118,15 @@ def test_an_autoregression_that_runs_off_to_a_random_walk_says_so():
         fit = eb.fit(eb.from_formula("y ~ ar1(t)", data), interval="plug-in")
     assert not fit.converged
     assert not any("do not change over time" in note for note in fit.warnings)
+
+
+@pytest.mark.slow
+def test_a_search_ends_where_a_curve_has_vanished():
+    """The slope in so small a variance is rounding error, which can send the search off again."""
+    rng, vanished = np.random.default_rng(0), 0
+    for x in rng.normal(size=(40, 80)):
+        data = {"x": x, "y": rng.beta(4 * np.exp(0.3 * x), 4)}
+        fit = eb.fit(eb.from_formula("y ~ x + s(x)", data, "beta"), interval="plug-in")
+        assert fit.converged
+        vanished += fit.boundary
+    assert vanished > 10
