@@ -20,7 +20,7 @@ def _libraries() -> Any:
     import scipy.linalg  # noqa: F401  # only a library that is loaded can be found
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
@@ -29,7 +29,7 @@ def one_thread() -> Iterator[None]:
     token = object()
     try:
         with _lock:
-            for library in () if _users else _libraries():
+            for library in () if _users else _libraries().lib_controllers:
                 if (count := library.get_num_threads() or 1) > 1:
                     _before[library] = count
                     library.set_num_threads(1)
