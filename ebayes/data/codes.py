@@ -1,9 +1,11 @@
 """Rows as whole-number codes, which say what group each is in."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
-from ebayes.numerics.arrays import Positions
+from ebayes.numerics.arrays import Array, Positions
 
 
 def crossed(codes: list[Positions]) -> Positions:
@@ -19,3 +21,8 @@ def first_rows(codes: Positions, count: int = 0) -> Positions:
     first = np.zeros(max(count, codes.max() + 1), np.intp)
     first[codes[::-1]] = np.arange(len(codes))[::-1]
     return first
+
+
+def group_sums(codes: Positions, rows: Iterable[Array], count: int) -> Array:
+    """Each of the `rows` summed within each of `count` groups."""
+    return np.array([np.bincount(codes, row, count) for row in rows], float)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import logsumexp
 
+from ebayes.data.codes import group_sums
 from ebayes.marginals.latent_gaussian.rows import Slopes, in_psi
 from ebayes.numerics.arrays import Array, blocks, threaded
 from ebayes.numerics.quadrature import normal_rule
@@ -30,7 +31,7 @@ def by_quadrature(mode: Any) -> tuple[float, Slopes]:
     )
 
     def by_group(rows: Array) -> Array:
-        return np.array([np.bincount(codes, row, len(u)) for row in rows], float)
+        return group_sums(codes, rows, len(u))
 
     @np.errstate(all="ignore")  # a thread does not inherit that of a wild step
     def at_nodes(at: slice) -> tuple[Any, ...]:

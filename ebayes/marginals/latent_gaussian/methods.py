@@ -161,8 +161,8 @@ def _checks(
 
 def _search(objective: Objective, coef: Array, enough: float, near: LevelPriors | None) -> Peak:
     system = objective.system
-    variances, latent = starting(system, coef)
     if near is not None:
+        variances, latent = starting(system, coef)
         # In a balanced design the moments are at the peak itself.
         is_exact = system.is_plain and system.arranged.is_balanced
         closer = by_moments(system, coef) if is_exact else None

@@ -9,9 +9,10 @@ For counts, r is each row's score, Z′Z is weighted by its curvature, and φ is
 
 import numpy as np
 
+from ebayes.data.codes import group_sums
 from ebayes.marginals.latent_gaussian.system import System
 from ebayes.numerics import small, tall
-from ebayes.numerics.arrays import Array, Positions
+from ebayes.numerics.arrays import Array
 from ebayes.priors.levels import PHI
 
 _WIDEST = 4  # terms of one grouping; the equations grow as the fourth power of that
@@ -36,8 +37,8 @@ def by_moments(system: System, coef: Array) -> Array | None:
         columns, groups = system.columns[term], len(levels[term].labels)
         z = work.values[:, columns].T
         codes = (work.index[:, columns.start] - system.effects[term].start) // len(z)
-        a = _by_group(codes, z * residual, groups)
-        w = _by_group(codes, (z[:, None] * (z * weight)).reshape(-1, len(codes)), groups)
+        a = group_sums(codes, z * residual, groups)
+        w = group_sums(codes, (z[:, None] * (z * weight)).reshape(-1, len(codes)), groups)
         try:
             of_data, of_noise = _solved(a, w, system.scale)
         except np.linalg.LinAlgError:
@@ -60,10 +61,6 @@ def by_moments(system: System, coef: Array) -> Array | None:
             shrunk = a / (w[:: len(z) + 1] + phi / own.diagonal()[:, None])
             residual = residual - weight * np.einsum("ai,ai->i", z, shrunk.take(codes, axis=1))
     return variances
-
-
-def _by_group(codes: Positions, rows: Array, groups: int) -> Array:
-    return np.array([np.bincount(codes, row, groups) for row in rows], float)
 
 
 def _solved(a: Array, w: Array, scale: float) -> Array:

@@ -162,7 +162,7 @@ class Trial:
     def model(self) -> Quadratic:
         """Its position, slope and information, which make a quadratic model of the objective."""
         objective, mode, space = self.objective, self.mode, self.objective.system.space
-        coef = mode.latent[: 0 if objective.profiled else None][objective.system.count :]
+        coef = np.empty(0) if objective.profiled else mode.latent[objective.system.count :]
         position = np.concatenate([space.coordinates(self.variances), self.rho, self.psi, coef])
         count, end = space.count, space.count + len(self.rho)
         information = np.zeros((len(position), len(position)))

@@ -88,11 +88,7 @@ def _other_time_scales(peak: Trial, first: Array, is_small: bool) -> Iterator[St
 
 def _is_balanced(system: System) -> bool:
     """Whether the model is of one term, in groups of records that are about the same size."""
-    if (
-        not (system.has_noise and system.levels)
-        or len(system.blocks) > 2
-        or np.ndim(system.rows.ratio)
-    ):
+    if not system.has_noise or len(system.blocks) > 2 or np.ndim(system.rows.ratio):
         return False
     level, used = system.levels[0], system.rows.used
     sizes = level.sizes if used.all() else np.bincount(level.codes, used)

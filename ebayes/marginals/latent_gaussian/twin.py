@@ -23,6 +23,7 @@ from ebayes.bayes.styles import Style, named
 from ebayes.bayes.twin import Twin, add_data, on_measured
 from ebayes.core.hyperprior import Hyperprior
 from ebayes.core.shared_errors import shared_errors
+from ebayes.data.codes import group_sums
 from ebayes.marginals.conjugate_counts.twin import add_counts
 from ebayes.marginals.latent_gaussian import twin_auxiliary as auxiliary
 from ebayes.marginals.latent_gaussian.fast import FastDensity
@@ -331,7 +332,7 @@ def _transform(marginal: LatentGaussian, term: int, form: str, style: Style) -> 
             float(system.whiten[column, column] * mode.root[column, column]),
             float(mode.precision.rho[serial.index(term)]) if term in serial else 0.0,
             mode.phi**0.5,
-            np.array([np.bincount(level.codes, w, len(level.labels)) for w in weights], float),
+            group_sums(level.codes, weights, len(level.labels)),
         )
     name = f"{_name(level)}_effect"
     return FieldTransform(level.term.field, guess, lambda k, v: style.number(f"{name}_{k}", v))
