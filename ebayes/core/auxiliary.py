@@ -114,4 +114,4 @@ def parts(blocks: Sequence[Auxiliary], psi: Any) -> Iterator[tuple[Auxiliary, An
 
 
 def first_guess(blocks: Sequence[Auxiliary], y: Array, used: Mask) -> Array:
-    return np.concatenate([np.empty(0), *(block.start(y[used]) for block in blocks)])
+    return np.concatenate([block.start(y[used]) for block in blocks]) if blocks else np.empty(0)

@@ -204,12 +204,16 @@ def _read_rows(
 def formula_notes(model: Model) -> list[str]:
     options, rows = model.likelihood.options, model.rows
     areas = options["neighbours"]["column"] if "neighbours" in options else None
+    terms = (level.term for level in model.design.levels)
+    known = {
+        n: labels for term in terms for n, labels in zip(term.factors, term.parts, strict=False)
+    }
     return [
         *model.design.notes,
         *(() if model.spread_design is None else model.spread_design.terms.notes),
         *(note for side in model.design.predictors.values() for note in side.terms.notes),
         *notices.on_types(rows, model.formula, side_formulas(options)),
-        *notices.on_labels(rows, model.formula, areas),
+        *notices.on_labels(rows, model.formula, areas, known),
     ]
 
 

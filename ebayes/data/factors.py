@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -59,7 +59,10 @@ class Factors:
     def __init__(self, rows: Rows, argument: str, learned: Learned, new: bool) -> None:
         self.rows, self.argument, self.learned, self.new = rows, argument, learned, new
         self.place = rows.about(argument)
-        self.evaluator = (EarlierEvaluator if learned.earlier else Evaluator)(
+
+    @cached_property
+    def evaluator(self) -> Evaluator:
+        return (EarlierEvaluator if self.learned.earlier else Evaluator)(
             cache(self._covariate), self._kind, self.place, dict.fromkeys(OPTIONS, self._call)
         )
 
@@ -85,6 +88,12 @@ class Factors:
         return self.learned.kinds[name]
 
     def factor(self, node: Node) -> Factor:
+        if node.column and self._kind(node.column).role == "number":
+            values = self.rows.series(self.argument, node.column)
+            if values.dtype.kind in "fiu":
+                numbers = as_numbers(values, self._kind(node.column))
+                self._refuse_missing(node.column, np.isnan(numbers))
+                return Numbers(numbers)
         for name in columns_in(node):
             self._kind(name)
         if node.column and self._kind(node.column).role == "category" and not self.learned.earlier:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from itertools import compress
 from typing import Any
 
@@ -11,6 +12,7 @@ import pandas as pd
 
 from ebayes.data import expressions
 from ebayes.data.aliasing import Aliased, find_aliased
+from ebayes.data.arithmetic import check_calls
 from ebayes.data.bars import CALLS, split_bars
 from ebayes.data.coding import Product, products_of
 from ebayes.data.errors import InputError, unknown
@@ -161,13 +163,22 @@ def build_terms(
 
 
 def _checked(formula: str, rows: Rows, argument: str) -> Outline:
-    place = rows.about(argument)
+    place, known = rows.about(argument), rows.frame.columns
     outline = outline_of(formula, place, rows.earlier)
-    for node in outline.factors.values():
-        if node.column is not None and rows.frame.columns.empty:
-            raise InputError(f"{place} needs the column {node.column!r}. Pass it in `data=`.")
-        expressions.check(node, rows.frame.columns, place, FUNCTIONS)
+    for name in _columns_in(outline, place):
+        if not len(known):
+            raise InputError(f"{place} needs the column {name!r}. Pass it in `data=`.")
+        if expressions.column_named(name, known) is None:
+            raise unknown("column", name, known, place)
     return outline
+
+
+@lru_cache(256)
+def _columns_in(outline: Outline, place: str) -> tuple[str, ...]:
+    """Refuses any function that is not listed."""
+    for node in outline.factors.values():
+        check_calls(node, place, FUNCTIONS)
+    return columns_in(*outline.factors.values())
 
 
 def _refuse_stray_text(rows: Rows, column: str) -> None:

@@ -44,7 +44,7 @@ def kind_of(values: "pd.Series[Any]") -> Kind:
     dtype = values.dtype
     if dtype.kind in "fiub":
         first = next((value for value in islice(values.array, 1000) if pd.notna(value)), 0)
-        may_be_periods = any(
+        may_be_periods = 1900 <= first < 21_000_000 and any(
             calendars.read(name, _texts([first]))[0] for name in calendars.IN_DIGITS
         )
         return Kind("number", calendars.in_digits(_few_texts(values)) if may_be_periods else "")

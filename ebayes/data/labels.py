@@ -18,6 +18,7 @@ from ebayes.numerics.arrays import Positions
 # Programs write a whole number as 7.0, and a date with the time of its midnight.
 _PADDED = r"^(-?[0-9]+)\.0+$|^([0-9]{4}-[0-9]{2}-[0-9]{2})[ T]00:00:00(?:Z|[+-][0-9:]{5})?$"
 _STOPS = ".,;:\t"
+_FEW = 200  # so many labels are compared in less time than Arrow takes to start
 
 
 def label_text(label: Any) -> str:
@@ -118,11 +119,20 @@ def joint_codes(first: pd.DataFrame, second: pd.DataFrame) -> tuple[Positions, P
     return codes[: len(first)], codes[len(first) :]
 
 
+def _are_plainly_apart(labels: list[Any]) -> bool:
+    """Whether they are in ASCII, and differ even without their case, spaces and endings."""
+    texts = [*map(str, labels)]
+    bare = {text.lower().replace(" ", "").rstrip(_STOPS).removesuffix(".0") for text in texts}
+    return len(bare) == len(texts) and "".join(texts).isascii()
+
+
 def spelled_alike(values: Any, what: str) -> tuple[str, ...]:
     """A note on text that differs only in case, spaces, a full stop or how accents are coded."""
     if values is None or values.dtype.kind != "O":
         return ()
     if values.dtype == "category" and values.dtype.categories.dtype.kind != "O":
+        return ()
+    if len(values) <= _FEW and _are_plainly_apart(np.asarray(values).tolist()):
         return ()
     import pyarrow as pa
     import pyarrow.compute as pc

@@ -77,20 +77,26 @@ def _are_amounts(texts: Any) -> bool:
     return len(texts) > 2 and all(_AMOUNT.fullmatch(str(text)) for text in texts)
 
 
-def on_labels(rows: Rows, mean: str | None, areas: str | None) -> Iterator[str]:
-    """`areas` is the column of a map, whose labels have notes of their own."""
+def on_labels(
+    rows: Rows, mean: str | None, areas: str | None, known: Mapping[str, Any]
+) -> Iterator[str]:
+    """`areas` is the column of a map, whose labels have notes of their own.
+
+    The distinct labels of some columns are `known` already.
+    """
     yield from spelled_alike(rows.labels, "units")
-    labels: dict[str, Any] = {"groups": rows.groups, "categories": rows.categories}
+    labels = {"groups": rows.groups, "categories": rows.categories}
+    distinct = {what: values.unique() for what, values in labels.items() if values is not None}
+    as_categories = _as_categories(mean, rows)
     for name in (name for name in columns_of(mean, rows) if name != areas):
         is_number = name in rows.kinds and rows.kinds[name].role != "category"
-        if not is_number or name in _as_categories(mean, rows):
-            labels[f"categories of {name}"] = rows.series("mean", name)
-    for what, values in labels.items():
-        is_plain = values is not None and values.dtype.kind in "iu" and values.min() >= 0
-        if values is not None and not is_plain:
-            distinct = values.unique()
-            yield from spelled_alike(distinct, what)
-            yield from _marks(np.asarray(distinct), what)
+        if not is_number or name in as_categories:
+            values = known[name] if name in known else rows.series("mean", name).unique()
+            distinct[f"categories of {name}"] = values
+    for what, values in distinct.items():
+        plain = np.asarray(values)
+        yield from spelled_alike(plain, what)
+        yield from _marks(plain, what)
 
 
 def _as_categories(mean: str | None, rows: Rows) -> set[str]:

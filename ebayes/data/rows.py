@@ -143,7 +143,7 @@ class Rows:
     def series(self, argument: str, value: Any, three_valued: bool = False) -> "pd.Series[Any]":
         """An argument's values: a column, an expression, an array, or one value for all rows."""
         if isinstance(value, str):
-            if self.frame.columns.empty:
+            if not len(self.frame.columns):
                 raise InputError(
                     f"`{argument}=` names the column {value!r}, but there is no table. "
                     "Pass `data=`, or give the values themselves."
@@ -333,6 +333,8 @@ def split(rows: Rows) -> dict[Hashable, Positions]:
 
 def refuse_duplicates(rows: Rows) -> None:
     """A label may come back in another group, but not in its own."""
+    if rows.labels.is_unique:
+        return
     keys, width = rows.labels[:: rows.width], rows.width
     if keys.is_unique:
         return

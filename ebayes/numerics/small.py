@@ -1,5 +1,6 @@
 """Algebra for the tiny matrices of a search, where NumPy's checks take longer than the work."""
 
+import math
 from functools import cache
 from typing import Any
 
@@ -48,6 +49,18 @@ def solve_if_definite(matrix: Array, right: Array) -> Array | None:
     if not matrix.size:
         return None
     factor, solved, failed = _lapack().dposv(matrix, right)
-    # Each ratio is the share of a variable that the earlier ones do not explain.
-    is_clear = not failed and (factor.diagonal() ** 2 / matrix.diagonal()).prod() > 1e-6
-    return np.asarray(solved) if is_clear else None
+    if failed:
+        return None
+    # Each is the share of a variable that the earlier ones do not explain.
+    shares = factor.diagonal() ** 2 / matrix.diagonal()
+    return np.asarray(solved) if math.prod(shares.tolist()) > 1e-6 else None
+
+
+def solve_with_log_det(matrix: Array, right: Array) -> tuple[Array, float]:
+    """For a matrix that must be positive definite."""
+    if not matrix.size:
+        return np.zeros(right.shape), 0.0
+    factor, solved, failed = _lapack().dposv(matrix, right)
+    if failed:
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+    return solved, 2 * sum(map(math.log, factor.diagonal().tolist()))

@@ -30,7 +30,6 @@ class Groups(BaseTerm):
     factors: tuple[str, ...]
     labels: "pd.Index[Any]"
     parts: "tuple[pd.Index[Any], ...]" = ()
-    """The fitted labels of each of the `factors`."""
     slopes: tuple[Terms, ...] = (INTERCEPT,)
     blocks: tuple[range, ...] = (range(1),)
 

@@ -38,6 +38,8 @@ class BaseTerm(ABC):
     factors: tuple[str, ...]
     """The columns that say which effect a row has."""
     labels: "pd.Index[Any]"
+    parts: "tuple[pd.Index[Any], ...]" = ()
+    """The fitted labels of each of the `factors`, if it keeps them."""
     slopes: tuple[Terms, ...] = (INTERCEPT,)
     blocks: tuple[range, ...] = (range(1),)
     """The slopes whose effects may be correlated."""

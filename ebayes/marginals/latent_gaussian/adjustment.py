@@ -1,7 +1,5 @@
 """The peak of |S| times the restricted likelihood, on which the default intervals rest."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ebayes.marginals.latent_gaussian.objective import FADE, Objective, Trial
@@ -28,7 +26,7 @@ def adjusted_peak(system: System, near: Trial, nodes: int) -> Peak:
         margin = 1 / (3 + np.abs(slope[of_rho]) + np.sqrt(np.abs(information.diagonal()[of_rho])))
         rho = np.clip(rho, system.markov.lowest + margin, 1 - margin)
     variances = near.scaled(_lifted(near, restricted) * near.free)
-    first = Trial(objective, variances, near.mode.latent, rho, near.psi.clip(-3, 3), near)
+    first = Trial(objective, variances, near.latent, rho, near.psi.clip(-3, 3), near)
     return climb_from(first, enough)
 
 
@@ -55,13 +53,15 @@ def _lifted(near: Trial, restricted: bool) -> Array:
 
 def _of_restricting(near: Trial) -> Array:
     """What it adds to each axis's slope: the variance that doubt about β gives u, over 2s."""
+    if near.dense:
+        return near.dense.of_restricting(near.vectors)
     system = near.objective.system
     added, count = np.zeros(system.width + 1), system.size - system.count
-    if system.algebra.plan or system.algebra.layout or count > _MOST_COEFFICIENTS:
+    if system.markov.fields or system.is_probed or count > _MOST_COEFFICIENTS:
         return added
     has_noise = system.is_plain and system.has_noise
     if not near.objective.is_in_memory:  # the same, by a pass over the parts
-        other = Trial(replace(near.objective, restricted=True), near.variances, near.mode.latent)
+        other = Trial(near.objective.changed(restricted=True), near.variances, near.latent)
         added += other.gradient.diagonal() - near.gradient.diagonal()
         added[PHI] *= has_noise
         return added

@@ -115,6 +115,12 @@ class Arrangement:
         return cell, first_rows(cell)
 
     @cached_property
+    def variance_of_each(self) -> Positions:
+        """For each effect of the groupings, its column among the variances."""
+        runs = self._runs.tolist()
+        return np.concatenate([c + np.arange(stop - at) % width for c, width, at, stop in runs])
+
+    @cached_property
     def is_balanced(self) -> bool:
         """Whether it has one block of effects, in groups that all have the same size."""
         return len(self.blocks) == 1 and not np.ptp(self.levels[0].sizes)

@@ -50,7 +50,7 @@ class Conditionals:
             yield from self._kept
             return
         system, near, kept = self.marginal.system, None, []
-        entries = len(system.pattern.rows) + system.crossed**2 + 4 * system.index.size
+        entries = len(system.algebra.pattern.rows) + system.crossed**2 + 4 * system.index.size
         for j in range(len(self.priors)):
             prior = self.priors.take(slice(j, j + 1)).with_free_coef()
             mode = mode_under(self.marginal, prior, near, self.coef_prior)

@@ -38,13 +38,13 @@ def errors_at(peak: Trial, observed: bool = False) -> Errors:
 
     For normal rows, the `observed` information is taken only if asked for, and then to more digits.
     """
-    system, mode = peak.objective.system, peak.mode
+    system, likelihood = peak.objective.system, peak.likelihood
     count = len(system.directions) + len(peak.rho) + len(peak.psi)
-    average, coef_information = peak.model[2][:count, :count], mode.coef_information()
+    average, coef_information = peak.model[2][:count, :count], likelihood.coef_information()
     steps = _steps(peak)
     expected = steps.T @ average @ steps
     if system.rows.linear and not (observed or len(peak.psi)):
-        follows, root = mode.sensitivity[0][system.count :] @ steps, inverse_root(expected, 1e-9)
+        follows, root = likelihood.coef_moves() @ steps, inverse_root(expected, 1e-9)
     else:
         sides = (1, -1) if observed and system.rows.linear else (1,)
         each = [[side * _change(peak, side * step, 0.0) for step in steps.T] for side in sides]

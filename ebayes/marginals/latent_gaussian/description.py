@@ -27,7 +27,7 @@ def describe(
     marginal: LatentGaussian, point: LevelPriors, peak: Trial, wide: Adjusted, settings: Settings
 ) -> dict[str, Any]:
     design, system = marginal.model.design, marginal.system
-    coef, cov = point.coef[0], small.inverse(peak.mode.coef_information())
+    coef, cov = point.coef[0], small.inverse(peak.likelihood.coef_information())
     if not system.rows.linear or len(
         peak.psi
     ):  # where the estimates of β and of the variances are correlated
@@ -35,7 +35,9 @@ def describe(
         cov = errors.coef_cov + errors.coef @ errors.coef.T
     prior, z = design.described(coef, cov), ndtri((1 + settings.level) / 2)
     if settings.adjusted:
-        coef = marginal.under(wide.prior).mean[system.count :, 0]
+        coef = wide.prior.coef[0]
+        if not system.rows.linear:  # its posterior mean is not its mode
+            coef = marginal.under(wide.prior).mean[system.count :, 0]
         cov = wide.errors.coef_cov + wide.errors.coef @ wide.errors.coef.T
     middle, se = (np.array([*part.values()]) for part in design.described(coef, cov).values())
     of_coef = settled(

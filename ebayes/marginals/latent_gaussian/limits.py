@@ -4,7 +4,6 @@ First come limits from the curvature at the adjusted peak. They are exact for a 
 normal data, and good wherever a quantity is well known. The others are then profiled.
 """
 
-from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -70,7 +69,7 @@ class _Profiler:
 
     def __init__(self, fitted: Trial, start: Trial, z: float) -> None:
         self.fitted, self.start, self.z = fitted, start, z
-        self.objective = replace(start.objective, adjusted=False)
+        self.objective = start.objective.changed(adjusted=False)
         self._peak = fitted if fitted.objective == self.objective else None
 
     def peak(self) -> Trial:
@@ -143,7 +142,7 @@ def _chi_square_limits(
     fields, prior = marginal.system.markov.fields, wide.prior
     moves, adjusted = variance_errors(wide), prior.variances[0].diagonal()
     se = np.linalg.norm(moves, axis=0)
-    df = np.maximum(_degrees_of_freedom(marginal, prior), 1)
+    df = np.maximum(_degrees_of_freedom(marginal, wide), 1)
     if prior.rho_errors is not None:  # doubt about ρ stretches a variance, and is no such noise
         moves = moves - prior.rho_errors[0] @ np.linalg.lstsq(prior.rho_errors[0], moves)[0]
     noise = np.maximum(np.linalg.norm(moves, axis=0) * np.sqrt(df / 2) - adjusted, 0)
@@ -160,9 +159,13 @@ def _chi_square_limits(
     return np.maximum((centers + noise) * df / chdtri(df, tails) - noise, 0), noise
 
 
-def _degrees_of_freedom(marginal: LatentGaussian, prior: LevelPriors) -> Array:
+def _degrees_of_freedom(marginal: LatentGaussian, wide: Adjusted) -> Array:
     """Satterthwaite's, from the share of each effect's variance that the data have resolved."""
-    system, (total, squares) = marginal.system, marginal.resolved(prior)
+    system, prior, peak = marginal.system, wide.prior, wide.peak
+    if peak.dense:
+        total, squares = peak.dense.resolved(system.whiten, peak.variances)
+    else:
+        total, squares = marginal.resolved(prior)
     df = list(total[:-1] ** 2 / np.maximum(squares[:-1], 1e-300) - 1)
     if system.markov.fields:  # their effective numbers of effects
         posterior = marginal.under(prior)

@@ -68,7 +68,8 @@ def _fit(marginal: LatentGaussian, settings: Settings, name: str, nodes: int | N
     with one_thread():
         marginal.without_effects = coef, _ = marginal.rows.without_effects(model)
         check_finite_variances(model)
-        if marginal.system.pattern.size - marginal.system.pattern.head <= _WORTH_THREADS:
+        system = marginal.system
+        if system.dense or system.crossed + model.design.size <= _WORTH_THREADS:
             return _solved(marginal, settings, name, coef)
     return _solved(marginal, settings, name, coef)
 
@@ -107,7 +108,7 @@ def _solved(marginal: LatentGaussian, settings: Settings, name: str, coef: Array
     return Solution(
         posterior,
         described if settings.is_refit else dict(described),
-        float(marginal.under(point).mode.unrestricted()),
+        float((peak.dense or marginal.under(point).mode).unrestricted()),
         boundary=bool(vanished.any() or (np.abs(rho) == 1).any()),
         converged=converged,
         warnings=notes,
@@ -118,17 +119,19 @@ def _solved(marginal: LatentGaussian, settings: Settings, name: str, coef: Array
 
 def point_at(marginal: LatentGaussian, peak: Trial) -> tuple[LevelPriors, Mask]:
     """The fitted prior, and which of the peak's axes have vanished."""
-    system, mode, vanished = marginal.system, peak.mode, peak.vanished()
+    system, vanished = marginal.system, peak.vanished()
     keeps_noise = marginal.records and not system.rows.may_vanish
     if keeps_noise and peak.roots[PHI] < 1e-7:
         raise marginal.model.rows.error(_TOO_FAR_APART)
     kept = ~vanished
     kept[PHI] |= keeps_noise
     variances = system.whiten @ peak.scaled(peak.roots**2 * kept) @ system.whiten.T
-    shift = 0 if system.rows.linear else mode.slopes[1]
-    coef, rho = (mode.latent + shift)[system.count :], _settled_rho(peak, vanished)
+    shift = 0 if system.rows.linear else peak.mode.slopes[1][system.count :]
+    coef, rho = peak.likelihood.coef() + shift, _settled_rho(peak, vanished)
     point = LevelPriors.of(coef[None], variances[None], marginal.records, rho[None], peak.psi[None])
-    marginal.under(point, mode if system.rows.linear or not peak.objective.restricted else None)
+    if not peak.dense:
+        is_same = system.rows.linear or not peak.objective.restricted
+        marginal.under(point, peak.mode if is_same else None)
     return point, vanished
 
 
@@ -137,7 +140,7 @@ def _checks(
 ) -> tuple[tuple[str, ...], dict[str, Any]]:
     """Notes and diagnostics that take further work."""
     model, system, figures = marginal.model, marginal.system, dict[str, Any]()
-    rows, phi = system.rows.under(peak.psi), peak.mode.phi
+    rows, phi = system.rows.under(peak.psi), peak.phi
     notes = reuse_notes(model, lambda: rows.at(marginal.under(point).predictor[0], phi))
     if not rows.linear and system.levels:
         figures["nodes"] = peak.objective.nodes
@@ -146,7 +149,7 @@ def _checks(
             notes += _laplace_notes(model, error)
     if rows.linear and not marginal.records:
         figures |= heterogeneity(marginal, point)
-    if isinstance(factor := wide.mode.factor, CrossedFactor):
+    if system.is_probed and isinstance(factor := wide.mode.factor, CrossedFactor):
         probed = factor.probed
         figures |= {"probes": factor.layout.probes, "sd_error": probed.sd_error}
         figures["log_marginal_error"] = probed.log_det_error / 2

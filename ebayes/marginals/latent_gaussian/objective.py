@@ -1,8 +1,8 @@
 """What the search maximises, with its slopes and its average information at one point."""
 
+import math
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from ebayes.core.auxiliary import first_guess
 from ebayes.marginals.latent_gaussian.laplace import Mode
+from ebayes.marginals.latent_gaussian.log_likelihood import AtMode, LogLikelihood
 from ebayes.marginals.latent_gaussian.system import System
 from ebayes.numerics.arrays import Array, Mask, Positions
 from ebayes.numerics.fields import EDGE
@@ -41,8 +42,7 @@ class Spring(NamedTuple):
     stiffness: float
 
 
-@dataclass(frozen=True)
-class Objective:
+class Objective(NamedTuple):
     system: System
     restricted: bool
     nodes: int = 1
@@ -52,7 +52,10 @@ class Objective:
     Each ρ then brings the factor (1 − ρ)(ρ − lowest), and ψ its hyperprior.
     """
     spring: Spring | None = None
-    mode: Callable[..., Mode] = field(default=Mode, kw_only=True)
+    mode: Callable[..., Mode] = Mode
+
+    def changed(self, **fields: Any) -> Self:
+        return self._replace(**fields)
 
     @property
     def profiled(self) -> bool:
@@ -95,29 +98,56 @@ class Trial:
             self.rho = np.clip(rho, system.markov.lowest + EDGE, 1 - EDGE)
             self.room = np.array([self.rho - system.markov.lowest, 1 - self.rho])
         self.vectors, self.roots = system.axes(variances)
-        self.roots[PHI] = max(self.roots[PHI], system.least_noise)
-        root, self.free = self.vectors * self.roots, self.roots > 0
-        self.variances = root @ root.T
-        phi = float(system.phi_unit * self.roots[PHI] ** 2)
-        if beside is not None and (carried := _carried(beside, self, start)) is not None:
-            start = carried
-        else:
-            no_gain = 0.0
-        kind = objective.profiled, objective.restricted, objective.nodes
-        self.mode = objective.mode(
-            system, root, phi, start, *kind, self.rho, psi=self.psi, no_gain=no_gain
-        )
+        if system.least_noise:
+            self.roots[PHI] = max(self.roots[PHI], system.least_noise)
+        self.root, self.free = self.vectors * self.roots, system.space.is_free
+        self.objective, self.variances = objective, self.root.dot(self.root.T)
+        carried = None if beside is None else _carried(beside, self, start)
+        self._start = (start, 0.0) if carried is None else (carried, no_gain)
+        self.has_only_variances = objective.profiled and not (len(self.rho) or len(self.psi))
+        """Whether the search has no ρ, ψ or β to move."""
+        self.dense = None
+        if system.dense is not None and objective.is_in_memory:
+            longest = max(self.roots.tolist())
+            self.dense = system.dense.at(self.variances, longest, objective.restricted)
+        self.likelihood: LogLikelihood = self.dense or AtMode(self.mode, system)
         self.evaluate(objective)
+
+    @cached_property
+    def mode(self) -> Mode:
+        """The effects and their factor. A `dense` likelihood does without them."""
+        objective, (start, no_gain) = self.objective, self._start
+        kind = objective.profiled, objective.restricted, objective.nodes
+        return objective.mode(
+            objective.system,
+            self.root,
+            self.phi,
+            start,
+            *kind,
+            self.rho,
+            psi=self.psi,
+            no_gain=no_gain,
+        )
+
+    @property
+    def phi(self) -> float:
+        return self.objective.system.phi_unit * self.roots.item(PHI) ** 2
+
+    @property
+    def latent(self) -> Array:
+        """Where the search for another trial's mode may start."""
+        return self._start[0] if self.dense else self.mode.latent
 
     def evaluate(self, objective: Objective) -> None:
         for cached in ("gradient", "slope", "model"):
             vars(self).pop(cached, None)
-        self.objective, self.value = objective, self.mode.value
+        self.objective, self.value = objective, self.likelihood.value
         if len(self.psi):
             self.value -= objective.ridge * float(self.psi @ self.psi) / 2
         if objective.adjusted:
-            roots = self.roots[self.free]
-            self.value += (2 * np.log(roots) - roots**2 / FADE).sum() + np.log(self.room).sum()
+            roots = filter(None, self.roots.tolist())
+            self.value += sum(2 * math.log(root) - root**2 / FADE for root in roots)
+            self.value += sum(map(math.log, self.room.flat))
         if (spring := objective.spring) is not None:
             self.measured = spring.measure(self.variances, self.rho)
             self.tension = spring.stiffness * (self.measured.value - spring.rest)
@@ -132,23 +162,23 @@ class Trial:
     @cached_property
     def gradient(self) -> Array:
         """In S, along its own axes."""
-        system, slopes = self.objective.system, self.mode.slopes[0]
-        # Each entry is taken from the longer axis of its two, which has more digits.
-        lower = np.zeros(self.variances.shape)
-        lower[:PHI, :PHI] = self.vectors[:PHI, :PHI].T @ slopes.root / (2 * self.roots[:PHI])
-        gradient = np.where(system.space.is_lower, lower, lower.T * system.space.is_below.T)
-        gradient[PHI, PHI] = slopes.phi * system.phi_unit
+        gradient = self.likelihood.gradient(self.vectors, self.roots)
         if self.objective.adjusted:
-            gradient[self.free, self.free] += self.roots[self.free] ** -2 - 1 / FADE
+            pulls = [root and root**-2 - 1 / FADE for root in self.roots.tolist()]
+            gradient += self.objective.system.space.identity * pulls
         if self.objective.spring is not None:
-            gradient -= self.tension * self.vectors.T @ self.measured.in_variances @ self.vectors
+            in_variances = self.tension * self.measured.in_variances
+            gradient -= self.vectors.T.dot(in_variances).dot(self.vectors)
         return gradient
 
     @cached_property
     def slope(self) -> Array:
         """In each of the system's directions, each ρ, ψ, and then β unless it is profiled."""
-        objective, (slopes, shift) = self.objective, self.mode.slopes
-        parts = [objective.system.space.slopes(self.vectors @ self.gradient @ self.vectors.T)]
+        objective, vectors = self.objective, self.vectors
+        parts = [objective.system.space.slopes(vectors.dot(self.gradient).dot(vectors.T))]
+        if self.has_only_variances:
+            return parts[0]
+        slopes, shift = self.mode.slopes
         if len(self.rho):
             pull = objective.adjusted / self.room
             parts.append(self.mode.rho_slopes(shift) + pull[0] - pull[1])
@@ -161,29 +191,39 @@ class Trial:
     @cached_property
     def model(self) -> Quadratic:
         """Its position, slope and information, which make a quadratic model of the objective."""
-        objective, mode, space = self.objective, self.mode, self.objective.system.space
-        coef = np.empty(0) if objective.profiled else mode.latent[objective.system.count :]
-        position = np.concatenate([space.coordinates(self.variances), self.rho, self.psi, coef])
+        objective, space = self.objective, self.objective.system.space
+        position = space.coordinates(self.variances)
+        if self.has_only_variances:
+            information = self.likelihood.information().copy()
+        else:
+            position, information = self._with_the_others(position)
         count, end = space.count, space.count + len(self.rho)
+        if objective.adjusted:
+            over = self.vectors / np.where(self.free, self.roots, np.inf)
+            information[:count, :count] += space.traces_with(over.dot(over.T))
+            for at, room in enumerate(self.room.T, count):
+                information[at, at] += (room**-2).sum()
+        if objective.spring is not None:
+            along = space.slopes(self.measured.in_variances)
+            along = np.append(along, self.measured.in_rho) if end > count else along
+            information[:end, :end] += objective.spring.stiffness * along[:, None] * along
+        return position, self.slope, information
+
+    def _with_the_others(self, of_variances: Array) -> tuple[Array, Array]:
+        """The position and the likelihood's information, in S and also in ρ, ψ and β."""
+        objective, end = self.objective, len(of_variances) + len(self.rho)
+        coef = np.empty(0) if objective.profiled else self.likelihood.coef()
+        position = np.concatenate([of_variances, self.rho, self.psi, coef])
         information = np.zeros((len(position), len(position)))
-        information[:end, :end] = mode.sensitivity[1]
+        information[:end, :end] = self.likelihood.information()
         if len(coef):
-            information[-len(coef) :, -len(coef) :] = mode.coef_information()
+            information[-len(coef) :, -len(coef) :] = self.likelihood.coef_information()
         if len(self.psi):
             self.bends = bends = self.bends or _observed(self)
             information[:, bends.at], information[bends.at] = bends.columns, bends.columns.T
             of_psi = end + np.arange(len(self.psi))
             information[of_psi, of_psi] += objective.ridge
-        if objective.adjusted:
-            over = self.vectors / np.where(self.free, self.roots, np.inf)
-            turned = over @ over.T @ space.directions
-            information[:count, :count] += np.einsum("acd,bdc->ab", turned, turned)
-            of_rho = np.arange(count, end)
-            information[of_rho, of_rho] += (self.room**-2).sum(axis=0)
-        if objective.spring is not None:
-            along = np.concatenate([space.slopes(self.measured.in_variances), self.measured.in_rho])
-            information[:end, :end] += objective.spring.stiffness * along[:, None] * along
-        return position, self.slope, information
+        return position, information
 
     def near(
         self, variances: Array, start: Array, rho: Array, psi: Array, no_gain: float = 0.0
@@ -198,22 +238,26 @@ class Trial:
     def along_axes(self) -> tuple[Array, Array]:
         """The slope and the information along each of its own axes."""
         space = self.objective.system.space
-        axes = self.vectors[space.rows] * self.vectors[space.columns]  # their coordinates
-        information = self.mode.sensitivity[1][: space.count, : space.count]
-        return self.gradient.diagonal(), (information @ axes * axes).sum(axis=0)
+        axes = self.vectors.take(space.rows, 0) * self.vectors.take(space.columns, 0)  # coordinates
+        information = self.likelihood.information()[: space.count, : space.count]
+        return self.gradient.diagonal(), axes.T.dot(information).dot(axes).diagonal()
 
     def squares(self) -> Array:
         """Along each axis, the sum whose excess over its expectation is twice the slope."""
-        return np.asarray((self.mode.sensitivity[2] @ self.vectors * self.vectors).sum(axis=0))
+        return np.asarray(
+            self.vectors.T.dot(self.likelihood.squares()).dot(self.vectors).diagonal()
+        )
 
     def vanished(self) -> Mask:
         """The axes whose variance is nothing beside its standard error."""
-        (slope, information), free = self.along_axes(), self.free & (not self.objective.adjusted)
-        return np.asarray(free & (self.roots**4 * (np.abs(information) + slope**2) < 1e-8))
+        if self.objective.adjusted:
+            return np.zeros(len(self.free), bool)
+        slope, information = self.along_axes()
+        return np.asarray(self.free & (self.roots**4 * (np.abs(information) + slope**2) < 1e-8))
 
     def scaled(self, variances: Array) -> Array:
         """The S that has these variances along the same axes."""
-        return np.asarray(self.vectors * variances @ self.vectors.T)
+        return np.asarray((self.vectors * variances).dot(self.vectors.T))
 
 
 def _carried(source: Trial, goal: Trial, start: Array) -> Array | None:
@@ -249,12 +293,12 @@ def _is_scaled(system: System) -> bool:
 
 def _place(trial: Trial) -> Array:
     is_scaled = _is_scaled(trial.objective.system)
-    return np.append(trial.psi, np.log(trial.mode.phi)) if is_scaled else trial.psi
+    return np.append(trial.psi, np.log(trial.phi)) if is_scaled else trial.psi
 
 
 def _observed(trial: Trial) -> _Bends:
     """Those of ψ and of a scale, by differences of the slopes. No average information has them."""
-    objective = replace(trial.objective, adjusted=False, spring=None)
+    objective = trial.objective.changed(adjusted=False, spring=None)
     here, first = trial.under(objective), len(objective.system.directions) + len(trial.rho)
 
     def change(variances: Array, psi: Array) -> Array:

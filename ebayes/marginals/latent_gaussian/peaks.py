@@ -33,7 +33,7 @@ def highest_peak(objective: Objective, variances: Array, latent: Array, enough: 
     best = climb_from(first, enough)
     psi = best.trial.psi.clip(-3, 3)
     for rival_variances, rival_rho in list(_other_starts(best.trial, variances)):
-        start = attempted(objective, rival_variances, best.trial.mode.latent, rival_rho, psi)
+        start = attempted(objective, rival_variances, best.trial.latent, rival_rho, psi)
         if start is None:
             continue
         rival = climb_from(start, _ROUGHLY, known=best.trial)
@@ -50,8 +50,11 @@ def _other_starts(peak: Trial, first: Array) -> Iterator[Start]:
         yield variances, peak.rho
     if (inflation := _inflation(system)).max() > 4:
         yield first * inflation, peak.rho
-    is_small = len(system.work.index) <= _SMALL_ROWS and system.crossed <= _SMALL_CROSSED
-    is_small &= system.algebra.layout is None
+    is_small = system.dense is not None or (
+        len(system.work.index) <= _SMALL_ROWS
+        and system.crossed <= _SMALL_CROSSED
+        and not system.is_probed
+    )
     yield from _other_time_scales(peak, first, is_small)
     if is_small:
         yield from _other_shares(peak, first)

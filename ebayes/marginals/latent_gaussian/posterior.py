@@ -215,7 +215,7 @@ def adjusted(marginal: LatentGaussian, point: LevelPriors, near: Trial | None = 
     errors = errors_at(peak)
     whitened = system.space.symmetric(errors.variances.T)
     variances = system.whiten @ peak.variances @ system.whiten.T
-    coef = peak.mode.latent[system.count :]
+    coef = peak.likelihood.coef()
     prior = replace(
         LevelPriors.of(
             coef[None], variances[None], marginal.records, peak.rho[None], peak.psi[None]
@@ -225,7 +225,8 @@ def adjusted(marginal: LatentGaussian, point: LevelPriors, near: Trial | None = 
         rho_errors=errors.rho.T[None] if len(errors.rho) else None,
         psi_errors=errors.psi.T[None] if len(errors.psi) else None,
     )
-    marginal.under(prior, peak.mode if peak.objective.restricted else None)
+    if not peak.dense:
+        marginal.under(prior, peak.mode if peak.objective.restricted else None)
     return Adjusted(peak, errors, prior)
 
 

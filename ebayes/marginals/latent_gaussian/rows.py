@@ -7,6 +7,7 @@ further axis in front, and φ may be an array that broadcasts against it.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,7 +18,7 @@ from ebayes.core.distributions import Distribution, Gaussian
 from ebayes.core.model import Model
 from ebayes.marginals.conjugate_counts.profile import Derivatives
 from ebayes.marginals.link_normal import integrated
-from ebayes.numerics import small
+from ebayes.numerics import small, tall
 from ebayes.numerics.arrays import Array, Mask
 from ebayes.numerics.densities import NUMPY, log_normal
 from ebayes.numerics.grams import gram_of
@@ -58,6 +59,18 @@ class Slopes(NamedTuple):
             self.coef + times * other.coef,
             self.psi + times * other.psi,
         )
+
+
+@dataclass(frozen=True)
+class Work:
+    """The rows on which the likelihood is computed."""
+
+    index: tall.Index
+    values: Array
+    rows: "RowModel"
+    rest: float = 0.0
+    spare: int = 0
+    """Condensed records leave out so many degrees of freedom, with that sum of squares."""
 
 
 class RowModel(ABC):

@@ -33,9 +33,6 @@ def other_maxima(peak: Trial) -> Iterator[Array]:
     """An S at each maximum that a scan along one of the peak's axes finds elsewhere."""
     for axis, groups in _groups_by_axis(peak):
         w, now = groups.w[groups.w > 0], peak.roots[axis] ** 2
-        # With much the same precision in every group, the likelihood has one peak.
-        if len(w) < 2 or w.max() < 2 * w.min():
-            continue
         low = 0.05 / w.max()
         high = max(2 * np.max((groups.a[groups.w > 0] / w) ** 2), 4 * low, now)
         count = int(min(max(np.log(high / low) / np.log(_STEP), 4), 80))
@@ -53,31 +50,41 @@ def other_maxima(peak: Trial) -> Iterator[Array]:
 
 
 def _groups_by_axis(peak: Trial) -> Iterator[tuple[int, _Groups]]:
-    system, mode = peak.objective.system, peak.mode
-    work, score, weight = system.work, mode.rows.score, np.abs(mode.rows.curvature)
+    """Not those with much the same precision in every group, whose likelihood has one peak."""
+    system, (score, curvature) = peak.objective.system, peak.likelihood.by_row()
+    work, weight = system.work, np.abs(curvature)
     x = work.values[:, system.entries : system.entries + _MOST_COEFFICIENTS]
     for term, level in enumerate(system.levels):
         if not level.is_plain:
             continue
         columns, effects = system.columns[term], system.effects[term]
-        codes = (work.index[:, columns.start] - effects.start) // len(level.names)
-        standard = mode.latent[effects].reshape(len(level.labels), -1)
-        for within, axis in enumerate(range(columns.start, columns.stop)):
+        codes = (work.index[:, columns.start] - effects.start) // (columns.stop - columns.start)
+        for axis in range(columns.start, columns.stop):
             z = np.einsum("ia,a->i", work.values[:, columns], peak.vectors[columns, axis])
-            own_part = z * (peak.roots[axis] * standard[:, within])[codes]
-            yield axis, _summed(codes, z, x, weight, score + weight * own_part)
-    rows = mode.row_model
+            if _is_uneven(w := np.bincount(codes, weight * z * z)):
+                # At the mode, a group's effect is its variance times the sum of its scores.
+                effect = peak.roots[axis] ** 2 * np.bincount(codes, z * score)
+                yield axis, _summed(codes, z, w, x, weight, score + weight * z * effect[codes])
+    rows = work.rows.under(peak.psi)
     if rows.linear and rows.has_variance and not system.has_noise:
         # The rows' own variance is that of groups of one row.
-        weight = rows.curvature(mode.eta, 0.0)
+        residual = np.divide(score, curvature, out=np.zeros(len(score)), where=rows.used)
+        weight = rows.curvature(rows.y - residual, 0.0)
         z = np.sqrt(system.phi_unit * rows.ratio + np.zeros(len(weight)))
-        yield system.width, _summed(np.arange(len(z)), z, x, weight, weight * (rows.y - mode.eta))
+        if _is_uneven(w := weight * z * z):
+            yield system.width, _summed(np.arange(len(z)), z, w, x, weight, weight * residual)
 
 
-def _summed(codes: Positions, z: Array, x: Array, weight: Array, weighted: Array) -> _Groups:
+def _is_uneven(w: Array) -> bool:
+    w = w[w > 0]
+    return len(w) > 1 and bool(w.max() >= 2 * w.min())
+
+
+def _summed(
+    codes: Positions, z: Array, w: Array, x: Array, weight: Array, weighted: Array
+) -> _Groups:
     """`weighted` is Wr."""
-    weighted_z = weight * z
-    w, a = np.bincount(codes, weighted_z * z), np.bincount(codes, z * weighted)
+    weighted_z, a = weight * z, np.bincount(codes, z * weighted)
     c = np.array([np.bincount(codes, weighted_z * column) for column in x.T]).reshape(-1, len(w))
     gram, pushed = tall.crossed_with(x, weight, x), np.einsum("i,ip->p", weighted, x)
     return _Groups(w.astype(float), a.astype(float), c.astype(float), gram, pushed)

@@ -36,10 +36,24 @@ class Step(NamedTuple):
 
     def end(self, here: Trial, length: float = 1.0) -> tuple[Array, Array]:
         """S and each ρ, after that share of it."""
-        root, rho = here.vectors * here.roots + here.vectors @ (length * self.change), here.rho
+        root, rho = here.root + here.vectors.dot(length * self.change), here.rho
         if len(rho):
             rho = 1 - here.room.sum(axis=0) * np.sin(_angles(here) + length * self.turn) ** 2
-        return root @ root.T, rho
+        return root.dot(root.T), rho
+
+    def reach(self, here: Trial) -> float:
+        """By what it must be divided to be a safe one."""
+        longest = max(map(abs, self.change.ravel().tolist())) / (3 * max(here.roots.tolist()) + 0.3)
+        others = [2 * turn for turn in self.turn.tolist()] + self.psi.tolist()
+        return float(max(1, longest, *map(abs, others)))
+
+    def taken(self, here: Trial, length: float, no_gain: float) -> Trial | None:
+        latent, (variances, rho) = here.latent, self.end(here, length)
+        if len(self.coef):
+            latent = latent.copy()
+            latent[-len(self.coef) :] += length * self.coef
+        psi = here.psi + length * self.psi if len(self.psi) else here.psi
+        return here.near(variances, latent, rho, psi, no_gain)
 
 
 class Peak(NamedTuple):
@@ -80,15 +94,11 @@ def climb_from(first: Trial, enough: float, known: Trial | None = None) -> Peak:
         slack = 1e-13 * abs(here.value) + (10 * gain + 1e-5 if gain < 1e-3 else 0)
         if gain > earlier and here.value < before.value:  # the last such step did not deserve it
             slack = 1e-13 * abs(here.value)
-        if objective.system.algebra.layout is not None and gain < 1:  # nor are those from probes
+        if objective.system.is_probed and gain < 1:  # nor are those from probes
             slack += 0.3 * np.sqrt(gain)
-        reach = np.abs(step.change).max() / (3 * here.roots.max() + 0.3)
-        reach = max(1, reach, *np.abs(step.turn) / 0.5, *np.abs(step.psi))
+        reach = step.reach(here)
         for halvings in range(25):
-            length, latent = 0.5**halvings / reach, here.mode.latent.copy()
-            latent[len(latent) - len(step.coef) :] += length * step.coef
-            variances, rho = step.end(here, length)
-            trial = here.near(variances, latent, rho, here.psi + length * step.psi, no_gain)
+            trial = step.taken(here, 0.5**halvings / reach, no_gain)
             if trial and trial.value > here.value - slack:
                 models.append(here.model)
                 here, before = trial, here
@@ -125,33 +135,36 @@ def _rescaled(here: Trial) -> Trial | None:
     if np.abs(np.log(ratio)).max() < 0.3:
         return None
     variances = here.scaled(here.roots**2 * ratio.clip(0.02, 50))
-    trial = here.near(variances, here.mode.latent, here.rho, here.psi)
+    trial = here.near(variances, here.latent, here.rho, here.psi)
     return trial if trial and trial.value > here.value else None
 
 
 def _newton(here: Trial, earlier: Iterable[Quadratic], holds_noise: bool) -> Step:
-    space = here.objective.system.space
-    slope, count, end = here.slope, space.count, space.count + len(here.rho)
-    # S = RR′, so a change D of the root R changes S by DR′ and its transpose.
-    half = here.vectors @ space.lower @ (here.vectors * here.roots).T
-    jacobian = identity(len(slope)).copy()
-    jacobian[:count, :count] = space.coordinates(half + half.swapaxes(1, 2)).T
+    system = here.objective.system
+    space, slope = system.space, here.slope
+    count, end = space.count, space.count + len(here.rho)
+    jacobian = space.jacobian(here.vectors, here.root)
     # Where the likelihood falls as a variance grows, that bends it in the root too.
-    bend, falling = np.zeros(jacobian.shape), space.negative_part(here.gradient)
-    bend[:count, :count] = 2 * space.coordinates(falling @ space.lower)
+    bend = space.bend(space.negative_part(here.gradient))
+    if len(slope) > count:
+        of_variances = jacobian, bend
+        jacobian, bend = identity(len(slope)).copy(), np.zeros((len(slope), len(slope)))
+        jacobian[:count, :count], bend[:count, :count] = of_variances
     # The noise is held where it has reached its floor and would go lower.
-    is_at_floor = 0 < here.roots[PHI] == here.objective.system.least_noise
+    is_at_floor = 0 < system.least_noise == here.roots[PHI]
     if holds_noise or (is_at_floor and slope[0] < 0):
         jacobian[0, 0] = 0
         bend[0, 0] += 1
     if end > count:
         serial = np.arange(count, end)
         jacobian[serial, serial], bend[serial, serial] = _in_angles(here, slope[serial])
-    slope = slope @ jacobian
+    slope = slope.dot(jacobian)
     information = _corrected_information([*earlier, here.model])
-    step = uphill(jacobian.T @ information @ jacobian + bend, slope, 1e-9)
+    step = uphill(jacobian.T.dot(information).dot(jacobian) + bend, slope, 1e-9)
     psi, coef = step[end : end + len(here.psi)], step[end + len(here.psi) :]
-    return Step(space.triangle(step[:count]), step[count:end], psi, coef, float(step @ slope / 2))
+    return Step(
+        space.triangle(step[:count]), step[count:end], psi, coef, float(step.dot(slope)) / 2
+    )
 
 
 def _corrected_information(models: list[Quadratic]) -> Array:

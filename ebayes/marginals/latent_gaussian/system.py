@@ -1,6 +1,6 @@
 """The rows of Z and X, in the form that the sparse algebra takes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,7 +8,8 @@ import numpy as np
 
 from ebayes.marginals.latent_gaussian.algebra import Algebra, choose_algebra
 from ebayes.marginals.latent_gaussian.arrangement import Arrangement
-from ebayes.marginals.latent_gaussian.rows import RecordRows, RowModel
+from ebayes.marginals.latent_gaussian.dense import DenseRows, are_few
+from ebayes.marginals.latent_gaussian.rows import RecordRows, RowModel, Work
 from ebayes.marginals.latent_gaussian.variances import variances_of
 from ebayes.numerics import small, tall
 from ebayes.numerics.arrays import Array, keep_freed_memory
@@ -20,18 +21,6 @@ class Units(NamedTuple):
     scale: float
     phi_unit: float
     whiten: Array
-
-
-@dataclass(frozen=True)
-class Work:
-    """The rows on which the likelihood is computed."""
-
-    index: tall.Index
-    values: Array
-    rows: RowModel
-    rest: float = 0.0
-    spare: int = 0
-    """Condensed records leave out so many degrees of freedom, with that sum of squares."""
 
 
 class System:
@@ -56,10 +45,12 @@ class System:
         """
         keep_freed_memory()
         self.rows, self.offset, self.has_noise = rows, design.offset, rows.has_noise
-        kept = {} if shared else design.kept  # shared errors come with the data, not the design
+        # Shared errors come with the data, and not with the design.
+        self._kept = kept = {} if shared else design.kept
         if "arrangement" not in kept:
             kept["arrangement"] = Arrangement(design, shared)
         self._take(kept["arrangement"])
+        in_sum = units is not None
         if units is None:
             whiten = self.arranged.whitening * np.sqrt(scale)
             whiten[-1, -1] *= np.sqrt(rows.unit)
@@ -75,17 +66,35 @@ class System:
         self.work = self._condensed(design.basis) or Work(
             self.index, self.values, rows.by_laplace() if laplace else rows
         )
-        algebra = kept.get("algebra")
-        if algebra is None or not _are_equal(algebra.index, self.work.index):
-            kept["algebra"] = algebra = choose_algebra(self)
-        self.algebra: Algebra = algebra
-        self.pattern, self.work = algebra.pattern, replace(self.work, index=algebra.index)
+        if "algebra" in kept and _are_equal(kept["algebra"].index, self.work.index):
+            self.work = replace(self.work, index=kept["algebra"].index)
+        is_simple = rows.linear and not (rows.auxiliary or self.markov.fields or shared or in_sum)
+        self.dense = None
+        """Any quicker way to the likelihood."""
+        if is_simple and self.levels and are_few(self.work, self.space):
+            self.dense = DenseRows(self.work, self.arranged, self.space, self.offset, self.phi_unit)
         floor = 1e-5 if rows.linear else 3e-3  # a density with a huge shape loses its digits
         has_floor = self.markov.fields and self.has_noise and not rows.may_vanish
         self.least_noise = floor if has_floor else 0.0
         """A field can follow every record, and the noise's whitened sd then stops here."""
-        self.crossed = self.pattern.size - self.pattern.head - design.size
+
+    @cached_property
+    def algebra(self) -> Algebra:
+        algebra: Algebra | None = self._kept.get("algebra")
+        if algebra is None or algebra.index is not self.work.index:
+            self._kept["algebra"] = algebra = choose_algebra(self)
+        return algebra
+
+    @property
+    def crossed(self) -> int:
         """So many effects are in the dense part of the factor."""
+        pattern = self.algebra.pattern
+        return pattern.size - pattern.head - (self.size - self.count)
+
+    @property
+    def is_probed(self) -> bool:
+        """Whether its determinants and variances are estimated, by iterations."""
+        return self.dense is None and self.algebra.layout is not None
 
     def _take(self, arranged: Arrangement) -> None:
         self.arranged, self.levels, self.markov = arranged, arranged.levels, arranged.markov

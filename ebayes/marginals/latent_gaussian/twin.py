@@ -162,7 +162,7 @@ class LevelsTwin(Twin[LatentGaussian]):
         if not system.rows.linear:
             return super().compiled(form)
         suits_kernel = system.crossed <= _DENSE and system.entries == system.width > 0
-        suits_kernel &= system.algebra.layout is None
+        suits_kernel &= not system.is_probed
         suits_kernel &= system.is_plain
         if not suits_kernel or not isinstance(self.hyperprior.sd_kind, str):
             return programs.through_c(self.build(form, for_sampler=True))

@@ -1,5 +1,6 @@
 """The whitened variances S, a matrix of a few blocks, as coordinates for a search."""
 
+import math
 from functools import cache
 
 import numpy as np
@@ -16,54 +17,88 @@ class Variances:
         pairs = [(c, d) for a, b in edges for c in range(a, b) for d in range(a, c + 1)]
         self.rows, self.columns = np.array(pairs, np.intp).reshape(-1, 2).T
         self.count, self.identity = len(pairs), np.eye(size)
-        self.lower = np.zeros((self.count, size, size))
-        """For each coordinate, a matrix with a one in its place."""
-        self.lower[np.arange(self.count), self.rows, self.columns] = 1
-        self.directions = np.maximum(self.lower, self.lower.swapaxes(1, 2))
-        """The same with a one on either side, which is the change in S."""
+        places, mirrored = self.rows * size + self.columns, self.columns * size + self.rows
+        self._places, each = places, np.arange(self.count)
+        self._flat = np.zeros((self.count, size * size))
+        self._flat[each, places] = self._flat[each, mirrored] = 1
+        self.directions = self._flat.reshape(-1, size, size)
+        """For each coordinate, the change in S: a one in its place on either side."""
         self.copies = np.where(self.rows == self.columns, 1.0, 2.0)
-        self.is_lower = self.lower.any(axis=0)
+        self._halved = self._flat / self.copies[:, None]
+        self.is_lower = np.tril(self.directions.any(axis=0))
+        self.is_free = self.is_lower.diagonal()
         self.is_below = np.tril(self.is_lower, -1)
         self._singles = [start for start, stop in edges if stop - start == 1]
         self._larger = [slice(start, stop) for start, stop in edges if stop - start > 1]
+        # Where the entries (c, e), (d, e), (d, f) and (c, f) are, for coordinates (c, d), (e, f).
+        c, d = size * self.rows[:, None], size * self.columns[:, None]
+        self._by_rows = np.array([c + self.rows, d + self.rows])
+        self._by_columns = np.array([d + self.columns, c + self.columns])
+        self._in_one_column = 2.0 * (self.columns[:, None] == self.columns)
 
     def coordinates(self, variances: Array) -> Array:
         """Those of one S, or of each in a stack."""
+        if variances.ndim == 2:
+            return variances.take(self._places)
         return variances[..., self.rows, self.columns]
 
     def slopes(self, gradient: Array) -> Array:
         """Along each direction, from a symmetric matrix of slopes in the entries of S."""
-        return np.asarray(gradient[..., self.rows, self.columns] * self.copies)
+        return gradient.take(self._places) * self.copies
+
+    def gradient(self, slopes: Array) -> Array:
+        """The reverse of that."""
+        return np.asarray(slopes.dot(self._halved).reshape(self.identity.shape))
 
     def triangle(self, coordinates: Array) -> Array:
         """The lower triangular matrix that has them."""
         matrix = np.zeros(self.identity.shape)
-        matrix[self.rows, self.columns] = coordinates
+        matrix.put(self._places, coordinates)
         return matrix
 
     def symmetric(self, coordinates: Array) -> Array:
         """The S that has them; or one for each of their rows."""
-        flat = coordinates @ self.directions.reshape(self.count, self.identity.size)
-        return flat.reshape(*coordinates.shape[:-1], *self.identity.shape)
+        flat = coordinates.dot(self._flat)
+        return np.asarray(flat.reshape(*coordinates.shape[:-1], *self.identity.shape))
+
+    def jacobian(self, vectors: Array, root: Array) -> Array:
+        """Of S = RR′, as R changes by the `vectors` times a lower triangular D.
+
+        That changes S by vectors·D·R′ and its transpose.
+        """
+        halves = vectors.take(self._by_rows) * root.take(self._by_columns)
+        return np.asarray(halves[0] + halves[1])
+
+    def traces_with(self, matrix: Array) -> Array:
+        """tr(M·A·M·B) for a symmetric M, and each two directions A and B."""
+        return np.asarray(self.jacobian(matrix, matrix) * self.copies * self.copies[:, None] / 2)
+
+    def bend(self, falling: Array) -> Array:
+        """The second derivatives of tr(falling·DD′) in the entries of that D."""
+        return falling.take(self._by_rows[0]) * self._in_one_column
 
     def axes(self, variances: Array) -> tuple[Array, Array]:
         """The eigenvectors of each block of an S, the longest first, and their lengths."""
-        vectors, squares = self.identity.copy(), np.zeros(len(variances))
+        vectors, roots = self.identity.copy(), [0.0] * len(variances)
         for at in self._singles:
-            squares[at] = max(variances[at, at], 1e-24)
+            roots[at] = math.sqrt(max(variances.item(at, at), 1e-24))
         for block in self._larger:
             values, turn = eigh(variances[block, block])
-            turn *= np.sign(turn[np.abs(turn).argmax(axis=0)].diagonal())
-            vectors[block, block], squares[block] = turn[:, ::-1], np.maximum(values[::-1], 1e-24)
-        return vectors, np.sqrt(squares)
+            # Each vector's largest entry is made positive, so that nearby S have nearby axes.
+            turn *= [math.copysign(1, max(vector, key=abs)) for vector in turn.T.tolist()]
+            vectors[block, block] = turn[:, ::-1]
+            roots[block] = [math.sqrt(max(value, 1e-24)) for value in values.tolist()[::-1]]
+        return vectors, np.array(roots)
 
     def negative_part(self, gradient: Array) -> Array:
         """The matrix with the sizes of its negative eigenvalues, and zeros for the others."""
-        part = np.maximum(-gradient, 0) * self.identity
+        part = np.zeros(gradient.shape)
+        for at in self._singles:
+            part[at, at] = max(-gradient.item(at, at), 0)
         for block in self._larger:
-            values, vectors = eigh(gradient[block, block])
-            part[block, block] = vectors * np.maximum(-values, 0) @ vectors.T
-        return np.asarray(part)
+            values, vectors = eigh(-gradient[block, block])
+            part[block, block] = (vectors * np.maximum(values, 0.0)).dot(vectors.T)
+        return part
 
 
 variances_of = cache(Variances)
