@@ -17,7 +17,7 @@ from ebayes.core.response import Response
 from ebayes.core.tails import tail_chance
 from ebayes.data.errors import InputError, listing
 from ebayes.data.rows import Rows
-from ebayes.numerics.arrays import Array, Mask, Positions
+from ebayes.numerics.arrays import Array, Mask, Positions, ones
 
 
 class Likelihood(ABC):
@@ -77,7 +77,7 @@ class Likelihood(ABC):
 
     def __init__(self, rows: Rows, options: Mapping[str, Any]) -> None:
         self.rows, self.options, self.y = rows, options, rows.columns[self.arguments[0]]
-        self.dispersion = rows.columns.get("dispersion", np.broadcast_to(1.0, len(rows)))
+        self.dispersion = rows.columns.get("dispersion", ones(len(rows)))
         """For records, φ once it has been fitted."""
         self.response = Response(self)
         self.check(rows)

@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any, TypeAlias
 
 from ebayes.core.marginal import Marginal
@@ -30,7 +29,13 @@ class Settings:
 
 class MadeWhenRead(Mapping[Any, Any]):
     def __init__(self, make: Callable[[], Mapping[Any, Any]]) -> None:
-        self.made = cache(make)
+        self.make = make
+        self._made: Mapping[Any, Any] | None = None
+
+    def made(self) -> Mapping[Any, Any]:
+        if self._made is None:
+            self._made = self.make()
+        return self._made
 
     def __getitem__(self, key: Any) -> Any:
         return self.made()[key]

@@ -159,7 +159,7 @@ class Model:
     def cautions(self) -> tuple[str, ...]:
         """The notes on rows that may not be what they seem."""
         notes = self.rows.notes
-        if np.any(faint := np.asarray(self.rows.columns.get("faint", 0)) > 0):
+        if "faint" in self.rows.columns and (faint := self.rows.columns["faint"] > 0).any():
             notes += (
                 f"The data in {counted(int(faint.sum()), 'row')} ({self.rows.names(faint)}) are so "
                 "much less precise than the others that they say nothing, and are taken as "

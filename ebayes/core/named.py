@@ -12,6 +12,8 @@ class Named(NamedTuple):
     power: float
 
     def of(self, phi: Any) -> Any:
+        if self.power > 0:
+            return phi**self.power
         with np.errstate(divide="ignore"):
             return 1 / phi if self.power == -1 else phi**self.power
 

@@ -139,7 +139,7 @@ def settled(
     estimate: Array, lower: Array, upper: Array, widest: Array | None, support: tuple[float, float]
 ) -> tuple[Array, Array]:
     """Limits that hold the estimate, and that are at most `widest` apart where that is a number."""
-    if widest is not None or np.any(estimate < lower) or np.any(estimate > upper):
+    if widest is not None or ((estimate < lower) | (estimate > upper)).any():
         lower = np.minimum(lower, estimate - _OVERSHOOT * np.maximum(lower - estimate, 0))
         upper = np.maximum(upper, estimate + _OVERSHOOT * np.maximum(estimate - upper, 0))
         if widest is not None:

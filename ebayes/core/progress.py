@@ -63,10 +63,11 @@ def waiting(label: str, wanted: bool | None = None) -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    done, ticker = threading.Event(), None
+    ticker = None
     _clock.labels.append(label)
     try:
         if len(_clock.labels) == 1 and _is_wanted(wanted):
+            done = threading.Event()
             (ticker := threading.Thread(target=_clock.run, args=[done], daemon=True)).start()
         yield
     finally:

@@ -25,6 +25,7 @@ from ebayes.data.partitions import is_partitioned
 from ebayes.data.polygons import has_polygons, polygon_links
 from ebayes.data.rows import Rows, labellings, read_rows, refuse_duplicates
 from ebayes.data.vectors import read_cells
+from ebayes.numerics.arrays import Array
 
 _OBSERVATIONS = ("proportion", "rate")
 """Alternatives to a likelihood's first argument."""
@@ -189,16 +190,20 @@ def _read_rows(
     unit, by = values.pop("unit", None), values.pop("by", None)
     if "category" not in kind.layout:
         rows = read_rows(data, unit, by, values)
-        weights = rows.columns.get("weights", np.ones(0))
-        rows.refuse(
-            ~(weights > 0) | np.isinf(weights),
-            lambda i: f"the weight is {'missing' if np.isnan(weights[i]) else f'{weights[i]:g}'}",
-            "Give finite `weights=` above zero. To leave a row out, leave its outcome empty.",
-        )
+        if "weights" in rows.columns:
+            _check_weights(rows, rows.columns["weights"])
         return kind.translate(rows, options)
     category = values.pop("category", options["category"])
     cells = read_cells(data, unit, by, category, {kind.arguments[0]: None} | values, categories)
     return kind.translate(cells, options)
+
+
+def _check_weights(rows: Rows, weights: Array) -> None:
+    rows.refuse(
+        ~(weights > 0) | np.isinf(weights),
+        lambda i: f"the weight is {'missing' if np.isnan(weights[i]) else f'{weights[i]:g}'}",
+        "Give finite `weights=` above zero. To leave a row out, leave its outcome empty.",
+    )
 
 
 def formula_notes(model: Model) -> list[str]:

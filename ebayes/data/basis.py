@@ -6,7 +6,7 @@ from ebayes.data.aliasing import DEPENDENT
 from ebayes.data.errors import counted
 from ebayes.data.rows import Rows
 from ebayes.numerics.arrays import Array
-from ebayes.numerics.grams import gram_of
+from ebayes.numerics.grams import gram_of, whitening_of
 
 
 def orthonormalizer(matrix: Array, names: tuple[str, ...], rows: Rows, argument: str) -> Array:
@@ -19,10 +19,8 @@ def orthonormalizer(matrix: Array, names: tuple[str, ...], rows: Rows, argument:
         )
     if not size:
         return np.empty((0, 0))
-    gram = gram_of(matrix) / count
-    length = np.sqrt(np.diag(gram))
-    if length.all() and np.linalg.eigvalsh(gram / np.outer(length, length))[0] > 1e-3:
-        return np.asarray(np.linalg.inv(np.linalg.cholesky(gram).T), dtype=float)
+    if (whitening := whitening_of(gram_of(matrix) / count)) is not None:
+        return whitening
     triangle = np.linalg.qr(matrix, mode="r") / np.sqrt(count)  # slower, but keeps every digit
     length = np.linalg.norm(triangle, axis=0)
     dependent = np.abs(np.diag(triangle)) <= DEPENDENT * length

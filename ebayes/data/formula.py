@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import compress
 from typing import Any
 
@@ -21,7 +21,7 @@ from ebayes.data.factors import FUNCTIONS, Factors, Learned, bare, name_of
 from ebayes.data.rows import Rows
 from ebayes.data.syntax import Node, columns_in
 from ebayes.data.wilkinson import Outline, check_size, outline_of
-from ebayes.numerics.arrays import Array
+from ebayes.numerics.arrays import Array, ones
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Terms:
     argument: str = "mean"
     aliased: Aliased | None = None
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(product.name for product in self.products)
 
@@ -53,7 +53,7 @@ class Terms:
 
     def matrix(self, rows: Rows) -> Array:
         if self.is_intercept:
-            return np.broadcast_to(1.0, (len(rows), 1))
+            return ones(len(rows))[:, None]
         for column in self.columns:
             if expressions.column_named(column, rows.frame) is None:
                 raise rows.error(

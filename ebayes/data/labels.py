@@ -58,8 +58,8 @@ def _unpadded(text: str) -> str:
 def factorized(values: Any) -> tuple[Positions, "pd.Index[Any]"]:
     """Each value's number, or -1 if it is missing; and the labels, as they first appear."""
     if str(getattr(values, "dtype", "")) == "str":  # the type that pandas 3 would infer anyway
-        codes, texts = pd.array(values, copy=False).factorize()
-        return codes, pd.Index(texts)
+        codes, texts = getattr(values, "array", values).factorize()
+        return codes, pd.Index(texts, copy=False)
     codes, distinct = pd.factorize(values, size_hint=1024)  # a table for all rows is slow to clear
     labels = pd.Index(np.asarray(distinct), tupleize_cols=False)
     if labels.dtype != object or labels.inferred_type == "string":

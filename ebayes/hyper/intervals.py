@@ -1,5 +1,6 @@
 """Profile-likelihood intervals: where the log-likelihood has fallen by z²/2 from its peak."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -58,14 +59,14 @@ def angular(low: float, high: float) -> Scale:
     """For a correlation. Unlike Fisher's z, an angle reaches both ends."""
     middle, half = (low + high) / 2, (high - low) / 2
     return Scale(
-        lambda g: np.arcsin(_within((g - middle) / half, -1, 1)),
-        lambda u: middle + half * np.sin(_within(u, -np.pi / 2, np.pi / 2)),
+        lambda g: math.asin(_within((g - middle) / half, -1, 1)),
+        lambda u: middle + half * math.sin(_within(u, -math.pi / 2, math.pi / 2)),
         (low, high),
     )
 
 
 def _within(value: float, low: float, high: float) -> float:
-    return float(min(max(value, low), high))
+    return float(low if value < low else high if value > high else value)
 
 
 class OnProfile(NamedTuple):
@@ -90,7 +91,7 @@ def profile_limit(
     stiffness. It ends on the profile, whose slope there is that spring's tension. Newton's method
     then moves the spring until the root of twice the fall is |z|.
     """
-    side, end = np.sign(z), scale.ends[z > 0]
+    side, end = math.copysign(1, z), scale.ends[z > 0]
     estimate = _within(estimate, *scale.ends)
     origin, last = scale.forward(estimate), scale.forward(min(end, scale.largest))
     if (whole := side * (last - origin)) < 1e-4:
@@ -112,7 +113,7 @@ def profile_limit(
         value = _within(point.value, *scale.ends)
         distance, signed_root = (
             side * (scale.forward(value) - origin),
-            np.sqrt(2 * max(point.fall, 1e-6)),
+            math.sqrt(2 * max(point.fall, 1e-6)),
         )
         if signed_root < abs(z):
             if is_at_end and side * (mark - value) < 1e-2 * abs(estimate - mark):

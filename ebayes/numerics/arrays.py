@@ -4,7 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, lru_cache
 from typing import TypeAlias, TypeVar
 
 import numpy as np
@@ -22,6 +22,12 @@ T = TypeVar("T")
 ALL = slice(None)
 # Products take so many rows at a time. More would wake BLAS's threads, which spin against ours.
 PRODUCT_ROWS = 8192
+
+
+@lru_cache(16)
+def ones(count: int) -> Array:
+    """They take no memory, and cannot be changed."""
+    return np.broadcast_to(1.0, count)
 
 
 def blocks(size: int, width: int = 1, budget: int = 1 << 15) -> Iterator[slice]:

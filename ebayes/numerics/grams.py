@@ -9,6 +9,7 @@ from ebayes.numerics.blas import one_thread
 
 WIDE = 48
 """From so many columns on, the zeros of a basis are kept, and products go to BLAS."""
+_MOST_INFLATION = 500
 
 
 def sparse_if_wide(basis: Array) -> Any:
@@ -28,6 +29,16 @@ def gram_of(matrix: Array) -> Array:
     for at in blocks(len(matrix), budget=PRODUCT_ROWS):
         gram += matrix[at].T @ matrix[at]
     return gram
+
+
+def whitening_of(gram: Array) -> Array | None:
+    """The upper triangular T with T′·gram·T = I. None if collinearity would cost it digits."""
+    try:
+        whitening = np.linalg.inv(np.linalg.cholesky(gram).T)
+    except np.linalg.LinAlgError:
+        return None
+    inflation = (whitening * whitening).sum(axis=1) * gram.diagonal()  # of each column's variance
+    return np.asarray(whitening, float) if inflation.max() < _MOST_INFLATION else None
 
 
 def weighted_grams(basis: Any, weights: Array) -> Array:

@@ -101,8 +101,8 @@ class VectorPrior(Prior[VectorPriors]):
 
 def correlation(cov: Array) -> Array:
     """A category without variance is taken to be unrelated to the others."""
-    variance = np.diag(cov)
+    variance = cov.diagonal()
     sd = np.sqrt(np.where(variance > 0, variance, np.inf))
-    related = np.clip(cov / np.outer(sd, sd), -1, 1)
-    np.fill_diagonal(related, 1)
+    related = np.maximum(np.minimum(cov / (sd[:, None] * sd), 1.0), -1.0)
+    related.flat[:: len(sd) + 1] = 1
     return np.asarray(related)

@@ -77,7 +77,8 @@ class LevelPriors(Priors):
     @property
     def variances(self) -> Array:
         """`cov`, with a last row and column for the rows' own spread, or the noise."""
-        matrices = np.zeros((len(self), *(size + 1 for size in self.cov.shape[1:])))
+        count, size, _ = self.cov.shape
+        matrices = np.zeros((count, size + 1, size + 1))
         matrices[:, :PHI, :PHI], matrices[:, PHI, PHI] = self.cov, self.phi
         return matrices
 

@@ -69,11 +69,14 @@ class Design:
         return np.asarray(np.einsum("jpi,pi->ji", coef_cov @ columns, columns))
 
     def coefficients(self, coef: Array) -> dict[str, float]:
-        return dict(zip(self.names, (self.to_coef @ coef).tolist(), strict=True))
+        return dict(zip(self.names, self.to_coef.dot(coef).tolist(), strict=True))
+
+    def coef_se(self, cov: Array) -> Array:
+        return np.asarray(np.sqrt(self.to_coef.dot(cov).dot(self.to_coef.T).diagonal()))
 
     def described(self, coef: Array, cov: Array) -> dict[str, Any]:
         """The coefficients and their errors, as `Fit.prior` has them."""
-        se = np.sqrt(np.diag(self.to_coef @ cov @ self.to_coef.T)).tolist()
+        se = self.coef_se(cov).tolist()
         return {"coef": self.coefficients(coef), "coef_se": dict(zip(self.names, se, strict=True))}
 
     def in_basis(self, to_coef: Array) -> "Design":
@@ -160,9 +163,9 @@ def _of_mean(formula: str, rows: Rows, informative: Mask, options: Mapping[str, 
     if len(names) >= WIDE and not rows.earlier:
         to_coef = _keeping_zeros(used, names, rows)
     # The matrix is a copy, and may be overwritten. The kernels read it by columns.
-    basis = np.require(matrix, requirements=["F", "W"])
+    basis = np.array(matrix, order="F", copy=None if matrix.flags.writeable else True)
     for at in blocks(len(basis), budget=PRODUCT_ROWS):
-        basis[at] = (to_coef.T @ basis[at].T).T
+        basis[at] = to_coef.T.dot(basis[at].T).T
     design = Design(offset, basis, to_coef, names, recipe, levels=levels, notes=terms.notes)
     return replace(design, terms=terms, has_offset=bool(offset.ndim))
 

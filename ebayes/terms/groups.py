@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ class Groups(BaseTerm):
         key, factors = bars[0].key, bars[0].factors
         built = (build_terms(f"~ {bar.slopes}", rows, full_rank=False) for bar in bars)
         slopes, matrices = zip(*built, strict=True)
-        ends, blocks = np.cumsum([0, *(len(terms.names) for terms in slopes)]).tolist(), []
+        ends, blocks = [0, *accumulate(len(terms.names) for terms in slopes)], []
         for bar, whole in zip(bars, map(range, ends, ends[1:]), strict=False):
             blocks += [whole] if bar.correlated else [range(c, c + 1) for c in whole]
         parts = [_coded(rows, name) for name in factors]

@@ -1,5 +1,7 @@
 """The peak of |S| times the restricted likelihood, on which the default intervals rest."""
 
+import math
+
 import numpy as np
 
 from ebayes.marginals.latent_gaussian.objective import FADE, Objective, Trial
@@ -31,23 +33,28 @@ def adjusted_peak(system: System, near: Trial, nodes: int) -> Peak:
 
 
 def _lifted(near: Trial, restricted: bool) -> Array:
-    """Along each axis, the variance s at which the slope 1/s balances the likelihood's.
+    """The variances along the axes, at about the adjusted peak."""
+    slope, information = near.along_axes()
+    slope, information = np.minimum(slope, 0), np.maximum(information, 1e-300)
+    if restricted and not near.objective.restricted:
+        slope += _of_restricting(near)
+    axes = np.array([near.roots**2, slope, information, near.squares()]).T
+    return np.array([_balanced(*axis) for axis in axes.tolist()])
+
+
+def _balanced(now: float, slope: float, information: float, squares: float) -> float:
+    """The variance s at which the slope 1/s balances the likelihood's.
 
     As in a balanced design, the data show s plus a sampling variance, as a multiple of χ². So the
     slope falls off as that total grows, and the information as its square.
     """
-    (slope, information), now, squares = near.along_axes(), near.roots**2, near.squares()
-    slope, information = np.minimum(slope, 0), np.maximum(information, 1e-300)
-    if restricted and not near.objective.restricted:
-        slope += _of_restricting(near)
-    total = np.maximum(np.minimum(squares, 1e30 * information) / (2 * information), now)
-    lifted = now
+    total, lifted = max(min(squares, 1e30 * information) / (2 * information), now), now
     for _ in range(4):
-        share = np.where(squares > 0, np.maximum(total / (total + lifted - now + 1e-300), 0.5), 1)
-        bend = information * share**2
+        share = max(total / max(total + lifted - now, 1e-300), 0.5) if squares > 0 else 1
+        bend = information * share * share
         b = bend * now + slope * share - 1 / FADE
-        reach = np.sqrt(b**2 + 4 * bend)
-        lifted = np.where(b > 0, (b + reach) / (2 * bend), 2 / np.maximum(reach - b, 1e-300))
+        reach = math.hypot(b, 2 * math.sqrt(bend))
+        lifted = (b + reach) / (2 * bend) if b > 0 else 2 / max(reach - b, 1e-300)
     return lifted
 
 

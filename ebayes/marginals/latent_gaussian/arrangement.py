@@ -12,7 +12,7 @@ from ebayes.marginals.latent_gaussian.precision import Markov
 from ebayes.marginals.latent_gaussian.variances import Variances
 from ebayes.numerics import tall
 from ebayes.numerics.arrays import ALL, Array, Positions, Selection, matrix_root
-from ebayes.numerics.grams import gram_of
+from ebayes.numerics.grams import gram_of, whitening_of
 from ebayes.terms.design import Design
 from ebayes.terms.placed import Mix
 
@@ -182,7 +182,9 @@ class Arrangement:
 
 
 def _whitening(values: Array) -> Array:
-    center = values.mean(axis=0)
+    if (whitening := whitening_of(gram_of(values) / len(values))) is not None:
+        return whitening
+    center = values.mean(axis=0)  # which is what takes the digits, as with years
     gaps = values - center
     stacked = np.vstack([matrix_root(gram_of(gaps) / len(values)).T, center])
     return np.asarray(np.linalg.inv(np.linalg.qr(stacked, mode="r")), float)

@@ -7,6 +7,7 @@ leaves out how the weights move with the effects, and is too sure.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ebayes.hyper.newton import inverse_root
 from ebayes.marginals.latent_gaussian.objective import Trial
@@ -42,9 +43,9 @@ def errors_at(peak: Trial, observed: bool = False) -> Errors:
     count = len(system.directions) + len(peak.rho) + len(peak.psi)
     average, coef_information = peak.model[2][:count, :count], likelihood.coef_information()
     steps = _steps(peak)
-    expected = steps.T @ average @ steps
+    expected = steps.T.dot(average).dot(steps)
     if system.rows.linear and not (observed or len(peak.psi)):
-        follows, root = likelihood.coef_moves() @ steps, inverse_root(expected, 1e-9)
+        follows, root = likelihood.coef_moves().dot(steps), inverse_root(expected, 1e-9)
     else:
         sides = (1, -1) if observed and system.rows.linear else (1,)
         each = [[side * _change(peak, side * step, 0.0) for step in steps.T] for side in sides]
@@ -55,8 +56,8 @@ def errors_at(peak: Trial, observed: bool = False) -> Errors:
             crossed, follows = follows, np.linalg.solve(coef_information, follows).astype(float)
             information -= crossed.T @ follows
         root = _inverse_root((information + information.T) / 2, expected)
-    variances, rho, psi = _apart(peak, steps @ root)
-    return Errors(variances, rho, psi, follows @ root, small.inverse(coef_information))
+    variances, rho, psi = _apart(peak, steps.dot(root))
+    return Errors(variances, rho, psi, follows.dot(root), small.inverse(coef_information))
 
 
 def _steps(peak: Trial) -> Array:
@@ -64,17 +65,16 @@ def _steps(peak: Trial) -> Array:
     system, is_alive = peak.objective.system, ~peak.vanished()
     if not peak.objective.adjusted and peak.roots[PHI] <= system.least_noise:
         is_alive[PHI] = False
-    space, root = system.space, peak.vectors * peak.roots
-    of_variances = space.coordinates(root @ space.directions @ root.T).T
-    terms, room = [system.columns[t].start for t in system.markov.serial], peak.room.min(axis=0)
-    steps = np.diag(np.concatenate([np.zeros(space.count), room, np.full(len(peak.psi), 0.1)]))
-    steps[: space.count, : space.count] = of_variances
-    is_free = (
-        is_alive[space.rows] & is_alive[space.columns],
-        is_alive[terms] & (peak.objective.adjusted | (room > 4 * EDGE)),
-        np.ones(len(peak.psi), bool),
-    )
-    return np.asarray(_STEP * steps[:, np.concatenate(is_free)])
+    space = system.space
+    # S changes by R·D·R′, for its root R and each direction D.
+    steps = space.jacobian(peak.root, peak.root) * space.copies / 2
+    is_free = is_alive[space.rows] & is_alive[space.columns]
+    if len(peak.rho) or len(peak.psi):
+        terms, room = [system.columns[t].start for t in system.markov.serial], peak.room.min(axis=0)
+        steps = block_diag(steps, np.diag(np.concatenate([room, np.full(len(peak.psi), 0.1)])))
+        of_rho = is_alive[terms] & (peak.objective.adjusted | (room > 4 * EDGE))
+        is_free = np.concatenate([is_free, of_rho, np.ones(len(peak.psi), bool)])
+    return np.asarray(_STEP * steps[:, is_free])
 
 
 def _apart(peak: Trial, step: Array) -> list[Array]:

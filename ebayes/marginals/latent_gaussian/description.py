@@ -1,5 +1,6 @@
 """`Fit.prior` for a model with grouping terms: the variance at each level, with its interval."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -38,13 +39,13 @@ def describe(
         coef = wide.prior.coef[0]
         if not system.rows.linear:  # its posterior mean is not its mode
             coef = marginal.under(wide.prior).mean[system.count :, 0]
-        cov = wide.errors.coef_cov + wide.errors.coef @ wide.errors.coef.T
-    middle, se = (np.array([*part.values()]) for part in design.described(coef, cov).values())
+        cov = wide.errors.coef_cov + wide.errors.coef.dot(wide.errors.coef.T)
+    middle, se = design.to_coef.dot(coef), design.coef_se(cov)
     of_coef = settled(
-        design.to_coef @ point.coef[0], middle - z * se, middle + z * se, None, (-np.inf, np.inf)
+        design.to_coef.dot(point.coef[0]), middle - z * se, middle + z * se, None, (-np.inf, np.inf)
     )
     limits = hyperparameter_limits(marginal, point, peak, wide, settings)
-    phi_se = float(np.linalg.norm(wide.prior.phi_errors))
+    phi_se = math.hypot(*wide.prior.phi_errors.tolist())
     prior = _named(
         marginal,
         prior,
@@ -58,7 +59,7 @@ def describe(
         prior = with_auxiliary(
             marginal, prior, at_peak(marginal, point, errors, wide, settings.level)
         )
-    return _with_fields(marginal, prior, np.vstack([point.rhos, limits.rho]))
+    return _with_fields(marginal, prior, np.concatenate([point.rhos, limits.rho]))
 
 
 def _with_fields(marginal: LatentGaussian, prior: dict[str, Any], rho: Array) -> dict[str, Any]:
@@ -126,7 +127,7 @@ def _named(
     model, system, sides = marginal.model, marginal.system, ("", "_lower", "_upper")
     for side, values in zip(sides[1:], limits.tolist(), strict=True):
         prior[f"coef{side}"] = dict(zip(model.design.names, values, strict=True))
-    three, levels = np.vstack([np.maximum(variances.diagonal(), 0), ends]), dict[str, Any]()
+    three, levels = np.array([np.maximum(variances.diagonal(), 0), *ends]), dict[str, Any]()
     for level, columns in zip(system.levels, system.columns, strict=True):
         sds = (
             dict(zip(level.names, row, strict=True)) for row in np.sqrt(three[:, columns]).tolist()
@@ -156,13 +157,14 @@ def boundary_notes(marginal: LatentGaussian, vanished: Mask, rho: Array) -> tupl
     cure = "The default intervals allow for that; the method adm, and full Bayes, avoid it."
     for level, columns in zip(system.levels, system.columns, strict=True):
         for block in level.blocks:
-            gone, names = vanished[columns][block], listing(level.names[c] for c in block)
-            if gone.all():
+            gone = vanished[columns].tolist()[block.start : block.stop]
+            names = listing(level.names[c] for c in block) if any(gone) else ""
+            if all(gone):
                 notes.append(
                     f"The fitted variance of {level.key} ({names}) is zero: its groups differ no "
                     f"more than chance explains, and are pooled completely. {cure}"
                 )
-            elif gone.any():
+            elif any(gone):
                 notes.append(
                     f"The fitted covariance of {level.key} ({names}) is singular: a variance is "
                     f"zero, or a correlation is ±1. {cure} Or drop a slope, or write || for |."

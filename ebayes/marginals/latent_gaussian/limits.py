@@ -61,7 +61,12 @@ def hyperparameter_limits(
 def variance_errors(wide: Adjusted) -> Array:
     """A row for each independent error, and a column for each variance."""
     assert wide.prior.errors is not None
-    return np.asarray(np.einsum("mcc->mc", wide.prior.errors[0]))
+    return np.asarray(wide.prior.errors[0].diagonal(axis1=1, axis2=2))
+
+
+def _lengths(errors: Array) -> Array:
+    """Standard errors, from independent errors along the first axis."""
+    return np.asarray(np.sqrt((errors * errors).sum(axis=0)))
 
 
 class _Profiler:
@@ -108,7 +113,7 @@ def _profile(
 ) -> None:
     """Replaces the limits that the curvature cannot be trusted with."""
     system, variances = profiler.objective.system, wide.prior.variances[0].diagonal()
-    se = np.linalg.norm(variance_errors(wide), axis=0)
+    se = _lengths(variance_errors(wide))
     is_irregular = np.full(len(se), bool(system.markov.fields) or not system.rows.linear)
     is_irregular |= bool(system.rows.auxiliary)
     for block in system.blocks:  # a faint variance is bounded by those that it is correlated with
@@ -141,11 +146,11 @@ def _chi_square_limits(
     """The limits, and the noise whose sum with each variance is taken as a multiple of χ²."""
     fields, prior = marginal.system.markov.fields, wide.prior
     moves, adjusted = variance_errors(wide), prior.variances[0].diagonal()
-    se = np.linalg.norm(moves, axis=0)
+    se = _lengths(moves)
     df = np.maximum(_degrees_of_freedom(marginal, wide), 1)
     if prior.rho_errors is not None:  # doubt about ρ stretches a variance, and is no such noise
         moves = moves - prior.rho_errors[0] @ np.linalg.lstsq(prior.rho_errors[0], moves)[0]
-    noise = np.maximum(np.linalg.norm(moves, axis=0) * np.sqrt(df / 2) - adjusted, 0)
+    noise = np.maximum(_lengths(moves) * np.sqrt(df / 2) - adjusted, 0)
     if marginal.records and not (
         fields or marginal.rows.may_vanish
     ):  # a field can stand in for the noise
@@ -185,7 +190,7 @@ def _fisher_z(prior: LevelPriors) -> tuple[Array, Array]:
     relative = errors.diagonal(axis1=1, axis2=2) / own / 2
     moves = 0.999999 * errors / np.sqrt(own[:, None] * own)
     moves -= related * (relative[:, :, None] + relative[:, None])
-    return np.arctanh(related), np.sqrt((moves**2).sum(axis=0)) / (1 - related**2)
+    return np.arctanh(related), _lengths(moves) / (1 - related**2)
 
 
 def _logit_of_rho(lowest: Array, prior: LevelPriors) -> tuple[Array, Array]:
@@ -193,5 +198,5 @@ def _logit_of_rho(lowest: Array, prior: LevelPriors) -> tuple[Array, Array]:
     if prior.rho_errors is None:
         return np.empty(0), np.empty(0)
     place = (prior.rhos[0] - lowest) / (1 - lowest)
-    se = np.linalg.norm(prior.rho_errors[0], axis=0) / (1 - lowest)
+    se = _lengths(prior.rho_errors[0]) / (1 - lowest)
     return logit(place), se / place / (1 - place)

@@ -107,7 +107,7 @@ def _solved(marginal: LatentGaussian, settings: Settings, name: str, coef: Array
     described = MadeWhenRead(lambda: describe(marginal, point, peak, wide(), settings))
     return Solution(
         posterior,
-        described if settings.is_refit else dict(described),
+        described if settings.is_refit else described.made(),
         float((peak.dense or marginal.under(point).mode).unrestricted()),
         boundary=bool(vanished.any() or (np.abs(rho) == 1).any()),
         converged=converged,
@@ -125,7 +125,7 @@ def point_at(marginal: LatentGaussian, peak: Trial) -> tuple[LevelPriors, Mask]:
         raise marginal.model.rows.error(_TOO_FAR_APART)
     kept = ~vanished
     kept[PHI] |= keeps_noise
-    variances = system.whiten @ peak.scaled(peak.roots**2 * kept) @ system.whiten.T
+    variances = system.whiten.dot(peak.scaled(peak.roots**2 * kept)).dot(system.whiten.T)
     shift = 0 if system.rows.linear else peak.mode.slopes[1][system.count :]
     coef, rho = peak.likelihood.coef() + shift, _settled_rho(peak, vanished)
     point = LevelPriors.of(coef[None], variances[None], marginal.records, rho[None], peak.psi[None])

@@ -91,7 +91,7 @@ def _other_time_scales(peak: Trial, first: Array, is_small: bool) -> Iterator[St
 
 def _is_balanced(system: System) -> bool:
     """Whether the model is of one term, in groups of records that are about the same size."""
-    if not system.has_noise or len(system.blocks) > 2 or np.ndim(system.rows.ratio):
+    if not system.has_noise or len(system.blocks) != 2 or np.ndim(system.rows.ratio):
         return False
     level, used = system.levels[0], system.rows.used
     sizes = level.sizes if used.all() else np.bincount(level.codes, used)
@@ -114,8 +114,7 @@ def _doubtful(peak: Trial) -> Mask:
 def _other_shares(peak: Trial, first: Array) -> Iterator[Start]:
     """Each doubtful variance handing its share to the others, or taking theirs; or all gone."""
     system = peak.objective.system
-    axes = np.flatnonzero(peak.free)
-    if len(axes) - system.has_noise < 2 or _is_balanced(system):
+    if _is_balanced(system) or len(axes := np.flatnonzero(peak.free)) - system.has_noise < 2:
         return
     variances, is_doubtful = peak.roots**2, _doubtful(peak)
     is_noise = (np.arange(len(variances)) == system.width) & system.has_noise

@@ -214,7 +214,7 @@ def adjusted(marginal: LatentGaussian, point: LevelPriors, near: Trial | None = 
     peak = near if near.objective.adjusted else adjusted_peak(system, near, marginal.group_nodes)[0]
     errors = errors_at(peak)
     whitened = system.space.symmetric(errors.variances.T)
-    variances = system.whiten @ peak.variances @ system.whiten.T
+    variances = system.whiten.dot(peak.variances).dot(system.whiten.T)
     coef = peak.likelihood.coef()
     prior = replace(
         LevelPriors.of(
