@@ -63,7 +63,7 @@ def read_model(
     rows = kind.correction.apply(rows, options)
     if options.get("cov") is not None:
         cov, notes = square_in_order(options["cov"], labellings(rows), "cov")
-        options, rows = {**options, "cov": cov}, replace(rows, notes=(*rows.notes, *notes))
+        options, rows = {**options, "cov": cov}, rows.with_notes(notes)
         if has_levels(formula) or has_offset(formula):
             options, rows = {**options, "cov": None}, with_shared_errors(rows, cov)
     rows = with_errors_as_columns(kind, options, formula, rows)
@@ -104,7 +104,7 @@ def new_rows(model: Model, data: Any, given: Mapping[str, Any]) -> Rows:
     rows = kind.correction.apply(rows, model.likelihood.options)
     rows = with_errors_as_columns(kind, model.likelihood.options, model.formula, rows)
     rows = replace(rows, kinds=model.rows.kinds, earlier=model.rows.earlier)
-    return replace(rows, notes=(*rows.notes, *notices.on_codes(rows, values)))
+    return rows.with_notes([*notices.on_codes(rows, values)])
 
 
 def with_errors_as_columns(
@@ -139,7 +139,7 @@ def without_faint(model: Model) -> Model:
 
 def add_notes(model: Model, notes: Iterable[str]) -> None:
     """For a model that is still being read."""
-    model.likelihood.rows = replace(model.rows, notes=(*model.rows.notes, *notes))
+    model.likelihood.rows = model.rows.with_notes([*notes])
 
 
 def _with_map(

@@ -1,7 +1,7 @@
 """The user's input as checked, aligned columns that know where each row came from."""
 
 import warnings
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -86,6 +86,9 @@ class Rows:
 
     def with_columns(self, **columns: Array) -> "Rows":
         return replace(self, columns={**self.columns, **columns})
+
+    def with_notes(self, notes: Collection[str]) -> "Rows":
+        return replace(self, notes=(*self.notes, *notes)) if notes else self
 
     def logarithms(self, argument: str, ratios: Array) -> Array:
         self.refuse(
@@ -293,8 +296,9 @@ def aligned_rows(
         known.append(rows.labels)
     values, more = all_in_order({**given, "by": by}, known)
     by = values.pop("by")
-    groups = None if by is None else rows.keys("by", by)
-    return replace(rows, groups=groups, notes=(*notes, *more)), values
+    if by is not None:
+        rows = replace(rows, groups=rows.keys("by", by))
+    return rows.with_notes([*notes, *more]), values
 
 
 def label_rows(data: Any, unit: Any, by: Any, arguments: Mapping[str, Any]) -> Rows:

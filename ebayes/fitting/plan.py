@@ -46,6 +46,8 @@ class Plan:
         in_bulk = None if self.plain is None else self.plain.for_groups
         at_once = None if in_bulk is None else partial(in_bulk, self.model, self.settings)
         solution = solve_by_group(self.model, self.solve, seed, workers, at_once, together)[0]
+        if not self.notes:
+            return solution
         return replace(solution, warnings=(*solution.warnings, *self.notes))
 
 

@@ -105,6 +105,8 @@ class NormalLikelihood(Estimates):
     @classmethod
     def translate(cls, rows: Rows, options: Mapping[str, Any]) -> Rows:
         """Errors that were `estimated` keep their `df`, and the number of records behind them."""
+        if rows.columns.keys() == {"y"} and not options["log"]:  # records, as they are
+            return rows
         columns = dict(rows.columns)
         n, df = columns.get("n"), columns.pop("df", None)
         if df is not None:

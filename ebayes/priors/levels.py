@@ -46,13 +46,16 @@ class LevelPriors(Priors):
         records: bool,
         rho: Array | None = None,
         psi: Array | None = None,
+        coef_cov: Array | None = None,
+        **errors: Array | None,
     ) -> Self:
         """Equally likely priors, from a stack of each."""
         count, phi = len(variances), variances[:, PHI, PHI]
         spread, scale = (0 * phi, phi) if records else (phi, None)
         cov, rho = variances[:, :PHI, :PHI], rho if rho is not None and rho.size else None
         psi = psi if psi is not None and psi.size else None
-        return cls(np.full(count, 1 / count), coef, spread, None, scale, cov=cov, rho=rho, psi=psi)
+        weight = np.full(count, 1 / count)
+        return cls(weight, coef, spread, coef_cov, scale, cov=cov, rho=rho, psi=psi, **errors)
 
     @property
     def psis(self) -> Array:

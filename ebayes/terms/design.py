@@ -166,8 +166,17 @@ def _of_mean(formula: str, rows: Rows, informative: Mask, options: Mapping[str, 
     basis = np.array(matrix, order="F", copy=None if matrix.flags.writeable else True)
     for at in blocks(len(basis), budget=PRODUCT_ROWS):
         basis[at] = to_coef.T.dot(basis[at].T).T
-    design = Design(offset, basis, to_coef, names, recipe, levels=levels, notes=terms.notes)
-    return replace(design, terms=terms, has_offset=bool(offset.ndim))
+    return Design(
+        offset,
+        basis,
+        to_coef,
+        names,
+        recipe,
+        levels=levels,
+        notes=terms.notes,
+        terms=terms,
+        has_offset=bool(offset.ndim),
+    )
 
 
 def _with_offsets(terms: Terms, is_offset: Mask, rows: Rows) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from ebayes.data.expressions import column_named
 from ebayes.data.formula import INTERCEPT, Terms, build_terms
 from ebayes.data.labels import factorized, positions
 from ebayes.data.rows import Rows
-from ebayes.numerics.arrays import Positions
+from ebayes.numerics.arrays import Mask, Positions
 from ebayes.terms.placed import BaseTerm, Placed
 
 Coded = tuple[Positions, "pd.Index[Any]"]
@@ -82,26 +82,32 @@ class Groups(BaseTerm):
 def _labels_in(rows: Rows, name: str) -> "pd.Series[Any]":
     if column_named(name, rows.frame) is None:
         raise unknown("column", name, rows.frame.columns, rows.about("mean"))
-    values = rows.series("mean", name)
+    return rows.series("mean", name)
+
+
+def _refuse_missing(rows: Rows, name: str, is_missing: Mask) -> None:
     rows.refuse(
-        pd.isna(values.array),
+        is_missing,
         lambda _: f"the label in {name!r}, which groups the rows, is missing",
         "Fill it in, or give such rows a label of their own.",
     )
-    return values
 
 
 def _coded(rows: Rows, name: str) -> Coded:
     """The labels are in order of first appearance."""
     if not rows.earlier:
-        return factorized(_labels_in(rows, name))
-    codes, labels = pd.factorize(_labels_in(rows, name))  # which kept 7 apart from "7"
-    return codes, pd.Index(np.asarray(labels))
+        codes, labels = factorized(_labels_in(rows, name))
+    else:
+        codes, distinct = pd.factorize(_labels_in(rows, name))  # which kept 7 apart from "7"
+        labels = pd.Index(np.asarray(distinct))
+    _refuse_missing(rows, name, codes < 0)
+    return codes, labels
 
 
 def _among(rows: Rows, name: str, known: "pd.Index[Any]") -> Coded:
     """Any new labels follow the `known`."""
     values = _labels_in(rows, name)
+    _refuse_missing(rows, name, pd.isna(values.array))
     codes = rows.among(known, values, f"group of {name}")
     if not (is_new := codes < 0).any():
         return codes, known

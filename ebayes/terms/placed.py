@@ -113,7 +113,7 @@ class Placed:
     def blocks(self) -> tuple[range, ...]:
         return self.term.blocks
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return [name for terms in self.term.slopes for name in terms.names]
 

@@ -5,7 +5,6 @@ With b = Λu and u standard normal, η = Tu + Xβ, and the log marginal likeliho
 time, u has the precision Q in place of I, and ½·log|Q| is added (Rue and Held 2005).
 """
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from ebayes.marginals.latent_gaussian.system import System
 from ebayes.numerics import tall
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.densities import log_normal
+from ebayes.numerics.lazy import lazy
 from ebayes.priors.levels import PHI
 
 _SETTLED = 1e-13  # what a further step towards the mode could gain, for each row
@@ -143,11 +143,11 @@ class Mode:
             self._inverses[count] = self.factor.inverse(count)
         return self._inverses[count]
 
-    @cached_property
+    @lazy
     def changes(self) -> tuple[Array, Array, Array]:
         return self.row_model.changes(self.eta, self.phi)
 
-    @cached_property
+    @lazy
     def in_auxiliary(self) -> list[tuple[Array, Array, Array]]:
         return self.row_model.in_auxiliary(self.eta, self.phi)
 
@@ -189,12 +189,12 @@ class Mode:
         """(Z, X)′ times a value for each row."""
         return self._gathered(self.system.work.values, values[:, None])[:, 0]
 
-    @cached_property
+    @lazy
     def _pushed(self) -> Array:
         """The slope of the rows' log density in the effects b, and in β."""
         return self._on_latent(self.rows.score)
 
-    @cached_property
+    @lazy
     def slopes(self) -> tuple[Slopes, Array]:
         """As `laplace`, with any quadrature's correction."""
         if self.nodes == 1:
@@ -212,11 +212,11 @@ class Mode:
             return self.precision.rho
         return self.precision.slopes(self.latent, shift, self.inverse(self.counted).at_pairs())
 
-    @cached_property
+    @lazy
     def _quadrature(self) -> tuple[float, Slopes]:
         return by_quadrature(self)
 
-    @cached_property
+    @lazy
     def sensitivity(self) -> tuple[Array, Array, Array]:
         """The latent vector's move in each direction and then each ρ, and more for the search.
 
@@ -256,7 +256,7 @@ class Mode:
             information[0, 0] += left / self.phi * unit**2 / 2 if work.spare else 0
         return direct - system.times(self.root, solved), (information + information.T) / 2, squares
 
-    @cached_property
+    @lazy
     def psi_moves(self) -> Array:
         """The latent vector's move with each entry of ψ."""
         of_scores = in_psi(self.row_model, [slopes[1] for slopes in self.in_auxiliary], by_row=True)
@@ -277,7 +277,7 @@ class Mode:
         extra = self.factor.log_det(self.counted) - self.factor.log_det(self.system.count)
         return self.value + extra / 2
 
-    @cached_property
+    @lazy
     def coef_shift(self) -> float:
         """How many errors the joint mode of β is from its peak with the effects integrated out.
 
@@ -296,7 +296,7 @@ class Mode:
         """X′V⁻¹X, the last block of the factor times itself."""
         return self._coef_information
 
-    @cached_property
+    @lazy
     def _coef_information(self) -> Array:
         start = self.system.crossed
         last = np.tril(self.factor.dense[start:, start:])

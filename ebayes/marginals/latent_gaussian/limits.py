@@ -49,7 +49,8 @@ def hyperparameter_limits(
     )
     if settings.adjusted:
         _profile(limits, _Profiler(peak, wide.peak, z), wide, noise, angle_se, place_se)
-    estimates = point.variances[0].diagonal(), correlation(point.variances[0]), point.rhos[0]
+    (fitted,) = point.variances
+    estimates = fitted.diagonal(), correlation(fitted), point.rhos[0]
     return Limits(
         *(
             np.array([np.minimum(ends[0], estimate), np.maximum(ends[1], estimate)])

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from copy import copy
-from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -14,6 +13,7 @@ from ebayes.marginals.latent_gaussian.log_likelihood import AtMode, LogLikelihoo
 from ebayes.marginals.latent_gaussian.system import System
 from ebayes.numerics.arrays import Array, Mask, Positions
 from ebayes.numerics.fields import EDGE
+from ebayes.numerics.lazy import lazy
 from ebayes.priors.levels import PHI
 
 FADE = 30  # the adjustment fades out at this multiple of the data's own variance
@@ -113,7 +113,7 @@ class Trial:
         self.likelihood: LogLikelihood = self.dense or AtMode(self.mode, system)
         self.evaluate(objective)
 
-    @cached_property
+    @lazy
     def mode(self) -> Mode:
         """The effects and their factor. A `dense` likelihood does without them."""
         objective, (start, no_gain) = self.objective, self._start
@@ -139,8 +139,6 @@ class Trial:
         return self._start[0] if self.dense else self.mode.latent
 
     def evaluate(self, objective: Objective) -> None:
-        for cached in ("gradient", "slope", "model"):
-            vars(self).pop(cached, None)
         self.objective, self.value = objective, self.likelihood.value
         if len(self.psi):
             self.value -= objective.ridge * float(self.psi @ self.psi) / 2
@@ -156,10 +154,12 @@ class Trial:
     def under(self, objective: Objective) -> Self:
         """The same point and likelihood, with another adjustment or spring."""
         other = copy(self)
+        for of_objective in ("gradient", "slope", "model"):
+            vars(other).pop(of_objective, None)
         other.evaluate(objective)
         return other
 
-    @cached_property
+    @lazy
     def gradient(self) -> Array:
         """In S, along its own axes."""
         gradient = self.likelihood.gradient(self.vectors, self.roots)
@@ -171,7 +171,7 @@ class Trial:
             gradient -= self.vectors.T.dot(in_variances).dot(self.vectors)
         return gradient
 
-    @cached_property
+    @lazy
     def slope(self) -> Array:
         """In each of the system's directions, each ρ, ψ, and then β unless it is profiled."""
         objective, vectors = self.objective, self.vectors
@@ -188,7 +188,7 @@ class Trial:
             parts.append(slopes.psi - objective.ridge * self.psi)
         return np.concatenate(parts if objective.profiled else [*parts, slopes.coef])
 
-    @cached_property
+    @lazy
     def model(self) -> Quadratic:
         """Its position, slope and information, which make a quadratic model of the objective."""
         objective, space = self.objective, self.objective.system.space

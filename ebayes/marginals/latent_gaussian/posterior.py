@@ -216,10 +216,12 @@ def adjusted(marginal: LatentGaussian, point: LevelPriors, near: Trial | None = 
     whitened = system.space.symmetric(errors.variances.T)
     variances = system.whiten.dot(peak.variances).dot(system.whiten.T)
     coef = peak.likelihood.coef()
-    prior = replace(
-        LevelPriors.of(
-            coef[None], variances[None], marginal.records, peak.rho[None], peak.psi[None]
-        ),
+    prior = LevelPriors.of(
+        coef[None],
+        variances[None],
+        marginal.records,
+        peak.rho[None],
+        peak.psi[None],
         coef_cov=errors.coef_cov[None],
         errors=(system.whiten @ whitened @ system.whiten.T)[None],
         rho_errors=errors.rho.T[None] if len(errors.rho) else None,

@@ -114,8 +114,8 @@ def _climbed(first: Trial) -> Peak:
 def _is_short(step: Step, here: Trial) -> bool:
     """Whether it changes no root by over a tenth, nor ψ or an angle by as much."""
     rows = zip(step.change.tolist(), here.roots.tolist(), strict=True)
-    moves = [change / root for row, root in rows if root for change in row]
-    return all(abs(move) < 0.1 for move in moves + step.turn.tolist() + step.psi.tolist())
+    moves = [max(map(abs, row)) / root for row, root in rows if root]
+    return bool(max(*moves, *map(abs, step.turn.tolist() + step.psi.tolist()), 0) < 0.1)
 
 
 def _on_profile(reached: Peak, spring: Spring, highest: float) -> OnProfile:

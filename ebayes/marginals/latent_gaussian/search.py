@@ -128,15 +128,18 @@ def _angles(trial: Trial) -> Array:
 
 def _rescaled(here: Trial) -> Trial | None:
     """Far from the peak, MacKay's (1992) step is the surer: squares over their expectation."""
-    squares = here.squares()
-    expected = squares - 2 * here.gradient.diagonal()
-    is_known = (squares > 0) & (expected > 1e-100 * squares)
-    ratio = np.divide(squares, expected, out=np.ones(len(squares)), where=is_known)
+    ratio = np.array([*map(_excess, here.squares().tolist(), here.gradient.diagonal().tolist())])
     if np.abs(np.log(ratio)).max() < 0.3:
         return None
     variances = here.scaled(here.roots**2 * ratio.clip(0.02, 50))
     trial = here.near(variances, here.latent, here.rho, here.psi)
     return trial if trial and trial.value > here.value else None
+
+
+def _excess(squares: float, slope: float) -> float:
+    """The ratio of a sum of squares to its expectation; one if that is not known."""
+    expected = squares - 2 * slope
+    return squares / expected if squares > 0 and expected > 1e-100 * squares else 1.0
 
 
 def _newton(here: Trial, earlier: Iterable[Quadratic], holds_noise: bool) -> Step:

@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -28,8 +29,8 @@ class Variances:
         self.is_lower = np.tril(self.directions.any(axis=0))
         self.is_free = self.is_lower.diagonal()
         self.is_below = np.tril(self.is_lower, -1)
-        self._singles = [start for start, stop in edges if stop - start == 1]
         self._larger = [slice(start, stop) for start, stop in edges if stop - start > 1]
+        self._on_diagonal, self._least = 1.0 * self.is_free, 1e-24 * self.is_free
         # Where the entries (c, e), (d, e), (d, f) and (c, f) are, for coordinates (c, d), (e, f).
         c, d = size * self.rows[:, None], size * self.columns[:, None]
         self._by_rows = np.array([c + self.rows, d + self.rows])
@@ -79,26 +80,42 @@ class Variances:
 
     def axes(self, variances: Array) -> tuple[Array, Array]:
         """The eigenvectors of each block of an S, the longest first, and their lengths."""
-        vectors, roots = self.identity.copy(), [0.0] * len(variances)
-        for at in self._singles:
-            roots[at] = math.sqrt(max(variances.item(at, at), 1e-24))
-        for block in self._larger:
-            values, turn = eigh(variances[block, block])
-            # Each vector's largest entry is made positive, so that nearby S have nearby axes.
-            turn *= [math.copysign(1, max(vector, key=abs)) for vector in turn.T.tolist()]
-            vectors[block, block] = turn[:, ::-1]
-            roots[block] = [math.sqrt(max(value, 1e-24)) for value in values.tolist()[::-1]]
-        return vectors, np.array(roots)
+        vectors, squares = self._eigen(variances)
+        return vectors, np.sqrt(np.maximum(squares, self._least))
 
     def negative_part(self, gradient: Array) -> Array:
         """The matrix with the sizes of its negative eigenvalues, and zeros for the others."""
-        part = np.zeros(gradient.shape)
-        for at in self._singles:
-            part[at, at] = max(-gradient.item(at, at), 0)
+        vectors, values = self._eigen(gradient)
+        return np.asarray((vectors * np.minimum(values, 0.0)).dot(-vectors.T))
+
+    def _eigen(self, matrix: Array) -> tuple[Array, Array]:
+        """The vectors and the values of each free block."""
+        vectors, values = self.identity.copy(), matrix.diagonal() * self._on_diagonal
         for block in self._larger:
-            values, vectors = eigh(-gradient[block, block])
-            part[block, block] = (vectors * np.maximum(values, 0.0)).dot(vectors.T)
-        return part
+            own = matrix[block, block]
+            values[block], vectors[block, block] = (_of_two if len(own) == 2 else _of_many)(own)
+        return vectors, values
+
+
+def _of_many(matrix: Array) -> tuple[Any, Any]:
+    """Its falling eigenvalues, and their vectors.
+
+    Each vector's largest entry is made positive, so that nearby matrices have nearby axes.
+    """
+    values, vectors = eigh(matrix)
+    vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0)].diagonal())
+    return values[::-1], vectors[:, ::-1]
+
+
+def _of_two(matrix: Array) -> tuple[Any, Any]:
+    """The same, by one rotation of Jacobi's through at most 45°."""
+    (a, _), (b, c) = matrix.tolist()
+    tangent = b and 2 * b / (a - c + math.copysign(math.hypot(a - c, 2 * b), a - c))
+    cosine = 1 / math.hypot(1, tangent)
+    sine, first, second = tangent * cosine, a + tangent * b, c - tangent * b
+    if first < second:
+        return (second, first), ((-sine, cosine), (cosine, sine))
+    return (first, second), ((cosine, -sine), (sine, cosine))
 
 
 variances_of = cache(Variances)
