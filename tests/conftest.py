@@ -1,5 +1,7 @@
 import gc
+import importlib
 import os
+import warnings
 from pathlib import Path
 
 from hypothesis import settings
@@ -14,3 +16,10 @@ gc.set_threshold(200_000, 50, 50)
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=50)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """ArviZ 0.23 stamps a file at each day's first import, and two workers would race for it."""
+    if config.getoption("numprocesses", None) and not hasattr(config, "workerinput"):
+        with warnings.catch_warnings(action="ignore"):
+            importlib.import_module("arviz")

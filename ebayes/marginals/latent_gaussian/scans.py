@@ -61,7 +61,7 @@ def _groups_by_axis(peak: Trial) -> Iterator[tuple[int, _Groups]]:
         codes = (work.index[:, columns.start] - effects.start) // (columns.stop - columns.start)
         for axis in range(columns.start, columns.stop):
             z = np.einsum("ia,a->i", work.values[:, columns], peak.vectors[columns, axis])
-            if _is_uneven(w := np.bincount(codes, weight * z * z)):
+            if _is_uneven(w := np.asarray(np.bincount(codes, weight * z * z), float)):
                 # At the mode, a group's effect is its variance times the sum of its scores.
                 effect = peak.roots[axis] ** 2 * np.bincount(codes, z * score)
                 yield axis, _summed(codes, z, w, x, weight, score + weight * z * effect[codes])
@@ -87,7 +87,7 @@ def _summed(
     weighted_z, a = weight * z, np.bincount(codes, z * weighted)
     c = np.array([np.bincount(codes, weighted_z * column) for column in x.T]).reshape(-1, len(w))
     gram, pushed = tall.crossed_with(x, weight, x), np.einsum("i,ip->p", weighted, x)
-    return _Groups(w.astype(float), a.astype(float), c.astype(float), gram, pushed)
+    return _Groups(w, a.astype(float), c.astype(float), gram, pushed)
 
 
 def _scanned(peak: Trial, groups: _Groups, grid: Array, here: int) -> tuple[Array, Array]:

@@ -76,7 +76,7 @@ class Variances:
 
     def bend(self, falling: Array) -> Array:
         """The second derivatives of tr(falling·DD′) in the entries of that D."""
-        return falling.take(self._by_rows[0]) * self._in_one_column
+        return np.asarray(falling.take(self._by_rows[0]) * self._in_one_column)
 
     def axes(self, variances: Array) -> tuple[Array, Array]:
         """The eigenvectors of each block of an S, the longest first, and their lengths."""
