@@ -251,9 +251,11 @@ class Mode:
             information[0] *= share
             information[:, 0] *= share
         if system.rows.linear and system.rows.has_variance:
-            left = work.rest / self.phi**2 if work.spare else 0.0
-            squares[PHI, PHI] = (tall.dot(score * self.row_model.ratio, score) + left) * unit
-            information[0, 0] += left / self.phi * unit**2 / 2 if work.spare else 0
+            squares[PHI, PHI] = tall.dot(score * self.row_model.ratio, score) * unit
+            if work.spare:  # what condensing left out is noise alone
+                rest, over = work.rest / self.phi, unit / self.phi
+                squares[PHI, PHI] += rest * over
+                information[0, 0] += rest * over**2 / 2
         return direct - system.times(self.root, solved), (information + information.T) / 2, squares
 
     @lazy

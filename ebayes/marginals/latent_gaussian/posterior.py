@@ -129,7 +129,13 @@ class LatentPosterior(Hierarchical):
         return joint_draws(self.marginal, self.priors, count, rng)
 
     def center(self) -> Array:
-        fitted = self._estimates
+        return self._center.copy()
+
+    @cached_property
+    def _center(self) -> Array:
+        """From a mode found afresh. The search's own, which a loaded fit lacks, differs from that
+        in its last digits, and so would every risk."""
+        fitted = self.marginal.approximation(self.point, None)
         eta = fitted.predictor[0] - np.ravel(fitted.shared(fitted.mean))
         return fitted.rows.expected(eta, fitted.mode.phi)[self.start :]
 
