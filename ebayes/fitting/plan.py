@@ -100,6 +100,7 @@ def make_plan(
     may_cap = (
         name != "quadrature"
         and known_spread(model) is None
+        and model.likelihood.noise is None  # records, whose noise is fitted, have no raw intervals
         and interval in ("adjusted", "bootstrap")
     )
     solve = partial(_reconciled, solve, level, may_cap)
