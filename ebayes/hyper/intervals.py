@@ -135,9 +135,25 @@ def profile_limit(
         if abs(distance - previous) < 1e-4 * distance and inside < wanted < outside:
             break  # the climbs have stalled, and the tangent is the best that is known
         previous = distance
-        if abs(signed_root - abs(z)) < _NEAR and abs(wanted - distance) < 0.3 * distance:
+        if _tangent_holds(signed_root, abs(z), distance, wanted, whole):
             break
         if not inside < wanted < outside:
             wanted = (inside + outside) / 2
         wanted = _within(wanted, 1e-5, min(whole, 2 * max(distance, inside) + 1))
     return _within(at_distance(min(wanted, whole)), *scale.ends)
+
+
+def _tangent_holds(
+    signed_root: float, z: float, distance: float, wanted: float, whole: float
+) -> bool:
+    """Whether the tangent of the root at `distance` can be trusted as far as z, at `wanted`."""
+    gap, step = abs(signed_root - z), abs(wanted - distance)
+    if not step < 0.35 * distance:
+        return False
+    if gap < _NEAR:
+        return True
+    # The root is zero at the estimate. A parabola through that point would leave the tangent by:
+    share = step / distance
+    bent = abs(gap * share - signed_root * share**2)
+    is_clear = step < (whole - wanted) / 4  # towards an end it bends more than that shows
+    return is_clear and gap < 5 * _NEAR and bent < _NEAR / 10
