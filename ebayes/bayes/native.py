@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 import pymc as pm
+import pytensor
+from numba.extending import intrinsic
 
 from ebayes.numerics.compiling import helper
 
@@ -72,6 +74,16 @@ def _put(values: Any, out: Any, at: int) -> int:
     return at
 
 
+@intrinsic  # type: ignore[untyped-decorator]
+def _beyond(_: Any, pointer: Any, count: Any) -> tuple[Any, Any]:
+    """The pointer to the entry so many further on. Slicing and reshaping are slow to compile."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.gep(arguments[0], [arguments[1]])
+
+    return pointer(pointer, count), emit
+
+
 class Code(NamedTuple):
     """The name of its entry, the object code, and what Numba links with it."""
 
@@ -111,8 +123,11 @@ def compile_graph(
     from ebayes.bayes import rewrites  # and with it the compiler, which stored code does not need
 
     inputs, outputs = [*variables, *data], rewrites.portable(outputs)
+    # The entry copies the results out, so that the graph need not copy any that is an input.
+    inputs = [pytensor.In(variable, borrow=True) for variable in inputs]
+    shown = [pytensor.Out(output, borrow=True) for output in outputs]
     with pm.Model(model=None, check_bounds=False):  # the transforms keep every parameter in range
-        graph = pm.compile(inputs, outputs, mode=rewrites.quick_mode(), on_unused_input="ignore")
+        graph = pm.compile(inputs, shown, mode=rewrites.quick_mode(), on_unused_input="ignore")
     function = graph.vm.jit_fn
     # PyTensor may have wrapped it for its own cache, and Numba would compile all of it twice.
     function = function.py_func.__globals__.get("jitable_func", function)
@@ -120,10 +135,11 @@ def compile_graph(
         *_arguments_lines(variables, data),
         # Numba's time to compile a `try` grows steeply with its length, so little stands inside it.
         "try: found = function(*arguments)",
-        f"except Exception: return {entry.if_failed}",
+        f"except: return {entry.if_failed}",
         *entry.ending([output.ndim for output in outputs]),
     ]
-    scope: dict[str, Any] = {"function": function, "carray": numba.carray, "put": _put, "np": np}
+    scope: dict[str, Any] = {"function": function, "put": _put, "beyond": _beyond}
+    scope |= {"carray": numba.carray, "np": np}
     exec("\n    ".join([f"def entry({entry.arguments}):", *lines]), scope)
     options = {"no_cpython_wrapper": True, "error_model": "numpy"}
     (signature,) = numba.njit(entry.signature, **options)(scope["entry"]).overloads.values()
@@ -136,12 +152,12 @@ def compile_graph(
 def _arguments_lines(variables: Sequence[Any], data: Sequence[Any]) -> list[str]:
     """Lines that make the graph's `arguments`, as views of x and of the table's arrays."""
     ndims = [array.ndim for array in (*variables, *data)]
-    lines = [f"shapes, rest = carray(table[0], {sum(ndims)}, np.int64), carray(x, count)"]
+    lines = [f"shapes = carray(table[0], {sum(ndims)}, np.int64)"]
     for j, ndim in enumerate(ndims):
         lengths = [f"shapes[{sum(ndims[:j]) + k}]" for k in range(ndim)]
         shape, size = f"({''.join(f'{n}, ' for n in lengths)})", " * ".join(["1", *lengths])
         if j < len(variables):
-            lines.append(f"a{j}, rest = rest[:{size}].reshape({shape}), rest[{size}:]")
+            lines.append(f"a{j}, x = carray(x, {shape}), beyond(x, {size})")
         else:
             place, dtype = j - len(variables) + 1, data[j - len(variables)].dtype
             lines.append(f"a{j} = carray(table[{place}], {shape}, np.dtype('{dtype}'))")

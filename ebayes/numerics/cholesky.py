@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from ebayes.numerics import tall, triangular
-from ebayes.numerics.arrays import Array, Positions
+from ebayes.numerics.arrays import PRODUCT_ROWS, Array, Positions
 from ebayes.numerics.compiling import ONE, Unsigned, compiled
 from ebayes.numerics.grams import sparse_if_wide, weighted_grams
 from ebayes.numerics.pattern import Pattern, Small, find
@@ -137,7 +137,7 @@ class Inverse:
         if shared and not corner[0, 0]:  # it is the inverse of the block without those columns
             pairs, shared = pairs[pairs[:, 1] < len(values) - shared], 0
         multiply(pairs, slots, self.entries, values, product)
-        if 0 < shared < _FOR_BLAS:
+        if 0 < shared < _FOR_BLAS and values.size > PRODUCT_ROWS:
             tall.add_times(values[-shared:], corner, product[-shared:])
         elif shared:
             product[-shared:] += (sparse_if_wide(values[-shared:].T) @ corner).T

@@ -1,7 +1,7 @@
 """Compiled products of tall matrices. Row i of a sparse T has `values[i]` in `index[i]`.
 
 NumPy's own are slow for narrow matrices, and wake its BLAS threads, which then spin against those
-of SciPy's LAPACK.
+of SciPy's LAPACK. Small dense products are left to it, which spares a first fit their compiling.
 
 The kernels run down the columns, since a loop along a row of three numbers spends its time on
 starting and stopping. So they take the transposes, and matrices should be stored by columns.
@@ -33,6 +33,8 @@ def by_columns(matrix: NDArray[T]) -> NDArray[T]:
 
 def times(left: Array, right: Array) -> Array:
     """For a small matrix on the right, perhaps mostly of zeros."""
+    if left.size <= PRODUCT_ROWS:
+        return np.asarray(right.T.dot(left.T).T)
     product = np.zeros((right.shape[1], len(left)))
     add_times(by_columns(left), right, product)
     return product.T
@@ -50,6 +52,8 @@ def row_products(left: Array, right: Array) -> Array:
 
 def crossed_with(left: Array, weight: Array, right: Array) -> Array:
     """left′·W·right."""
+    if max(left.size, right.size) <= PRODUCT_ROWS:
+        return np.asarray((left.T * weight).dot(right))
     product = np.zeros((left.shape[1], right.shape[1]))
     _add_crossed(by_columns(left), weight, by_columns(right), product)
     return product

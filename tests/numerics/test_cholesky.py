@@ -79,3 +79,13 @@ def test_any_number_of_coefficients_and_rows_beyond_one_block(shared, is_sorted)
             assert_allclose(factor.solve(x, count), inverse @ x, atol=1e-12)
             assert_allclose(tall.applied(index, values, x, shared), dense @ x, atol=1e-10)
             assert_allclose(tall.gathered(index, values, y, total, shared), dense.T @ y, atol=1e-10)
+
+
+@pytest.mark.parametrize("size", [0, 40, 5000])
+def test_dense_products_of_few_rows_and_of_many(size):
+    rng = np.random.default_rng(0)
+    left, right, weight = rng.normal(size=(size, 3)), rng.normal(size=(size, 2)), rng.random(size)
+    small = np.triu(rng.normal(size=(3, 4)))
+    assert_allclose(tall.times(left, small), np.einsum("ia,ab->ib", left, small), atol=1e-12)
+    expected = np.einsum("ia,i,ib->ab", left, weight, right)
+    assert_allclose(tall.crossed_with(left, weight, right), expected, atol=1e-10)
