@@ -9,7 +9,13 @@ from scipy.special import expit
 
 import ebayes as eb
 from benchmarks.speed.levels import from_lme4, records
-from benchmarks.speed.timing import Result, median_seconds, peak_memory, with_rows
+from benchmarks.speed.timing import (
+    Result,
+    median_seconds,
+    median_seconds_in_loops,
+    peak_memory,
+    with_rows,
+)
 from ebayes.fitting.bootstrap import resampled
 from ebayes.fitting.by_name import posterior_of
 
@@ -75,7 +81,7 @@ def beside_glmm():
     for name, (*case, target) in glmm_cases().items():
         assert_allclose(ours(*case).log_marginal, by_glmm(*case).loglik, atol=0.02)
         calls = partial(ours, *case), partial(by_glmm, *case)
-        yield Result(f"`ml`, {name}", "glmm", *median_seconds(*calls, repeats=15), target)
+        yield Result(f"`ml`, {name}", "glmm", *median_seconds_in_loops(*calls), target)
 
 
 def harder_beside_glmm():
@@ -84,10 +90,10 @@ def harder_beside_glmm():
     coded = table.astype({"g": "category"})
     calls = lambda: with_rows(ours(formula, table)), partial(by_glmm, formula, table)
     case = "`ml`, 100,000 records with slopes, and the table of every row's interval"
-    yield Result(case, "glmm, which gives none", *median_seconds(*calls, repeats=15))
+    yield Result(case, "glmm, which gives none", *median_seconds_in_loops(*calls))
     calls = (partial(fit, formula, coded, family) for fit in (ours, by_glmm))
     case = "`ml`, 100,000 records with slopes, whose groups are a Categorical"
-    yield Result(case, "glmm", *median_seconds(*calls, repeats=15))
+    yield Result(case, "glmm", *median_seconds_in_loops(*calls))
 
 
 def refits_beside_glmm():

@@ -62,6 +62,12 @@ def median_seconds(*calls, repeats=7):
     return np.median([[timed(call)[0] for call in calls] for _ in range(repeats)], axis=0)
 
 
+def median_seconds_in_loops(*calls, rounds=5, repeats=7):
+    """Each runs many times in a row, which keeps a short call's code in the processor's cache."""
+    each = [[median_seconds(call, repeats=repeats)[0] for call in calls] for _ in range(rounds)]
+    return np.median(each, axis=0)
+
+
 def in_r(library, call, answer, repeats=1, prepare="", **columns):
     """The median seconds that `fit <- call` takes in R, and the numbers of `answer`."""
     script = f"""

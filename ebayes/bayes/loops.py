@@ -52,7 +52,7 @@ def by_loops(_: Any, node: Any) -> list[Any] | None:
 
 
 def _for_filling(_: Any, value: Any, *lengths: Any) -> Loop | None:
-    return {1: _vector, 2: _matrix}.get(len(lengths)) if all(value.type.broadcastable) else None
+    return _FILLS.get(len(lengths)) if all(value.type.broadcastable) else None
 
 
 def _for_new_axes(op: Any, x: Any) -> Loop | None:
@@ -157,6 +157,7 @@ def _add_at(x: Array, y: Array, places: Any) -> Array:
     return x
 
 
+_FILLS: dict[int, Loop] = {1: _vector, 2: _matrix}
 _SUMS: dict[tuple[int, ...], Loop] = {  # by the number of axes, and then those that are summed
     (1, 0): _sum_of_vector,
     (2, 0, 1): _sum_of_matrix,
