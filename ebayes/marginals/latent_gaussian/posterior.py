@@ -129,14 +129,10 @@ class LatentPosterior(Hierarchical):
         return joint_draws(self.marginal, self.priors, count, rng)
 
     def center(self) -> Array:
-        return self._center.copy()
-
-    @cached_property
-    def _center(self) -> Array:
         """From a mode found afresh. The search's own, which a loaded fit lacks, differs from that
         in its last digits, and so would every risk."""
         fitted = self.marginal.approximation(self.point, None)
-        eta = fitted.predictor[0] - np.ravel(fitted.shared(fitted.mean))
+        eta = fitted.system.offset + np.ravel(fitted.eta(fitted.mean) - fitted.shared(fitted.mean))
         return fitted.rows.expected(eta, fitted.mode.phi)[self.start :]
 
     def for_rows(self, rows: Rows) -> "LatentPosterior":
