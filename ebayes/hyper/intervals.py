@@ -135,7 +135,8 @@ def profile_limit(
         if abs(distance - previous) < 1e-4 * distance and inside < wanted < outside:
             break  # the climbs have stalled, and the tangent is the best that is known
         previous = distance
-        if _tangent_holds(signed_root, abs(z), distance, wanted, whole):
+        if (found := _extrapolated(signed_root, abs(z), distance, wanted, whole)) is not None:
+            wanted = found
             break
         if not inside < wanted < outside:
             wanted = (inside + outside) / 2
@@ -143,17 +144,19 @@ def profile_limit(
     return _within(at_distance(min(wanted, whole)), *scale.ends)
 
 
-def _tangent_holds(
+def _extrapolated(
     signed_root: float, z: float, distance: float, wanted: float, whole: float
-) -> bool:
-    """Whether the tangent of the root at `distance` can be trusted as far as z, at `wanted`."""
-    gap, step = abs(signed_root - z), abs(wanted - distance)
-    if not step < 0.35 * distance:
-        return False
-    if gap < _NEAR:
-        return True
-    # The root is zero at the estimate. A parabola through that point would leave the tangent by:
+) -> float | None:
+    """Where the root reaches z, if that can be told from its tangent, which does so at `wanted`."""
+    gap, step = z - signed_root, wanted - distance
+    if not abs(step) < 0.35 * distance:
+        return None
+    if abs(gap) < _NEAR:
+        return wanted
+    # The root is zero at the estimate. The parabola through that point is so far above the tangent.
     share = step / distance
-    bent = abs(gap * share - signed_root * share**2)
-    is_clear = step < (whole - wanted) / 4  # towards an end it bends more than that shows
-    return is_clear and gap < 5 * _NEAR and bent < _NEAR / 10
+    above = gap * share - signed_root * share**2
+    is_clear = abs(step) < (whole - wanted) / 4  # towards an end it bends more than that shows
+    if is_clear and abs(gap) < 5 * _NEAR and abs(above) < _NEAR / 10:
+        return wanted - above * step / gap
+    return None
