@@ -24,9 +24,9 @@ def main() -> None:
     # Imports make a million objects that never die, which the collector would walk again and again.
     gc.set_threshold(200_000, 50, 50)
     try:
-        from ebayes.cli.commands import app  # in here, so that Ctrl-C during imports is quiet too
+        from ebayes.cli.commands import app_for  # here, so that Ctrl-C during imports is quiet too
 
-        app(prog_name="ebayes")
+        app_for(sys.argv[1:])(prog_name="ebayes")
     except KeyboardInterrupt:
         sys.exit(130)
     except BrokenPipeError:

@@ -3,6 +3,7 @@
 import inspect
 import re
 from collections.abc import Callable, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -37,6 +38,17 @@ _NAMES: set[str] = set()
 """Those of every command."""
 
 
+@cache  # most flags serve many commands
+def _flag(panel: str, name: str, kind: Any, metavar: str, text: str) -> inspect.Parameter:
+    names = ["--output", "-o"] if name == "output" else []
+    if kind is bool and name != "positive_part":
+        names = ["--" + name.replace("_", "-")]
+    option = typer.Option(*names, help=text, metavar=metavar or None, rich_help_panel=panel)
+    annotation = Annotated[kind | None, option]
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(name, keyword, default=None, annotation=annotation)
+
+
 def flags(**panels: Options) -> Callable[[Command], Command]:
     """Give a command these flags, in its `**given`. Those that were not used are None."""
 
@@ -46,18 +58,7 @@ def flags(**panels: Options) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         parameters = list(inspect.signature(command).parameters.values())[:-1]
         for panel, members in panels.items():
-            for name, (kind, metavar, text) in members.items():
-                names = ["--output", "-o"] if name == "output" else []
-                if kind is bool and name != "positive_part":
-                    names = ["--" + name.replace("_", "-")]
-                option = typer.Option(
-                    *names, help=text, metavar=metavar or None, rich_help_panel=panel
-                )
-                annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
-                keyword = inspect.Parameter.KEYWORD_ONLY
-                parameters.append(
-                    inspect.Parameter(name, keyword, default=None, annotation=annotation)
-                )
+            parameters += [_flag(panel, name, *option) for name, option in members.items()]
         _NAMES.update(parameter.name for parameter in parameters)
         command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         return command

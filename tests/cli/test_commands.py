@@ -4,9 +4,12 @@ import sys
 
 import pandas as pd
 import pytest
+import typer
 from numpy.testing import assert_allclose
+from typer.testing import CliRunner
 
 import ebayes as eb
+from ebayes.cli.commands import app, app_for
 from tests.support import ROOT, column, command, command_json, sampling, toxoplasmosis
 
 TABLE = "name,y,se,hits,n,zone\n007,1,1,2,30,a\nNA,5,1,9,30,a\n=1+1,2,2,20,40,b\nd,9,1,4,50,b\n"
@@ -128,3 +131,17 @@ def test_bad_model_file(text, words, folder):
 def test_module_runs_and_help_shows_examples():
     text = subprocess.check_output([sys.executable, "-m", "ebayes", "fit", "--help"], text=True)
     assert "ebayes fit rates.csv" in text
+
+
+def test_a_command_built_alone_is_the_same_command():
+    for name, whole in typer.main.get_command(app).commands.items():
+        built = typer.main.get_command(app_for([name, "baseball"])).commands
+        assert list(built) == [name]
+        assert [flag.opts for flag in built[name].params] == [flag.opts for flag in whole.params]
+    alone = CliRunner().invoke(app_for(["fit"]), ["fit", "baseball"])
+    assert alone.stdout == command("fit baseball").stdout != ""
+
+
+@pytest.mark.parametrize("arguments", [[], ["--help"], ["fitt"], ["--version", "fit"]])
+def test_all_commands_are_there_when_none_is_named(arguments):
+    assert app_for(arguments) is app
