@@ -10,7 +10,13 @@ from ebayes.cli.app import app
 for _module in ("fitting", "inferring", "deciding", "checking", "resampling", "records"):
     import_module(f"ebayes.cli.{_module}")
 
-__all__ = ["app", "app_for"]
+__all__ = ["COMMANDS", "app", "app_for"]
+
+COMMANDS = {
+    command.callback.__name__.replace("_", "-"): command
+    for command in app.registered_commands
+    if command.callback is not None
+}
 
 
 def app_for(arguments: list[str]) -> typer.Typer:
@@ -18,10 +24,8 @@ def app_for(arguments: list[str]) -> typer.Typer:
 
     Typer builds the flags of all commands before it runs one, which takes longer than a small fit.
     """
-    for command in app.registered_commands:
-        assert command.callback is not None
-        if arguments[:1] == [command.name or command.callback.__name__.replace("_", "-")]:
-            narrowed = copy(app)
-            narrowed.registered_commands = [command]
-            return narrowed
-    return app
+    if not arguments or arguments[0] not in COMMANDS:
+        return app
+    narrowed = copy(app)
+    narrowed.registered_commands = [COMMANDS[arguments[0]]]
+    return narrowed

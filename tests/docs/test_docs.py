@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import ebayes as eb
-from ebayes.cli.commands import app
+from ebayes.cli.commands import COMMANDS
 from ebayes.data import limits
 from ebayes.fitting.options import SECTIONS
 from tests.support import ROOT
@@ -49,10 +49,9 @@ def test_code_runs_and_links_lead_somewhere(name, tmp_path, monkeypatch):
 
 
 def test_the_reference_is_complete():
-    commands = [c.callback.__name__.replace("_", "-") for c in app.registered_commands]
     for page, names in {
         "api": eb.__all__,
-        "commands": [*commands, *(key for keys in SECTIONS.values() for key in keys)],
+        "commands": [*COMMANDS, *(key for keys in SECTIONS.values() for key in keys)],
     }.items():
         assert [name for name in names if not re.search(rf"`{name}\b", text(page))] == []
     assert all(f"{v:,}" in text("limits") for v in vars(limits).values() if isinstance(v, int))
