@@ -24,7 +24,8 @@ from ebayes.data.rows import split
 from ebayes.evaluation.risk import conditionals
 from ebayes.fitting.by_name import read_methods, run
 from ebayes.fitting.fit import fit
-from ebayes.marginals.latent_gaussian.marginal import draw_effects, draw_rows, effects_by_level
+from ebayes.marginals.latent_gaussian.drawn_effects import draw_effects, effects_by_level
+from ebayes.marginals.latent_gaussian.marginal import draw_rows
 from ebayes.marginals.registry import pairing
 from ebayes.numerics.arrays import Array, Seed, blocks
 from ebayes.posteriors.reconciled import at_level

@@ -18,15 +18,15 @@ from ebayes.data.rows import Rows
 from ebayes.marginals.latent_gaussian.adjustment import adjusted_peak
 from ebayes.marginals.latent_gaussian.approximation import Approximation, GroupEffects
 from ebayes.marginals.latent_gaussian.curvature import Errors, errors_at
-from ebayes.marginals.latent_gaussian.draws import joint_draws
-from ebayes.marginals.latent_gaussian.effects import EffectsPosterior, one_level, summary_of
-from ebayes.marginals.latent_gaussian.joint import JointRows
-from ebayes.marginals.latent_gaussian.marginal import (
-    LatentGaussian,
+from ebayes.marginals.latent_gaussian.drawn_effects import (
     draw_effects,
     effects_by_level,
     predictors,
 )
+from ebayes.marginals.latent_gaussian.draws import joint_draws
+from ebayes.marginals.latent_gaussian.effects import EffectsPosterior, one_level, summary_of
+from ebayes.marginals.latent_gaussian.joint import JointRows
+from ebayes.marginals.latent_gaussian.marginal import LatentGaussian
 from ebayes.marginals.latent_gaussian.noise import (
     fitted_likelihood,
     has_error_of_its_mean,

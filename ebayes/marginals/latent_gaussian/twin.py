@@ -26,14 +26,10 @@ from ebayes.core.shared_errors import shared_errors
 from ebayes.data.codes import group_sums
 from ebayes.marginals.conjugate_counts.twin import add_counts
 from ebayes.marginals.latent_gaussian import twin_auxiliary as auxiliary
+from ebayes.marginals.latent_gaussian.drawn_effects import draw_effects, effects_by_level
 from ebayes.marginals.latent_gaussian.fast import FastDensity
 from ebayes.marginals.latent_gaussian.integrated import add_integrated
-from ebayes.marginals.latent_gaussian.marginal import (
-    LatentGaussian,
-    draw_effects,
-    draw_rows,
-    effects_by_level,
-)
+from ebayes.marginals.latent_gaussian.marginal import LatentGaussian, draw_rows
 from ebayes.numerics import tall
 from ebayes.numerics.arrays import Array
 from ebayes.numerics.correlations import Lkj, split_covariance
