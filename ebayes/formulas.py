@@ -11,10 +11,10 @@ from ebayes.core.auxiliary import Regression
 from ebayes.core.likelihood import Likelihood
 from ebayes.core.model import Model
 from ebayes.data import outcomes
+from ebayes.data.arguments import label_rows
 from ebayes.data.errors import InputError, check_choice, check_switch
 from ebayes.data.formula import is_formula
 from ebayes.data.partitions import is_partitioned
-from ebayes.data.rows import label_rows
 from ebayes.likelihoods.families import SHIPPED
 from ebayes.likelihoods.gaussian import GaussianLikelihood
 from ebayes.models import Binomial, Described, Normal, Poisson, described, map_option

@@ -14,6 +14,7 @@ from ebayes.core.priors import Prior
 from ebayes.core.shared_errors import with_shared_errors
 from ebayes.data import notices
 from ebayes.data.alignment import square_in_order
+from ebayes.data.arguments import read_rows
 from ebayes.data.bars import split_bars
 from ebayes.data.errors import InputError, check_choice
 from ebayes.data.expressions import column_named, need_column, parse
@@ -23,7 +24,7 @@ from ebayes.data.labels import factorized
 from ebayes.data.neighbours import area_names, areas_of, as_map, links_of
 from ebayes.data.partitions import is_partitioned
 from ebayes.data.polygons import has_polygons, polygon_links
-from ebayes.data.rows import Rows, labellings, read_rows, refuse_duplicates
+from ebayes.data.rows import Rows, labellings, refuse_duplicates
 from ebayes.data.vectors import read_cells
 from ebayes.numerics.arrays import Array
 

@@ -18,11 +18,12 @@ from ebayes.data.alignment import (
     order_of,
     square_in_order,
 )
+from ebayes.data.arguments import aligned_rows, label_rows
 from ebayes.data.errors import InputError, counted, listing
 from ebayes.data.expressions import column_named
 from ebayes.data.frames import as_frame, names_columns
 from ebayes.data.labels import positions
-from ebayes.data.rows import Rows, aligned_rows, label_rows, labellings
+from ebayes.data.rows import Rows, labellings
 from ebayes.numerics.arrays import Array
 
 if TYPE_CHECKING:

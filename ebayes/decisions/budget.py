@@ -10,9 +10,10 @@ from ebayes.core.progress import shows
 from ebayes.core.result import Fit, check_fit
 from ebayes.core.tables import annotated
 from ebayes.core.unit_tables import label_columns
+from ebayes.data.arguments import label_rows
 from ebayes.data.errors import InputError, check_positive, counted
 from ebayes.data.labels import joint_codes, positions
-from ebayes.data.rows import Rows, label_rows
+from ebayes.data.rows import Rows
 from ebayes.decisions.solver import SECONDS, best_plans
 from ebayes.numerics.arrays import Positions
 

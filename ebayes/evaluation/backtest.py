@@ -12,10 +12,10 @@ from ebayes.core.reading import new_rows
 from ebayes.core.result import Fit, fit_and_model
 from ebayes.core.tables import Scores
 from ebayes.core.unit_tables import label_columns
+from ebayes.data.arguments import label_rows
 from ebayes.data.errors import InputError, check_choice, counted, generator, listing
 from ebayes.data.frames import is_table
 from ebayes.data.labels import joint_codes, label_text, near_misses
-from ebayes.data.rows import label_rows
 from ebayes.evaluation.forecasts import carried_forward, forecast, has_time
 from ebayes.fitting.by_name import read_methods, run
 from ebayes.numerics.arrays import Array, Seed

@@ -11,8 +11,8 @@ from scipy.special import chdtrc, gammaln, kl_div, rel_entr
 from ebayes.core.model import Model, refuse_imported
 from ebayes.core.progress import shows
 from ebayes.core.tables import annotated
+from ebayes.data.arguments import label_rows
 from ebayes.data.errors import InputError, check_count, check_switch, counted, generator
-from ebayes.data.rows import label_rows
 from ebayes.fitting.fit import fit
 from ebayes.models import Binomial, MultiBinomial
 from ebayes.numerics.arrays import Array, Seed, blocks

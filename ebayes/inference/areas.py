@@ -15,11 +15,12 @@ from ebayes.core.model import Model
 from ebayes.core.reading import new_rows
 from ebayes.core.result import Fit
 from ebayes.core.tables import annotated
+from ebayes.data.arguments import label_rows
 from ebayes.data.errors import InputError, check_choice, generator
 from ebayes.data.formula import columns_of, side_formulas
 from ebayes.data.frames import as_frame
 from ebayes.data.labels import positions
-from ebayes.data.rows import Rows, label_rows
+from ebayes.data.rows import Rows
 from ebayes.inference import prasad_rao
 from ebayes.inference.linear import check_one_prior
 from ebayes.inference.sums import Units, by_group, in_order, summed, with_limits

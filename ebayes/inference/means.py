@@ -14,9 +14,10 @@ from ebayes.core.predictions import summary_for
 from ebayes.core.reading import new_rows
 from ebayes.core.result import Fit
 from ebayes.core.tables import annotated
+from ebayes.data.arguments import label_rows
 from ebayes.data.errors import InputError, check_choice, check_switch, generator
 from ebayes.data.frames import as_frame
-from ebayes.data.rows import Rows, label_rows
+from ebayes.data.rows import Rows
 from ebayes.inference.grids import covariates, reference_grid
 from ebayes.inference.linear import Linear, check_one_prior, fitted_part
 from ebayes.inference.sandwich import with_errors

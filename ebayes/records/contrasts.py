@@ -9,9 +9,10 @@ from scipy.special import gammaln
 
 from ebayes.core.progress import shows
 from ebayes.core.tables import annotated
+from ebayes.data.arguments import read_rows
 from ebayes.data.errors import InputError, check_choice, counted
 from ebayes.data.expressions import column_named
-from ebayes.data.rows import Rows, read_rows
+from ebayes.data.rows import Rows
 from ebayes.numerics.arrays import Array, Mask
 
 ARMS = {

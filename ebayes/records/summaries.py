@@ -8,6 +8,7 @@ import pandas as pd
 
 from ebayes.core.progress import progress_bar, shows
 from ebayes.core.tables import annotated
+from ebayes.data.arguments import label_rows
 from ebayes.data.errors import (
     InputError,
     check_choice,
@@ -20,7 +21,7 @@ from ebayes.data.errors import (
 )
 from ebayes.data.expressions import need_column
 from ebayes.data.labels import spelled_alike
-from ebayes.data.rows import Rows, label_rows
+from ebayes.data.rows import Rows
 from ebayes.data.summary import is_summary
 from ebayes.numerics.arrays import Array, Seed
 from ebayes.records.catalogue import SELF_CONSISTENT, STATISTICS, Entry, Records, of_function
